@@ -1,0 +1,1 @@
+"""Scenarios, scoring, the papers' experiments and benchmarks."""

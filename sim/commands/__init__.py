@@ -1,0 +1,1 @@
+"""Subcommands that join `tracker` through entry points."""

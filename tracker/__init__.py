@@ -1,0 +1,1 @@
+"""A bearings-only tracker that reports its own Monte Carlo error."""

@@ -1,0 +1,124 @@
+"""Find, read and check a config."""
+
+import codecs
+import difflib
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import msgspec
+from msgspec import inspect
+
+from tracker.config.root import Config
+from tracker.errors import ConfigError
+
+_POSITION_KEYS = ("x", "y", "lat", "lon")
+_TYPE_WORDS = {"`float`": "a number", "`int`": "a whole number", "`str`": "text", "`object`": "a table"}
+
+
+def shipped_configs() -> dict[str, Path]:
+    """The configs that come with the package, by name. A checkout keeps them beside the package."""
+    package = Path(__file__).resolve().parents[1]
+    folders = (package / "configs", package.parent / "configs")
+    folder = next((folder for folder in folders if (folder / "paper.toml").is_file()), folders[0])
+    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+
+
+def load_config(source: str | os.PathLike[str] | None = None) -> Config:
+    """Read a TOML file, or a shipped config by name. Raises `ConfigError`, naming the key."""
+    if source is None:
+        return Config()
+    path = Path(source)
+    if not path.exists() or path.is_dir():
+        shipped = shipped_configs()
+        found = shipped.get(str(source).removesuffix(".toml"))
+        if found is None:
+            raise ConfigError(f"{source}: no such config file; the shipped ones are {', '.join(shipped)}")
+        path = found
+    try:
+        return config_from_tables(tomllib.loads(_decode(path.read_bytes())))
+    except OSError as error:
+        raise ConfigError(f"{path}: {error.strerror}") from None
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise ConfigError(f"{path}: not valid TOML: {error}") from None
+    except ConfigError as error:
+        raise ConfigError(f"{path}: {error}") from None
+
+
+def config_from_tables(tables: Mapping[str, Any]) -> Config:
+    """Check nested dictionaries shaped like the TOML file. Sensors inherit from `sensors.default`."""
+    tables = dict(tables)
+    sensors = tables.get("sensors")
+    if isinstance(sensors, dict) and isinstance(sensors.get("default"), dict):
+        shared = {key: value for key, value in sensors["default"].items() if key not in _POSITION_KEYS}
+        tables["sensors"] = {
+            name: shared | own if isinstance(own, dict) else own for name, own in sensors.items()
+        }
+    _check(tables, inspect.type_info(Config), "")
+    return _convert(tables, Config, "")
+
+
+def config_tables(config: Config) -> dict[str, Any]:
+    """Every setting as plain dictionaries, defaults included, so that a stored copy keeps its meaning."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, msgspec.Struct):
+            value = msgspec.structs.asdict(value)
+        if isinstance(value, dict):
+            return {key: plain(item) for key, item in value.items()}
+        return [plain(item) for item in value] if isinstance(value, list | tuple) else value
+
+    return plain(config)
+
+
+def _decode(data: bytes) -> str:
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    else:
+        encoding = "utf-8-sig"
+    try:
+        return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise ConfigError(f"line {line} is not UTF-8; save the file as UTF-8") from None
+
+
+def _check(value: Any, kind: inspect.Type, place: str) -> None:
+    """Walk the tables first, because msgspec neither suggests a key nor names a dictionary's entry."""
+    options = kind.types if isinstance(kind, inspect.UnionType) else (kind,)
+    for option in options:
+        if isinstance(option, inspect.LiteralType) and isinstance(value, str) and value not in option.values:
+            if not any(isinstance(other, inspect.StrType) for other in options):
+                choices = ", ".join(repr(choice) for choice in option.values)
+                raise ConfigError(f"{place}: {value!r} is not one of {choices}")
+        elif isinstance(option, inspect.DictType) and isinstance(value, dict):
+            for key, item in value.items():
+                _check(item, option.value_type, f"{place}.{key}")
+        elif isinstance(option, inspect.StructType) and isinstance(value, dict):
+            _check_table(value, option, place)
+
+
+def _check_table(table: dict[str, Any], kind: inspect.StructType, place: str) -> None:
+    fields = {field.encode_name: field.type for field in kind.fields}
+    for key, item in table.items():
+        name = f"{place}.{key}".lstrip(".")
+        if key not in fields:
+            nearest = difflib.get_close_matches(key.lower(), fields, n=1, cutoff=0.5)
+            hint = f"did you mean {nearest[0]!r}?" if nearest else f"the keys are {', '.join(fields)}"
+            raise ConfigError(f"unknown key {name}; {hint}")
+        _check(item, fields[key], name)
+    _convert(table, kind.cls, place)
+
+
+def _convert(table: dict[str, Any], kind: Any, place: str) -> Any:
+    try:
+        return msgspec.convert(table, kind)
+    except msgspec.ValidationError as error:
+        cause, _, inner = str(error).partition(" - at `$")
+        cause = re.sub(r" \| null", "", cause).replace("Expected", "expected")
+        for word, plain in _TYPE_WORDS.items():
+            cause = cause.replace(word, plain)
+        raise ConfigError(f"{(place + inner.rstrip('`')).lstrip('.')}: {cause}") from None

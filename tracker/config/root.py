@@ -1,0 +1,27 @@
+"""The whole config."""
+
+from typing import Literal
+
+from msgspec import field
+
+from tracker.config.input import Input
+from tracker.config.section import Section
+from tracker.config.tracking import Filter, Motion, Prior, Sensor, Start
+
+_DEFAULT_SENSOR = Sensor()
+
+
+class Config(Section, frozen=True):
+    """Every setting. `Config()` is the default; `load_config` reads and checks a TOML file."""
+
+    version: Literal[1] = 1
+    motion: Motion = Motion()
+    sensors: dict[str, Sensor] = field(default_factory=dict)
+    prior: Prior | None = None
+    start: Start = Start()
+    filter: Filter = Filter()
+    input: Input = field(default_factory=Input)
+
+    def sensor(self, name: str) -> Sensor:
+        """The settings that apply to the sensor of this name."""
+        return self.sensors.get(name) or self.sensors.get("default") or _DEFAULT_SENSOR

@@ -1,0 +1,1 @@
+"""Particle filters over one model protocol. They know nothing of bearings."""

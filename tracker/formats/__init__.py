@@ -1,0 +1,1 @@
+"""Recordings in; JSON Lines, CSV, GeoJSON, NMEA and Cursor-on-Target out."""

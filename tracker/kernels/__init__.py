@@ -1,0 +1,1 @@
+"""Compiled loops: random numbers, vector maths, Sobol points and the Hilbert sort."""

@@ -1,0 +1,247 @@
+"""The two messages: a bearing in, an estimate out."""
+
+import math
+from collections.abc import Mapping
+from datetime import UTC, datetime
+from typing import Any
+
+import msgspec
+
+from tracker.errors import BearingError
+
+ESTIMATE_VERSION = 1
+MAX_MESSAGE_BYTES = 16_384
+MAX_NESTING = 16
+MAX_NAME_LENGTH = 256
+MAX_TIME_S = 1e13
+MAX_COORDINATE_M = 1e9
+MIN_SIGMA_DEG = 1e-4
+
+Interval = tuple[float, float]
+
+
+class Bearing(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
+    """The direction from a sensor to a target, in degrees clockwise from north, at `time` seconds."""
+
+    time: float
+    bearing_deg: float
+    sensor: str = "default"
+    sensor_x: float | None = None
+    sensor_y: float | None = None
+    lat: float | None = None
+    lon: float | None = None
+    sigma_deg: float | None = None
+    heading_deg: float | None = None
+    track: str = "default"
+    seq: int | None = None
+
+
+class Vector(msgspec.Struct, frozen=True, gc=False):
+    """One number for each component of the state: metres and metres a second, east and north."""
+
+    x: float
+    y: float
+    vx: float
+    vy: float
+
+
+class Intervals(msgspec.Struct, frozen=True, gc=False):
+    """A 95% interval for each component of the state."""
+
+    x: Interval
+    y: Interval
+    vx: Interval
+    vy: Interval
+
+
+class Bands(Intervals, frozen=True, gc=False):
+    """95% posterior bands. The course band surrounds `course_deg`, so it may pass 0 or 360."""
+
+    speed: Interval
+    course_deg: Interval
+
+
+class Ellipse(msgspec.Struct, frozen=True, gc=False):
+    """The 95% error ellipse: semi-axes, and the major axis clockwise from north, in [0, 180)."""
+
+    major_m: float
+    minor_m: float
+    angle_deg: float
+
+
+class Sighting(msgspec.Struct, frozen=True, gc=False):
+    """A bearing as it was used, in the frame of `state`. The residual is measured minus estimated."""
+
+    sensor: str
+    x: float
+    y: float
+    bearing_deg: float
+    residual_deg: float
+    outlier: bool
+
+
+class Origin(msgspec.Struct, frozen=True, gc=False):
+    """The centre of the azimuthal equidistant plane that holds a geographic track's x and y."""
+
+    lat: float
+    lon: float
+
+
+class Estimate(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True, gc=False):
+    """Where a target may be at one time, and how far this run may lie from the exact answer."""
+
+    v: int
+    track: str
+    time: float
+    final: bool
+    engine: str
+    reason: str
+    state: Vector
+    lat: float | None = None
+    lon: float | None = None
+    origin: Origin | None = None
+    cov: list[list[float]]
+    bands: Bands
+    ellipse: Ellipse
+    speed: float
+    course_deg: float
+    mc_var: Vector
+    mc_interval: Intervals
+    mc_method: str
+    mc_lag: int
+    mc_families: float
+    particles: int
+    ess: float
+    acceptance: float
+    log_likelihood: float
+    levels: list[int]
+    bearings: list[Sighting]
+    flags: list[str]
+
+
+encode = msgspec.json.Encoder().encode
+_decode_json = msgspec.json.Decoder().decode
+
+
+def parse_bearing(message: bytes | str) -> Bearing:
+    """Read one JSON bearing, or raise `BearingError`. Unknown fields are ignored."""
+    data = message.encode(errors="replace") if isinstance(message, str) else message
+    if len(data) > MAX_MESSAGE_BYTES:
+        raise BearingError(
+            "too_large", f"the message has {len(data)} bytes; the limit is {MAX_MESSAGE_BYTES}"
+        )
+    try:
+        fields = _decode_json(data)
+    except RecursionError:
+        raise BearingError("too_deep", f"the message nests deeper than {MAX_NESTING} levels") from None
+    except (msgspec.DecodeError, UnicodeDecodeError) as error:
+        raise BearingError("not_json", f"not JSON: {error}") from None
+    if not isinstance(fields, dict):
+        raise BearingError("not_object", "a bearing must be a JSON object")
+    if data.count(b"{") + data.count(b"[") > MAX_NESTING and _nests_beyond(fields, MAX_NESTING):
+        raise BearingError("too_deep", f"the message nests deeper than {MAX_NESTING} levels")
+    return bearing_from_fields(fields)
+
+
+def bearing_from_fields(fields: Mapping[str, Any]) -> Bearing:
+    """Build a checked bearing from named values, which may be numbers or text. Empty means absent."""
+    get = fields.get
+    time = _seconds(get("time"))
+    bearing_deg = _number("bearing_deg", get("bearing_deg"))
+    if time is None or bearing_deg is None:
+        raise BearingError(
+            "missing_field", f"{'time' if time is None else 'bearing_deg'} is missing or empty"
+        )
+    bearing = Bearing(
+        time,
+        bearing_deg,
+        _name("sensor", get("sensor")),
+        _number("sensor_x", get("sensor_x")),
+        _number("sensor_y", get("sensor_y")),
+        _number("lat", get("lat")),
+        _number("lon", get("lon")),
+        _number("sigma_deg", get("sigma_deg")),
+        _number("heading_deg", get("heading_deg")),
+        _name("track", get("track")),
+        _counter(get("seq")),
+    )
+    check_bearing(bearing)
+    return bearing
+
+
+def check_bearing(bearing: Bearing) -> None:
+    """Raise `BearingError` unless every number is finite and in range. NaN fails each comparison."""
+    _within("time", bearing.time, -MAX_TIME_S, MAX_TIME_S)
+    _within("bearing_deg", bearing.bearing_deg, -720.0, 720.0)
+    if bearing.heading_deg is not None:
+        _within("heading_deg", bearing.heading_deg, -720.0, 720.0)
+    if bearing.sigma_deg is not None:
+        _within("sigma_deg", bearing.sigma_deg, MIN_SIGMA_DEG, 180.0)
+    if bearing.sensor_x is not None or bearing.sensor_y is not None:
+        _within("sensor_x", bearing.sensor_x, -MAX_COORDINATE_M, MAX_COORDINATE_M)
+        _within("sensor_y", bearing.sensor_y, -MAX_COORDINATE_M, MAX_COORDINATE_M)
+    if bearing.lat is not None or bearing.lon is not None:
+        _within("lat", bearing.lat, -90.0, 90.0)
+        _within("lon", bearing.lon, -180.0, 360.0)
+
+
+def _within(field: str, value: float | None, low: float, high: float) -> None:
+    if value is None:
+        raise BearingError("missing_field", f"{field} is missing, and a position needs both coordinates")
+    if not low <= value <= high:
+        if not math.isfinite(value):
+            raise BearingError("not_finite", f"{field} is {value}, not a finite number")
+        raise BearingError("out_of_range", f"{field} is {value:g}, outside {low:g} to {high:g}")
+
+
+def _number(field: str, value: Any) -> float | None:
+    if value is None or type(value) is float:
+        return value
+    if isinstance(value, str) and not value.strip():
+        return None
+    try:
+        if not isinstance(value, bool):
+            return float(value)
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise BearingError("bad_value", f"{field} is {value!r:.60}, not a number")
+
+
+def _seconds(value: Any) -> float | None:
+    """A calendar time without a zone is UTC, so the machine's own zone never changes a result."""
+    try:
+        return _number("time", value)
+    except BearingError:
+        pass
+    try:
+        moment = datetime.fromisoformat(value.strip())
+        return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
+    except (AttributeError, TypeError, ValueError, OverflowError):
+        raise BearingError("bad_value", f"time is {value!r:.60}, neither seconds nor ISO 8601") from None
+
+
+def _name(field: str, value: Any) -> str:
+    if value is None or value == "":
+        return "default"
+    if isinstance(value, bool) or not isinstance(value, str | int | float):
+        raise BearingError("bad_value", f"{field} is {value!r:.60}, not a name")
+    name = str(value)
+    if len(name) > MAX_NAME_LENGTH:
+        raise BearingError("too_large", f"{field} has {len(name)} characters; the limit is {MAX_NAME_LENGTH}")
+    return name
+
+
+def _counter(value: Any) -> int | None:
+    number = value if type(value) is int else _number("seq", value)
+    if number is None:
+        return None
+    if not 0 <= number < 2**63 or number != int(number):
+        raise BearingError("bad_value", f"seq is {value!r:.60}, not a whole number from 0 to 2^63")
+    return int(number)
+
+
+def _nests_beyond(value: Any, levels: int) -> bool:
+    if not isinstance(value, dict | list):
+        return False
+    children = value.values() if isinstance(value, dict) else value
+    return levels == 0 or any(_nests_beyond(child, levels - 1) for child in children)

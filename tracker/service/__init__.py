@@ -1,0 +1,1 @@
+"""The daemon: transports, scheduling, the journal, metrics and the cluster worker."""

@@ -1,0 +1,1 @@
+"""One track: ordering, late bearings, the fallback and health. No I/O and no clock."""
