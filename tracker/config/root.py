@@ -4,6 +4,7 @@ from typing import Literal
 
 from msgspec import field
 
+from tracker.config.http import Http
 from tracker.config.input import Input
 from tracker.config.section import Section
 from tracker.config.tracking import Filter, Motion, Prior, Sensor, Start
@@ -21,6 +22,7 @@ class Config(Section, frozen=True):
     start: Start = Start()
     filter: Filter = Filter()
     input: Input = field(default_factory=Input)
+    http: Http = Http()
 
     def sensor(self, name: str) -> Sensor:
         """The settings that apply to the sensor of this name."""

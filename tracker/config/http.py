@@ -1,0 +1,39 @@
+"""Settings of the dashboard. `docs/dashboard.md` explains each key."""
+
+import os
+from pathlib import Path
+from typing import Annotated
+
+from msgspec import Meta
+
+from tracker.config.section import Positive, Section
+from tracker.errors import ConfigError
+
+TOKEN_VARIABLE = "TRACKER_HTTP_TOKEN"
+
+
+class Http(Section, frozen=True):
+    """`[http]`. The token itself is never a key, so configs and journals can be shared."""
+
+    token_file: str | None = None
+    allowed_hosts: tuple[str, ...] = ()
+    history: Annotated[int, Meta(ge=2, le=100_000)] = 2000
+    tracks: Annotated[int, Meta(ge=1, le=100_000)] = 200
+    streams: Annotated[int, Meta(ge=1, le=10_000)] = 64
+    stale_s: Positive = 10.0
+
+    def token(self) -> str | None:
+        """The token from the environment, or else from `token_file`. An empty one is an error."""
+        text = os.environ.get(TOKEN_VARIABLE)
+        place = TOKEN_VARIABLE
+        if text is None and self.token_file is not None:
+            place = f"http.token_file: {self.token_file}"
+            try:
+                text = Path(self.token_file).expanduser().read_text(encoding="utf-8-sig")
+            except OSError as error:
+                raise ConfigError(f"{place}: {error.strerror}") from None
+            except UnicodeDecodeError:
+                raise ConfigError(f"{place}: not UTF-8 text") from None
+        if text is not None and not text.strip():
+            raise ConfigError(f"{place}: the token is empty")
+        return None if text is None else text.strip()
