@@ -1,0 +1,1 @@
+"""The models and experiments of the four papers behind the tracker."""
