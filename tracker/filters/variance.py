@@ -1,0 +1,67 @@
+"""The Monte Carlo variance of a filter's mean, from one run (Olsson and Douc, equation 12).
+
+Particles that share an ancestor some generations back form a family. Families err almost independently, so
+the squares of their weighted deviations add up to the variance. Too short a lag misses inherited error, and
+too long a lag leaves too few families.
+
+A fixed lag traces stored ancestors. The automatic lag pools the families of a generation into 64 groups and
+lets each particle inherit its group's label, which costs the same at any lag.
+"""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import stdtrit
+
+from tracker.filters.level import Lanes
+from tracker.filters.model import Array
+
+LONGEST_PERIOD = Lanes().period
+FEW_FAMILIES = 16
+_MANY_FAMILIES = 28
+
+
+def lagged_variances(values: Array, weights: Array, ancestors: Sequence[Array]) -> tuple[Array, Array]:
+    """Equation 12 at lags 0 to len(ancestors), already divided by the number of particles.
+
+    `values` is (rows, n) and `weights` sum to one. `ancestors` runs from the newest generation backwards,
+    in any order within a generation. Returns variances (lags, rows) and the effective number of families.
+    """
+    values = np.atleast_2d(values).astype(np.float64)
+    sums = np.vstack([weights, weights * (values - (values @ weights)[:, None])])
+    members: Array | slice = slice(None)
+    squares = [np.einsum("ij,ij->i", sums, sums)]
+    for generation in ancestors:
+        parents = generation[members]
+        sums = np.array([np.bincount(parents, row) for row in sums])
+        members = np.flatnonzero(sums[0])
+        sums = sums[:, members]
+        squares.append(np.einsum("ij,ij->i", sums, sums))
+    table = np.array(squares)
+    return table[:, 1:], 1.0 / table[:, 0]
+
+
+def next_lanes(lanes: Lanes, families: float) -> Lanes:
+    """Age the labels by one generation: the longest lag that still leaves enough families."""
+    _, second, third, youngest = lanes.ages
+    period = lanes.period
+    if families < FEW_FAMILIES:
+        period = max(min(period, lanes.ages[0] // 5), 1)
+    if youngest < period:
+        return Lanes((lanes.ages[0] + 1, second + 1, third + 1, youngest + 1), period)
+    if families > _MANY_FAMILIES:
+        period = min(period + 1 + period // 2, LONGEST_PERIOD)
+    return Lanes((second + 1, third + 1, youngest + 1, 1), period, renewed=True)
+
+
+@functools.cache
+def student_factors(families: int) -> tuple[float, float]:
+    """What widens a variance estimated from few families, and the 95% multiplier of the widened one.
+
+    Given the estimate, the error follows Student's distribution, whose variance is dof / (dof - 2) times
+    the estimate. Reporting that keeps a plain 1.96 standard errors close to 95% too.
+    """
+    dof = max(families - 1, 3)
+    widening = dof / (dof - 2)
+    return widening, float(stdtrit(dof, 0.975)) / widening**0.5
