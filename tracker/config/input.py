@@ -1,9 +1,69 @@
-"""Settings that describe a recording's layout."""
+"""Settings that describe a recording's layout. `docs/recordings.md` explains each key."""
+
+import re
+from datetime import UTC, timedelta, timezone, tzinfo
+from typing import Annotated, Literal
+from zoneinfo import ZoneInfo
+
+from msgspec import Meta
 
 from tracker.config.section import Section
 
+Column = str | Annotated[int, Meta(ge=1, le=10_000)]
+
+
+class Columns(Section, frozen=True):
+    """`[input.columns]`: the column of each field, by name or by number from 1. "" leaves a field out."""
+
+    time: Column | Annotated[list[Column], Meta(min_length=1, max_length=7)] | None = None
+    bearing_deg: Column | None = None
+    sensor: Column | None = None
+    sensor_x: Column | None = None
+    sensor_y: Column | None = None
+    lat: Column | None = None
+    lon: Column | None = None
+    sigma_deg: Column | None = None
+    heading_deg: Column | None = None
+    track: Column | None = None
+    seq: Column | None = None
+
 
 class Input(Section, frozen=True):
-    """`[input]`."""
+    """`[input]`. What is left out is worked out from the file, or asked for if the file is ambiguous."""
 
-    columns: dict[str, str | list[str]] = {}  # noqa: RUF012
+    format: Literal["auto", "kraken"] = "auto"
+    columns: Columns = Columns()
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    time_zone: str = "UTC"
+    time_unit: Literal["s", "ms", "us", "ns", "min", "h", "days", "spreadsheet"] | None = None
+    angle_unit: Literal["degrees", "radians", "mils", "grads"] | None = None
+    zero: Literal["north", "east", "south", "west"] = "north"
+    direction: Literal["clockwise", "counterclockwise", "anticlockwise"] = "clockwise"
+    compass_heading: bool = False
+    declination_deg: Annotated[float, Meta(ge=-180, le=180)] = 0.0
+    kraken_angle: Literal["compass", "raw"] | None = None
+
+    def __post_init__(self) -> None:
+        zone_named(self.time_zone)
+        if self.encoding is not None:
+            try:
+                "".encode(self.encoding)
+            except (LookupError, ValueError):
+                raise ValueError(
+                    f'encoding {self.encoding!r} is unknown; examples are "cp1252", "mac_roman" and "gbk"'
+                ) from None
+
+
+def zone_named(name: str) -> tzinfo:
+    """A zone from its IANA name or its offset from UTC. Raises `ValueError`."""
+    if name.upper() in ("Z", "UTC", "GMT"):
+        return UTC
+    try:
+        if offset := re.fullmatch(r"(?:UTC|GMT)? ?([+-])(\d\d?)(?::?([0-5]\d))?", name, re.IGNORECASE):
+            span = timedelta(hours=int(offset[2]), minutes=int(offset[3] or 0))
+            return timezone(-span if offset[1] == "-" else span)
+        return ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise ValueError(f'time_zone {name!r} is unknown; examples are "Europe/Paris" and "-03:30"') from None

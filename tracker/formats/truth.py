@@ -1,13 +1,23 @@
 """Where a target really was, at the times that were logged and between them."""
 
-from collections.abc import Iterable
+import math
+import os
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
 import msgspec
 import numpy as np
+from geographiclib.geodesic import Geodesic
 from numpy.typing import ArrayLike, NDArray
 
-from tracker.errors import InputError
+from tracker.config.input import Input
+from tracker.errors import BearingError, InputError
+from tracker.formats.columns import POSITIONS, Layout
+from tracker.formats.ellipse import is_inside
+from tracker.formats.fields import Fields, open_table
+from tracker.formats.skipped import Skipped
+from tracker.formats.source import open_source
+from tracker.messages import MAX_COORDINATE_M, MAX_TIME_S, Estimate, Origin
 
 # Files round their times, often to milliseconds, so a time this close to an end counts as that end.
 _TIME_SLACK_S = 1e-3
@@ -41,7 +51,7 @@ class TruthTrack:
         """
         wanted = np.atleast_1d(np.asarray(times, dtype=np.float64))
         # Interpolating the surface normal is safe across the antimeridian and over a pole.
-        known = _normals(self.positions) if self.geographic else self.positions
+        known = surface_normals(self.positions) if self.geographic else self.positions
         found = np.column_stack([np.interp(wanted, self.times, column) for column in known.T])
         if self.geographic:
             x, y, z = found.T
@@ -50,6 +60,60 @@ class TruthTrack:
             outside = (wanted < self.times[0] - _TIME_SLACK_S) | (wanted > self.times[-1] + _TIME_SLACK_S)
             found[outside] = np.nan
         return found
+
+    def in_frame(self, times: ArrayLike, origin: Origin | None) -> NDArray[np.float64]:
+        """As `at`, but in the frame of the `state` of an estimate that has this `origin`."""
+        self._check_frame(origin is not None)
+        found = self.at(times)
+        if origin is None:
+            return found
+        return np.array([_offset_m(origin.lat, origin.lon, *place) for place in found]).reshape(-1, 2)
+
+    def miss(self, estimate: Estimate) -> tuple[float, bool] | None:
+        """The error in metres, and whether the 95% ellipse holds the truth. None outside the truth's span."""
+        self._check_frame(estimate.lat is not None)
+        first, second = self.at(estimate.time)[0].tolist()
+        if math.isnan(first):
+            return None
+        if estimate.lat is not None and estimate.lon is not None:
+            east, north = _offset_m(estimate.lat, estimate.lon, first, second)
+        else:
+            east, north = first - estimate.state.x, second - estimate.state.y
+        return math.hypot(east, north), is_inside(estimate.cov, east, north)
+
+    def _check_frame(self, geographic: bool) -> None:
+        if geographic != self.geographic:
+            frames = ("x and y", "lat and lon")
+            raise InputError(
+                f"the truth is in {frames[self.geographic]}, but the estimates are in {frames[geographic]}"
+            )
+
+
+def read_truth(path: str | os.PathLike[str], settings: Input | None = None) -> dict[str, TruthTrack]:
+    """Read `time`, then `x` and `y` or `lat` and `lon`, and `track` if there are several.
+
+    The file may be in any layout that a recording may. Of `settings`, the column map is not used.
+    """
+    settings = settings or Input()
+    with open_source(path, settings.encoding) as source:
+        table = open_table(source, POSITIONS, {})
+        skipped = Skipped(source.name)
+        layout = Layout(table, POSITIONS, {}, skipped)
+        pair = ("lat", "lon") if "lat" in layout.fields else ("x", "y")
+        if not all(field in layout.fields for field in pair):
+            raise InputError(f"{source.name}: truth needs x and y, or lat and lon, not {layout.listed()}")
+        tracks = truth_tracks(_points(Fields(table, layout, settings, skipped), pair, skipped))
+    if not tracks:
+        raise skipped.nothing_left("positions")
+    skipped.report()
+    return tracks
+
+
+def truth_for(truths: Mapping[str, TruthTrack], track: str) -> TruthTrack | None:
+    """The truth of this name. A lone truth fits any track if either of the two has no name."""
+    if len(truths) == 1 and "default" in (track, *truths):
+        return next(iter(truths.values()))
+    return truths.get(track)
 
 
 def truth_tracks(points: Iterable[TruthPoint]) -> dict[str, TruthTrack]:
@@ -73,6 +137,28 @@ def _track(name: str, points: list[TruthPoint]) -> TruthTrack:
     return TruthTrack(times.astype(np.float64), rows[first] + sums / np.bincount(group)[:, None], geographic)
 
 
-def _normals(positions: NDArray[np.float64]) -> NDArray[np.float64]:
+def surface_normals(positions: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Unit vectors, (n, 3), for (n, 2) latitudes and longitudes."""
     lat, lon = np.radians(positions).T
     return np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+
+
+def _points(fields: Fields, pair: tuple[str, str], skipped: Skipped) -> Iterator[TruthPoint]:
+    limits = {"time": MAX_TIME_S, "x": MAX_COORDINATE_M, "y": MAX_COORDINATE_M, "lat": 90.0, "lon": 360.0}
+    for line, values in fields:
+        for field in ("time", *pair):
+            if values[field] is None:
+                skipped.add(line, BearingError("missing_field", f"{field} is missing or empty"))
+                break
+            if not abs(values[field]) <= limits[field]:
+                skipped.add(line, BearingError("out_of_range", f"{field} is {values[field]:g}, out of range"))
+                break
+        else:
+            track = "default" if values.get("track") in (None, "") else str(values["track"])
+            yield TruthPoint(values["time"], track=track, **{field: values[field] for field in pair})
+
+
+def _offset_m(from_lat: float, from_lon: float, lat: float, lon: float) -> tuple[float, float]:
+    line = Geodesic.WGS84.Inverse(from_lat, from_lon, lat, lon)
+    azimuth = math.radians(line["azi1"])
+    return line["s12"] * math.sin(azimuth), line["s12"] * math.cos(azimuth)

@@ -1,0 +1,134 @@
+"""Numbers and names as people and spreadsheets write them."""
+
+import re
+import unicodedata
+from collections import Counter
+from typing import Any
+
+from tracker.errors import BearingError, InputError
+from tracker.formats.source import legacy_text
+
+_MISSING = frozenset(("", "na", "n/a", "#n/a", "nan", "null", "none", "nil", "-", "--", "?", ".", "\\n"))
+_SIGNS = str.maketrans("\u2212\u2013\u2012\u2019\u2032\u201d\u2033\u00ba\u02da", "---''\"\"°°")
+_UNSIGNED = re.compile(r"([\d.,' ]*\d[.,]?)([eE][+-]?\d+)?")
+_GROUPED = re.compile(r"[1-9]\d{0,2}(?:([.,' ])\d{3})(?:\1\d{3})*|[1-9]\d?(?:,\d\d)+,\d{3}")
+_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_PART = r"(\d+(?:[.,]\d+)?)"
+_SEXAGESIMAL = re.compile(rf"{_PART}(?:[°: ] *{_PART}(?:[': ] *{_PART} *(?:\"|'')?| *')?| *°| *deg)?")
+_HEMISPHERES = {"lat": ("N", "S"), "lon": ("E", "W")}
+
+
+def is_missing(value: Any) -> bool:
+    return value is None or (isinstance(value, str) and value.strip().lower() in _MISSING)
+
+
+def plain_text(value: str) -> str:
+    """Without surrounding space, and with ASCII for full-width digits and typographic signs."""
+    if value.isascii():
+        return value.strip()
+    return unicodedata.normalize("NFKC", legacy_text(value).translate(_SIGNS)).strip()
+
+
+def name_from(field: str, value: Any) -> Any:
+    """One spelling for a name, however its accents were stored. What is not text is left to the caller."""
+    if not isinstance(value, str):
+        return value
+    name = unicodedata.normalize("NFC", legacy_text(value)).strip()
+    if re.search("[\ud800-\udfff]", name):
+        raise BearingError("bad_value", f"{field} is {value!r:.60}, which is not valid text")
+    return name
+
+
+class Numbers:
+    """Reads a file's numbers. Show it every one with `notice` first: they tell what 1,234 means."""
+
+    def __init__(self, decimal: str | None, delimiter: str | None) -> None:
+        self._stated = decimal
+        self._point_is_decimal = decimal == "." or (decimal is None and delimiter in (",", None))
+        self._votes: Counter[str] = Counter()
+
+    def notice(self, value: Any, *, small: bool) -> None:
+        """`small` marks a field, such as an angle, that never reaches 1,000 and so has no thousands mark."""
+        if isinstance(value, str):
+            text = plain_text(value).strip("()+-")
+            if _UNSIGNED.fullmatch(text) and (mark := _evident_decimal(text, small)):
+                self._votes[mark] += 1
+
+    def read(self, field: str, value: Any, *, small: bool) -> float | None:
+        """None if the cell is empty. Raises `BearingError`, or `InputError` if the file is ambiguous."""
+        if isinstance(value, str):
+            if (small or self._point_is_decimal or not _EITHER.search(value)) and "_" not in value:
+                try:
+                    number = float(value)
+                except ValueError:
+                    pass
+                else:
+                    return number if number == number else None
+            if is_missing(value):
+                return None
+            if (spelled := self._spelled(field, plain_text(value), small)) is not None:
+                return spelled
+        elif value is None or type(value) is float:
+            return value if value == value else None
+        elif type(value) is int and abs(value) < 1e300:
+            return float(value)
+        raise BearingError("bad_value", f"{field} is {value!r:.60}, not a number")
+
+    def _spelled(self, field: str, text: str, small: bool) -> float | None:
+        if len(text) > 64:
+            return None
+        sign, text = _signed(text, _HEMISPHERES.get(field))
+        if small and (angle := _SEXAGESIMAL.fullmatch(text)):
+            degrees, minutes, seconds = (float((part or "0").replace(",", ".")) for part in angle.groups())
+            return sign * (degrees + minutes / 60 + seconds / 3600) if max(minutes, seconds) < 60 else None
+        if not (match := _UNSIGNED.fullmatch(text)):
+            return None
+        digits, exponent = match.groups("")
+        if _EITHER.fullmatch(text) and not small:
+            mark = self._decimal(field, text)
+        else:
+            mark = _evident_decimal(text, small) or "."
+        whole, _, fraction = digits.partition(mark)
+        if _GROUPED.fullmatch(whole):
+            whole = re.sub(r"\D", "", whole)
+        try:
+            return sign * float(f"{whole}.{fraction}{exponent}")
+        except ValueError:
+            return None
+
+    def _decimal(self, field: str, text: str) -> str:
+        if self._stated:
+            return self._stated
+        points, commas = self._votes["."], self._votes[","]
+        if "." in text and (self._point_is_decimal or not commas):
+            return "."
+        # A few slips of the finger do not outvote a whole file.
+        if points > 10 * commas or commas > 10 * points:
+            return "." if points > commas else ","
+        raise InputError(
+            f"{field} is {text!r}, where the mark may be decimal or may group thousands; "
+            'say which is the decimal mark with decimal = "." or "," under [input] in the config'
+        )
+
+
+def _signed(text: str, hemispheres: tuple[str, str] | None) -> tuple[int, str]:
+    if hemispheres:
+        for sign, letter in zip((1, -1), hemispheres, strict=True):
+            if text.upper().startswith(letter):
+                return sign, text[1:].strip()
+            if text.upper().endswith(letter):
+                return sign, text[:-1].strip()
+    if text.startswith("(") and text.endswith(")"):
+        return -1, text[1:-1].strip()
+    if text.endswith("-"):
+        return -1, text[:-1].strip()
+    return (-1, text[1:].strip()) if text.startswith("-") else (1, text.removeprefix("+"))
+
+
+def _evident_decimal(text: str, small: bool) -> str | None:
+    """The decimal mark that this number shows by itself, if it does."""
+    point, comma = text.rfind("."), text.rfind(",")
+    if point == comma or (not small and _EITHER.fullmatch(text)):
+        return None
+    last, other = (".", ",") if point > comma else (",", ".")
+    return other if text.count(last) > 1 else last

@@ -1,0 +1,42 @@
+"""Turns a recording's angles into degrees clockwise from true north."""
+
+import math
+from typing import Any
+
+from tracker.config.input import Input
+from tracker.formats.columns import Layout
+
+_DEGREES_IN = {"degrees": 1.0, "radians": 180 / math.pi, "mils": 360 / 6400, "grads": 0.9}
+_ZERO_DEG = {"north": 0.0, "east": 90.0, "south": 180.0, "west": 270.0}
+
+
+class Conventions:
+    """`unit` is the bearing's, if known. Other angles share it unless their column states its own."""
+
+    def __init__(self, settings: Input, layout: Layout) -> None:
+        self.unit = settings.angle_unit or layout.unit("bearing_deg")
+        usual = self.unit or "degrees"
+        self._scales = {
+            "bearing_deg": _DEGREES_IN[usual],
+            "sigma_deg": _DEGREES_IN[layout.unit("sigma_deg") or usual],
+            "heading_deg": _DEGREES_IN[layout.unit("heading_deg") or usual],
+        }
+        self._sense = 1.0 if settings.direction == "clockwise" else -1.0
+        self._zero_deg = _ZERO_DEG[settings.zero]
+        self._settings = settings
+
+    def apply(self, values: dict[str, Any]) -> None:
+        for field, scale in self._scales.items():
+            if values.get(field) is not None:
+                values[field] *= scale
+        bearing, heading = values["bearing_deg"], values.get("heading_deg")
+        # A marker such as 999 must be refused as it stands, not wrapped into a plausible angle.
+        if bearing is None or not all(abs(angle or 0) <= 720 for angle in (bearing, heading)):
+            return
+        turn_deg = self._settings.declination_deg
+        if heading is None or self._settings.compass_heading:
+            turn_deg += self._zero_deg
+        elif self._zero_deg or self._sense < 0:
+            values["heading_deg"] = (self._zero_deg + self._sense * heading) % 360
+        if turn_deg or self._sense < 0:
+            values["bearing_deg"] = (turn_deg + self._sense * bearing) % 360

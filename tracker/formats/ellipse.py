@@ -1,0 +1,24 @@
+"""The 95% ellipse of a position covariance."""
+
+import math
+from collections.abc import Sequence
+
+from tracker.messages import Ellipse
+
+_CHI_SQUARED_95 = -2 * math.log(0.05)
+
+
+def ellipse_of(cov: Sequence[Sequence[float]]) -> Ellipse:
+    xx, xy, yy = cov[0][0], cov[0][1], cov[1][1]
+    middle, reach = (xx + yy) / 2, math.hypot((xx - yy) / 2, xy)
+    major, minor = (math.sqrt(_CHI_SQUARED_95 * max(middle + side * reach, 0.0)) for side in (1, -1))
+    return Ellipse(major, minor, math.degrees(math.atan2(2 * xy, yy - xx)) / 2 % 180)
+
+
+def is_inside(cov: Sequence[Sequence[float]], east: float, north: float) -> bool:
+    """Whether the ellipse holds this offset from its centre. One with no area holds only its centre."""
+    xx, xy, yy = cov[0][0], cov[0][1], cov[1][1]
+    determinant = xx * yy - xy * xy
+    if determinant <= 0:
+        return east == north == 0
+    return yy * east * east - 2 * xy * east * north + xx * north * north <= _CHI_SQUARED_95 * determinant

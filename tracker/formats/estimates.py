@@ -1,0 +1,169 @@
+"""Reads estimates back: ours, as JSON Lines or CSV, and any that hold a time, a state and a covariance."""
+
+import math
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import msgspec
+
+from tracker.config.input import Input
+from tracker.errors import BearingError, InputError
+from tracker.formats.columns import Layout, Schema
+from tracker.formats.ellipse import ellipse_of
+from tracker.formats.fields import Fields, open_table
+from tracker.formats.json_records import Record, is_json, json_records
+from tracker.formats.skipped import Skipped
+from tracker.formats.source import Source, open_source
+from tracker.formats.spreadsheet import BANDS, COLUMNS, COVARIANCES, STATE, from_text
+from tracker.formats.table import column_key
+from tracker.messages import ESTIMATE_VERSION, Estimate
+
+_SCHEMA = Schema({name: (column_key(name),) for name in COLUMNS if name != "utc"}, required=())
+_NEEDED_COLUMNS = ("time", "x", "y", "cov_x_x", "cov_x_y", "cov_y_y")
+_Z_95 = 1.959964
+
+
+def read_estimates(path: str | os.PathLike[str]) -> list[Estimate]:
+    """The last final for each track and time, in time order; "-" is standard input."""
+    finals = {(estimate.time, estimate.track): estimate for estimate in iter_finals(path)}
+    return [finals[key] for key in sorted(finals)]
+
+
+def iter_finals(path: str | os.PathLike[str]) -> Iterator[Estimate]:
+    """Every final in the file's order, one at a time.
+
+    Bands, ellipse, speed and course that a record lacks are worked out from `state` and `cov`, and other
+    missing fields are zero or empty. Bad records are summed up at the end; a file with no final is an error.
+    """
+    found = False
+    with open_source(path) as source:
+        skipped = Skipped(source.name)
+        for line, record in json_records(source) if is_json(source) else _csv_records(source, skipped):
+            try:
+                if isinstance(record, BearingError):
+                    raise record
+                estimate = _estimate(record)
+            except BearingError as error:
+                skipped.add(line, error)
+                continue
+            if estimate.final:
+                found = True
+                yield estimate
+    if not found:
+        raise skipped.nothing_left("final estimates")
+    skipped.report()
+
+
+def _estimate(record: dict[str, Any]) -> Estimate:
+    if record.get("type") in ("Feature", "FeatureCollection"):
+        raise BearingError("not_estimate", "GeoJSON is for maps; write the estimates as .jsonl or .csv")
+    if record.get("v") not in (None, ESTIMATE_VERSION):
+        raise BearingError("version", f"v is {record['v']!r:.20}; this program reads {ESTIMATE_VERSION}")
+    try:
+        try:
+            estimate = msgspec.convert(record, Estimate)
+        except msgspec.ValidationError:
+            estimate = msgspec.convert(_completed(record), Estimate, strict=False)
+        numbers = [estimate.time, *msgspec.structs.astuple(estimate.state), estimate.lon or 0.0]
+        numbers += [estimate.cov[row][column] for row in range(4) for column in range(4)]
+    except KeyError as error:
+        raise BearingError("missing_field", f"not an estimate: {error.args[0]} is missing") from None
+    except (
+        ValueError,
+        TypeError,
+        IndexError,
+        AttributeError,
+        OverflowError,
+        msgspec.ValidationError,
+    ) as error:
+        raise BearingError("bad_value", f"not an estimate: {error}") from None
+    placed = (estimate.lat is None) == (estimate.lon is None) and abs(estimate.lat or 0.0) <= 90
+    if not placed or not all(map(math.isfinite, numbers)):
+        raise BearingError("out_of_range", "the time, position or covariance is not finite or out of range")
+    return estimate
+
+
+def _completed(record: dict[str, Any]) -> dict[str, Any]:
+    given = {key: value for key, value in record.items() if value is not None}
+    state = {"vx": 0.0, "vy": 0.0} | given["state"]
+    cov = [[float(value) for value in row] + [0.0] * (4 - len(row)) for row in given["cov"]]
+    if len(cov) == 2:
+        cov += [[0.0] * 4, [0.0] * 4]
+    mc_var = dict.fromkeys(STATE, 0.0) | given.get("mc_var", {})
+    speed = math.hypot(state["vx"], state["vy"])
+    course_deg = math.degrees(math.atan2(state["vx"], state["vy"])) % 360
+    velocity_variance = (cov[2][2] + cov[3][3]) / 2
+    slowest, fastest = _interval(speed, velocity_variance)
+    swing_deg = math.degrees(math.asin((fastest - speed) / speed)) if slowest > 0 else 180.0
+    derived = {
+        "v": ESTIMATE_VERSION,
+        "track": "default",
+        "final": True,
+        "speed": speed,
+        "course_deg": course_deg,
+        **dict.fromkeys(("engine", "reason", "mc_method"), ""),
+        **dict.fromkeys(("mc_lag", "mc_families", "particles", "ess", "acceptance", "log_likelihood"), 0),
+        "levels": [],
+        "bearings": [],
+        "flags": [],
+        "ellipse": msgspec.structs.asdict(ellipse_of(cov)),
+        "bands": {name: _interval(state[name], cov[at][at]) for at, name in enumerate(STATE)}
+        | {
+            "speed": (max(slowest, 0.0), fastest),
+            "course_deg": (course_deg - swing_deg, course_deg + swing_deg),
+        },
+        "mc_interval": {name: _interval(state[name], mc_var[name]) for name in STATE},
+    }
+    completed = derived | given | {"state": state, "cov": cov, "mc_var": mc_var}
+    # Another program may use these names for something else.
+    for name, kind in _OPTIONAL.items():
+        try:
+            msgspec.convert(completed[name], kind, strict=False)
+        except msgspec.ValidationError:
+            completed[name] = derived[name]
+    return completed
+
+
+_OPTIONAL = {
+    field.name: field.type
+    for field in msgspec.structs.fields(Estimate)
+    if field.name in ("bands", "ellipse", "mc_interval", "levels", "bearings", "flags")
+}
+
+
+def _interval(mean: float, variance: float) -> tuple[float, float]:
+    reach = _Z_95 * math.sqrt(max(variance, 0.0))
+    return mean - reach, mean + reach
+
+
+def _csv_records(source: Source, skipped: Skipped) -> Iterator[Record]:
+    table = open_table(source, _SCHEMA, {})
+    layout = Layout(table, _SCHEMA, {"time": "time"} if "time" in table.names else {}, skipped)
+    if missing := [name for name in _NEEDED_COLUMNS if name not in layout.fields]:
+        raise InputError(f"{source.name} holds no estimates: it lacks the columns {', '.join(missing)}")
+    for line, values in Fields(table, layout, Input(time_unit="s"), skipped):
+        if missing := [name for name in _NEEDED_COLUMNS if values[name] is None]:
+            yield line, BearingError("missing_field", f"{missing[0]} is missing or empty")
+        else:
+            yield line, _nested(values)
+
+
+def _nested(values: dict[str, Any]) -> dict[str, Any]:
+    """A flat row in the shape of the JSON."""
+    get = values.get
+    cov = [[0.0] * 4 for _ in range(4)]
+    for name, (row, column) in COVARIANCES.items():
+        cov[row][column] = cov[column][row] = get(name) or 0.0
+    origin = {"lat": get("origin_lat"), "lon": get("origin_lon")}
+    return values | {
+        "track": from_text(get("track") or "default"),
+        "final": (get("final") or "true").lower(),
+        "flags": (get("flags") or "").split(),
+        "state": {name: get(name) or 0.0 for name in STATE},
+        "cov": cov,
+        "origin": None if origin["lat"] is None else origin,
+        "bands": {name: (get(f"{name}_low"), get(f"{name}_high")) for name in BANDS},
+        "mc_var": {name: get(f"mc_var_{name}") or 0.0 for name in STATE},
+        "mc_interval": {name: (get(f"mc_{name}_low"), get(f"mc_{name}_high")) for name in STATE},
+    }

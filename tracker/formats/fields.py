@@ -1,0 +1,106 @@
+"""A table's rows as named numbers, names and seconds. Recordings, truth and estimates all come this way."""
+
+import logging
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from tracker.config.input import Input
+from tracker.errors import BearingError, InputError
+from tracker.formats.cells import Numbers, name_from
+from tracker.formats.columns import Layout, Schema, Stated
+from tracker.formats.json_records import is_json
+from tracker.formats.skipped import Skipped
+from tracker.formats.source import Source, legacy_text
+from tracker.formats.table import Table, column_key, delimited_table, json_table
+from tracker.formats.times import Times
+
+log = logging.getLogger(__name__)
+
+_NAMES = ("sensor", "track")
+_TEXTS = ("engine", "reason", "mc_method", "flags", "final")
+_ANGLES = ("bearing_deg", "sigma_deg", "heading_deg")
+_MAY_BE_LEFT_OFF = ("sigma_deg", "seq")
+
+
+def open_table(source: Source, schema: Schema, stated: Stated) -> Table:
+    if is_json(source):
+        return json_table(source)
+    chosen = [name for names in stated.values() for name in (names if isinstance(names, list) else [names])]
+    if set(schema.required) <= set(stated) and all(isinstance(name, int) or not name for name in chosen):
+        return delimited_table(source, None)
+    return delimited_table(source, lambda cells: schema.header_score(cells, stated))
+
+
+class Fields:
+    """Iterating gives each usable row's line number and its values by field. An empty cell is None."""
+
+    def __init__(self, table: Table, layout: Layout, settings: Input, skipped: Skipped) -> None:
+        self._table = table
+        self._layout = layout
+        self._skipped = skipped
+        self._numbers = Numbers(settings.decimal, table.delimiter)
+        dated = "date" in column_key(layout.column_name("time"))
+        self._times = Times(table.file_name, settings, self._numbers, layout.unit("time"), dated)
+        self._time = layout.fields["time"]
+        single = {field: columns[0] for field, columns in layout.fields.items() if field != "time"}
+        self._texts = {field: column for field, column in single.items() if field in _NAMES + _TEXTS}
+        in_mils = "mils" in (settings.angle_unit, layout.unit("bearing_deg"))
+        small = ("lat", "lon") if in_mils else ("lat", "lon", *_ANGLES)
+        self._numeric = [
+            (field, at, field in small) for field, at in single.items() if field not in self._texts
+        ]
+        self._least_cells = 1 + max(
+            max(columns) for field, columns in layout.fields.items() if field not in _MAY_BE_LEFT_OFF
+        )
+        self._guessed_encoding = False
+
+    def __iter__(self) -> Iterator[tuple[int, dict[str, Any]]]:
+        for line, cells in self._rows():
+            if isinstance(cells, list):
+                self._times.notice(line, [cells[column] for column in self._time])
+                for _, column, small in self._numeric:
+                    self._numbers.notice(cells[column], small=small)
+        self._times.settle()
+        for line, cells in self._rows():
+            try:
+                if isinstance(cells, BearingError):
+                    raise cells
+                values = self._values(line, cells)
+            except BearingError as error:
+                self._skipped.add(line, error)
+            except InputError as error:
+                raise InputError(f"{self._table.file_name}, line {line}: {error}") from None
+            else:
+                yield line, values
+
+    def _rows(self) -> Iterator[tuple[int, list[Any] | BearingError]]:
+        width = len(self._table.names)
+        for line, cells in self._table.rows():
+            if line == self._layout.units_line:
+                continue
+            if isinstance(cells, BearingError) or len(cells) == width:
+                yield line, cells
+            elif len(cells) < self._least_cells:
+                yield line, BearingError("ragged", f"only {len(cells)} of the {width} cells")
+            else:
+                yield line, cells + [None] * (width - len(cells))
+
+    def _values(self, line: int, cells: list[Any]) -> dict[str, Any]:
+        values: dict[str, Any] = {"time": self._times.read([cells[column] for column in self._time])}
+        for field, column, small in self._numeric:
+            cell = cells[column]
+            # A counter may be too long for a float, and `bearing_from_fields` checks it.
+            whole = field == "seq" and re.fullmatch(r"\d{1,19}", str(cell))
+            values[field] = int(cell) if whole else self._numbers.read(field, cell, small=small)
+        for field, column in self._texts.items():
+            cell = cells[column]
+            values[field] = name_from(field, cell)
+            if not self._guessed_encoding and isinstance(cell, str) and legacy_text(cell) != cell:
+                self._guessed_encoding = True
+                log.warning(
+                    "%s, line %d: the %s is not UTF-8 and was read as Windows-1252, %.60r; if that is wrong, "
+                    'name the code page under [input] in the config, as in encoding = "cp1251"',
+                    *(self._table.file_name, line, field, values[field]),
+                )
+        return values

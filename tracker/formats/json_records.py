@@ -1,0 +1,90 @@
+"""The objects in JSON Lines, in a JSON array, or printed one after another over several lines."""
+
+import json
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import msgspec
+
+from tracker.errors import BearingError, InputError
+from tracker.formats.source import MAX_DOCUMENT_CHARS, Source
+from tracker.messages import MAX_NESTING, _nests_beyond
+
+Record = tuple[int, dict[str, Any] | BearingError]
+
+_COMMENTS = ("#", "//", "```")
+_BETWEEN = re.compile(r"(?:[\s,\[\]]|(?:#|//|```).*)*+")
+_TOO_DEEP = f"the record nests deeper than {MAX_NESTING} levels"
+
+
+def is_json(source: Source) -> bool:
+    """A log may begin with a stray message or half a line, so a few lines get their chance."""
+    for number, line in source.lines():
+        if number > 20:
+            break
+        if isinstance(line, str) and re.match(r'\s*(\[\s*)?\{\s*("|$)', line):
+            return True
+    return _is_document(source)
+
+
+def json_records(source: Source) -> Iterator[Record]:
+    """Each object with its line number, or the error that stands in its place."""
+    if _is_document(source):
+        yield from _document_records(source)
+        return
+    for number, line in source.lines():
+        if isinstance(line, BearingError):
+            yield number, line
+        elif not line.lstrip().startswith(_COMMENTS):
+            yield number, _line_record(line)
+
+
+def _is_document(source: Source) -> bool:
+    for number, line in source.lines():
+        if isinstance(line, BearingError):
+            return number == 1 and source.text(100).lstrip().startswith("[")
+        if not line.lstrip().startswith(_COMMENTS):
+            return re.match(r"\s*(\[\s*(\{|\]?$)|\{\s*$)", line) is not None
+    return False
+
+
+def _line_record(line: str) -> dict[str, Any] | BearingError:
+    try:
+        try:
+            return _checked(msgspec.json.decode(line), line)
+        except ValueError:
+            # The standard library also takes the NaN that its own encoder writes.
+            return _checked(json.loads(re.sub(r",\s*\}$", "}", line.strip().rstrip(","))), line)
+    except RecursionError:
+        return BearingError("too_deep", _TOO_DEEP)
+    except ValueError as error:
+        return BearingError("not_json", f"not JSON: {getattr(error, 'msg', error)}")
+
+
+def _document_records(source: Source) -> Iterator[Record]:
+    text = source.text(MAX_DOCUMENT_CHARS + 1)
+    if len(text) > MAX_DOCUMENT_CHARS:
+        raise InputError(
+            f"{source.name} is one JSON document of over {MAX_DOCUMENT_CHARS:,} characters; "
+            "write it with one object on each line"
+        )
+    decoder = json.JSONDecoder()
+    line, start, end = 1, 0, 0
+    while (gap := _BETWEEN.match(text, end)) and gap.end() < len(text):
+        line += text.count("\n", start, gap.end())
+        start = gap.end()
+        try:
+            value, end = decoder.raw_decode(text, start)
+        except (ValueError, RecursionError) as error:
+            cause = _TOO_DEEP if isinstance(error, RecursionError) else f"not JSON: {error}"
+            raise InputError(f"{source.name}, line {line}: {cause}") from None
+        yield line, _checked(value, text[start:end])
+
+
+def _checked(value: Any, text: str) -> dict[str, Any] | BearingError:
+    if not isinstance(value, dict):
+        return BearingError("not_object", "a record must be a JSON object")
+    if text.count("{") + text.count("[") > MAX_NESTING and _nests_beyond(value, MAX_NESTING):
+        return BearingError("too_deep", _TOO_DEEP)
+    return value

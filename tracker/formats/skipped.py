@@ -1,0 +1,49 @@
+"""The tally of rows that could not be used."""
+
+import logging
+from collections import Counter
+
+from tracker.errors import BearingError, InputError
+
+log = logging.getLogger(__name__)
+
+_LINES_SHOWN = 5
+
+
+class Skipped:
+    """Counts rows by cause and keeps the first of each. When `strict`, the first row raises instead."""
+
+    def __init__(self, file_name: str, *, strict: bool = False) -> None:
+        self.counts: Counter[str] = Counter()
+        self._file_name = file_name
+        self._strict = strict
+        self._examples: dict[str, tuple[str, list[int]]] = {}
+
+    def add(self, line: int, error: BearingError) -> None:
+        if self._strict:
+            raise InputError(f"{self._file_name}, line {line}: {error}") from None
+        self.counts[error.cause] += 1
+        _, lines = self._examples.setdefault(error.cause, (str(error), []))
+        if len(lines) < _LINES_SHOWN:
+            lines.append(line)
+
+    def summary(self) -> str:
+        """One line for each cause, under a line with the total; empty if nothing was skipped."""
+        total = self.counts.total()
+        if not total:
+            return ""
+        text = f"{self._file_name}: skipped {total:,} row{'s' * (total != 1)}"
+        for cause, count in self.counts.most_common():
+            message, (first, *others) = self._examples[cause]
+            more = ", ..." if count > _LINES_SHOWN else ""
+            also = f" (also line{'s' * (count > 2)} {', '.join(map(str, others))}{more})" if others else ""
+            text += f"\n  {count:,} {cause}: line {first}: {message}{also}"
+        return text
+
+    def report(self) -> None:
+        if self.counts:
+            log.warning("%s", self.summary())
+
+    def nothing_left(self, what: str) -> InputError:
+        """The error for a file in which no row could be used."""
+        return InputError(f"{self._file_name} holds no usable {what}\n{self.summary()}".rstrip())

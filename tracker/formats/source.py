@@ -1,0 +1,153 @@
+"""A file's lines as text, whatever its compression, encoding and line ends."""
+
+import codecs
+import gzip
+import io
+import os
+import stat
+import sys
+import tempfile
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import IO
+
+from tracker.errors import BearingError, InputError
+
+MAX_LINE_CHARS = 2**20
+MAX_DOCUMENT_CHARS = 2**25
+MAX_PIPED_BYTES = 2**32
+MAX_EXPANSION = 250
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_NOT_TEXT = {
+    b"PK\x03\x04": "a zip archive or a workbook; unpack it, or save the sheet as CSV",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
+    b"SQLite format": "an SQLite database; export the table as CSV",
+    b"PAR1\x15": "a Parquet file; export it as CSV",
+    b"BZh91AY": "compressed with bzip2; unpack it, or use gzip",
+    b"\xfd7zXZ": "compressed with xz; unpack it, or use gzip",
+    b"\x28\xb5\x2f\xfd": "compressed with zstd; unpack it, or use gzip",
+}
+
+Line = tuple[int, str | BearingError]
+
+
+class Source:
+    """Can be read more than once, because what a date or a comma means may depend on a later row.
+
+    Bytes that are not valid in the encoding come through as lone surrogates; see `legacy_text`.
+    """
+
+    def __init__(self, name: str, file: IO[bytes], encoding: str | None) -> None:
+        self.name = name
+        self._file = file
+        self._gzipped = file.read(2) == b"\x1f\x8b"
+        size = file.seek(0, os.SEEK_END)
+        self._most_chars = max(MAX_DOCUMENT_CHARS, MAX_EXPANSION * size)
+        with self._bytes() as data:
+            start = data.read1(4096)
+        for magic, kind in _NOT_TEXT.items():
+            if start.startswith(magic):
+                raise InputError(f"{name} is {kind}")
+        marked = next((named for mark, named in _MARKS if start.startswith(mark)), None)
+        self._encoding = marked or encoding or _unmarked_encoding(start)
+
+    def lines(self) -> Iterator[Line]:
+        """Numbered lines that are not blank, with their line end. An unreadable one comes as its error."""
+        with self._text() as text:
+            number = chars = 0
+            overlong = False
+            try:
+                while line := text.readline(MAX_LINE_CHARS + 1):
+                    chars += len(line)
+                    if chars > self._most_chars:
+                        raise InputError(
+                            f"{self.name} unpacks to over {MAX_EXPANSION} times its size; "
+                            "if that is right, unpack it first"
+                        )
+                    continued, overlong = overlong, len(line) > MAX_LINE_CHARS and line[-1] != "\n"
+                    if continued:
+                        continue
+                    number += 1
+                    if overlong:
+                        yield number, BearingError("too_large", f"longer than {MAX_LINE_CHARS:,} characters")
+                    elif (line := line.replace("\0", "").lstrip("\ufeff\x1a")) and not line.isspace():
+                        yield number, line
+            except EOFError:
+                yield number + 1, BearingError("cut_short", "the gzip data ends early; the rest is missing")
+
+    def text(self, limit: int) -> str:
+        """The first `limit` characters."""
+        with self._text() as text:
+            try:
+                return text.read(limit).lstrip("\ufeff")
+            except EOFError:
+                raise InputError(f"{self.name}: the gzip data ends early") from None
+
+    @contextmanager
+    def _text(self) -> Iterator[io.TextIOWrapper]:
+        errors = "replace" if self._encoding.startswith(("utf-16", "utf-32")) else "surrogateescape"
+        with self._bytes() as data, io.TextIOWrapper(data, self._encoding, errors) as text:
+            yield text
+
+    @contextmanager
+    def _bytes(self) -> Iterator[io.BufferedReader | gzip.GzipFile]:
+        with open(self._file.fileno(), "rb", closefd=False) as file:
+            file.seek(0)
+            try:
+                yield gzip.GzipFile(fileobj=file) if self._gzipped else file
+            except (gzip.BadGzipFile, zlib.error, EOFError) as error:
+                raise InputError(f"{self.name}: damaged gzip data: {error}") from None
+            except UnicodeError as error:
+                raise InputError(f"{self.name}: not {self._encoding} text: {error}") from None
+
+
+@contextmanager
+def open_source(path: str | os.PathLike[str], encoding: str | None = None) -> Iterator[Source]:
+    """Open a file, or standard input for "-". A pipe is first copied to a temporary file."""
+    piped = os.fspath(path) == "-"
+    name = "standard input" if piped else os.fspath(path)
+    with ExitStack() as stack:
+        try:
+            file: IO[bytes] = sys.stdin.buffer if piped else stack.enter_context(open(path, "rb", 0))
+        except OSError as error:
+            raise InputError(f"{name}: {error.strerror}") from None
+        if piped or not stat.S_ISREG(os.fstat(file.fileno()).st_mode):
+            pipe, file = file, stack.enter_context(tempfile.TemporaryFile(buffering=0))
+            _copy(name, pipe, file)
+        yield Source(name, file, encoding)
+
+
+def legacy_text(text: str) -> str:
+    """Read the bytes that were not valid text as Windows-1252, the commonest legacy code page."""
+    return text if text.isascii() else text.translate(_LEGACY)
+
+
+_LEGACY = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
+
+
+def _copy(name: str, pipe: IO[bytes], file: IO[bytes]) -> None:
+    unbroken = 0
+    while block := pipe.read(2**20):
+        unbroken = 0 if b"\n" in block or b"\r" in block else unbroken + len(block)
+        if unbroken > MAX_DOCUMENT_CHARS:
+            raise InputError(f"{name} has a line of over {MAX_DOCUMENT_CHARS:,} bytes")
+        if file.tell() > MAX_PIPED_BYTES:
+            raise InputError(f"{name} goes on past 4 GiB; a live stream belongs to `tracker run`")
+        while block:
+            block = block[file.write(block) :]
+    file.seek(0)
+
+
+def _unmarked_encoding(start: bytes) -> str:
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 20:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return "utf-8"
