@@ -15,7 +15,7 @@ from tracker.formats.fields import Fields, open_table
 from tracker.formats.json_records import Record, is_json, json_records
 from tracker.formats.skipped import Skipped
 from tracker.formats.source import Source, open_source
-from tracker.formats.spreadsheet import BANDS, COLUMNS, COVARIANCES, STATE, from_text
+from tracker.formats.spreadsheet import BANDS, COLUMNS, COVARIANCES, STATE
 from tracker.formats.table import column_key
 from tracker.messages import ESTIMATE_VERSION, Estimate
 
@@ -157,7 +157,7 @@ def _nested(values: dict[str, Any]) -> dict[str, Any]:
         cov[row][column] = cov[column][row] = get(name) or 0.0
     origin = {"lat": get("origin_lat"), "lon": get("origin_lon")}
     return values | {
-        "track": from_text(get("track") or "default"),
+        "track": get("track") or "default",
         "final": (get("final") or "true").lower(),
         "flags": (get("flags") or "").split(),
         "state": {name: get(name) or 0.0 for name in STATE},

@@ -12,6 +12,7 @@ from tracker.formats.columns import Layout, Schema, Stated
 from tracker.formats.json_records import is_json
 from tracker.formats.skipped import Skipped
 from tracker.formats.source import Source, legacy_text
+from tracker.formats.spreadsheet import from_text
 from tracker.formats.table import Table, column_key, delimited_table, json_table
 from tracker.formats.times import Times
 
@@ -95,7 +96,7 @@ class Fields:
             values[field] = int(cell) if whole else self._numbers.read(field, cell, small=small)
         for field, column in self._texts.items():
             cell = cells[column]
-            values[field] = name_from(field, cell)
+            values[field] = name_from(field, from_text(cell) if cell and self._table.delimiter else cell)
             if not self._guessed_encoding and isinstance(cell, str) and legacy_text(cell) != cell:
                 self._guessed_encoding = True
                 log.warning(

@@ -1,0 +1,82 @@
+"""A paced replay: the recording is fed to a daemon in this process, as its sensors would feed it."""
+
+import asyncio
+import logging
+import math
+import sys
+import time
+from collections.abc import Callable
+
+from tracker.cli.pacing import Pace
+from tracker.cli.progress import counted, progress
+from tracker.config import Config
+from tracker.formats.recording import Recording
+from tracker.formats.truth import read_truth, truth_for
+from tracker.messages import Estimate
+from tracker.service.daemon import Daemon
+
+log = logging.getLogger(__name__)
+
+
+def replay_live(
+    recording: Recording,
+    config: Config,
+    pace: Pace,
+    keep: Callable[[Estimate], None],
+    *,
+    http: str | None,
+    truth: str | None,
+    threads: int | None,
+    to_stdout: bool,
+) -> None:
+    """Hands each final to `keep`. For a person at a terminal, the dashboard outlasts the recording."""
+    extend_app = None
+    if http is not None:
+        from tracker.views.dashboard import dashboard
+
+        extend_app = dashboard(config, http, truth=_true_position(truth, config) if truth else None)
+    failures: list[Exception] = []
+
+    async def feed(daemon: Daemon) -> None:
+        with progress("Playing", len(recording), uses_stdout=to_stdout) as step:
+            for bearing in counted(recording, step):
+                if wait_s := pace.wait_s(bearing.time, time.monotonic()):
+                    await asyncio.sleep(wait_s)
+                await daemon.feed(bearing)
+            await daemon.drain()
+        if http is not None and sys.stderr.isatty():
+            log.info("The recording has ended. The dashboard stays at %s until Ctrl-C.", daemon.http_url)
+            await asyncio.Event().wait()
+
+    async def play() -> None:
+        daemon = Daemon(config, http=http, threads=threads, extend_app=extend_app)
+
+        def on_estimate(estimate: Estimate, _: bytes) -> None:
+            # The daemon would only log a subscriber's failure, but a full disk must end the replay.
+            try:
+                if estimate.final and not failures:
+                    keep(estimate)
+            except Exception as error:
+                failures.append(error)
+                daemon.request_stop()
+
+        daemon.subscribe(on_estimate)
+        async with daemon:
+            await daemon.wait(feed(daemon))
+
+    asyncio.run(play())
+    if failures:
+        raise failures[0]
+
+
+def _true_position(path: str, config: Config) -> Callable[[Estimate], tuple[float, float] | None]:
+    truths = read_truth(path, config.input)
+
+    def position(estimate: Estimate) -> tuple[float, float] | None:
+        truth = truth_for(truths, estimate.track)
+        if truth is None or truth.geographic != (estimate.origin is not None):
+            return None
+        x, y = truth.in_frame(estimate.time, estimate.origin)[0].tolist()
+        return None if math.isnan(x) else (x, y)
+
+    return position

@@ -1,0 +1,65 @@
+"""Plays a stream at the pace of its own times."""
+
+import math
+import time
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import click
+
+from tracker.messages import Bearing
+
+
+class AboveZero(click.ParamType):
+    """click's own range lets NaN through."""
+
+    name = "number"
+
+    def __init__(self, most: float = math.inf) -> None:
+        self._most = most
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
+        number = click.FLOAT.convert(value, param, ctx)
+        if not 0 < number <= self._most:
+            self.fail(f"{value} must be above 0" + f" and at most {self._most:g}" * (self._most < math.inf))
+        return number
+
+
+max_wait_option = click.option(
+    "--max-wait",
+    type=AboveZero(),
+    default=math.inf,
+    metavar="S",
+    help="When paced, cut silences to S seconds.",
+)
+
+
+class Pace:
+    """Counts from the first bearing, so a late wake-up is made good and never adds up."""
+
+    def __init__(self, speed: float, max_wait_s: float = math.inf) -> None:
+        self._speed = speed
+        self._max_wait_s = max_wait_s
+        self._previous: float | None = None
+        self._due = 0.0
+
+    def wait_s(self, stream_time: float, now: float) -> float:
+        """How long after `now`, by any steady clock, the next bearing is due."""
+        if self._previous is None:
+            self._due = now
+        else:
+            self._due += min((stream_time - self._previous) / self._speed, self._max_wait_s)
+        self._previous = stream_time
+        return max(self._due - now, 0.0)
+
+
+def paced(
+    bearings: Iterable[Bearing], pace: Pace, idle: Callable[[], None] = lambda: None
+) -> Iterator[Bearing]:
+    """Sleeps until each bearing is due, after calling `idle`."""
+    for bearing in bearings:
+        if wait_s := pace.wait_s(bearing.time, time.monotonic()):
+            idle()
+            # A longer sleep overflows the system's timer.
+            time.sleep(min(wait_s, 1e9))
+        yield bearing

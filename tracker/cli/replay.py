@@ -1,0 +1,209 @@
+"""`tracker replay`."""
+
+from __future__ import annotations
+
+import logging
+import os
+from collections import Counter
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+from msgspec.structs import replace
+
+from tracker.cli.options import tracking_options
+from tracker.cli.pacing import AboveZero, Pace, max_wait_option
+from tracker.cli.progress import counted, progress
+from tracker.config import Config
+from tracker.errors import InputError
+from tracker.messages import Estimate
+
+if TYPE_CHECKING:
+    from tracker.formats.recording import Recording
+
+log = logging.getLogger(__name__)
+
+_ADVICE = {
+    "sensor_missing": (
+        "a sensor's bearings keep missing the track. Check its position and bias, whether the file mixes "
+        "targets, and angle_unit, zero, direction and declination_deg under [input]"
+    ),
+    "range_unobservable": (
+        "the bearings do not fix the range, so it is mostly the starting guess. That takes a second sensor, "
+        "or one that manoeuvres"
+    ),
+}
+_PERSISTENT_SHARE = 0.3
+
+
+@click.command()
+@click.argument("file")
+@click.option("--out", metavar="FILE", help="A .jsonl, .csv or .geojson file.  [default: standard output]")
+@click.option("--particles", type=click.IntRange(1, 2**24), metavar="N", help="Proposals for each time.")
+@click.option("--rate", type=AboveZero(1e12), metavar="R", help="Proposals for each second of stream time.")
+@click.option("--speed", type=AboveZero(), metavar="X", help="Track it live, at X times real time.")
+@max_wait_option
+@click.option("--http", metavar="HOST:PORT", help="Show it on the dashboard, at --speed 1 unless told.")
+@click.option("--truth", metavar="FILE", help="Draw this truth on the dashboard.")
+@click.option("--strict", is_flag=True, help="Fail on the first unusable row instead of skipping it.")
+@tracking_options
+def replay(
+    file: str,
+    out: str | None,
+    particles: int | None,
+    rate: float | None,
+    speed: float | None,
+    max_wait: float,
+    http: str | None,
+    truth: str | None,
+    strict: bool,
+    config: Config,
+    threads: int | None,
+) -> None:
+    """Track a recording or a journal.
+
+    FILE is CSV, TSV, JSON Lines or a KrakenSDR log, gzipped or not (- for standard input), or a journal
+    folder. Prints the final estimate for each track and time. Unless it is paced, the same input and
+    settings give the same bytes.
+    """
+    from tracker.formats.writers import check_output, open_writer, output_format
+
+    live = speed is not None or http is not None
+    if rate is not None and (particles is not None or live):
+        raise click.UsageError(
+            "--rate stands for a processor, so it excludes --particles, --speed and --http"
+        )
+    if truth is not None and http is None:
+        raise click.UsageError(
+            "--truth is for the dashboard (--http); `tracker score` compares with the truth"
+        )
+    given = click.get_current_context().params
+    output_format(out)
+    check_output(out, [file, truth, given["config"]])
+
+    if os.path.isdir(file):
+        if not live and all(given[key] is None for key in ("config", "engine", "seed", "particles", "rate")):
+            return _repeat_journal(file, out, threads)
+        if given["config"] is None:
+            config = _journalled_config(file, given["engine"], given["seed"])
+    recording = open_recording(file, config, strict=strict)
+    flags = _FlagWatch()
+    with open_writer(out) as writer:
+
+        def keep(estimate: Estimate) -> None:
+            writer.write(estimate)
+            flags.add(estimate)
+            if live:
+                writer.flush()
+
+        if live:
+            from tracker.cli.live_replay import replay_live
+
+            if particles is not None:
+                sized = replace(
+                    config.filter, particles=particles, max_particles=max(particles, 16), precision=0
+                )
+                config = replace(config, filter=sized)
+            pace = Pace(speed or 1.0, max_wait)
+            replay_live(
+                recording, config, pace, keep, http=http, truth=truth, threads=threads, to_stdout=not out
+            )
+        else:
+            _replay_unpaced(recording, config, keep, particles, rate, threads, to_stdout=not out)
+    if not flags.finals and recording.skipped.counts:
+        raise recording.skipped.nothing_left("bearings")
+    recording.skipped.report()
+    flags.report()
+    return None
+
+
+def open_recording(file: str, config: Config, *, strict: bool) -> Recording:
+    """The bearings of a recording, or of a journal folder."""
+    from tracker.formats.recording import Recording, read_recording
+    from tracker.formats.skipped import Skipped
+
+    if not os.path.isdir(file):
+        return read_recording(file, config, strict=strict)
+    from tracker.service.journal_replay import journal_bearings
+
+    return Recording(file, enumerate(journal_bearings(_journal(file)), 1), Skipped(file, strict=strict))
+
+
+def _replay_unpaced(
+    recording: Recording,
+    config: Config,
+    keep: Callable[[Estimate], None],
+    particles: int | None,
+    rate: float | None,
+    threads: int | None,
+    *,
+    to_stdout: bool,
+) -> None:
+    from tracker.tracking.replay import track_bearings
+    from tracker.tracking.warmup import warm_up
+
+    warm_up(config)
+    with progress("Tracking", len(recording), uses_stdout=to_stdout) as step:
+        for estimate in track_bearings(
+            counted(recording, step),
+            config,
+            particles=particles,
+            rate=rate,
+            threads=threads or 1,
+            on_refused=recording.refuse,
+        ):
+            keep(estimate)
+
+
+def _journal(folder: str) -> Path:
+    from tracker.service.journal_replay import is_journal
+
+    if not is_journal(Path(folder)):
+        raise InputError(f"{folder} is a folder that holds no journal; name a recording inside it")
+    return Path(folder)
+
+
+def _journalled_config(folder: str, engine: str | None, seed: int | None) -> Config:
+    from tracker.service.journal_replay import journal_config
+
+    config = journal_config(_journal(folder))
+    given = {key: value for key, value in (("engine", engine), ("seed", seed)) if value is not None}
+    return replace(config, filter=replace(config.filter, **given))
+
+
+def _repeat_journal(folder: str, out: str | None, threads: int | None) -> None:
+    from tracker.formats.writers import open_writer
+    from tracker.service.journal_replay import replay_journal
+
+    journal = _journal(folder)
+    with open_writer(out) as writer, progress("Repeating", None, uses_stdout=not out) as step:
+        for estimate in counted(replay_journal(journal, threads=threads or 1), step):
+            writer.write(estimate)
+
+
+class _FlagWatch:
+    """Nobody reads the flags of a thousand estimates, so those that persist get one warning."""
+
+    def __init__(self) -> None:
+        self.finals: Counter[str] = Counter()
+        self._flagged: Counter[tuple[str, str]] = Counter()
+        self._last: dict[str, list[str]] = {}
+
+    def add(self, estimate: Estimate) -> None:
+        self.finals[estimate.track] += 1
+        self._flagged.update((estimate.track, flag) for flag in estimate.flags)
+        self._last[estimate.track] = estimate.flags
+
+    def report(self) -> None:
+        for flag, advice in _ADVICE.items():
+            tracks = [
+                f"{track!r} ({self._flagged[track, flag]:,} of {count:,} estimates)"
+                for track, count in self.finals.items()
+                if self._flagged[track, flag] >= _PERSISTENT_SHARE * count
+                # Every track starts with no range, and a short one should not be scolded for that.
+                and (flag != "range_unobservable" or flag in self._last[track])
+            ]
+            if tracks:
+                others = f" and {len(tracks) - 3} more" if len(tracks) > 3 else ""
+                log.warning("Warning: %s on track %s%s: %s.", flag, ", ".join(tracks[:3]), others, advice)

@@ -1,0 +1,39 @@
+"""`tracker send`."""
+
+import logging
+import math
+
+import click
+
+from tracker.cli.pacing import AboveZero, Pace, max_wait_option, paced
+from tracker.cli.progress import counted, progress
+from tracker.config import load_config
+
+log = logging.getLogger(__name__)
+
+
+@click.command()
+@click.argument("file")
+@click.argument("url")
+@click.option(
+    "--speed", type=AboveZero(), metavar="X", help="Pace it at X times real time.  [default: unpaced]"
+)
+@max_wait_option
+@click.option("--strict", is_flag=True, help="Send nothing if any row is unusable.")
+@click.option("--config", metavar="FILE", help="For the recording's layout, and keys or passwords.")
+def send(file: str, url: str, speed: float | None, max_wait: float, strict: bool, config: str | None) -> None:
+    """Play a recording into a running daemon.
+
+    FILE is a recording (- for standard input) or a journal folder. URL is one that the daemon listens on,
+    such as tcp://127.0.0.1:5555 or mqtt://localhost/bearings.
+    """
+    from tracker.cli.replay import open_recording
+    from tracker.service.senders import open_sender
+
+    settings = load_config(config)
+    recording = open_recording(file, settings, strict=strict)
+    with open_sender(url, settings) as sender, progress("Sending", len(recording)) as step:
+        for bearing in paced(counted(recording, step), Pace(speed or math.inf, max_wait)):
+            sender.send(bearing)
+    log.info("Sent %s bearing%s", f"{len(recording):,}", "s" * (len(recording) != 1))
+    recording.skipped.report()
