@@ -1,4 +1,4 @@
-"""Sequential Monte Carlo: at each observation resample, propagate and reweight a fixed number of particles."""
+"""Sequential Monte Carlo: resample, propagate and reweight a fixed number of particles at each step."""
 
 from collections.abc import Callable
 

@@ -1,0 +1,66 @@
+"""The plane that a track is filtered in.
+
+A geographic track lives in an azimuthal equidistant plane whose centre follows the target. Geodesics through
+the centre are straight and keep their length, so a bearing from any distance is exact near the target.
+"""
+
+import functools
+import math
+from typing import Any
+
+import msgspec
+from geographiclib.geodesic import Geodesic
+
+from tracker.models.sensors import Report
+
+Place = tuple[float, float]
+RECENTRE_M = 2000.0
+_EARTH = Geodesic.WGS84
+
+
+class Look(msgspec.Struct, frozen=True, gc=False):
+    """A report in a plane: the sensor's x and y, and the angle clockwise from the plane's +y."""
+
+    x: float
+    y: float
+    angle: float
+
+
+def project(centre: Place, place: Place) -> tuple[float, float, float]:
+    """x and y of a (lat, lon), and the angle to add to a true bearing taken there."""
+    line = _EARTH.Inverse(*centre, *place)
+    azimuth = math.radians(line["azi1"])
+    return line["s12"] * math.sin(azimuth), line["s12"] * math.cos(azimuth), azimuth - math.radians(line["azi2"])
+
+
+project_sensor = functools.lru_cache(maxsize=16_384)(project)
+
+
+def unproject(centre: Place, x: float, y: float) -> tuple[Place, float]:
+    """The (lat, lon) of a point, and the angle to add to a direction in the plane to make it true there."""
+    line = _EARTH.Direct(*centre, math.degrees(math.atan2(x, y)), math.hypot(x, y))
+    return (line["lat2"], line["lon2"]), math.radians(line["azi2"] - line["azi1"])
+
+
+def look_from(centre: Place | None, report: Report) -> Look:
+    """`centre` is None for a planar track."""
+    if centre is None:
+        return Look(*report.place, report.angle)
+    x, y, turn = project_sensor(centre, report.place)
+    return Look(x, y, report.angle + turn)
+
+
+def distance(a: Report, b: Report) -> float:
+    """Metres between two sensors, to 0.5% if they are geographic."""
+    if not a.geographic:
+        return math.dist(a.place, b.place)
+    lat_a, lon_a, lat_b, lon_b = map(math.radians, (*a.place, *b.place))
+    haversine = math.sin((lat_b - lat_a) / 2) ** 2
+    haversine += math.cos(lat_a) * math.cos(lat_b) * math.sin((lon_b - lon_a) / 2) ** 2
+    return 2 * 6.371e6 * math.asin(min(math.sqrt(haversine), 1.0))
+
+
+def turned(x: Any, y: Any, angle: float) -> tuple[Any, Any]:
+    """A vector, or arrays of them, turned clockwise."""
+    sine, cosine = math.sin(angle), math.cos(angle)
+    return x * cosine + y * sine, y * cosine - x * sine

@@ -1,0 +1,190 @@
+"""Keep a cloud alive when process noise is too small to part the copies that resampling makes.
+
+Each particle takes a small random step and shrinks towards the mean, which keeps the cloud's covariance
+(Liu and West, 2001). A cloud seen by one sensor is a wedge, narrow near the sensor, so the step is taken in
+coordinates that make a wedge round: log range, and the other three components divided by range. Particles
+far out in the tails stay where they are, and the rows beyond the first four follow by regression.
+
+A plan has one row for each state row, after these:
+
+    AXIS       sine and cosine of the wedge's axis, the distance from its tip to the mean, the step's size
+    TIP        the tip: its place along and across the axis, and its velocity
+    MEAN       of the round coordinates
+    WHITEN     four rows that make those coordinates standard
+    EFFECT     onwards: how each coordinate, then each further row, moves with the standard ones
+"""
+
+import math
+
+import numpy as np
+from numpy import float32 as f32
+
+from tracker.filters.model import Array
+from tracker.kernels.compiling import brief_kernel, inlined
+from tracker.kernels.maths import ONE, ZERO, exp, log
+from tracker.models.frames import Place
+from tracker.models.motion import VX, VY, X, Y
+
+AXIS, TIP, MEAN, WHITEN, EFFECT = 0, 1, 2, 3, 7
+DUE = 0.02
+_LARGEST = 0.4
+_TAIL = f32(25)
+
+
+def accrue(debt: float, ess: float, mass: float, renewal: float) -> float:
+    """The squared step that is owed: Silverman's bandwidth for each copy made, less the process noise."""
+    copied = min(0.4 * math.sqrt(max(mass / ess - 1, 0.0)), 1.0)
+    return min(max(debt + copied * (2 / (3 * ess)) ** 0.25 - renewal, 0.0), _LARGEST)
+
+
+@inlined
+def _round_coordinates(sample: Array, plan: Array) -> tuple[Array, Array]:
+    """The sample in round coordinates, and which particles lie within the wedge. Finds the tip's velocity."""
+    size, (sine, cosine, tip_m, _), tip = sample.shape[1], _row(plan, AXIS), _row(plan, TIP)
+    values, inside = np.zeros((len(sample), size)), np.zeros(size)
+    nearness = np.zeros(size)
+    for i in range(size):
+        along = np.float64(sample[X, i]) * sine + np.float64(sample[Y, i]) * cosine - tip[0]
+        across = np.float64(sample[X, i]) * cosine - np.float64(sample[Y, i]) * sine - tip[1]
+        if along > abs(across):
+            inside[i], nearness[i] = 1.0, 1.0 / along
+            values[0, i], values[1, i] = math.log(along / tip_m), across / along
+            values[2, i], values[3, i] = sample[VX, i] / along, sample[VY, i] / along
+    for row in range(4, len(sample)):
+        for i in range(size):
+            values[row, i] = sample[row, i]
+    # A moving sensor's wedge has its tip at the sensor's velocity, which a regression finds unaided.
+    variance = _covariance(nearness, nearness, inside)
+    for row in range(2, 4):
+        plan[TIP, row] = _covariance(values[row], nearness, inside) / variance if variance > 0.0 else 0.0
+        for i in range(size):
+            values[row, i] -= plan[TIP, row] * nearness[i]
+    return values, inside
+
+
+@brief_kernel
+def _mean(values: Array, used: Array) -> float:
+    result, count = 0.0, 1e-300
+    for i in range(len(used)):
+        result += values[i] * used[i]
+        count += used[i]
+    return result / count
+
+
+@brief_kernel
+def _covariance(a: Array, b: Array, used: Array) -> float:
+    mean_a, mean_b, result, count = _mean(a, used), _mean(b, used), 0.0, 1e-300
+    for i in range(len(used)):
+        result += (a[i] - mean_a) * (b[i] - mean_b) * used[i]
+        count += used[i]
+    return result / count
+
+
+@inlined
+def _whiten(values: Array, used: Array, plan: Array, standard: Array) -> None:
+    """Gram-Schmidt. A direction without spread, such as a still target's velocity, is left out."""
+    for row in range(4):
+        plan[MEAN, row] = mean = _mean(values[row], used)
+        for column in range(4):
+            plan[WHITEN + row, column], plan[EFFECT + row, column] = row == column, 0.0
+        for i in range(len(used)):
+            standard[row, i] = values[row, i] - mean
+        whole = _covariance(standard[row], standard[row], used)
+        for other in range(row):
+            plan[EFFECT + row, other] = effect = _covariance(standard[row], standard[other], used)
+            for column in range(4):
+                plan[WHITEN + row, column] -= effect * plan[WHITEN + other, column]
+            for i in range(len(used)):
+                standard[row, i] -= effect * standard[other, i]
+        left = _covariance(standard[row], standard[row], used)
+        spread = math.sqrt(left) if left > 1e-10 * whole + 1e-30 else 0.0
+        plan[EFFECT + row, row], inverse = spread, 1.0 / spread if spread else 0.0
+        for column in range(4):
+            plan[WHITEN + row, column] *= inverse
+        for i in range(len(used)):
+            standard[row, i] *= inverse
+
+
+@brief_kernel
+def make_plan(sample: Array, mean: Place, sensor: Place, spread_m: float, debt: float) -> Array:
+    """From an equally weighted sample of the parent. The places are offsets, like the sample's."""
+    plan = np.zeros((EFFECT + len(sample), 4), f32)
+    east, north = mean[0] - sensor[0], mean[1] - sensor[1]
+    distance = math.hypot(east, north)
+    sine, cosine = (east / distance, north / distance) if distance > 0.0 else (0.0, 1.0)
+    # Too far a tip would cost precision. A cloud around the sensor is no wedge, and a far tip flattens it.
+    for tip_m in (min(distance, 1000.0 * spread_m) + 1e-9, 30.0 * spread_m + 1e-9):
+        plan[AXIS, 0], plan[AXIS, 1], plan[AXIS, 2], plan[AXIS, 3] = sine, cosine, tip_m, math.sqrt(debt)
+        plan[TIP, 0] = mean[0] * sine + mean[1] * cosine - tip_m
+        plan[TIP, 1] = mean[0] * cosine - mean[1] * sine
+        values, used = _round_coordinates(sample, plan)
+        if used.sum() > 0.8 * len(used):
+            break
+    standard = np.empty((4, len(used)))
+    for _ in range(4):
+        _whiten(values, used, plan, standard)
+        trimmed = 0
+        for i in range(len(used)):
+            if used[i] and standard[0, i] ** 2 + standard[1, i] ** 2 + standard[2, i] ** 2 + standard[3, i] ** 2 > _TAIL:
+                used[i], trimmed = 0.0, trimmed + 1
+        if not trimmed:
+            break
+    for row in range(4, len(sample)):
+        for column in range(4):
+            plan[EFFECT + row, column] = _covariance(values[row], standard[column], used)
+    return plan
+
+
+@inlined
+def _row(plan: Array, row: int) -> tuple[f32, f32, f32, f32]:
+    return plan[row, 0], plan[row, 1], plan[row, 2], plan[row, 3]
+
+
+@inlined
+def _dot(row: tuple[f32, f32, f32, f32], a: f32, b: f32, c: f32, d: f32) -> f32:
+    return row[0] * a + row[1] * b + row[2] * c + row[3] * d
+
+
+@inlined
+def _standard_steps(states: Array, steps: Array, plan: Array) -> None:
+    """Turn four rows of noise into each particle's step in the standard coordinates."""
+    xs, ys, vxs, vys = states[X], states[Y], states[VX], states[VY]
+    p, q, r, s = steps[0], steps[1], steps[2], steps[3]
+    (sine, cosine, tip_m, size), tip, mean = _row(plan, AXIS), _row(plan, TIP), _row(plan, MEAN)
+    whiten = _row(plan, WHITEN), _row(plan, WHITEN + 1), _row(plan, WHITEN + 2), _row(plan, WHITEN + 3)
+    shrink, per_tip = ONE - np.sqrt(ONE - size * size), ONE / tip_m
+    for i in range(len(xs)):
+        along, across = xs[i] * sine + ys[i] * cosine - tip[0], xs[i] * cosine - ys[i] * sine - tip[1]
+        inside = along > abs(across)
+        along = along if inside else tip_m
+        nearness = ONE / along
+        a, b = log(along * per_tip) - mean[0], across * nearness - mean[1]
+        c, d = (vxs[i] - tip[2]) * nearness - mean[2], (vys[i] - tip[3]) * nearness - mean[3]
+        a, b, c, d = whiten[0][0] * a, _dot(whiten[1], a, b, c, d), _dot(whiten[2], a, b, c, d), _dot(whiten[3], a, b, c, d)
+        moves = ONE if inside and a * a + b * b + c * c + d * d < _TAIL else ZERO
+        p[i], q[i] = moves * (size * p[i] - shrink * a), moves * (size * q[i] - shrink * b)
+        r[i], s[i] = moves * (size * r[i] - shrink * c), moves * (size * s[i] - shrink * d)
+
+
+@inlined
+def jitter(states: Array, steps: Array, plan: Array) -> None:
+    """Move the parents by a plan, using up four rows of noise."""
+    _standard_steps(states, steps, plan)
+    xs, ys, vxs, vys = states[X], states[Y], states[VX], states[VY]
+    p, q, r, s = steps[0], steps[1], steps[2], steps[3]
+    (sine, cosine, _, _), tip = _row(plan, AXIS), _row(plan, TIP)
+    effect = _row(plan, EFFECT), _row(plan, EFFECT + 1), _row(plan, EFFECT + 2), _row(plan, EFFECT + 3)
+    for i in range(len(xs)):
+        along, across = xs[i] * sine + ys[i] * cosine - tip[0], xs[i] * cosine - ys[i] * sine - tip[1]
+        growth = exp(effect[0][0] * p[i]) - ONE
+        outward = along * growth
+        along += outward
+        sideways = across * growth + along * _dot(effect[1], p[i], q[i], r[i], s[i])
+        xs[i] += outward * sine + sideways * cosine
+        ys[i] += outward * cosine - sideways * sine
+        vxs[i] += (vxs[i] - tip[2]) * growth + along * _dot(effect[2], p[i], q[i], r[i], s[i])
+        vys[i] += (vys[i] - tip[3]) * growth + along * _dot(effect[3], p[i], q[i], r[i], s[i])
+    for row in range(4, len(plan) - EFFECT):
+        values, regression = states[row], _row(plan, EFFECT + row)
+        for i in range(len(xs)):
+            values[i] += _dot(regression, p[i], q[i], r[i], s[i])

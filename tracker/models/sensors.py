@@ -1,0 +1,82 @@
+"""Turn a bearing into a report: where the sensor stood, and the true direction that it gave."""
+
+import functools
+import math
+from datetime import UTC, datetime
+from typing import Any
+
+import msgspec
+
+from tracker.config.tracking import Sensor
+from tracker.errors import BearingError
+from tracker.messages import Bearing, check_bearing
+
+
+class Report(msgspec.Struct, frozen=True, gc=False):
+    """`place` is (x, y), or (lat, lon) if `geographic`. Angles are radians, clockwise from true north."""
+
+    sensor: str
+    place: tuple[float, float]
+    geographic: bool
+    angle: float
+    sigma: float
+
+
+def make_report(bearing: Bearing, settings: Sensor) -> Report:
+    """Place the sensor and apply its heading, declination and known bias. Raises `BearingError`."""
+    check_bearing(bearing)
+    place, geographic = _place(bearing, settings)
+    heading = bearing.heading_deg if bearing.heading_deg is not None else settings.heading_deg or 0.0
+    declination = settings.declination_deg
+    if declination == "auto":
+        declination = _declination(bearing, place, geographic)
+    degrees = bearing.bearing_deg + heading + declination - settings.bias_deg
+    sigma_deg = bearing.sigma_deg or settings.sigma_deg
+    return Report(bearing.sensor, place, geographic, math.radians(degrees % 360.0), math.radians(sigma_deg))
+
+
+def _place(bearing: Bearing, settings: Sensor) -> tuple[tuple[float, float], bool]:
+    if bearing.sensor_x is not None and bearing.sensor_y is not None:
+        return (float(bearing.sensor_x), float(bearing.sensor_y)), False
+    no_fix = bearing.lat == 0 and bearing.lon == 0
+    if bearing.lat is not None and bearing.lon is not None and not no_fix:
+        return (float(bearing.lat), float(bearing.lon)), True
+    if settings.x is not None and settings.y is not None:
+        return (settings.x, settings.y), False
+    if settings.lat is not None and settings.lon is not None:
+        return (settings.lat, settings.lon), True
+    table = f"[sensors.{msgspec.json.encode(bearing.sensor).decode()}]"
+    if no_fix:
+        raise BearingError(
+            "no_fix", f"sensor {bearing.sensor!r} is at 0, 0, so it had no GPS fix; set lat and lon in {table}"
+        )
+    raise BearingError(
+        "no_position",
+        f"sensor {bearing.sensor!r} has no position; give sensor_x and sensor_y or lat and lon, "
+        f"or set x and y or lat and lon in {table}",
+    )
+
+
+def _declination(bearing: Bearing, place: tuple[float, float], geographic: bool) -> float:
+    """From the World Magnetic Model, whose editions here span 2010 to 2029."""
+    start, end = (datetime(year, 1, 1, tzinfo=UTC).timestamp() for year in (2010, 2030))
+    if not geographic or not start <= bearing.time < end:
+        raise BearingError(
+            "no_declination",
+            f'declination_deg = "auto" for sensor {bearing.sensor!r} needs lat, lon and a date from 2010 to '
+            "2029; otherwise give the declination as a number",
+        )
+    tenths = int(200 * (bearing.time - start) / (end - start))
+    return _modelled_declination(round(place[0], 2), round(place[1], 2), 2010 + tenths / 10)
+
+
+@functools.lru_cache(maxsize=1024)
+def _modelled_declination(lat: float, lon: float, year: float) -> float:
+    return float(_magnetic_model(int(year)).calculate(lat, lon, 0, year).d)
+
+
+@functools.cache
+def _magnetic_model(year: int) -> Any:
+    from pygeomag import GeoMag
+
+    return GeoMag(base_year=year)

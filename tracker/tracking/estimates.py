@@ -1,0 +1,109 @@
+"""Turn a cloud into the published estimate."""
+
+import math
+
+from tracker.filters.variance import student_factors
+from tracker.messages import ESTIMATE_VERSION, Bands, Ellipse, Estimate, Intervals, Origin, Sighting, Vector
+from tracker.models.cloud import Cloud
+from tracker.models.frames import Place, look_from, project, turned, unproject
+from tracker.models.motion import VX, VY, X, Y
+from tracker.tracking.fallback import collapsed
+from tracker.tracking.moment import Moment
+
+ELLIPSE_SCALE = math.sqrt(-2 * math.log(0.05))
+_TRUSTED_FAMILIES = 5
+
+
+def make_estimate(
+    name: str, moment: Moment, cloud: Cloud, reference: Place | None, levels: list[int], final: bool
+) -> Estimate:
+    """A geographic track's x and y are in the plane of `reference`; its directions are true at the target."""
+    summary, (x, y, vx, vy), cov = cloud.summary, cloud.mean, cloud.cov
+    lat = lon = origin = None
+    turn, looks = 0.0, cloud.step.looks
+    residuals = [math.remainder(look.angle - math.atan2(x - look.x, y - look.y), math.tau) for look in looks]
+    flags = _flags(moment, cloud)
+    if reference is not None and cloud.step.centre is not None:
+        (lat, lon), turn = unproject(cloud.step.centre, x, y)
+        x, y, _ = project(reference, (lat, lon))
+        (vx, vy), cov, origin = turned(vx, vy, turn), _turned_covariance(cov, turn), Origin(*reference)
+        looks = [look_from(reference, report) for report in moment.reports]
+
+    speed, course = math.hypot(vx, vy), math.degrees(math.atan2(vx, vy)) % 360.0
+    edge, variance = cloud.bands(turn), summary.mc_var.tolist()
+    multiplier = student_factors(round(summary.families))[1]
+    half_x, half_y, half_vx, half_vy = (multiplier * math.sqrt(value) for value in variance)
+    return Estimate(
+        v=ESTIMATE_VERSION,
+        track=name,
+        time=moment.time,
+        final=final,
+        engine=moment.engine,
+        reason=moment.reason,
+        state=Vector(x, y, vx, vy),
+        lat=lat,
+        lon=lon,
+        origin=origin,
+        cov=cov,
+        bands=Bands(
+            (x + edge[0], x + edge[1]),
+            (y + edge[2], y + edge[3]),
+            (vx + edge[4], vx + edge[5]),
+            (vy + edge[6], vy + edge[7]),
+            (max(speed + edge[8], 0.0), speed + edge[9]),
+            (course + math.degrees(edge[10]), course + math.degrees(edge[11])),
+        ),
+        ellipse=_ellipse(cov[X][X], cov[X][Y], cov[Y][Y]),
+        speed=speed,
+        course_deg=course,
+        mc_var=Vector(*variance),
+        mc_interval=Intervals(
+            (x - half_x, x + half_x),
+            (y - half_y, y + half_y),
+            (vx - half_vx, vx + half_vx),
+            (vy - half_vy, vy + half_vy),
+        ),
+        mc_method=summary.mc_method,
+        mc_lag=summary.mc_lag,
+        mc_families=summary.families,
+        particles=summary.particles,
+        ess=summary.ess,
+        acceptance=summary.acceptance,
+        log_likelihood=summary.log_likelihood,
+        levels=levels,
+        bearings=[
+            Sighting(report.sensor, look.x, look.y, math.degrees(look.angle) % 360.0, math.degrees(residual), missed)
+            for report, look, residual, missed in zip(moment.reports, looks, residuals, moment.misses, strict=True)
+        ],
+        flags=flags,
+    )
+
+
+def _flags(moment: Moment, cloud: Cloud) -> list[str]:
+    summary, look, mean, cov = cloud.summary, cloud.step.looks[-1], cloud.mean, cloud.cov
+    range_squared = (mean[X] - look.x) ** 2 + (mean[Y] - look.y) ** 2
+    vague = moment.health.sensor is not None and 4 * (cov[X][X] + cov[Y][Y]) > range_squared
+    few = summary.families < (_TRUSTED_FAMILIES if summary.mc_method == "fixed_lag" else 2.5)
+    raised = (
+        ("outlier", True in moment.misses),
+        ("sensor_missing", moment.health.sensor_missing),
+        ("range_unobservable", moment.health.station is not None or vague),
+        ("reacquired", moment.reacquired),
+        ("collapsed", collapsed(summary)),
+        ("few_families", few or moment.doubt > 0),
+        ("revised", moment.revised),
+    )
+    return [flag for flag, is_raised in raised if is_raised]
+
+
+def _ellipse(xx: float, xy: float, yy: float) -> Ellipse:
+    middle, reach = (xx + yy) / 2, math.hypot((xx - yy) / 2, xy)
+    major, minor = math.sqrt(middle + reach), math.sqrt(max(middle - reach, 0.0))
+    return Ellipse(ELLIPSE_SCALE * major, ELLIPSE_SCALE * minor, math.degrees(math.atan2(2 * xy, yy - xx) / 2) % 180.0)
+
+
+def _turned_covariance(cov: list[list[float]], turn: float) -> list[list[float]]:
+    for _ in range(2):
+        rows = [(*turned(row[X], row[Y], turn), *turned(row[VX], row[VY], turn)) for row in cov]
+        cov = [list(column) for column in zip(*rows, strict=True)]
+    return [[cov[min(i, j)][max(i, j)] for j in range(4)] for i in range(4)]

@@ -1,0 +1,24 @@
+"""What a track remembers of one observation time in its window."""
+
+import msgspec
+
+from tracker.models.sensors import Report
+from tracker.tracking.health import Health
+
+
+class Moment(msgspec.Struct, eq=False):
+    """The reports of one time, how they are to be drawn, and what came of drawing them."""
+
+    time: float
+    reports: list[Report]
+    engine: str
+    reason: str
+    budget: int
+    restart: bool = False
+    hint_m: float | None = None  # A likely range, should the track start here.
+    published: bool = False
+    revised: bool = False
+    misses: list[bool] = []  # noqa: RUF012
+    health: Health = msgspec.field(default_factory=Health)
+    reacquired: bool = False
+    doubt: int = 0  # For how many more times a collapse leaves the Monte Carlo variance in doubt.

@@ -1,0 +1,45 @@
+"""Compile or load the kernels before the first real bearing has to wait for them."""
+
+import logging
+from typing import Any
+
+from msgspec.structs import replace
+from numba.core import event
+
+from tracker.config import Config
+from tracker.config.tracking import Motion
+from tracker.messages import Bearing
+from tracker.tracking.track import Load, Track
+
+log = logging.getLogger(__name__)
+
+
+class _CompileNotice(event.Listener):
+    said = False
+
+    def on_start(self, _: Any) -> None:
+        if not _CompileNotice.said:
+            _CompileNotice.said = True
+            log.info("Compiling the kernels for this processor. It takes about half a minute, once.")
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+def announce_compiling() -> None:
+    """From now on, log one line if a kernel is not in the disk cache."""
+    event.register("numba:compile", _CompileNotice())
+
+
+def warm_up(config: Config) -> None:
+    """Run a small track through every kernel that this config can need."""
+    announce_compiling()
+    settings = replace(config.filter, max_particles=1024, precision=0.0, burn_in=0)
+    for engine in {settings.engine, "smc" if settings.fallback == "none" else settings.fallback}:
+        sample = Config(motion=Motion(speed=1.0, model="manoeuvring"), filter=replace(settings, engine=engine))
+        track = Track("warm-up", sample)
+        for time in range(6):
+            track.observe(Bearing(float(time), 45.0, "a", 0.0, 0.0), Load(1024))
+            track.observe(Bearing(float(time), 315.0, "b", 100.0, 0.0), Load(1024))
+            track.work(1024 * (time % 2) * 4)
+        track.finish()
