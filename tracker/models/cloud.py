@@ -102,7 +102,9 @@ def _bands(
     for axis in range(2):
         means, noise, drawn, centre = sample[VX + axis], normals[axis], values[2 + axis], f32(mean[VX + axis])
         for i in range(size):
-            drawn[i] = means[i] - centre + f32(spread) * noise[i] * (exp(log_speeds[i]) if manoeuvring else ONE)
+            drawn[i] = (
+                means[i] - centre + f32(spread) * noise[i] * (exp(log_speeds[i]) if manoeuvring else ONE)
+            )
     for i in range(size):
         vx, vy = mean_vx + easts[i], mean_vy + norths[i]
         speeds[i] = np.sqrt(vx * vx + vy * vy) - speed

@@ -30,7 +30,11 @@ def project(centre: Place, place: Place) -> tuple[float, float, float]:
     """x and y of a (lat, lon), and the angle to add to a true bearing taken there."""
     line = _EARTH.Inverse(*centre, *place)
     azimuth = math.radians(line["azi1"])
-    return line["s12"] * math.sin(azimuth), line["s12"] * math.cos(azimuth), azimuth - math.radians(line["azi2"])
+    return (
+        line["s12"] * math.sin(azimuth),
+        line["s12"] * math.cos(azimuth),
+        azimuth - math.radians(line["azi2"]),
+    )
 
 
 project_sensor = functools.lru_cache(maxsize=16_384)(project)

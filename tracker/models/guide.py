@@ -90,7 +90,14 @@ def steer(states: Array, noise: Array, motion: Array, terms: Array) -> None:
     """Bend noise rows 0 and 1. Row 2 holds each particle's speed; row 3 chooses, then holds the log weight."""
     xs, ys, vxs, vys = states[X], states[Y], states[VX], states[VY]
     firsts, seconds, speeds, choices = noise[0], noise[1], noise[2], noise[3]
-    cosine, sine, sharp, sharp_at, blunt, blunt_at = terms[0], terms[1], terms[2], terms[3], terms[4], terms[5]
+    cosine, sine, sharp, sharp_at, blunt, blunt_at = (
+        terms[0],
+        terms[1],
+        terms[2],
+        terms[3],
+        terms[4],
+        terms[5],
+    )
     reach, spread, shift_x, shift_y = motion[REACH], motion[SPREAD], motion[SHIFT_X], motion[SHIFT_Y]
     for i in range(len(xs)):
         x, y = xs[i] + reach * vxs[i] + shift_x, ys[i] + reach * vys[i] + shift_y

@@ -62,7 +62,9 @@ class Dynamics:
         lost = -math.expm1(-u)
         reach = gap_s * lost / u if u > 0 else gap_s
         # The closed form cancels to nothing for a short gap, so its series stands in.
-        shape = 1 / 3 - u / 4 + 7 * u * u / 60 - u**3 / 24 if u < 0.01 else (u - lost - lost * lost / 2) / u**3
+        shape = (
+            1 / 3 - u / 4 + 7 * u * u / 60 - u**3 / 24 if u < 0.01 else (u - lost - lost * lost / 2) / u**3
+        )
         return Drift(reach, 1 - lost, q * gap_s**3 * shape, q * reach * reach / 2, q * reach * (1 - lost / 2))
 
     def wander(self, gap_s: float) -> tuple[float, float, float]:

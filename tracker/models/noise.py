@@ -45,7 +45,9 @@ class Noise:
         self.settings = settings
         self.dof = 0.0 if settings.noise == "gaussian" else settings.dof
         self.outlier_rate = _given(settings.outlier_rate, 0.02 if robust else 0.0)
-        self.correlated_share = _given(settings.correlated_share, 0.5 if robust or settings.correlation_s else 0.0)
+        self.correlated_share = _given(
+            settings.correlated_share, 0.5 if robust or settings.correlation_s else 0.0
+        )
         self.correlation_s = settings.correlation_s or 10.0
         self.bias_std = math.radians(_given(settings.bias_std_deg, settings.sigma_deg / 4 if robust else 0.0))
         self.remembers = self.correlated_share > 0 or self.bias_std > 0
@@ -90,7 +92,14 @@ class Noise:
             peak += math.lgamma((dof + 1) / 2) - math.lgamma(dof / 2) + 0.5 * math.log(2 / dof)
             # The tails beyond half a turn do not exist, so the rest must weigh more.
             edge = math.pi**2 / variance
-            tail = 2 * math.exp(peak) * (1 + edge / dof) ** (-(dof + 1) / 2) * math.pi * (dof + edge) / (dof * edge)
+            tail = (
+                2
+                * math.exp(peak)
+                * (1 + edge / dof) ** (-(dof + 1) / 2)
+                * math.pi
+                * (dof + edge)
+                / (dof * edge)
+            )
             peak -= math.log1p(-min(tail, 0.5))
         peak += math.log1p(-self.outlier_rate) + math.log1p(-front_back)
         floor = math.log(self.outlier_rate / (2 * math.pi)) if self.outlier_rate else _NEVER

@@ -36,7 +36,9 @@ class Planner:
     def beams(self, centre: Place | None, reports: Sequence[Report]) -> list[Beam]:
         return [(look_from(centre, each), self.noise(each.sensor).spread(each.sigma)) for each in reports]
 
-    def from_prior(self, prior: Prior, time: float, reports: Sequence[Report], reference: Place | None) -> Step:
+    def from_prior(
+        self, prior: Prior, time: float, reports: Sequence[Report], reference: Place | None
+    ) -> Step:
         """The first step under a stated prior, whose x and y count from `reference` if there is one."""
         centre, origin = None, (prior.mean.x, prior.mean.y)
         if reference is not None:
@@ -53,7 +55,10 @@ class Planner:
         centre = reports[0].place if reports[0].geographic else None
         fan = self._fan(centre, reports, hint_m)
         typical_m = 0.0 if fan.flat else math.exp(fan.focus[0] if fan.focus else fan.log_range)
-        origin = fan.look.x + typical_m * math.sin(fan.look.angle), fan.look.y + typical_m * math.cos(fan.look.angle)
+        origin = (
+            fan.look.x + typical_m * math.sin(fan.look.angle),
+            fan.look.y + typical_m * math.cos(fan.look.angle),
+        )
         if centre is not None:
             centre, origin = unproject(centre, *origin)[0], (0.0, 0.0)
             fan = self._fan(centre, reports, hint_m)
@@ -80,7 +85,9 @@ class Planner:
             origin, shift = (0.0, 0.0), turned(*shift, turn)
         debt, plan = 0.0, _NO_JITTER
         if self.regularises:
-            debt = regularise.accrue(before.jitter_debt, cloud.summary.ess, cloud.mass, _renewal(cloud, gain * spread))
+            debt = regularise.accrue(
+                before.jitter_debt, cloud.summary.ess, cloud.mass, _renewal(cloud, gain * spread)
+            )
         if debt >= regularise.DUE:
             plan, debt = _jitter_plan(cloud, debt, turn), 0.0
 
@@ -100,7 +107,13 @@ class Planner:
         )  # fmt: skip
 
     def _first(
-        self, time: float, reports: Sequence[Report], centre: Place | None, origin: Place, spread: float, speed: float
+        self,
+        time: float,
+        reports: Sequence[Report],
+        centre: Place | None,
+        origin: Place,
+        spread: float,
+        speed: float,
     ) -> Step:
         looks = [look_from(centre, report) for report in reports]
         memories: dict[str, Memory] = {}
@@ -122,7 +135,12 @@ class Planner:
         return np.array(guide.guide_terms(guide.crossing(beams, origin, spread_m)[1]), np.float32)
 
     def _bearing_terms(
-        self, time: float, reports: Sequence[Report], looks: Sequence[Look], origin: Place, memories: dict[str, Memory]
+        self,
+        time: float,
+        reports: Sequence[Report],
+        looks: Sequence[Look],
+        origin: Place,
+        memories: dict[str, Memory],
     ) -> Array:
         """One row for each report. Brings `memories` up to date, the most recently heard last."""
         rows = []
@@ -137,7 +155,9 @@ class Planner:
                     row = self.dynamics.rows + 2 * len(memories)
                 else:
                     row = memories.pop(next(iter(memories))).row
-                memories[report.sensor], variance, memory_terms = noise.remember(memory, row, time, report.sigma)
+                memories[report.sensor], variance, memory_terms = noise.remember(
+                    memory, row, time, report.sigma
+                )
             rows.append(noise.terms(look, origin, variance) + memory_terms)
         return np.array(rows, np.float32)
 

@@ -125,7 +125,11 @@ def make_plan(sample: Array, mean: Place, sensor: Place, spread_m: float, debt: 
         _whiten(values, used, plan, standard)
         trimmed = 0
         for i in range(len(used)):
-            if used[i] and standard[0, i] ** 2 + standard[1, i] ** 2 + standard[2, i] ** 2 + standard[3, i] ** 2 > _TAIL:
+            if (
+                used[i]
+                and standard[0, i] ** 2 + standard[1, i] ** 2 + standard[2, i] ** 2 + standard[3, i] ** 2
+                > _TAIL
+            ):
                 used[i], trimmed = 0.0, trimmed + 1
         if not trimmed:
             break
@@ -160,7 +164,12 @@ def _standard_steps(states: Array, steps: Array, plan: Array) -> None:
         nearness = ONE / along
         a, b = log(along * per_tip) - mean[0], across * nearness - mean[1]
         c, d = (vxs[i] - tip[2]) * nearness - mean[2], (vys[i] - tip[3]) * nearness - mean[3]
-        a, b, c, d = whiten[0][0] * a, _dot(whiten[1], a, b, c, d), _dot(whiten[2], a, b, c, d), _dot(whiten[3], a, b, c, d)
+        a, b, c, d = (
+            whiten[0][0] * a,
+            _dot(whiten[1], a, b, c, d),
+            _dot(whiten[2], a, b, c, d),
+            _dot(whiten[3], a, b, c, d),
+        )
         moves = ONE if inside and a * a + b * b + c * c + d * d < _TAIL else ZERO
         p[i], q[i] = moves * (size * p[i] - shrink * a), moves * (size * q[i] - shrink * b)
         r[i], s[i] = moves * (size * r[i] - shrink * c), moves * (size * s[i] - shrink * d)

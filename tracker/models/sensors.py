@@ -48,7 +48,8 @@ def _place(bearing: Bearing, settings: Sensor) -> tuple[tuple[float, float], boo
     table = f"[sensors.{msgspec.json.encode(bearing.sensor).decode()}]"
     if no_fix:
         raise BearingError(
-            "no_fix", f"sensor {bearing.sensor!r} is at 0, 0, so it had no GPS fix; set lat and lon in {table}"
+            "no_fix",
+            f"sensor {bearing.sensor!r} is at 0, 0, so it had no GPS fix; set lat and lon in {table}",
         )
     raise BearingError(
         "no_position",

@@ -72,7 +72,9 @@ def spread_along(fan: Fan, origin: Place, dynamics: Dynamics, noise: Array, stat
     turns, ranges, turn_choices, range_choices, speeds = noise[:5].astype(np.float64)
     width, choices = min(1.3 * fan.sigma, 1.0), ndtr(turn_choices)
     # A stray share goes anywhere, in case this bearing is an outlier, and a wider share covers the tails.
-    turns = np.where(choices < _STRAY, 2 * np.pi * ndtr(turns), turns * np.where(choices < 0.2, 3 * width, width))
+    turns = np.where(
+        choices < _STRAY, 2 * np.pi * ndtr(turns), turns * np.where(choices < 0.2, 3 * width, width)
+    )
     turns += np.pi * (choices > 1 - (1 - 0.2) * fan.behind)
     density = _STRAY / (2 * np.pi) + (0.2 - _STRAY) * _wrapped_normal(turns, 3 * width)
     density += 0.8 * (1 - fan.behind) * _wrapped_normal(turns, width)

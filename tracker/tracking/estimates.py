@@ -72,8 +72,17 @@ def make_estimate(
         log_likelihood=summary.log_likelihood,
         levels=levels,
         bearings=[
-            Sighting(report.sensor, look.x, look.y, math.degrees(look.angle) % 360.0, math.degrees(residual), missed)
-            for report, look, residual, missed in zip(moment.reports, looks, residuals, moment.misses, strict=True)
+            Sighting(
+                report.sensor,
+                look.x,
+                look.y,
+                math.degrees(look.angle) % 360.0,
+                math.degrees(residual),
+                missed,
+            )
+            for report, look, residual, missed in zip(
+                moment.reports, looks, residuals, moment.misses, strict=True
+            )
         ],
         flags=flags,
     )
@@ -99,7 +108,9 @@ def _flags(moment: Moment, cloud: Cloud) -> list[str]:
 def _ellipse(xx: float, xy: float, yy: float) -> Ellipse:
     middle, reach = (xx + yy) / 2, math.hypot((xx - yy) / 2, xy)
     major, minor = math.sqrt(middle + reach), math.sqrt(max(middle - reach, 0.0))
-    return Ellipse(ELLIPSE_SCALE * major, ELLIPSE_SCALE * minor, math.degrees(math.atan2(2 * xy, yy - xx) / 2) % 180.0)
+    return Ellipse(
+        ELLIPSE_SCALE * major, ELLIPSE_SCALE * minor, math.degrees(math.atan2(2 * xy, yy - xx) / 2) % 180.0
+    )
 
 
 def _turned_covariance(cov: list[list[float]], turn: float) -> list[list[float]]:

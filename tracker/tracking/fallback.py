@@ -44,7 +44,9 @@ class Fallback(msgspec.Struct, frozen=True, gc=False):
         # One bearing that finds another waiting is chance. Two in a row are load.
         calm = 0 if pressure > 1 or collapse or cramped else self.calm + 1
         if calm < self.hold:
-            return Fallback("backlog" if pressure == _PRESSURE_LIMIT else self.reason, pressure, calm, self.hold)
+            return Fallback(
+                "backlog" if pressure == _PRESSURE_LIMIT else self.reason, pressure, calm, self.hold
+            )
         return Fallback(None, pressure, 0, self.hold)
 
 

@@ -21,7 +21,7 @@ class Health(msgspec.Struct, frozen=True):
     """Since the track last started. `scores` holds each sensor's recent share of misses, and its last age."""
 
     age: int = 0
-    scores: dict[str, tuple[float, int]] = {}  # noqa: RUF012
+    scores: dict[str, tuple[float, int]] = {}
     station: tuple[float, float] | None = None  # Where every bearing so far was taken, if in one place.
     sensor: str | None = None  # Which sensor took them all, if one did.
 

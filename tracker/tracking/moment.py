@@ -18,7 +18,7 @@ class Moment(msgspec.Struct, eq=False):
     hint_m: float | None = None  # A likely range, should the track start here.
     published: bool = False
     revised: bool = False
-    misses: list[bool] = []  # noqa: RUF012
+    misses: list[bool] = []
     health: Health = msgspec.field(default_factory=Health)
     reacquired: bool = False
     doubt: int = 0  # For how many more times a collapse leaves the Monte Carlo variance in doubt.

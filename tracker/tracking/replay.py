@@ -122,7 +122,10 @@ def track_bearings(
         processor = processors[bearing.track]
         try:
             if not latest <= bearing.time < math.inf:
-                raise BearingError("out_of_order", f"time {bearing.time!r} does not follow {latest!r}; sort the bearings by time")
+                raise BearingError(
+                    "out_of_order",
+                    f"time {bearing.time!r} does not follow {latest!r}; sort the bearings by time",
+                )
             is_new = bearing.time != processor.track.time
             if is_new:
                 processor.run_until(bearing.time)

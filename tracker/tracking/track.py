@@ -48,7 +48,11 @@ class Track:
         A late one inside the window is inserted, and the later times are drawn again and published again.
         Raises `BearingError`, and changes nothing, if the bearing cannot be used.
         """
-        report, window, time = make_report(bearing, self.config.sensor(bearing.sensor)), self._window, float(bearing.time)
+        report, window, time = (
+            make_report(bearing, self.config.sensor(bearing.sensor)),
+            self._window,
+            float(bearing.time),
+        )
         moved = self._check(report, time)
         finals = []
         if not window.moments or time > window.moments[-1].time:
@@ -144,7 +148,9 @@ class Track:
     def memory_bytes(self) -> int:
         chain = self._window.chain
         levels = [*chain.levels, *([chain.spare] if chain.spare else [])]
-        return sum(level.memory_bytes for level in levels) + sum(each.nbytes for each in chain.dropped_ancestors)
+        return sum(level.memory_bytes for level in levels) + sum(
+            each.nbytes for each in chain.dropped_ancestors
+        )
 
     @property
     def bytes_per_particle(self) -> int:
@@ -168,7 +174,9 @@ class Track:
 
     def checkpoint(self, particles: int | None = None) -> bytes:
         """The track as bytes: exact, or thinned to this many particles for each level."""
-        return checkpoint.dump(self.name, self.config, self._window, self._fallback, self._finished, particles)
+        return checkpoint.dump(
+            self.name, self.config, self._window, self._fallback, self._finished, particles
+        )
 
     @classmethod
     def restore(cls, data: bytes, config: Config | None = None, *, threads: int = 1) -> "Track":
@@ -194,7 +202,8 @@ class Track:
             )
         if time < self.oldest_time:
             raise BearingError(
-                "too_late", f"time {time!r} is not after {recent[0].time!r}, where the window of track {self.name!r} ends"
+                "too_late",
+                f"time {time!r} is not after {recent[0].time!r}, where the window of track {self.name!r} ends",
             )
         if any(moment.time == time and len(moment.reports) >= MAX_BEARINGS_AT_ONE_TIME for moment in recent):
             raise BearingError("too_many", f"time {time!r} already has {MAX_BEARINGS_AT_ONE_TIME} bearings")
@@ -204,7 +213,8 @@ class Track:
         if time > recent[-1].time and not self._window.chain.dropped and len(recent) <= _YOUNG:
             return True
         raise BearingError(
-            "too_far", f"sensor {report.sensor!r} is {apart_m / 1000:,.0f} km from the last sensor of track {self.name!r}"
+            "too_far",
+            f"sensor {report.sensor!r} is {apart_m / 1000:,.0f} km from the last sensor of track {self.name!r}",
         )
 
     def _anchor(self, moment: Moment, report: Report, moved: bool) -> None:
@@ -225,7 +235,9 @@ class Track:
             collapse = bool(window.moments) and collapsed(window.cloud(len(window.moments) - 1).summary)
             self._fallback = self._fallback.after(load, collapse)
             if self._fallback.reason is not None:
-                return Moment(time, [], settings.fallback, self._fallback.reason, max(budget, FEWEST_PARTICLES))
+                return Moment(
+                    time, [], settings.fallback, self._fallback.reason, max(budget, FEWEST_PARTICLES)
+                )
         return Moment(time, [], "simcmc", "configured", budget)
 
     def _find_scale(self, report: Report) -> int:
@@ -239,9 +251,15 @@ class Track:
             return end
         start = max((index for index, moment in enumerate(window.moments) if moment.restart), default=0)
         others = [each for moment in window.moments[start:] for each in moment.reports if each is not report]
-        if not others or any(each.sensor != others[0].sensor for each in others) or report.sensor == others[0].sensor:
+        if (
+            not others
+            or any(each.sensor != others[0].sensor for each in others)
+            or report.sensor == others[0].sensor
+        ):
             return end
-        if window.moments[start].hint_m is not None or (window.chain.dropped and window.moments[0].health.sensor is None):
+        if window.moments[start].hint_m is not None or (
+            window.chain.dropped and window.moments[0].health.sensor is None
+        ):
             return end
         centre = report.place if report.geographic else None
         crossed = crossing_range(window.planner.beams(centre, [others[-1], report]))
@@ -277,4 +295,6 @@ class Track:
     def _estimate(self, index: int, final: bool) -> Estimate:
         window = self._window
         levels = [level.proposals for level in window.chain.levels[: index + 1][-self.config.filter.window :]]
-        return make_estimate(self.name, window.moments[index], window.cloud(index), window.reference, levels, final)
+        return make_estimate(
+            self.name, window.moments[index], window.cloud(index), window.reference, levels, final
+        )

@@ -36,7 +36,9 @@ def warm_up(config: Config) -> None:
     announce_compiling()
     settings = replace(config.filter, max_particles=1024, precision=0.0, burn_in=0)
     for engine in {settings.engine, "smc" if settings.fallback == "none" else settings.fallback}:
-        sample = Config(motion=Motion(speed=1.0, model="manoeuvring"), filter=replace(settings, engine=engine))
+        sample = Config(
+            motion=Motion(speed=1.0, model="manoeuvring"), filter=replace(settings, engine=engine)
+        )
         track = Track("warm-up", sample)
         for time in range(6):
             track.observe(Bearing(float(time), 45.0, "a", 0.0, 0.0), Load(1024))

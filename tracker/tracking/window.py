@@ -32,7 +32,9 @@ class Window:
     def __init__(self, name: str, config: Config, threads: int) -> None:
         settings = self.settings = config.filter
         self.prior, self.planner, self.model = config.prior, Planner(config), BearingsModel(config)
-        self.chain = Chain(self.model, seed=settings.seed, name=name, variance_lag=settings.variance_lag, threads=threads)
+        self.chain = Chain(
+            self.model, seed=settings.seed, name=name, variance_lag=settings.variance_lag, threads=threads
+        )
         self.bank = Bank(
             self.model,
             window=settings.window,
@@ -91,7 +93,11 @@ class Window:
             else:
                 step, health = planner.following(cloud, time, reports), before.health
                 moment.misses = find_misses(planner, cloud, time, reports)
-                moment.doubt = _DOUBTFUL_TIMES if cloud.summary.ess < 16 and collapsed(cloud.summary) else max(before.doubt - 1, 0)
+                moment.doubt = (
+                    _DOUBTFUL_TIMES
+                    if cloud.summary.ess < 16 and collapsed(cloud.summary)
+                    else max(before.doubt - 1, 0)
+                )
         first, opening = step is None, not (index or self.chain.dropped)
         if step is None and opening and self.prior is not None:
             step, std = planner.from_prior(self.prior, time, reports, self.reference), self.prior.std
@@ -107,7 +113,9 @@ class Window:
         first = self.moments[index].reports[0]
         latest = {report.sensor: report for moment in self.moments[: index + 1] for report in moment.reports}
         others = [report for sensor, report in latest.items() if sensor != first.sensor]
-        crossed = crossing_range(self.planner.beams(first.place if first.geographic else None, [first, *others]))
+        crossed = crossing_range(
+            self.planner.beams(first.place if first.geographic else None, [first, *others])
+        )
         return crossed[0] if crossed else None
 
     def _begin(self, moment: Moment, level: Level) -> None:
