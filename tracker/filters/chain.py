@@ -17,6 +17,8 @@ from tracker.kernels.selection import FAMILIES
 VarianceLag = int | Literal["auto"]
 Chooser = Callable[[int, Array], None]
 """Fills an array with the ancestors of the level's particles from a given column onwards."""
+Proposer = Callable[[int, int], tuple[Array, Array]]
+"""Gives the states and log weights of a level's columns from one number up to another."""
 
 
 class Summary(NamedTuple):
@@ -123,6 +125,10 @@ class Chain:
         return blocks.checked(result, layout, stop - start)
 
     def draw(self, level: Level, count: int, choose: Chooser, chance: float = 0.0) -> None:
+        """Add one block of pseudo-random proposals to a level."""
+        self.fill(level, count, lambda start, stop: self.propose(level, start, stop, choose), chance)
+
+    def fill(self, level: Level, count: int, propose: Proposer, chance: float = 0.0) -> None:
         """Add one block of proposals to a level, in cache-sized chunks that threads may share."""
         level.reserve(level.size + count)
         stops = blocks.chunk_stops(level.size, count)
@@ -130,7 +136,7 @@ class Chain:
 
         def draw_chunk(chunk: int) -> None:
             start = stops[chunk - 1] if chunk else level.size
-            states, log_weights = self.propose(level, start, stops[chunk], choose)
+            states, log_weights = propose(start, stops[chunk])
             shifts[chunk] = weighing.weigh(
                 states, log_weights, start, level.storage, level.stored_weights, level.labels, parts[chunk]
             )
