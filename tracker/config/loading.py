@@ -16,6 +16,11 @@ from tracker.config.root import Config
 from tracker.errors import ConfigError
 
 _POSITION_KEYS = ("x", "y", "lat", "lon")
+# Comments may be in any code page, and text copied from a web page brings no-break spaces and code fences.
+_OUTSIDE_STRINGS = re.compile(
+    r"""(?P<string>"{3}(?s:\\.|[^\\])*?"{3,5}|'{3}(?s:.)*?'{3,5}|"(?:\\.|[^"\\\n])*"|'.*?')|#.*|^```.*|\xa0""",
+    re.MULTILINE,
+)
 _TYPE_WORDS = {"`float`": "a number", "`int`": "a whole number", "`str`": "text", "`object`": "a table"}
 
 
@@ -75,15 +80,13 @@ def config_tables(config: Config) -> dict[str, Any]:
 
 
 def _decode(data: bytes) -> str:
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    else:
-        encoding = "utf-8-sig"
-    try:
-        return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise ConfigError(f"line {line} is not UTF-8; save the file as UTF-8") from None
+    encoding = "utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
+    text = data.decode(encoding, "replace").replace("\r\n", "\n").replace("\r", "\n")
+    text = _OUTSIDE_STRINGS.sub(lambda found: found["string"] or " ", text)
+    if "\ufffd" in text:
+        line = text.count("\n", 0, text.index("\ufffd")) + 1
+        raise ConfigError(f"line {line} is not UTF-8; save the file as UTF-8")
+    return text
 
 
 def _check(value: Any, kind: inspect.Type, place: str) -> None:

@@ -59,7 +59,9 @@ def column_doubts(table: Table, layout: Layout, stated: Stated) -> Iterator[str]
 
 
 def name_doubts(field: str, names: Sequence[str]) -> Iterator[str]:
-    """Names that differ only as a slip of the hand would make them."""
+    """Names that are missing, or differ only as a slip of the hand would make them."""
+    if "default" in names and len(names) > 1:
+        yield f"some rows name a {field} and some do not; those count as the {field} 'default'"
     seen: dict[str, str] = {}
     for name in names:
         key = unicodedata.normalize("NFKC", name).casefold().rstrip(".")

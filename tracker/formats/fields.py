@@ -28,7 +28,8 @@ def open_table(source: Source, schema: Schema, stated: Stated) -> Table:
     if is_json(source):
         return json_table(source)
     chosen = [name for names in stated.values() for name in (names if isinstance(names, list) else [names])]
-    if set(schema.required) <= set(stated) and all(isinstance(name, int) or not name for name in chosen):
+    by_number = all(isinstance(name, int) or not name for name in chosen)
+    if stated and by_number and set(schema.required) <= set(stated):
         return delimited_table(source, None)
     return delimited_table(source, lambda cells: schema.header_score(cells, stated))
 

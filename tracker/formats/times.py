@@ -197,9 +197,9 @@ class Times:
             hour, minute, *second = parts[1:4]
             whole, point, fraction = (second[0] if second else "0").replace(",", ".").partition(".")
             parts[1:4] = [f"{hour}:{minute:0>2}:{whole:0>2}{point}{fraction}"]
-        if len(parts) > 1 and ":" in parts[1]:
+        if len(parts) > 1 and len(parts[1]) > 3:
             parts[0] = re.sub(r"[T ]0?0:00(:00(\.0+)?)?$", "", parts[0])
-        elif len(parts) == 2 and parts[1].isdigit() and ":" not in parts[0]:
+        if len(parts) == 2 and parts[1].isdigit() and ":" not in parts[0]:
             parts[1] = ":".join(re.findall("..?", parts[1].zfill(self._clock_digits)))
         if len(parts) > 1 and re.fullmatch(r"\d{1,3}", parts[-1]):
             milliseconds = parts.pop().zfill(3)
