@@ -27,7 +27,7 @@ class Posterior(NamedTuple):
     step_cov: Array
 
 
-def pmmh(
+def run_pmmh(
     log_likelihood: Callable[[Array, int], float],
     log_prior: Callable[[Array], float],
     start: ArrayLike,
