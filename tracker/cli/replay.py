@@ -141,9 +141,9 @@ def _replay_unpaced(
     to_stdout: bool,
 ) -> None:
     from tracker.tracking.replay import track_bearings
-    from tracker.tracking.warmup import warm_up
+    from tracker.tracking.warmup import announce_compiling
 
-    warm_up(config)
+    announce_compiling()
     with progress("Tracking", len(recording), uses_stdout=to_stdout) as step:
         for estimate in track_bearings(
             counted(recording, step),

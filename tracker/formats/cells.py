@@ -33,6 +33,8 @@ def name_from(field: str, value: Any) -> Any:
     """One spelling for a name, however its accents were stored. What is not text is left to the caller."""
     if not isinstance(value, str):
         return value
+    if value.isascii():
+        return value.strip()
     name = unicodedata.normalize("NFC", legacy_text(value)).strip()
     if re.search("[\ud800-\udfff]", name):
         raise BearingError("bad_value", f"{field} is {value!r:.60}, which is not valid text")
@@ -49,7 +51,8 @@ class Numbers:
 
     def notice(self, value: Any, *, small: bool) -> None:
         """`small` marks a field, such as an angle, that never reaches 1,000 and so has no thousands mark."""
-        if isinstance(value, str):
+        # Under commas, a hundred decimal points settle the matter.
+        if isinstance(value, str) and not (self._point_is_decimal and self._votes["."] > 100):
             text = plain_text(value).strip("()+-")
             if _UNSIGNED.fullmatch(text) and (mark := _evident_decimal(text, small)):
                 self._votes[mark] += 1

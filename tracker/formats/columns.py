@@ -61,6 +61,8 @@ class Schema:
 
     names: Mapping[str, tuple[str, ...]]
     required: tuple[str, ...]
+    plane: tuple[str, str] | None = None
+    """The fields that stand in place of lat and lon, if a file holds one pair or the other."""
 
     @cached_property
     def _fields(self) -> dict[str, str]:
@@ -95,6 +97,7 @@ BEARINGS = Schema(
         "seq": ("seq", "sequence"),
     },
     required=("time", "bearing_deg"),
+    plane=("sensor_x", "sensor_y"),
 )
 POSITIONS = Schema(
     {
@@ -106,6 +109,7 @@ POSITIONS = Schema(
         "track": (*_TRACK, "mmsi"),
     },
     required=("time",),
+    plane=("x", "y"),
 )
 
 
@@ -128,7 +132,8 @@ class Layout:
         for field, names in schema.names.items():
             if field not in stated and (columns := self._usual(field, names)):
                 self.fields[field] = columns
-        self._keep_one_frame(schema, stated)
+        if schema.plane:
+            self._keep_one_frame(*schema.plane, stated)
         for field in schema.required:
             if field not in self.fields:
                 raise InputError(
@@ -237,9 +242,8 @@ class Layout:
             )
         return columns[0]
 
-    def _keep_one_frame(self, schema: Schema, stated: Stated) -> None:
+    def _keep_one_frame(self, east: str, north: str, stated: Stated) -> None:
         """Of metres and degrees side by side, keep what the config names, or else the sensor's own."""
-        east, north = ("x", "y") if "x" in schema.names else ("sensor_x", "sensor_y")
         if east not in self.fields or "lat" not in self.fields:
             return
 

@@ -34,6 +34,8 @@ _DATE_TIME = re.compile(
     rf"(?:(?:T|_|,? +){CLOCK.pattern})?",
     re.IGNORECASE,
 )
+_ISO = re.compile(r"\d{4}-\d\d-\d\d[T ](?!24)\d\d:\d\d:[0-5]\d(\.\d+)?(Z|[+-]\d\d:\d\d)?", re.ASCII)
+_PLAIN_NUMBER = re.compile(r"\d{4,}\.\d+|\d+\.\d{4,}")
 _COMPACT = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)[T_ -]?([0-2]\d)([0-5]\d)(?:([0-5]\d)(\.\d+)?)?(Z?)")
 
 
@@ -66,6 +68,8 @@ class Times:
     def notice(self, line: int, cells: Sequence[Any]) -> None:
         if len(cells) == 2 and (clock := str(cells[1]).strip()).isdigit():
             self._clock_digits = max(self._clock_digits, 6 if len(clock) > 4 else 4)
+        if len(cells) == 1 and self._tells_nothing(str(cells[0])):
+            return
         text = self._joined(cells)
         if match := _DATE_TIME.fullmatch(text):
             readings = _readings(match["date"])
@@ -136,7 +140,16 @@ class Times:
         self._previous = seconds
         return seconds
 
+    def _tells_nothing(self, text: str) -> bool:
+        """Most files have plain times, and need not pay for the search."""
+        return bool(_ISO.fullmatch(text) or (self._may_be_days is False and _PLAIN_NUMBER.fullmatch(text)))
+
     def _seconds(self, text: str, cells: Sequence[Any]) -> float | None:
+        if _ISO.fullmatch(text):
+            moment = datetime.fromisoformat(text)
+            return moment.timestamp() if moment.tzinfo else self._unix(moment, None)
+        if _PLAIN_NUMBER.fullmatch(text):
+            return self._counted(float(text))
         if match := _DATE_TIME.fullmatch(text):
             readings = _readings(match["date"])
             day = readings.get("") or readings.get(self._order or next(iter(readings), ""))
