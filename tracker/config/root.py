@@ -7,6 +7,7 @@ from msgspec import field
 from tracker.config.http import Http
 from tracker.config.input import Input
 from tracker.config.section import Section
+from tracker.config.service import Cluster, Daemon, Journal, Limits, Mqtt, Zeromq
 from tracker.config.tracking import Filter, Motion, Prior, Sensor, Start
 
 _DEFAULT_SENSOR = Sensor()
@@ -23,6 +24,12 @@ class Config(Section, frozen=True):
     filter: Filter = Filter()
     input: Input = field(default_factory=Input)
     http: Http = Http()
+    daemon: Daemon = Daemon()
+    limits: Limits = Limits()
+    journal: Journal = Journal()
+    mqtt: Mqtt = Mqtt()
+    zeromq: Zeromq = Zeromq()
+    cluster: Cluster = Cluster()
 
     def sensor(self, name: str) -> Sensor:
         """The settings that apply to the sensor of this name."""

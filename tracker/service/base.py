@@ -1,0 +1,281 @@
+"""What the daemon and the cluster worker share: intake, scheduling, outputs, HTTP, start and stop."""
+
+import asyncio
+import contextlib
+import logging
+import os
+import signal
+import time
+from collections.abc import Callable, Coroutine, Iterator
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from tracker.config import Config
+from tracker.errors import BearingError, InputError, RunError
+from tracker.messages import Bearing, Estimate, parse_bearing
+from tracker.service.lane import Arrival, Turn
+from tracker.service.ledger import Ledger
+from tracker.service.logs import event
+from tracker.service.outputs import Output
+from tracker.service.scheduler import Scheduler
+from tracker.service.source import Health, Subscriber
+from tracker.service.urls import join_address, parse_address
+from tracker.tracking.warmup import warm_up
+
+if TYPE_CHECKING:
+    from tracker.service.http import ExtendApp
+
+_TICK_S = 0.2
+_TICKS_A_PRUNE = 25
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+
+
+class Service:
+    """Use as `async with service: await service.wait()`, or `await service.run()`."""
+
+    scheduler: Scheduler
+
+    def __init__(
+        self, config: Config, http: str | None, threads: int | None, extend_app: "ExtendApp | None"
+    ) -> None:
+        self.config = config
+        self.ledger = Ledger(config.limits)
+        self.outputs: list[Output] = []
+        self.http_url: str | None = None
+        self._http = parse_address(http) if http else None
+        self._extend_app = extend_app
+        self._threads = threads or _usable_cores()
+        self._subscribers: tuple[Subscriber, ...] = ()
+        self._closing = contextlib.AsyncExitStack()
+        self._tasks: set[asyncio.Task[Any]] = set()
+        self._stop_requested = asyncio.Event()
+        self._failure: Exception | None = None
+        self._is_started = False
+
+    async def __aenter__(self) -> Self:
+        await self.start()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.stop()
+
+    async def run(self) -> None:
+        """Start, serve until SIGINT or SIGTERM, and stop. A signal during the start is honoured after it."""
+        with self._stopping_on_signals():
+            async with self:
+                await self._stop_requested.wait()
+
+    async def start(self) -> None:
+        """Returns once the kernels are warm and the sockets are bound."""
+        self.scheduler = Scheduler(self.config, self._threads, self._deliver)
+        self._closing.callback(self.scheduler.close)
+        try:
+            await self._open()
+            if self._http:
+                await self._serve_http(*self._http)
+            await asyncio.to_thread(self._warm_up)
+            await self._begin()
+        except BaseException:
+            await self._close()
+            raise
+        self.spawn(self._keep_time())
+        self._is_started = True
+
+    async def stop(self) -> None:
+        """Track what is queued, publish the finals owed, and close. Raises `RunError` after a failure."""
+        if self._is_started:
+            self._is_started = False
+            try:
+                if not self._failure:
+                    await self._end()
+            finally:
+                await self._close()
+                self.ledger.throttle.flush()
+            self._raise_failure()
+
+    async def wait(self, work: Coroutine[Any, Any, Any] | None = None) -> None:
+        """Until SIGINT, SIGTERM or `request_stop`, or until `work` ends."""
+        tasks = [asyncio.create_task(job) for job in (self._stop_requested.wait(), work) if job]
+        try:
+            with self._stopping_on_signals():
+                done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            await cancel(*tasks)
+        self._raise_failure()
+        for task in done:
+            task.result()
+
+    def request_stop(self) -> None:
+        self._stop_requested.set()
+
+    def subscribe(self, subscriber: Subscriber) -> Callable[[], None]:
+        def unsubscribe() -> None:
+            self._subscribers = tuple(other for other in self._subscribers if other is not subscriber)
+
+        self._subscribers += (subscriber,)
+        return unsubscribe
+
+    async def cloud(self, track: str, count: int) -> np.ndarray | None:
+        def sample(turn: Turn) -> np.ndarray | None:
+            return turn.lane.keeper.track.cloud(count) if turn.lane.keeper.used else None
+
+        return await self.scheduler.visit(track, sample)
+
+    def health(self, track: str | None = None) -> Health:
+        ledger = self.ledger
+        return Health(
+            ready=self._is_started and not self._failure and self._is_listening(),
+            inputs=self.inputs(),
+            tracks=len(self.scheduler.lanes),
+            queued=self.scheduler.queued,
+            accepted=ledger.accepted,
+            late=ledger.late,
+            refused=dict(ledger.refused),
+            sensors=ledger.sensors_of(track),
+        )
+
+    def inputs(self) -> dict[str, bool]:
+        """Whether each input is connected."""
+        return {}
+
+    def gauges(self) -> list[tuple[str, str, float]]:
+        """Further metrics: name, meaning and value."""
+        return []
+
+    def parse(self, message: bytes, place: str) -> Bearing | None:
+        """Read a message from the named input, or count and log why not."""
+        self.ledger.received += 1
+        try:
+            return parse_bearing(message)
+        except BearingError as error:
+            self.ledger.refuse(error, place=place)
+            return None
+
+    def admit(self, arrival: Arrival, may_shed: bool = False) -> bool:
+        """Queue a bearing for its track. False if it is refused at the door."""
+        try:
+            self.ledger.admit(arrival.bearing, arrival.clock)
+            shed = self.scheduler.submit(arrival, may_shed)
+        except BearingError as error:
+            self.ledger.refuse(error, arrival.bearing)
+            return False
+        if shed:
+            self.ledger.refuse(BearingError("shed", "bearings come faster than they are tracked"), shed.bearing)
+        return shed is not arrival
+
+    def spawn(self, work: Coroutine[Any, Any, Any]) -> asyncio.Task[Any]:
+        """Run `work` in the background until the service closes. If it fails, the service does."""
+
+        def forget(task: asyncio.Task[Any]) -> None:
+            self._tasks.discard(task)
+            if not task.cancelled() and isinstance(error := task.exception(), Exception):
+                self.fail(error)
+
+        task = asyncio.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(forget)
+        return task
+
+    def fail(self, error: Exception) -> None:
+        self._failure = self._failure or error
+        self.scheduler.close()
+        self.request_stop()
+
+    async def _open(self) -> None:
+        """Take hold of whatever may be refused, such as ports, before the slow part of the start."""
+
+    def _warm_up(self) -> None:
+        warm_up(self.config)
+
+    async def _begin(self) -> None:
+        """Start to take bearings."""
+
+    async def _end(self) -> None:
+        """Stop taking bearings, and settle what was taken."""
+
+    def _tick(self) -> None:
+        self.scheduler.tick()
+        self.ledger.throttle.tick()
+
+    def _is_listening(self) -> bool:
+        return all(self.inputs().values())
+
+    def _store(self, turns: list[Turn]) -> None:
+        """Make a record of turns, before their estimates go out."""
+
+    def _deliver(self, turns: list[Turn]) -> None:
+        try:
+            self._store(turns)
+            for turn in turns:
+                for estimate, encoded in turn.estimates:
+                    self._publish(estimate, encoded)
+                self.ledger.record(turn, time.monotonic())
+        except Exception as error:
+            self.fail(error)
+
+    def _publish(self, estimate: Estimate, encoded: bytes) -> None:
+        for output in self.outputs:
+            output.send(estimate, encoded)
+        for subscriber in self._subscribers:
+            try:
+                subscriber(estimate, encoded)
+            except Exception as error:
+                self.ledger.throttle.warn("subscriber_failed", f"A subscriber failed: {error!r}", trace=error)
+
+    async def _serve_http(self, host: str, port: int) -> None:
+        from tracker.service.http import serve_http
+
+        runner = await serve_http(self, host, port, self._extend_app)
+        self._closing.push_async_callback(runner.cleanup)
+        self.http_url = f"http://{join_address(host, runner.addresses[0][1])}"
+        event(logging.INFO, "http", f"Serving {self.http_url}", url=self.http_url)
+
+    async def _keep_time(self) -> None:
+        while True:
+            for _ in range(_TICKS_A_PRUNE):
+                await asyncio.sleep(_TICK_S)
+                self._tick()
+            self.ledger.prune(self.scheduler.lanes)
+
+    async def _close(self) -> None:
+        await cancel(*self._tasks)
+        await self._closing.aclose()
+
+    def _raise_failure(self) -> None:
+        if isinstance(self._failure, RunError | InputError | BrokenPipeError):
+            raise self._failure
+        if self._failure:
+            event(logging.ERROR, "failed", "Stopping after a fault", trace=self._failure)
+            raise RunError(f"stopped after a fault: {self._failure!r}") from self._failure
+
+    @contextlib.contextmanager
+    def _stopping_on_signals(self) -> Iterator[None]:
+        """The first signal asks for a clean stop; a second ends the process."""
+        loop = asyncio.get_running_loop()
+
+        def on_signal(*_: object) -> None:
+            for number in _STOP_SIGNALS:
+                signal.signal(number, signal.SIG_DFL)
+            loop.call_soon_threadsafe(self.request_stop)
+
+        before = {}
+        with contextlib.suppress(ValueError):  # Only the main thread has signals.
+            before = {number: signal.signal(number, on_signal) for number in _STOP_SIGNALS}
+        try:
+            yield
+        finally:
+            for number, handler in before.items():
+                signal.signal(number, handler)
+
+
+async def cancel(*tasks: asyncio.Task[Any]) -> None:
+    """Cancel tasks until they end: `wait_for` in Python 3.11 can swallow a cancellation."""
+    while pending := [task for task in tasks if not task.done()]:
+        for task in pending:
+            task.cancel()
+        await asyncio.wait(pending, timeout=1.0)
+
+
+def _usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,0 +1,47 @@
+"""The HTTP server: /healthz, /metrics, and whatever a view adds."""
+
+import os
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from aiohttp import web
+
+from tracker.errors import RunError
+from tracker.messages import encode
+from tracker.service.metrics import Metrics
+from tracker.service.source import Source
+from tracker.service.urls import join_address
+
+if TYPE_CHECKING:
+    from tracker.service.base import Service
+
+ExtendApp = Callable[[web.Application, Source], None]
+
+
+async def serve_http(service: "Service", host: str, port: int, extend_app: ExtendApp | None) -> web.AppRunner:
+    metrics = Metrics(service)
+
+    async def answer_health(_: web.Request) -> web.Response:
+        ready = service.health().ready
+        body = encode({"status": "ok" if ready else "not ready"})
+        return web.Response(body=body, status=200 if ready else 503, content_type="application/json")
+
+    async def answer_metrics(_: web.Request) -> web.Response:
+        content_type = "text/plain; version=0.0.4; charset=utf-8"
+        return web.Response(body=metrics.render(), headers={"Content-Type": content_type})
+
+    app = web.Application()
+    app.router.add_get("/healthz", answer_health)
+    app.router.add_get("/metrics", answer_metrics)
+    if extend_app:
+        extend_app(app, service)
+    # An access log would record tokens that come in a query.
+    runner = web.AppRunner(app, access_log=None, shutdown_timeout=1.0, handler_cancellation=True)
+    await runner.setup()
+    try:
+        await web.TCPSite(runner, host, port).start()
+    except OSError as error:
+        await runner.cleanup()
+        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
+        raise RunError(f"cannot serve HTTP on {join_address(host, port)}: {cause}") from None
+    return runner

@@ -1,0 +1,217 @@
+"""One live track: its queue, and the turns in which the scheduler lets it work.
+
+Only one turn of a lane runs at a time. A turn touches nothing shared, so it may run on any thread; it
+reports what it did in a `Turn`.
+"""
+
+import math
+import time
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from tracker.errors import BearingError
+from tracker.messages import Bearing, Estimate, encode
+from tracker.service.keeper import Effects, Keeper
+from tracker.service.records import Close, Finish, Limit, Open, Record, Refused, Release, Save, Step, Take
+
+MIN_PARTICLES = 256
+_SLICE_PROPOSALS = 32_768
+_FIRST_SLICE_PROPOSALS = 4096
+_REFINING_TURN_S = 0.02
+
+
+@dataclass(slots=True)
+class Arrival:
+    """A queued bearing. `at` is Unix time and `clock` is monotonic; both say when it came."""
+
+    bearing: Bearing
+    at: float
+    clock: float
+    acknowledge: Callable[[], None] | None = None
+    position: int = 0
+
+
+@dataclass(slots=True)
+class Turn:
+    lane: "Lane"
+    arrivals: list[Arrival] = field(default_factory=list)
+    records: list[Record] = field(default_factory=list)
+    effects: Effects = field(default_factory=Effects)
+    estimates: list[tuple[Estimate, bytes]] = field(default_factory=list)
+    proposals: int = 0
+    cpu_s: float = 0.0
+    failure: Exception | None = None
+    closed: str | None = None
+    is_delivered: bool = False
+
+
+class Lane:
+    def __init__(self, keeper: Keeper, is_new: bool, position: int = 0) -> None:
+        self.keeper = keeper
+        self.name = keeper.name
+        self.position = position  # In the cluster's stream: of the last bearing taken.
+        self.queue: deque[Arrival] = deque()
+        self.errands: deque[Callable[[Turn], Any]] = deque()
+        self.busy = False
+        self._is_open = not is_new
+        self.owes_final = not is_new
+        self.gap_s = 1.0
+        self.used_at = self.served_at = self.published_at = time.monotonic()
+        self.held_at: float | None = self.used_at if keeper.timeline.held else None
+        self.error = math.inf
+        self.memory_bytes = keeper.track.memory_bytes
+        self.engine: str = keeper.config.filter.engine
+        self.particles = 0
+        self._work = 0
+        self._is_refined = False
+        self._last_time = -math.inf
+        self._last_clock: float | None = None
+
+    def enqueue(self, arrival: Arrival) -> None:
+        """Queue a bearing, and follow the real time between observation times."""
+        self.queue.append(arrival)
+        if arrival.bearing.time != self._last_time:
+            if self._last_clock is not None:
+                self.gap_s += 0.25 * (arrival.clock - self._last_clock - self.gap_s)
+            self._last_time, self._last_clock = arrival.bearing.time, arrival.clock
+
+    def run(self, turn: Turn, action: Callable[[Turn], Any]) -> Turn:
+        """Take a turn. A failure ends this track, and no other."""
+        started = time.thread_time()
+        if not self._is_open:
+            self._is_open = True
+            turn.records.append(Open(self.name, 0))
+        try:
+            action(turn)
+            if not self.keeper.used and not self.queue and not turn.closed:
+                self.close(turn, "unused")
+            self.memory_bytes = self.keeper.track.memory_bytes
+        except Exception as error:
+            turn.failure = error
+            self._work = 0
+            self._log_close(turn, "failed")
+        turn.cpu_s = time.thread_time() - started
+        return turn
+
+    def take(self, turn: Turn, budget: int, share_bytes: float) -> None:
+        """Track the turn's arrivals, and answer at once unless more are waiting."""
+        waiting = len(turn.arrivals) + len(self.queue)
+        for arrival in turn.arrivals:
+            waiting -= 1
+            bearing = arrival.bearing
+            self.position = arrival.position
+            if self.keeper.has_seen(bearing):
+                turn.effects.refused.append((bearing, BearingError("duplicate", "it has come before")))
+                continue
+            self.fit(turn, share_bytes)
+            affordable = min(budget, self.keeper.cap)
+            self._step(turn, Take(self.name, self._work, arrival.at, bearing, affordable, waiting))
+        self._answer(turn)
+
+    def release(self, turn: Turn, budget: int) -> None:
+        if self.keeper.timeline.hold_s is not None:
+            self.held_at = None
+            self._step(turn, Release(self.name, self._work, min(budget, self.keeper.cap)))
+            self._answer(turn)
+
+    def refine(self, turn: Turn, refresh_s: float, is_wanted: Callable[[], bool]) -> None:
+        """Add particles in slices, until the track rests, a bearing comes, or it is another's turn."""
+        track = self.keeper.track
+        now = time.monotonic()
+        end = min(now + _REFINING_TURN_S, self.published_at + refresh_s)
+        while not track.resting:
+            done = track.work(_SLICE_PROPOSALS if self._is_refined else _FIRST_SLICE_PROPOSALS)
+            self._work += done
+            turn.proposals += done
+            now = time.monotonic()
+            if not self._is_refined or self.queue or self.errands or now >= end or not is_wanted():
+                break
+        is_due = not self._is_refined or (now >= self.published_at + refresh_s and not track.resting)
+        if turn.proposals and is_due and not self.queue:
+            self._publish(turn, track.estimate())
+        self._is_refined = True
+        if track.resting:
+            self.finish(turn)
+        else:
+            self.error = track.error
+
+    def skip_first_refinement(self) -> None:
+        self._is_refined = True
+
+    def finish(self, turn: Turn) -> None:
+        if self.owes_final:
+            self._step(turn, Finish(self.name, self._work))
+            self.owes_final = False
+
+    def is_over(self, share_bytes: float) -> bool:
+        cap = self.keeper.cap
+        return cap > MIN_PARTICLES and cap * self.keeper.track.bytes_per_particle > share_bytes
+
+    def fit(self, turn: Turn, share_bytes: float) -> None:
+        """Keep within the track's share of memory. Caps move in powers of two, so they seldom move."""
+        keeper = self.keeper
+        room = share_bytes / max(keeper.track.bytes_per_particle, 1)
+        most = keeper.config.filter.max_particles
+        if keeper.cap > min(room, most) or (keeper.cap < most and room >= 2.2 * keeper.cap):
+            cap = min(most, _power_of_two(room))
+            if cap != keeper.cap:
+                self._step(turn, Limit(self.name, self._work, cap))
+
+    def save(self, turn: Turn, checkpoint: tuple[int, int], share_bytes: float) -> bytes:
+        """The track's state for a checkpoint, thinned if it would exceed its share of the file."""
+        track = self.keeper.track
+        particles: int | None = _power_of_two(share_bytes / max(track.bytes_per_particle, 1))
+        if track.memory_bytes <= share_bytes or (particles or 0) >= self.keeper.cap:
+            particles = None
+        self._step(turn, Save(self.name, self._work, checkpoint, particles))
+        return self.keeper.save()
+
+    def close(self, turn: Turn, reason: str) -> None:
+        self.finish(turn)
+        self._log_close(turn, reason)
+
+    def _log_close(self, turn: Turn, reason: str) -> None:
+        turn.records.append(Close(self.name, 0, reason))
+        turn.closed = reason
+
+    def _answer(self, turn: Turn) -> None:
+        now = time.monotonic()
+        if not self.keeper.timeline.held:
+            self.held_at = None
+        elif self.held_at is None or turn.effects.used:
+            self.held_at = now
+        if turn.effects.used:
+            self.used_at, self.owes_final, self._is_refined = now, True, False
+            if not self.queue:
+                self._answer_newest(turn)
+
+    def _answer_newest(self, turn: Turn) -> None:
+        track = self.keeper.track
+        estimate = track.estimate()
+        if estimate.engine == "simcmc":
+            self._publish(turn, estimate)
+            self.error = track.error
+        else:
+            self.finish(turn)  # The other engines have nothing to add.
+
+    def _step(self, turn: Turn, step: Step) -> None:
+        effects = turn.effects
+        refused = len(effects.refused)
+        self.keeper.apply(step, effects)
+        self._work = 0
+        turn.records.append(step)
+        for bearing, error in effects.refused[refused:]:
+            turn.records.append(Refused(error.cause, bearing))
+        for final in effects.finals:
+            self._publish(turn, final)
+        effects.finals.clear()
+
+    def _publish(self, turn: Turn, estimate: Estimate) -> None:
+        turn.estimates.append((estimate, encode(estimate)))
+        self.published_at, self.engine, self.particles = time.monotonic(), estimate.engine, estimate.particles
+
+
+def _power_of_two(particles: float) -> int:
+    return 1 << int(math.log2(max(particles, MIN_PARTICLES)))

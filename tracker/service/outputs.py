@@ -1,0 +1,135 @@
+"""Where estimates go. An output never makes tracking wait: it queues within a bound, and then drops."""
+
+import asyncio
+import logging
+import queue
+import random
+import threading
+from collections import deque
+from collections.abc import Awaitable, Callable
+from concurrent.futures import Future
+
+from tracker.errors import RunError
+from tracker.messages import Estimate
+from tracker.service.logs import Throttle, event
+
+MAX_BACKLOG = 10_000
+_PROVISIONAL_BACKLOG = 500
+_FLUSH_S = 3.0
+
+Batch = list[tuple[Estimate, bytes]]
+
+
+class Output:
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.dropped = 0
+        self.backlog = 0  # The newest finals that have not yet reached the other side.
+
+    def send(self, estimate: Estimate, encoded: bytes) -> None:
+        raise NotImplementedError
+
+    async def run(self) -> None:
+        """Whatever the output does in the background."""
+
+    async def flush(self) -> None:
+        """Wait for the backlog, for as long as it keeps shrinking."""
+        waited_s, least = 0.0, self.backlog
+        while self.backlog and waited_s < _FLUSH_S:
+            await asyncio.sleep(0.01)
+            waited_s, least = (0.0, self.backlog) if self.backlog < least else (waited_s + 0.01, least)
+        if self.backlog:
+            message = f"{self.name} has not taken {self.backlog} final estimates"
+            event(logging.WARNING, "unsent", message, output=self.name, count=self.backlog)
+
+
+class QueuedOutput(Output):
+    """Provisional estimates are skipped when the reader lags, and then the oldest finals are dropped."""
+
+    def __init__(self, name: str, throttle: Throttle) -> None:
+        super().__init__(name)
+        self.is_connected = False
+        self._throttle = throttle
+        self._queue: deque[tuple[Estimate, bytes]] = deque()
+        self._filled = asyncio.Event()
+
+    def send(self, estimate: Estimate, encoded: bytes) -> None:
+        if not estimate.final and (not self.is_connected or len(self._queue) >= _PROVISIONAL_BACKLOG):
+            return
+        if len(self._queue) >= MAX_BACKLOG and self._queue.popleft()[0].final:
+            self.backlog -= 1
+            self.dropped += 1
+            self._throttle.warn("dropped", f"{self.name} lags: dropped a final estimate", output=self.name)
+        self._queue.append((estimate, encoded))
+        self.backlog += estimate.final
+        self._filled.set()
+
+    async def forward(self, write: Callable[[Batch], Awaitable[None]], size: int) -> None:
+        """Pass on batches until `write` fails. The batch that it failed on is kept for the next attempt."""
+        self.is_connected = True
+        try:
+            while True:
+                while not self._queue:
+                    self._filled.clear()
+                    await self._filled.wait()
+                batch = [self._queue.popleft() for _ in range(min(size, len(self._queue)))]
+                try:
+                    await write(batch)
+                except BaseException:
+                    self._queue.extendleft(reversed(batch))
+                    raise
+                self.backlog -= sum(estimate.final for estimate, _ in batch)
+        finally:
+            self.is_connected = False
+
+
+class FileOutput(QueuedOutput):
+    """A file or a pipe. Its thread is a daemon thread, as a pipe that nobody reads blocks for ever."""
+
+    def __init__(self, name: str, throttle: Throttle, write: Callable[[Batch], None]):
+        super().__init__(name, throttle)
+        self.is_connected = True
+        self._write = write
+
+    async def run(self) -> None:
+        jobs: queue.SimpleQueue[tuple[Batch, Future[None]] | None] = queue.SimpleQueue()
+
+        def serve() -> None:
+            while job := jobs.get():
+                batch, future = job
+                if future.set_running_or_notify_cancel():
+                    try:
+                        self._write(batch)
+                        future.set_result(None)
+                    except Exception as error:
+                        future.set_exception(error)
+
+        async def write(batch: Batch) -> None:
+            future: Future[None] = Future()
+            jobs.put((batch, future))
+            await asyncio.wrap_future(future)
+
+        threading.Thread(target=serve, name="tracker-out", daemon=True).start()
+        try:
+            await self.forward(write, 1000)
+        except BrokenPipeError:
+            raise
+        except OSError as error:
+            raise RunError(f"cannot write estimates to {self.name}: {error.strerror}") from None
+        finally:
+            jobs.put(None)
+
+
+class Backoff:
+    """Waits that double up to a limit, with jitter, so that many clients do not return at once."""
+
+    def __init__(self, first_s: float = 0.1, most_s: float = 5.0) -> None:
+        self._first_s = self._next_s = first_s
+        self._most_s = most_s
+
+    def reset(self) -> None:
+        self._next_s = self._first_s
+
+    async def wait(self) -> None:
+        await asyncio.sleep(self._next_s * random.uniform(0.5, 1.0))
+        self._next_s = min(2 * self._next_s, self._most_s)

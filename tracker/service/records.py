@@ -1,0 +1,82 @@
+"""The lines of a journal. Each `Step` is one thing done to one track, after `work` more proposals."""
+
+from typing import Any
+
+import msgspec
+
+from tracker.messages import Bearing
+
+JOURNAL_VERSION = 1
+
+Position = tuple[int, int]
+"""A segment's number, and a byte offset within it."""
+
+
+class Record(msgspec.Struct, tag_field="op", omit_defaults=True):
+    pass
+
+
+class Header(Record, tag="header"):
+    """The first line of every segment."""
+
+    v: int
+    program: str
+    at: float
+    settings: dict[str, Any]
+
+
+class Refused(Record, tag="refused"):
+    """A journalled bearing that its track did not use."""
+
+    cause: str
+    bearing: Bearing
+
+
+class Delivered(Record, tag="delivered"):
+    """Every output has taken the finals that arise from the lines before this position."""
+
+    before: Position
+
+
+class Step(Record):
+    track: str
+    work: int
+
+
+class Open(Step, tag="open"):
+    pass
+
+
+class Take(Step, tag="bearing"):
+    at: float
+    bearing: Bearing
+    budget: int
+    backlog: int = 0
+
+
+class Release(Step, tag="release"):
+    """Nothing contradicted a bearing that was held for being ahead."""
+
+    budget: int
+
+
+class Finish(Step, tag="finish"):
+    pass
+
+
+class Limit(Step, tag="limit"):
+    particles: int
+
+
+class Save(Step, tag="save"):
+    """The track entered a checkpoint here, thinned to `particles` a level if that is given."""
+
+    checkpoint: Position
+    particles: int | None = None
+
+
+class Close(Step, tag="close"):
+    reason: str
+
+
+Line = Header | Refused | Delivered | Open | Take | Release | Finish | Limit | Save | Close

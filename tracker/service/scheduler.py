@@ -1,0 +1,308 @@
+"""Shares the processor and the memory among tracks.
+
+All bookkeeping happens on the event loop, so nothing here needs a lock. Tracks with bearings waiting take
+turns, a few bearings each. A first estimate is mostly Python, which threads would only fight over, so the
+loop makes it itself. Whatever is mostly kernel goes to threads: refinement, large SMC steps, checkpoints.
+"""
+
+import asyncio
+import time
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
+from typing import TypeVar
+
+from tracker.config import Config
+from tracker.errors import BearingError
+from tracker.service.keeper import Keeper
+from tracker.service.lane import MIN_PARTICLES, Arrival, Lane, Turn
+
+Result = TypeVar("Result")
+
+_BEARINGS_A_TURN = 16
+_PUMP_S = 0.003  # The loop returns to its sockets this often.
+_INLINE_PROPOSALS = 8192
+_AGEING_S = 0.05
+_BUSY_LOOP = 0.35  # Above this share of a core, the loop counts as one of the threads.
+_FULL_LOOP = 0.85
+
+
+class Scheduler:
+    """Runs the lanes, and hands each batch of finished turns to `deliver`."""
+
+    def __init__(self, config: Config, threads: int, deliver: Callable[[list[Turn]], None]) -> None:
+        self.lanes: dict[str, Lane] = {}
+        self.queued = 0
+        self.load = 0.0  # The share of its time that the loop has lately spent working.
+        self._config = config
+        self._threads = threads
+        self._deliver = deliver
+        self._loop = asyncio.get_running_loop()
+        self._pool = ThreadPoolExecutor(threads, "tracker")
+        self._running = 0
+        self._ready: dict[Lane, None] = {}
+        self._without_thread: dict[Lane, None] = {}
+        self._refinable: dict[Lane, None] = {}
+        self._finished: list[Turn] = []
+        self._waiters: deque[tuple[Callable[[], bool], asyncio.Future[None]]] = deque()
+        self._is_pump_due = False
+        self._is_pressed = False
+        self.is_closed = False
+        self._active = 1
+        self._proposal_s = 30e-9 if config.filter.engine != "sqmc" else 200e-9
+        self._measured = (time.monotonic(), time.thread_time())
+
+    @property
+    def is_full(self) -> bool:
+        return self.queued >= self._config.limits.queue
+
+    def submit(self, arrival: Arrival, may_shed: bool = False) -> Arrival | None:
+        """Queue a bearing. Returns the one shed for it, if any: the oldest of a track with its full share."""
+        limits = self._config.limits
+        lane = self.lanes.get(arrival.bearing.track)
+        if lane is None:
+            if len(self.lanes) >= limits.tracks:
+                raise BearingError("too_many_tracks", f"limits.tracks allows {limits.tracks} tracks")
+            lane = self.adopt(Lane(Keeper(arrival.bearing.track, self._config), is_new=True))
+        shed = None
+        if may_shed and self.is_full and len(lane.queue) * len(self.lanes) >= limits.queue:
+            if lane.queue[0].acknowledge:
+                return arrival
+            shed = lane.queue.popleft()
+            self.queued -= 1
+        lane.enqueue(arrival)
+        self.queued += 1
+        self._wake(lane)
+        return shed
+
+    def adopt(self, lane: Lane) -> Lane:
+        self.lanes[lane.name] = lane
+        if lane.owes_final:
+            self._refinable[lane] = None
+            self._schedule_pump()
+        return lane
+
+    def drop(self, name: str) -> None:
+        """Forget a track at once, with its queue and whatever turn it is in."""
+        if lane := self.lanes.pop(name, None):
+            self.queued -= len(lane.queue)
+            lane.queue.clear()
+            for line in (self._ready, self._without_thread, self._refinable):
+                line.pop(lane, None)
+            self._schedule_pump()
+
+    async def visit(self, name: str, errand: Callable[[Turn], Result]) -> Result | None:
+        """Run `errand` as a turn of the named track. None if the track is gone, or fails first."""
+        lane = self.lanes.get(name)
+        if lane is None or self.is_closed:
+            return None
+        results: list[Result] = []
+        turns: list[Turn] = []
+
+        def run(turn: Turn) -> None:
+            turns.append(turn)
+            results.append(errand(turn))
+
+        self._send(lane, run)
+        await self.until(lambda: self.lanes.get(name) is not lane or bool(turns and turns[0].is_delivered))
+        return results[0] if results and turns[0].is_delivered else None
+
+    async def until(self, condition: Callable[[], bool]) -> None:
+        """Wait for something that turns bring about."""
+        if not condition() and not self.is_closed:
+            future = self._loop.create_future()
+            self._waiters.append((condition, future))
+            await future
+
+    async def room(self) -> None:
+        """Wait while the queue is full, and then until a useful part of it is free."""
+        if self.is_full:
+            await self.until(lambda: self.queued <= 0.9 * self._config.limits.queue)
+
+    async def drain(self) -> None:
+        await self.until(lambda: not self.queued)
+
+    async def finish(self, names: list[str], release: bool) -> None:
+        """Publish the finals that these tracks owe; with `release`, those of held bearings too."""
+
+        def errand(turn: Turn) -> None:
+            while release and turn.lane.keeper.timeline.hold_s is not None:
+                turn.lane.release(turn, self._budget(turn.lane))
+            turn.lane.finish(turn)
+
+        lanes = [self.lanes[name] for name in names if name in self.lanes]
+        for lane in lanes:
+            self._send(lane, errand)
+        await self.until(
+            lambda: not any(self.lanes.get(lane.name) is lane and (lane.errands or lane.busy) for lane in lanes)
+        )
+
+    def tick(self) -> None:
+        """Do what only the passing of time calls for."""
+        now, cpu_s = time.monotonic(), time.thread_time()
+        self.load = (cpu_s - self._measured[1]) / max(now - self._measured[0], 1e-3)
+        self._measured = (now, cpu_s)
+        expire_s, share_bytes = self._config.limits.expire_s, self._share_bytes
+        active = 0
+        for lane in self.lanes.values():
+            idle_s = now - lane.used_at
+            active += idle_s < 1 + 4 * lane.gap_s
+            if lane.queue or lane.errands:
+                continue
+            if lane.owes_final and idle_s > self._config.daemon.refine_s:
+                self._send(lane, lane.finish)
+            elif lane.busy:
+                continue
+            elif lane.held_at and now - lane.held_at > (lane.keeper.timeline.hold_s or float("inf")):
+                self._send(lane, partial(lane.release, budget=self._budget(lane)))
+            elif 0 < expire_s < idle_s:
+                self._send(lane, partial(lane.close, reason="expired"))
+            elif lane.memory_bytes > share_bytes and lane.is_over(share_bytes):
+                self._send(lane, partial(lane.fit, share_bytes=share_bytes))
+        self._active = max(active, 1)
+        if self._refinable:
+            self._schedule_pump()
+
+    def close(self) -> None:
+        """Stop for good. Turns under way are never delivered."""
+        self.is_closed = self._is_pressed = True
+        self._pool.shutdown(wait=True, cancel_futures=True)
+        self._wake_waiters()
+
+    @property
+    def _share_bytes(self) -> float:
+        return self._config.limits.memory_mb * 1e6 / max(len(self.lanes), 1)
+
+    def _budget(self, lane: Lane) -> int:
+        """The proposals that fit in half of this track's share of a gap; fewer as bearings queue up."""
+        spare = max(self._threads - self.load, 0.1)
+        seconds = 0.5 * lane.gap_s * min(spare / self._active, 1.0) / (1 + self.queued / 8)
+        return max(int(seconds / self._proposal_s), MIN_PARTICLES)
+
+    def _send(self, lane: Lane, errand: Callable[[Turn], object]) -> None:
+        lane.errands.append(errand)
+        self._wake(lane)
+
+    def _wake(self, lane: Lane) -> None:
+        if not lane.busy and lane not in self._without_thread:
+            self._ready[lane] = None
+            self._schedule_pump()
+
+    def _schedule_pump(self) -> None:
+        if not self._is_pump_due:
+            self._is_pump_due = True
+            self._loop.call_soon(self._pump)
+
+    def _pump(self) -> None:
+        self._is_pump_due = False
+        if self.is_closed:
+            return
+        end = time.monotonic() + _PUMP_S
+        while self._without_thread and self._running < self._threads and time.monotonic() < end:
+            self._serve(_pop_first(self._without_thread))
+        while self._ready and time.monotonic() < end:
+            self._serve(_pop_first(self._ready))
+        if self._ready or (self._without_thread and self._running < self._threads):
+            self._schedule_pump()
+        self._is_pressed = bool(self._ready or self._without_thread)
+        turns, self._finished = self._finished, []
+        if turns:
+            self._deliver(turns)
+            for turn in turns:
+                turn.is_delivered = True
+        self._wake_waiters()
+        if not self._is_pressed and not self.is_closed:
+            self._refine()
+
+    def _serve(self, lane: Lane) -> None:
+        budget = self._budget(lane)
+        is_light = lane.engine == "simcmc" or min(budget, lane.keeper.cap) <= _INLINE_PROPOSALS
+        if (lane.errands or not is_light) and self._running >= self._threads:
+            self._without_thread[lane] = None
+            return
+        turn = Turn(lane)
+        if lane.errands:
+            self._start(turn, lane.errands.popleft())
+            return
+        count = min(len(lane.queue), _BEARINGS_A_TURN if is_light else 1)
+        turn.arrivals = [lane.queue.popleft() for _ in range(count)]
+        action = partial(lane.take, budget=budget, share_bytes=self._share_bytes)
+        if is_light:
+            self._settle(lane.run(turn, action))
+            if self.load > _BUSY_LOOP:
+                lane.skip_first_refinement()
+        else:
+            self._start(turn, action)
+
+    def _refine(self) -> None:
+        """Give each free thread to the track with the largest error, weighted by its wait."""
+        threads = self._threads
+        if self.load > _BUSY_LOOP:
+            threads = 0 if self.load > _FULL_LOOP else max(threads - 1, 1)
+        while self._refinable and self._running < threads:
+            now = time.monotonic()
+            lane = max(
+                self._refinable,
+                key=lambda lane: min(max(lane.error, 1e-3), 1.0) * (_AGEING_S + now - lane.served_at),
+            )
+            refresh_s = self._config.daemon.refresh_s
+            self._start(Turn(lane), partial(lane.refine, refresh_s=refresh_s, is_wanted=self._may_refine))
+
+    def _may_refine(self) -> bool:
+        return not self._is_pressed
+
+    def _start(self, turn: Turn, action: Callable[[Turn], object]) -> None:
+        lane = turn.lane
+        lane.busy = True
+        self._refinable.pop(lane, None)
+        self._running += 1
+        self._pool.submit(lane.run, turn, action).add_done_callback(self._hand_back)
+
+    def _hand_back(self, future: Future[Turn]) -> None:
+        if not self.is_closed:
+            self._loop.call_soon_threadsafe(self._collect, future.result())
+
+    def _collect(self, turn: Turn) -> None:
+        self._running -= 1
+        turn.lane.busy = False
+        if turn.proposals >= _INLINE_PROPOSALS:
+            self._proposal_s += 0.1 * (turn.cpu_s / turn.proposals - self._proposal_s)
+        self._settle(turn)
+        self._schedule_pump()
+
+    def _settle(self, turn: Turn) -> None:
+        lane = turn.lane
+        self.queued -= len(turn.arrivals)
+        if self.lanes.get(lane.name) is not lane:
+            return
+        self._finished.append(turn)
+        lane.served_at = time.monotonic()
+        if turn.closed:
+            waiting = list(lane.queue)
+            self.drop(lane.name)
+            for arrival in waiting:
+                self.submit(arrival)
+        elif lane.queue or lane.errands:
+            self._refinable.pop(lane, None)
+            self._ready[lane] = None
+        elif lane.owes_final:
+            self._refinable[lane] = None
+        else:
+            self._refinable.pop(lane, None)
+
+    def _wake_waiters(self) -> None:
+        for _ in range(len(self._waiters)):
+            condition, future = waiter = self._waiters.popleft()
+            if future.done():
+                continue
+            if self.is_closed or condition():
+                future.set_result(None)
+            else:
+                self._waiters.append(waiter)
+
+
+def _pop_first(line: dict[Lane, None]) -> Lane:
+    lane = next(iter(line))
+    del line[lane]
+    return lane

@@ -1,0 +1,217 @@
+"""ZeroMQ: PULL and SUB in, PUB out, and CURVE on all three."""
+
+import asyncio
+import contextlib
+import logging
+import os
+import socket as sockets
+import stat
+import struct
+from collections.abc import Awaitable, Callable
+from dataclasses import replace
+
+import zmq
+import zmq.asyncio
+from zmq.utils import z85
+from zmq.utils.monitor import parse_monitor_message
+
+from tracker.config.service import Zeromq
+from tracker.errors import ConfigError, RunError
+from tracker.messages import Estimate
+from tracker.service.credentials import read_secret
+from tracker.service.logs import Throttle, event
+from tracker.service.outputs import Output
+from tracker.service.urls import Url
+
+SECRET_KEY_VARIABLE = "TRACKER_ZMQ_SECRET_KEY"
+MAX_FRAME_BYTES = 1 << 20  # Beyond this ZeroMQ drops the connection. Below it, a refusal can be counted.
+_BATCH = 256
+_EVENTS, _LAST, _MORE = int(zmq.EVENTS), int(zmq.NOBLOCK), int(zmq.NOBLOCK | zmq.SNDMORE)
+
+
+class Sockets:
+    """A ZeroMQ context, with the keys that its sockets use."""
+
+    def __init__(self, settings: Zeromq) -> None:
+        secret = read_secret(SECRET_KEY_VARIABLE, "zeromq.secret_key_file", settings.secret_key_file)
+        self._secret = None if secret is None else _checked_key(secret, "the ZeroMQ secret key")
+        self._allowed = {z85.decode(_checked_key(key, "zeromq.allowed_keys")) for key in settings.allowed_keys}
+        self._server_key = settings.server_key and _checked_key(settings.server_key, "zeromq.server_key")
+        if self._allowed and not self._secret:
+            raise ConfigError(f"zeromq.allowed_keys needs zeromq.secret_key_file or {SECRET_KEY_VARIABLE}")
+        self.context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
+        self._sockets: list[zmq.Socket[bytes]] = []
+        self._gate: zmq.Socket[bytes] | None = None
+
+    def open(self, kind: int, url: Url) -> zmq.Socket[bytes]:
+        socket = self.context.socket(kind)
+        self._sockets.append(socket)
+        socket.linger = 0
+        socket.maxmsgsize = MAX_FRAME_BYTES
+        socket.ipv6 = ":" in url.host
+        # ZeroMQ's own heartbeats would cut off a healthy peer that backpressure has paused.
+        socket.tcp_keepalive, socket.tcp_keepalive_idle, socket.tcp_keepalive_intvl = 1, 15, 5
+        return socket
+
+    def bind(self, socket: zmq.Socket[bytes], url: Url) -> Url:
+        """Returns the address as bound, which differs for port 0."""
+        if self._secret:
+            if not self._allowed:
+                raise ConfigError("zeromq.allowed_keys is empty, so no peer could connect with CURVE")
+            if self._gate is None:
+                self._gate = self.open(zmq.REP, url)
+                self._gate.bind("inproc://zeromq.zap.01")
+            socket.curve_secretkey, socket.curve_server, socket.zap_domain = self._secret, True, b"tracker"
+        elif not url.is_local:
+            message = f"{url} is open to the network without authentication; set CURVE keys under [zeromq]"
+            event(logging.WARNING, "unauthenticated", message, url=str(url))
+        try:
+            if url.scheme == "ipc":
+                _require_free_path(url)
+                socket.bind(str(url))
+                return url
+            host = url.host if url.host == "*" or ":" in url.host else _resolve(url.host)
+            socket.bind(f"tcp://{replace(url, host=host).authority}")
+        except zmq.ZMQError as error:
+            raise RunError(f"cannot bind {url}: {zmq.strerror(error.errno)}") from None
+        return replace(url, port=int(socket.getsockopt_string(zmq.LAST_ENDPOINT).rpartition(":")[2]))
+
+    def connect(self, socket: zmq.Socket[bytes], url: Url) -> None:
+        if self._server_key:
+            secret = self._secret or zmq.curve_keypair()[1]
+            socket.curve_secretkey, socket.curve_publickey = secret, zmq.curve_public(secret)
+            socket.curve_serverkey = self._server_key
+        try:
+            socket.connect(_endpoint(url))
+        except zmq.ZMQError as error:
+            raise RunError(f"cannot connect to {url}: {zmq.strerror(error.errno)}") from None
+
+    async def guard(self, throttle: Throttle) -> None:
+        """Answer ZeroMQ's authentication protocol (RFC 27). Without an answerer, CURVE admits any key."""
+        if self._gate is None:
+            return
+        gate = zmq.asyncio.Socket.from_socket(self._gate)
+        while True:
+            version, request, _, address, _, mechanism, *keys = await gate.recv_multipart()
+            is_allowed = mechanism == b"CURVE" and keys[0] in self._allowed
+            if not is_allowed:
+                peer = address.decode(errors="replace")
+                throttle.warn("key_refused", f"Refused {peer}: its key is not in zeromq.allowed_keys", peer=peer)
+            await gate.send_multipart([version, request, b"200" if is_allowed else b"400", b"", b"", b""])
+
+    def close(self) -> None:
+        self.context.destroy()
+
+
+class ZeromqInput:
+    """A bound PULL, which can make its senders wait, or a SUB, which cannot."""
+
+    def __init__(self, pool: Sockets, url: Url, receive: Callable[[bytes, "ZeromqInput"], None]) -> None:
+        self.can_wait = url.scheme != "zmq+sub"
+        self.is_connected = self.can_wait
+        self._receive = receive
+        self._readable = asyncio.Event()
+        self._socket = socket = pool.open(zmq.PULL if self.can_wait else zmq.SUB, url)
+        if self.can_wait:
+            url = pool.bind(socket, url)
+        else:
+            socket.rcvhwm = 10_000
+            socket.subscribe(url.path)
+            self._monitor = socket.get_monitor_socket(zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED)
+            pool.connect(socket, url)
+        self._url = url
+        self.name = str(url)
+
+    async def run(self, room: Callable[[], Awaitable[None]] | None) -> None:
+        loop, descriptor = asyncio.get_running_loop(), self._socket.fileno()
+        loop.add_reader(descriptor, self._notice)
+        try:
+            while True:
+                self._readable.clear()
+                await (asyncio.sleep(0) if self.read() else self._readable.wait())
+                if room:
+                    await room()
+        finally:
+            loop.remove_reader(descriptor)
+
+    def _notice(self) -> None:
+        # Asking clears the descriptor, which would otherwise wake the loop for as long as `room` waits.
+        if self._socket.get(_EVENTS):
+            self._readable.set()
+
+    def read(self) -> bool:
+        """Pass on a batch of messages. True if more may wait: the descriptor signals only news."""
+        socket = self._socket
+        for _ in range(_BATCH):
+            if not socket.get(_EVENTS):
+                return False
+            frame = socket.recv(_LAST, copy=False)
+            if not frame.more:  # Frames before the last are topics.
+                self._receive(frame.bytes, self)
+        return True
+
+    async def watch(self) -> None:
+        """Follow a SUB's connection. After a protocol error, such as a huge frame, ZeroMQ would give up."""
+        if self.can_wait:
+            return
+        monitor = zmq.asyncio.Socket.from_socket(self._monitor)
+        while True:
+            news = parse_monitor_message(await monitor.recv_multipart())["event"]
+            was_connected, self.is_connected = self.is_connected, news == zmq.EVENT_HANDSHAKE_SUCCEEDED
+            if self.is_connected:
+                event(logging.INFO, "connected", f"Connected to {self.name}", input=self.name)
+            elif was_connected:
+                event(logging.WARNING, "disconnected", f"Lost {self.name}; trying again", input=self.name)
+                while self.read():
+                    await asyncio.sleep(0)
+                with contextlib.suppress(zmq.ZMQError):
+                    self._socket.disconnect(_endpoint(self._url))
+                self._socket.connect(_endpoint(self._url))
+                self._readable.set()
+
+
+class ZeromqOutput(Output):
+    """A bound PUB. ZeroMQ drops what a slow subscriber has no room for, and tells nobody."""
+
+    def __init__(self, pool: Sockets, url: Url) -> None:
+        self._socket = pool.open(zmq.PUB, url)
+        self._socket.sndhwm = 10_000
+        self._socket.linger = 1000
+        super().__init__(str(pool.bind(self._socket, url)))
+
+    def send(self, estimate: Estimate, encoded: bytes) -> None:
+        self._socket.send(estimate.track.encode(), _MORE)
+        self._socket.send(encoded, _LAST)
+
+
+def _endpoint(url: Url) -> str:
+    return str(url) if url.scheme == "ipc" else f"tcp://{url.authority}"
+
+
+def _resolve(host: str) -> str:
+    """ZeroMQ binds to addresses and interfaces, but not to host names."""
+    try:
+        return sockets.gethostbyname(host)
+    except OSError:
+        return host
+
+
+def _require_free_path(url: Url) -> None:
+    """ZeroMQ would delete whatever is at the path: a user's file, or another daemon's socket."""
+    if not os.path.exists(url.path):
+        return
+    if not stat.S_ISSOCK(os.stat(url.path).st_mode):
+        raise RunError(f"cannot bind {url}: a file that is not a socket is in the way")
+    with sockets.socket(sockets.AF_UNIX) as probe:
+        if probe.connect_ex(url.path) == 0:
+            raise RunError(f"cannot bind {url}: Address already in use")
+
+
+def _checked_key(text: str, place: str) -> bytes:
+    key = text.strip().encode()
+    try:
+        if len(key) == 40 and z85.decode(key):
+            return key
+    except (KeyError, ValueError, struct.error):
+        pass
+    raise ConfigError(f"{place}: a CURVE key is 40 characters of Z85")
