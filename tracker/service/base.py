@@ -32,7 +32,7 @@ _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
 class Service:
-    """Use as `async with service: await service.wait()`, or `await service.run()`."""
+    """Use as `async with service: await service.wait()`, or through `run`."""
 
     scheduler: Scheduler
 
@@ -60,10 +60,11 @@ class Service:
     async def __aexit__(self, *_: object) -> None:
         await self.stop()
 
-    async def run(self) -> None:
+    async def run(self, on_started: Callable[[], None]) -> None:
         """Start, serve until SIGINT or SIGTERM, and stop. A signal during the start is honoured after it."""
         with self._stopping_on_signals():
             async with self:
+                on_started()
                 await self._stop_requested.wait()
 
     async def start(self) -> None:

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import logging
+import time
 from collections.abc import Callable
 
 from tracker.errors import InputError
@@ -23,7 +24,7 @@ class MapOutput(QueuedOutput):
         self._backoff = Backoff()
         self._has_warned = False
         numbers = TargetNumbers()
-        self._encode: Callable[[Estimate], bytes] = encode_cot
+        self._encode: Callable[[Estimate], bytes] = lambda estimate: encode_cot(estimate, now=time.time())
         if url.scheme.startswith("nmea"):
             self._encode = lambda estimate: encode_tll(estimate, numbers(estimate.track))
 

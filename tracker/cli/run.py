@@ -1,0 +1,93 @@
+"""`tracker run`: the daemon."""
+
+import contextlib
+import os
+import sys
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
+
+import click
+
+from tracker.cli.options import tracking_options
+from tracker.cli.serving import dashboard_for, format_log, serve, serving_options
+from tracker.config import Config
+
+if TYPE_CHECKING:
+    from tracker.service.outputs import Batch
+
+DEFAULT_LISTEN = "tcp://127.0.0.1:5555"
+
+
+@click.command(short_help="Track live bearings: the daemon.")
+@click.option("--listen", metavar="URL", multiple=True, help=f"Where bearings come in. [default: {DEFAULT_LISTEN}]")
+@click.option("--publish", metavar="URL", multiple=True, help="Where estimates go. [default: standard output]")
+@click.option("--journal", metavar="DIR", help="Record everything here, and resume from it.")
+@click.option("--out", metavar="FILE", help="Add estimates to a .jsonl, .csv or .geojson file; - is standard output.")
+@serving_options
+@tracking_options
+def run(
+    config: Config,
+    threads: int | None,
+    listen: tuple[str, ...],
+    publish: tuple[str, ...],
+    journal: str | None,
+    out: str | None,
+    http: str | None,
+    log_format: str,
+) -> None:
+    """Track live bearings until SIGINT or SIGTERM. --listen and --publish may be repeated.
+
+    \b
+    URL                           --listen         --publish
+    tcp://HOST:PORT, ipc://PATH   ZeroMQ PULL      ZeroMQ PUB (both bound)
+    zmq+sub://HOST:PORT           ZeroMQ SUB
+    mqtt(s)://HOST:PORT/TOPIC     subscribes       publishes to TOPIC/<track>
+    nmea+udp://, nmea+tcp://                       NMEA TLL, for chart plotters
+    cot+udp://, cot+tcp://                         Cursor-on-Target, for TAK
+    """
+    from tracker.service.daemon import Daemon
+    from tracker.service.outputs import FileOutput
+
+    format_log(log_format)
+    http, publish = http or config.daemon.http, publish or config.daemon.publish
+    daemon = Daemon(
+        config,
+        listen=listen or config.daemon.listen or [DEFAULT_LISTEN],
+        publish=publish,
+        http=http,
+        journal=journal or config.daemon.journal,
+        threads=threads,
+        extend_app=dashboard_for(config, http),
+    )
+    with contextlib.ExitStack() as stack:
+        if out and out != "-":
+            write = stack.enter_context(_file_writer(out, journal or config.daemon.journal))
+            daemon.outputs.append(FileOutput(out, daemon.ledger.throttle, write))
+        elif out or not publish:
+            daemon.outputs.append(FileOutput("standard output", daemon.ledger.throttle, _write_to_stdout))
+        serve(daemon)
+
+
+def _write_to_stdout(batch: "Batch") -> None:
+    """Past Python's buffer, whose lock would hang the exit if the reader had stalled."""
+    data = memoryview(b"".join(encoded + b"\n" for _, encoded in batch))
+    while data:
+        data = data[os.write(sys.stdout.fileno(), data) :]
+
+
+@contextlib.contextmanager
+def _file_writer(path: str, journal: str | None) -> Iterator[Callable[["Batch"], None]]:
+    from tracker.formats.writers import open_writer
+
+    def write(batch: "Batch") -> None:
+        for estimate, _ in batch:
+            writer.write(estimate)
+        writer.flush()
+
+    with open_writer(path, [journal], append=True) as writer:
+        if os.path.isfile(path) and os.path.getsize(path) and not path.lower().endswith(".gz"):
+            with open(path, "r+b") as file:
+                file.seek(-1, os.SEEK_END)
+                if file.read() != b"\n":  # A crash tore the last line; do not spoil the next one too.
+                    file.write(b"\n")
+        yield write

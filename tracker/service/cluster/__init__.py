@@ -1,0 +1,8 @@
+"""Many workers on NATS JetStream. Needs the `cluster` extra."""
+
+from importlib.util import find_spec
+
+from tracker.errors import InputError
+
+if find_spec("nats") is None:
+    raise InputError("NATS needs the cluster extra: pip install 'anytime-tracker[cluster]'")

@@ -1,0 +1,209 @@
+"""Connecting to NATS, the subjects, and what a cluster keeps in JetStream."""
+
+import asyncio
+import contextlib
+import logging
+import os
+import ssl
+import time
+from collections.abc import Sequence
+from typing import Any
+from urllib.parse import unquote
+
+import nats.errors
+from msgspec.structs import replace
+from nats.aio.client import Client
+from nats.js import JetStreamContext, api
+from nats.js.errors import APIError, NotFoundError
+
+from tracker.config.service import Cluster
+from tracker.errors import BearingError, ConfigError, RunError
+from tracker.messages import MAX_NAME_LENGTH, Bearing, parse_bearing
+from tracker.service.credentials import login, tls_context
+from tracker.service.logs import Throttle, event
+from tracker.service.urls import Url, escape_name
+
+BEARINGS = "TRACKER_BEARINGS"
+ROSTER_BUCKET = "TRACKER_ROSTER"
+TRACKS_BUCKET = "TRACKER_TRACKS"
+REQUEST_S = 2.0
+_NO_MESSAGE = 10037
+_WRONG_REVISION = (10071, 10164)
+PASSING_ERRORS = (nats.errors.Error, TimeoutError, OSError)
+"""What an election or a lost server causes. Trying again is the cure."""
+
+
+class Connection:
+    """A NATS client that keeps trying, through whichever servers the cluster has."""
+
+    def __init__(self, urls: Sequence[Url], settings: Cluster, throttle: Throttle) -> None:
+        self.client = Client()
+        self.jetstream = self.client.jetstream(timeout=REQUEST_S)
+        self.name = ",".join(map(str, urls))
+        self._settings = settings
+        self._throttle = throttle
+        self._refusal: asyncio.Future[None] | None = None
+        self._uses_tls = bool(settings.ca_file or settings.cert_file) or any(u.scheme == "tls" for u in urls)
+        username, password = login(urls[0], settings, "cluster", "TRACKER_NATS")
+        self._options: dict[str, Any] = {
+            "servers": [f"nats://{url.authority}" for url in urls],
+            "user": username if password else None,
+            "password": password if username else None,
+            "token": os.environ.get("TRACKER_NATS_TOKEN"),
+            "tls": tls_context(settings, "cluster") if self._uses_tls else None,
+        }
+        if settings.credentials_file:
+            path = self._options["user_credentials"] = os.path.expanduser(settings.credentials_file)
+            if not os.access(path, os.R_OK):
+                raise ConfigError(f"cluster.credentials_file: cannot read {path}")
+
+    async def open(self) -> None:
+        """Wait for a server. A refused password or certificate is an error, as waiting would not mend it."""
+        self._refusal = asyncio.get_running_loop().create_future()
+        connecting = asyncio.create_task(
+            self.client.connect(
+                name="anytime-tracker",
+                error_cb=self._on_error,
+                reconnected_cb=self._on_connect,
+                max_reconnect_attempts=-1,
+                reconnect_time_wait=0.5,
+                ping_interval=2,
+                **self._options,
+            )
+        )
+        try:
+            done, _ = await asyncio.wait([connecting, self._refusal], return_when=asyncio.FIRST_COMPLETED)
+            for future in done:
+                future.result()
+        except PASSING_ERRORS as error:
+            raise RunError(f"cannot connect to {self.name}: {error}") from None
+        finally:
+            self._refusal = None
+            connecting.cancel()
+        await self._on_connect()
+
+    async def close(self) -> None:
+        if self.client.is_connected or self.client.is_reconnecting:
+            with contextlib.suppress(*PASSING_ERRORS):
+                async with asyncio.timeout(REQUEST_S):
+                    await self.client.close()
+
+    async def create_stores(self) -> None:
+        """Create the stream and the two buckets, unless another worker has."""
+        settings, jetstream = self._settings, self.jetstream
+        replicas = settings.replicas
+        if replicas == "auto":
+            replicas = 3 if self.client._server_info.get("cluster") else 1
+        destination = f"bearings.{{{{partition({settings.partitions},1)}}}}.{{{{wildcard(1)}}}}"
+        try:
+            stream = await jetstream.stream_info(BEARINGS)
+        except NotFoundError:
+            stream = await jetstream.add_stream(
+                name=BEARINGS,
+                subjects=["bearings.*"],
+                subject_transform=api.SubjectTransform("bearings.*", destination),
+                max_age=settings.retain_hours * 3600,
+                num_replicas=replicas,
+            )
+        transform = stream.config.subject_transform
+        if transform is None or transform.dest != destination:
+            raise ConfigError(
+                f"cluster.partitions is {settings.partitions}, but the stream {BEARINGS} was made with "
+                f"{transform and transform.dest}; every worker needs the same number"
+            )
+        for bucket in (ROSTER_BUCKET, TRACKS_BUCKET):
+            try:
+                await jetstream.key_value(bucket)
+            except NotFoundError:
+                await jetstream.create_key_value(bucket=bucket, replicas=replicas)
+
+    async def _on_connect(self) -> None:
+        url = self.client.connected_url
+        server = f"{url.hostname}:{url.port}" if url else self.name
+        event(logging.INFO, "connected", f"Connected to NATS at {server}", url=server)
+
+    async def _on_error(self, error: Exception) -> None:
+        is_refusal = isinstance(error, ssl.SSLError) or "authorization" in str(error).lower()
+        if is_refusal and self._refusal and not self._refusal.done():
+            self._refusal.set_exception(error)
+        else:
+            self._throttle.warn("nats_error", f"{self.name}: {str(error) or 'timed out'}; trying again")
+
+
+class Bucket:
+    """A key-value bucket, read through its leader. A replica's direct answer may be out of date."""
+
+    def __init__(self, jetstream: JetStreamContext, name: str) -> None:
+        self._jetstream = jetstream
+        self._stream = f"KV_{name}"
+        self._prefix = f"$KV.{name}."
+
+    async def keys(self, pattern: str) -> list[str]:
+        info = await self._jetstream.stream_info(self._stream, subjects_filter=self._prefix + pattern)
+        return [subject.removeprefix(self._prefix) for subject in info.state.subjects or ()]
+
+    async def get(self, key: str) -> tuple[bytes, int]:
+        """The value and its revision; empty and 0 if there is none."""
+        try:
+            message = await self._jetstream.get_last_msg(self._stream, self._prefix + key)
+        except NotFoundError as error:
+            if error.err_code != _NO_MESSAGE:
+                raise
+            return b"", 0
+        return message.data or b"", message.seq or 0
+
+    async def replace(self, key: str, value: bytes, revision: int) -> int | None:
+        """Write only if the key is still at `revision`. Returns the new one, or None."""
+        headers = {api.Header.EXPECTED_LAST_SUBJECT_SEQUENCE.value: str(revision)}
+        try:
+            return (await self._jetstream.publish(self._prefix + key, value, headers=headers)).seq
+        except APIError as error:
+            if error.err_code not in _WRONG_REVISION:
+                raise
+            return None
+
+    async def remove(self, key: str, revision: int) -> None:
+        """Remove the key, unless it has been written since `revision`."""
+        await self._jetstream.purge_stream(self._stream, seq=revision + 1, subject=self._prefix + key)
+
+
+class BearingPublisher:
+    """Publishes each bearing on its track's subject, and waits until JetStream has stored it."""
+
+    def __init__(self, url: Url, settings: Cluster, patience_s: float) -> None:
+        self._connection = Connection([url], settings, Throttle())
+        self._patience_s = patience_s
+
+    async def open(self) -> None:
+        try:
+            async with asyncio.timeout(self._patience_s):
+                await self._connection.open()
+        except TimeoutError:
+            raise RunError(f"no NATS server answers at {self._connection.name}") from None
+
+    async def send(self, message: bytes) -> None:
+        subject = f"bearings.{escape_name(parse_bearing(message).track)}"
+        deadline = time.monotonic() + self._patience_s
+        while True:
+            try:
+                await self._connection.jetstream.publish(subject, message)
+                return
+            except PASSING_ERRORS as error:
+                if time.monotonic() > deadline:
+                    name = self._connection.name
+                    raise RunError(f"{name} stores no bearings ({error}); has a worker been started?") from None
+                await asyncio.sleep(0.2)
+
+    async def close(self) -> None:
+        await self._connection.close()
+
+
+def addressed(bearing: Bearing, token: str) -> Bearing:
+    """The subject names the track, as it alone chose the partition. Any other name would split a track."""
+    if escape_name(bearing.track) == token:
+        return bearing
+    name = unquote(token)
+    if bearing.track == "default" and escape_name(name) == token and len(name) <= MAX_NAME_LENGTH:
+        return replace(bearing, track=name)
+    wanted = escape_name(name.replace("//", ".") if bearing.track == "default" else bearing.track)
+    raise BearingError("wrong_subject", f"it came on bearings.{token:.80}, but belongs on bearings.{wanted:.80}")

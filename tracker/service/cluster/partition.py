@@ -1,0 +1,248 @@
+"""One partition, while this worker owns it: load its tracks, read its bearings, save its tracks.
+
+Each checkpoint holds the stream position of its track's last bearing. A new owner reads the stream from
+the partition's floor and skips what each track already holds, so every bearing is applied exactly once.
+
+A checkpoint is written only over a revision that we wrote, or that we read before a renewal of our lease
+succeeded. Whatever a later owner writes has another revision, so a worker that was paused cannot overwrite it.
+"""
+
+import asyncio
+import contextlib
+import hashlib
+import time
+import uuid
+from collections.abc import Awaitable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import msgspec
+from nats.aio.msg import Msg
+from nats.js import api
+
+from tracker.errors import BearingError, InputError
+from tracker.service.base import cancel
+from tracker.service.cluster.connection import BEARINGS, PASSING_ERRORS, REQUEST_S, TRACKS_BUCKET, Bucket, addressed
+from tracker.service.keeper import Keeper
+from tracker.service.lane import Arrival, Lane, Turn
+
+if TYPE_CHECKING:
+    from tracker.service.cluster.worker import Worker
+
+_BATCH = 128
+_PULL_S = 2.0
+_RETRY_S = 0.25
+_HEADER_BYTES = 1024
+
+
+class Saved(msgspec.Struct):
+    """A track in the bucket. The keeper's state carries the version."""
+
+    position: int
+    state: bytes
+
+
+@dataclass(slots=True)
+class _Unsaved:
+    first: int
+    last: int
+    since: float
+
+
+class Partition:
+    def __init__(self, worker: "Worker", number: int, floor: int) -> None:
+        self.number = number
+        self.names: set[str] = set()
+        self.stored_floor = floor
+        self.is_handed_over = False
+        self.leaving = asyncio.Event()
+        self._worker = worker
+        self._client = worker.connection.client
+        self._bucket = Bucket(worker.connection.jetstream, TRACKS_BUCKET)
+        self._position = floor
+        self._is_reading = True
+        self._loaded: dict[str, int] = {}
+        self._revisions: dict[str, int] = {}
+        self._unsaved: dict[str, _Unsaved] = {}
+        self._ended: dict[str, int] = {}
+        self._task = worker.spawn(self._run())
+
+    @property
+    def floor(self) -> int:
+        return min((unsaved.first - 1 for unsaved in self._unsaved.values()), default=self._position)
+
+    def abandon(self) -> None:
+        """Forget everything at once, saving nothing."""
+        self._task.cancel()
+        self._is_reading = False
+        for name in self.names:
+            self._worker.scheduler.drop(name)
+
+    def note_closed(self, name: str) -> None:
+        if name in self.names and name not in self._worker.scheduler.lanes:
+            self.names.remove(name)
+            self._unsaved.pop(name, None)
+            if _key(self.number, name) in self._revisions:
+                self._ended[name] = self._position
+
+    async def _run(self) -> None:
+        scheduler = self._worker.scheduler
+        while not await self._attempt(self._load()):
+            pass
+        reading = self._worker.spawn(self._read())
+        try:
+            while not self.leaving.is_set():
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(min(1.0, self._worker.config.cluster.checkpoint_s)):
+                        await self.leaving.wait()
+                await self._attempt(self._save(self._worker.config.cluster.checkpoint_s))
+        finally:
+            self._is_reading = False
+            await cancel(reading)
+        lanes = [scheduler.lanes[name] for name in self.names if name in scheduler.lanes]
+        await scheduler.until(lambda: not any(lane.queue for lane in lanes))
+        await scheduler.finish(list(self.names), release=False)
+        while self._unsaved:
+            await self._attempt(self._save(0.0))
+        self.is_handed_over = True
+        self._worker.hurry()
+
+    async def _attempt(self, work: Awaitable[None]) -> bool:
+        try:
+            await work
+        except PASSING_ERRORS as error:
+            message = f"Partition {self.number}: {str(error) or 'no answer'}; trying again"
+            self._worker.ledger.throttle.warn("jetstream_error", message, partition=self.number)
+            await asyncio.sleep(_RETRY_S)
+            return False
+        return True
+
+    async def _load(self) -> None:
+        lanes = []
+        for key in await self._bucket.keys(f"{self.number}.*"):
+            value, self._revisions[key] = await self._bucket.get(key)
+            try:
+                saved = msgspec.msgpack.decode(value, type=Saved)
+                lanes.append(Lane(Keeper.restore(saved.state, self._worker.config), False, saved.position))
+            except (InputError, msgspec.DecodeError) as error:
+                message = f"The checkpoint {key} cannot be used, so its track starts again: {error}"
+                self._worker.ledger.throttle.warn("damaged_checkpoint", message, key=key)
+        await self._worker.renewal()
+        for lane in lanes:
+            self.names.add(lane.name)
+            self._loaded[lane.name] = lane.position
+            self._worker.scheduler.adopt(lane)
+
+    async def _save(self, age_s: float) -> None:
+        due = time.monotonic() - age_s
+        for name in [name for name, unsaved in self._unsaved.items() if unsaved.since <= due]:
+            await self._save_track(name)
+        for name, position in list(self._ended.items()):
+            if position <= self.stored_floor:  # Or a new owner would apply its last bearings again.
+                if name not in self.names:
+                    await self._bucket.remove(_key(self.number, name), self._revisions[_key(self.number, name)])
+                    del self._revisions[_key(self.number, name)]
+                del self._ended[name]
+
+    async def _save_track(self, name: str) -> None:
+        started, key = time.monotonic(), _key(self.number, name)
+        found = await self._worker.scheduler.visit(name, self._snapshot)
+        if found is None:
+            await asyncio.sleep(0)
+            return
+        position, value = found
+        await self._worker.output.settle()  # Finals from before a checkpoint are never made again.
+        revision = await self._bucket.replace(key, value, self._revisions.get(key, 0))
+        if revision is None:
+            _, revision = await self._bucket.get(key)
+            await self._worker.renewal()
+        elif unsaved := self._unsaved.get(name):
+            unsaved.first, unsaved.since = max(unsaved.first, position + 1), started
+            if unsaved.last <= position:
+                del self._unsaved[name]
+        self._revisions[key] = revision
+
+    def _snapshot(self, turn: Turn) -> tuple[int, bytes]:
+        lane, particles = turn.lane, self._worker.config.cluster.checkpoint_particles
+        while len(state := lane.keeper.save(particles)) > self._client.max_payload - _HEADER_BYTES:
+            if particles <= 16:
+                raise ValueError("the track's checkpoint exceeds the server's max_payload")
+            particles //= 2
+        return lane.position, msgspec.msgpack.encode(Saved(lane.position, state))
+
+    async def _read(self) -> None:
+        while True:
+            await self._attempt(self._consume())
+
+    async def _consume(self) -> None:
+        """Pull through a consumer of our own. After any doubt, make another from the position reached."""
+        name, delivered, awaited = f"tracker-{self.number}-{uuid.uuid4().hex[:12]}", 0, 0
+        answered, is_sound = asyncio.Event(), True
+
+        async def on_message(message: Msg) -> None:
+            nonlocal delivered, awaited, is_sound
+            if not message.reply:
+                # 408 ends a request that has run its time, and says how much of the batch was never sent.
+                headers = message.headers or {}
+                unsent = int(headers.get("Nats-Pending-Messages", awaited - delivered))
+                is_sound &= headers.get("Status") == "408" and delivered + unsent == awaited
+                answered.set()
+                return
+            tokens = message.reply.split(".")
+            position, count, stored_ns = map(int, tokens[5:8] if len(tokens) == 9 else tokens[7:10])
+            is_sound &= count == delivered + 1 and self._is_reading
+            if is_sound:
+                delivered = count
+                self._admit(message, position, stored_ns / 1e9)
+            if delivered >= awaited or not is_sound:
+                answered.set()
+
+        jetstream = self._worker.connection.jetstream
+        await jetstream.add_consumer(
+            BEARINGS,
+            name=name,
+            filter_subject=f"bearings.{self.number}.*",
+            deliver_policy=api.DeliverPolicy.BY_START_SEQUENCE,
+            opt_start_seq=self._position + 1,
+            ack_policy=api.AckPolicy.NONE,
+            inactive_threshold=30.0,
+            mem_storage=True,
+            num_replicas=1,
+        )
+        inbox = self._client.new_inbox()
+        subscription = await self._client.subscribe(inbox, cb=on_message)
+        request = msgspec.json.encode({"batch": _BATCH, "expires": int(_PULL_S * 1e9)})
+        try:
+            while is_sound:
+                await self._worker.room()
+                answered.clear()
+                awaited = delivered + _BATCH
+                await self._client.publish(f"$JS.API.CONSUMER.MSG.NEXT.{BEARINGS}.{name}", request, inbox)
+                async with asyncio.timeout(_PULL_S + REQUEST_S):
+                    await answered.wait()
+            await asyncio.sleep(_RETRY_S)
+        finally:
+            is_sound = False
+            with contextlib.suppress(*PASSING_ERRORS):
+                await subscription.unsubscribe()
+                await self._client.publish(f"$JS.API.CONSUMER.DELETE.{BEARINGS}.{name}", b"", inbox)
+
+    def _admit(self, message: Msg, position: int, at: float) -> None:
+        worker, now = self._worker, time.monotonic()
+        self._position = position
+        if (bearing := worker.parse(message.data, f"partition {self.number}")) is None:
+            return
+        try:
+            bearing = addressed(bearing, message.subject.rpartition(".")[2])
+        except BearingError as error:
+            worker.ledger.refuse(error, place=f"partition {self.number}")
+            return
+        if position <= self._loaded.get(bearing.track, 0):
+            worker.ledger.received -= 1  # The checkpoint holds it.
+        elif worker.admit(Arrival(bearing, at, now, position=position)):
+            self.names.add(bearing.track)
+            self._unsaved.setdefault(bearing.track, _Unsaved(position, position, now)).last = position
+
+
+def _key(partition: int, name: str) -> str:
+    return f"{partition}.{hashlib.sha256(name.encode()).hexdigest()[:32]}"
