@@ -19,10 +19,16 @@ DEFAULT_LISTEN = "tcp://127.0.0.1:5555"
 
 
 @click.command(short_help="Track live bearings: the daemon.")
-@click.option("--listen", metavar="URL", multiple=True, help=f"Where bearings come in. [default: {DEFAULT_LISTEN}]")
-@click.option("--publish", metavar="URL", multiple=True, help="Where estimates go. [default: standard output]")
+@click.option(
+    "--listen", metavar="URL", multiple=True, help=f"Where bearings come in. [default: {DEFAULT_LISTEN}]"
+)
+@click.option(
+    "--publish", metavar="URL", multiple=True, help="Where estimates go. [default: standard output]"
+)
 @click.option("--journal", metavar="DIR", help="Record everything here, and resume from it.")
-@click.option("--out", metavar="FILE", help="Add estimates to a .jsonl, .csv or .geojson file; - is standard output.")
+@click.option(
+    "--out", metavar="FILE", help="Add estimates to a .jsonl, .csv or .geojson file; - is standard output."
+)
 @serving_options
 @tracking_options
 def run(

@@ -8,8 +8,12 @@ from tracker.config import Config
 
 
 @click.command(short_help="Track a share of a cluster's bearings, on NATS JetStream.")
-@click.option("--nats", metavar="URL", multiple=True, required=True, help="A server: nats:// or tls://HOST:PORT.")
-@click.option("--watch", is_flag=True, help="Track nothing, and show the whole cluster's estimates on --http.")
+@click.option(
+    "--nats", metavar="URL", multiple=True, required=True, help="A server: nats:// or tls://HOST:PORT."
+)
+@click.option(
+    "--watch", is_flag=True, help="Track nothing, and show the whole cluster's estimates on --http."
+)
 @serving_options
 @tracking_options
 def worker(

@@ -162,7 +162,9 @@ class Service:
             self.ledger.refuse(error, arrival.bearing)
             return False
         if shed:
-            self.ledger.refuse(BearingError("shed", "bearings come faster than they are tracked"), shed.bearing)
+            self.ledger.refuse(
+                BearingError("shed", "bearings come faster than they are tracked"), shed.bearing
+            )
         return shed is not arrival
 
     def spawn(self, work: Coroutine[Any, Any, Any]) -> asyncio.Task[Any]:

@@ -70,7 +70,9 @@ class Daemon(Service):
         await self.scheduler.drain()
 
     def inputs(self) -> dict[str, bool]:
-        brokered = {name: link.is_connected for link in self._links.values() for name in link.filters.values()}
+        brokered = {
+            name: link.is_connected for link in self._links.values() for name in link.filters.values()
+        }
         return {reader.name: reader.is_connected for reader in self._zeromq} | brokered
 
     def _is_listening(self) -> bool:

@@ -56,7 +56,9 @@ class Journal:
             fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             os.close(self._lock)
-            raise RunError(f"another daemon is using the journal {folder}; stop it, or give another") from None
+            raise RunError(
+                f"another daemon is using the journal {folder}; stop it, or give another"
+            ) from None
 
     @property
     def position(self) -> Position:
@@ -67,7 +69,9 @@ class Journal:
         try:
             replayer = Replayer.recover(self.folder)
         except InputError as error:
-            raise InputError(f"{error}. Nothing was changed. To start afresh, move {self.folder} away") from None
+            raise InputError(
+                f"{error}. Nothing was changed. To start afresh, move {self.folder} away"
+            ) from None
         prune(self.folder, self._config.journal)
         self._number = max(files.list_segments(self.folder), default=0)
         self.owed = replayer.owed
@@ -108,7 +112,9 @@ class Journal:
         self._is_dirty, self._synced_at = False, time.monotonic()
         retired, self._unsynced = self._unsynced, []
         try:
-            await asyncio.shield(asyncio.wrap_future(self._disk.submit(self._flush, retired, self._descriptor)))
+            await asyncio.shield(
+                asyncio.wrap_future(self._disk.submit(self._flush, retired, self._descriptor))
+            )
         except OSError as error:
             raise self._write_error(error) from None
         for acknowledge in waiting:
@@ -116,7 +122,9 @@ class Journal:
 
     @property
     def wants_checkpoint(self) -> bool:
-        return self._needs_anchor or self._is_segment_full or self.unsaved_s >= self._config.journal.checkpoint_s
+        return (
+            self._needs_anchor or self._is_segment_full or self.unsaved_s >= self._config.journal.checkpoint_s
+        )
 
     async def checkpoint(self, scheduler: Scheduler, counters: dict[str, tuple[float, int]]) -> None:
         """Save the tracks one at a time, each in a turn of its own, while the others go on."""

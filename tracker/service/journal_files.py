@@ -123,7 +123,9 @@ def _parse(line: bytes, path: Path, offset: int) -> Line:
     except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
         raise InputError(f"{_place(path, offset)} is damaged: {error}") from None
     if isinstance(record, Header) and record.v != JOURNAL_VERSION:
-        raise InputError(f"{path}: the journal has version {record.v}, and this program reads {JOURNAL_VERSION}")
+        raise InputError(
+            f"{path}: the journal has version {record.v}, and this program reads {JOURNAL_VERSION}"
+        )
     if offset == 0 and not isinstance(record, Header):
         raise InputError(f"{path}: the first line is not a journal's header")
     return record

@@ -91,7 +91,7 @@ class Keeper:
         keeper.timeline = state.timeline
         keeper.timeline.tolerance_s = config.limits.clock_tolerance_s
         keeper._prints, keeper._latest = bytearray(state.prints), state.latest
-        keeper.used, keeper.cap = state.used, state.cap
+        keeper.used, keeper.cap = state.used, min(state.cap, keeper.cap)
         return keeper
 
     def _take(self, step: Take, effects: Effects) -> None:
@@ -111,10 +111,12 @@ class Keeper:
     def _use(self, timed: Timed, load: Load, effects: Effects) -> None:
         bearing, newest = timed.bearing, self.track.time
         try:
+            if self.timeline.is_before_start(timed):
+                raise BearingError("too_late", "its time is long before the track's first")
             effects.finals += self.track.observe(bearing, load)
         except BearingError as error:
             if error.cause == "too_late" and self.timeline.note_too_late(timed):
-                self._start_again(load, effects)
+                self._start_again(self.timeline.behind, load, effects)
             else:
                 effects.refused.append((bearing, error))
             return
@@ -122,8 +124,10 @@ class Keeper:
         effects.used.append((bearing, newest is not None and bearing.time < newest))
         for disproved in self.timeline.note_used(timed):
             effects.refused.append((disproved, self._ahead(disproved)))
+        if self.timeline.beneath and self.timeline.is_stranded:
+            self._start_again(self.timeline.beneath, load, effects)
 
-    def _start_again(self, load: Load, effects: Effects) -> None:
+    def _start_again(self, bearings: list[Timed], load: Load, effects: Effects) -> None:
         old = self.timeline
         effects.finals += self.track.finish()
         effects.refused += [(timed.bearing, self._ahead(timed.bearing)) for timed in old.held]
@@ -131,7 +135,7 @@ class Keeper:
         self.track = Track(self.name, self.config)
         self.track.limit(self.cap)
         self.timeline = Timeline(old.tolerance_s, serial=old.serial)
-        for timed in sorted(old.behind, key=lambda timed: timed.bearing.time):
+        for timed in sorted(bearings, key=lambda timed: timed.bearing.time):
             self._use(timed, load, effects)
 
     def _ahead(self, bearing: Bearing) -> BearingError:

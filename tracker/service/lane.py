@@ -65,6 +65,7 @@ class Lane:
         self.engine: str = keeper.config.filter.engine
         self.particles = 0
         self._work = 0
+        self._share_bytes = 0.0
         self._is_refined = False
         self._last_time = -math.inf
         self._last_clock: float | None = None
@@ -105,7 +106,8 @@ class Lane:
             if self.keeper.has_seen(bearing):
                 turn.effects.refused.append((bearing, BearingError("duplicate", "it has come before")))
                 continue
-            self.fit(turn, share_bytes)
+            if share_bytes != self._share_bytes or self.keeper.used % 8 == 1:
+                self.fit(turn, share_bytes)
             affordable = min(budget, self.keeper.cap)
             self._step(turn, Take(self.name, self._work, arrival.at, bearing, affordable, waiting))
         self._answer(turn)
@@ -151,7 +153,7 @@ class Lane:
 
     def fit(self, turn: Turn, share_bytes: float) -> None:
         """Keep within the track's share of memory. Caps move in powers of two, so they seldom move."""
-        keeper = self.keeper
+        keeper, self._share_bytes = self.keeper, share_bytes
         room = share_bytes / max(keeper.track.bytes_per_particle, 1)
         most = keeper.config.filter.max_particles
         if keeper.cap > min(room, most) or (keeper.cap < most and room >= 2.2 * keeper.cap):
@@ -192,7 +194,8 @@ class Lane:
         estimate = track.estimate()
         if estimate.engine == "simcmc":
             self._publish(turn, estimate)
-            self.error = track.error
+            spread = estimate.cov[0][0] + estimate.cov[1][1]
+            self.error = math.sqrt((estimate.mc_var.x + estimate.mc_var.y) / spread) if spread > 0 else 1.0
         else:
             self.finish(turn)  # The other engines have nothing to add.
 

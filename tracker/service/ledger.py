@@ -6,6 +6,7 @@ import time
 from collections import Counter
 from collections.abc import Container
 from dataclasses import dataclass, field
+from typing import Any
 
 from tracker.config.service import Limits
 from tracker.errors import BearingError
@@ -55,7 +56,9 @@ class Ledger:
         sensor = self.sensors.get(bearing.sensor)
         if sensor is None:
             if len(self.sensors) >= self._limits.sensors:
-                raise BearingError("too_many_sensors", f"limits.sensors allows {self._limits.sensors} sensors")
+                raise BearingError(
+                    "too_many_sensors", f"limits.sensors allows {self._limits.sensors} sensors"
+                )
             sensor = self.sensors[bearing.sensor] = _Sensor(now)
         sensor.heard_at = now
         if bearing.seq is not None and self._watches_seq:
@@ -70,14 +73,16 @@ class Ledger:
 
     def refuse(self, error: BearingError, bearing: Bearing | None = None, place: str = "") -> None:
         self.refused[error.cause] += 1
-        fields = {"input": place} if place else {}
+        fields: dict[str, Any] = {"input": place} if place else {}
         if bearing is not None:
             place = f"sensor {bearing.sensor!r}, track {bearing.track!r}, time {bearing.time}"
             fields |= {"sensor": bearing.sensor, "track": bearing.track}
             if error.cause not in ("too_many_tracks", "too_many_sensors"):
                 refused = self._row(bearing, time.monotonic()).refused
                 refused[error.cause] = refused.get(error.cause, 0) + 1
-        self.throttle.warn("refused", f"Refused ({error.cause}) {place}: {error}", cause=error.cause, **fields)
+        self.throttle.warn(
+            "refused", f"Refused ({error.cause}) {place}: {error}", cause=error.cause, **fields
+        )
 
     def record(self, turn: Turn, now: float) -> None:
         """Count a turn whose estimates went out at `now`."""

@@ -56,8 +56,7 @@ class MapOutput(QueuedOutput):
         async def write(batch: Batch) -> None:
             for _, data in batch:
                 transport.sendto(data)
-            while transport.get_write_buffer_size():
-                await asyncio.sleep(0.01)
+            await asyncio.sleep(0.01)  # A longer burst would overflow the receiver's buffer.
 
         with contextlib.closing(transport):
             await self.forward(write, 64)

@@ -45,9 +45,13 @@ class Metrics(Collector):
         yield _labelled(CounterMetricFamily, "tracks_closed", "Tracks ended", "reason", ledger.closed)
         dropped = {output.name: output.dropped for output in service.outputs}
         yield _labelled(CounterMetricFamily, "estimates_dropped", "Finals not sent", "output", dropped)
-        yield CounterMetricFamily("tracker_refining_proposals", "Proposals made in idle time", ledger.proposals)
+        yield CounterMetricFamily(
+            "tracker_refining_proposals", "Proposals made in idle time", ledger.proposals
+        )
 
-        estimates = CounterMetricFamily("tracker_estimates", "Estimates published", labels=["engine", "final"])
+        estimates = CounterMetricFamily(
+            "tracker_estimates", "Estimates published", labels=["engine", "final"]
+        )
         for (engine, final), count in ledger.estimates.items():
             estimates.add_metric([engine, str(final).lower()], count)
         yield estimates

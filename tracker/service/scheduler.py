@@ -135,7 +135,9 @@ class Scheduler:
         for lane in lanes:
             self._send(lane, errand)
         await self.until(
-            lambda: not any(self.lanes.get(lane.name) is lane and (lane.errands or lane.busy) for lane in lanes)
+            lambda: (
+                not any(self.lanes.get(lane.name) is lane and (lane.errands or lane.busy) for lane in lanes)
+            )
         )
 
     def tick(self) -> None:

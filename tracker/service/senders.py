@@ -56,10 +56,14 @@ def _to_zeromq(url: Url, config: Config) -> Iterator[Sender]:
     try:
         push = sockets.open(zmq.PUSH, url)
         push.sndtimeo = int(PATIENCE_S * 1000)
-        with push.get_monitor_socket(zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_HANDSHAKE_FAILED_AUTH) as monitor:
+        with push.get_monitor_socket(
+            zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_HANDSHAKE_FAILED_AUTH
+        ) as monitor:
             sockets.connect(push, url)
             if not monitor.poll(int(PATIENCE_S * 1000)):
-                raise RunError(f"nothing answers at {url}; is the daemon running, with the same CURVE settings?")
+                raise RunError(
+                    f"nothing answers at {url}; is the daemon running, with the same CURVE settings?"
+                )
             if recv_monitor_message(monitor)["event"] != zmq.EVENT_HANDSHAKE_SUCCEEDED:
                 raise RunError(f"{url} refused our key; add it to the daemon's zeromq.allowed_keys")
             push.disable_monitor()

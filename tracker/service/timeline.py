@@ -19,6 +19,7 @@ MAX_WAITING = 256
 _RECENT = 64  # A sensor has a say for this many of the track's bearings after its last.
 _RUN = 8  # This many bearings in a row are a clock, not an accident.
 _MIN_PATIENCE_S = 1.0
+_FAR = 12  # In tolerances: more than any delay on the way explains.
 
 
 class Timed(msgspec.Struct, array_like=True):
@@ -43,6 +44,7 @@ class Timeline(msgspec.Struct):
     tolerance_s: float
     serial: int = 0
     used: int = 0
+    earliest: float = 0.0
     newest: float = 0.0
     heard_at: float = 0.0
     lead_s: float = 0.0  # The most that the bearings' time has stood ahead of the time of arrival.
@@ -51,7 +53,8 @@ class Timeline(msgspec.Struct):
     clocks: dict[str, _Clock] = msgspec.field(default_factory=dict)
     users: dict[str, int] = msgspec.field(default_factory=dict)
     held: list[Timed] = msgspec.field(default_factory=list)
-    behind: list[Timed] = msgspec.field(default_factory=list)
+    behind: list[Timed] = msgspec.field(default_factory=list)  # The last in a row that were too late.
+    beneath: list[Timed] = msgspec.field(default_factory=list)  # The same, but inside the window.
 
     def stamp(self, bearing: Bearing, at: float) -> Timed:
         self.serial += 1
@@ -63,6 +66,11 @@ class Timeline(msgspec.Struct):
     def is_ahead(self, timed: Timed) -> bool:
         time = timed.bearing.time
         return self.used > 0 and time > self.newest and time - timed.at > self.lead_s + self._allowance_s
+
+    def is_before_start(self, timed: Timed) -> bool:
+        """A young track would take any earlier time, even one from a clock that says 1970."""
+        reach_s = max(_FAR * self.tolerance_s, self.newest - self.earliest)
+        return self.used > 0 and timed.bearing.time < self.earliest - reach_s
 
     def hold(self, timed: Timed) -> bool:
         """Keep a bearing that is ahead for `release`. False if it is to be refused at once."""
@@ -94,12 +102,14 @@ class Timeline(msgspec.Struct):
                 self.stride_s += 0.2 * (growth_s - self.stride_s)
                 self.gap_s = max(0.9 * self.gap_s, timed.at - self.heard_at)
         else:
-            self.lead_s = time - timed.at
+            self.lead_s, self.earliest = time - timed.at, time
         if advances:
             self.newest, self.heard_at = time, timed.at
         self.used += 1
         self.users[sensor] = self.used
         self.clocks[sensor] = _Clock(timed.serial, time)
+        is_far_behind = time < self.newest - _FAR * self.tolerance_s
+        self.beneath = [*self.beneath[-MAX_WAITING:], timed] if is_far_behind else []
         if not (self.held or self.behind):
             return []
         for other in self.held:
@@ -130,6 +140,14 @@ class Timeline(msgspec.Struct):
             or (count >= _RUN and timed.at - self.heard_at > self._patience_s)
             or count >= MAX_WAITING
         )
+
+    @property
+    def is_stranded(self) -> bool:
+        """The newest time was a mistake: the stream goes on far below it, and will not catch up."""
+        if len(self.beneath) < (3 if self.used - len(self.beneath) <= 2 else _RUN) or self._is_live:
+            return False
+        first, last = self.beneath[0].bearing.time, self.beneath[-1].bearing.time
+        return self.newest - last > 10 * (last - first) > 0
 
     @property
     def hold_s(self) -> float | None:

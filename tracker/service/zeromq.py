@@ -35,7 +35,9 @@ class Sockets:
     def __init__(self, settings: Zeromq) -> None:
         secret = read_secret(SECRET_KEY_VARIABLE, "zeromq.secret_key_file", settings.secret_key_file)
         self._secret = None if secret is None else _checked_key(secret, "the ZeroMQ secret key")
-        self._allowed = {z85.decode(_checked_key(key, "zeromq.allowed_keys")) for key in settings.allowed_keys}
+        self._allowed = {
+            z85.decode(_checked_key(key, "zeromq.allowed_keys")) for key in settings.allowed_keys
+        }
         self._server_key = settings.server_key and _checked_key(settings.server_key, "zeromq.server_key")
         if self._allowed and not self._secret:
             raise ConfigError(f"zeromq.allowed_keys needs zeromq.secret_key_file or {SECRET_KEY_VARIABLE}")
@@ -73,7 +75,7 @@ class Sockets:
             host = url.host if url.host == "*" or ":" in url.host else _resolve(url.host)
             socket.bind(f"tcp://{replace(url, host=host).authority}")
         except zmq.ZMQError as error:
-            raise RunError(f"cannot bind {url}: {zmq.strerror(error.errno)}") from None
+            raise RunError(f"cannot bind {url}: {zmq.strerror(error.errno or 0)}") from None
         return replace(url, port=int(socket.getsockopt_string(zmq.LAST_ENDPOINT).rpartition(":")[2]))
 
     def connect(self, socket: zmq.Socket[bytes], url: Url) -> None:
@@ -84,7 +86,7 @@ class Sockets:
         try:
             socket.connect(_endpoint(url))
         except zmq.ZMQError as error:
-            raise RunError(f"cannot connect to {url}: {zmq.strerror(error.errno)}") from None
+            raise RunError(f"cannot connect to {url}: {zmq.strerror(error.errno or 0)}") from None
 
     async def guard(self, throttle: Throttle) -> None:
         """Answer ZeroMQ's authentication protocol (RFC 27). Without an answerer, CURVE admits any key."""
@@ -96,7 +98,9 @@ class Sockets:
             is_allowed = mechanism == b"CURVE" and keys[0] in self._allowed
             if not is_allowed:
                 peer = address.decode(errors="replace")
-                throttle.warn("key_refused", f"Refused {peer}: its key is not in zeromq.allowed_keys", peer=peer)
+                throttle.warn(
+                    "key_refused", f"Refused {peer}: its key is not in zeromq.allowed_keys", peer=peer
+                )
             await gate.send_multipart([version, request, b"200" if is_allowed else b"400", b"", b"", b""])
 
     def close(self) -> None:

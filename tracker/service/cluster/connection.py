@@ -66,7 +66,7 @@ class Connection:
                 error_cb=self._on_error,
                 reconnected_cb=self._on_connect,
                 max_reconnect_attempts=-1,
-                reconnect_time_wait=0.5,
+                reconnect_time_wait=1,
                 ping_interval=2,
                 **self._options,
             )
@@ -191,7 +191,9 @@ class BearingPublisher:
             except PASSING_ERRORS as error:
                 if time.monotonic() > deadline:
                     name = self._connection.name
-                    raise RunError(f"{name} stores no bearings ({error}); has a worker been started?") from None
+                    raise RunError(
+                        f"{name} stores no bearings ({error}); has a worker been started?"
+                    ) from None
                 await asyncio.sleep(0.2)
 
     async def close(self) -> None:
@@ -206,4 +208,6 @@ def addressed(bearing: Bearing, token: str) -> Bearing:
     if bearing.track == "default" and escape_name(name) == token and len(name) <= MAX_NAME_LENGTH:
         return replace(bearing, track=name)
     wanted = escape_name(name.replace("//", ".") if bearing.track == "default" else bearing.track)
-    raise BearingError("wrong_subject", f"it came on bearings.{token:.80}, but belongs on bearings.{wanted:.80}")
+    raise BearingError(
+        "wrong_subject", f"it came on bearings.{token:.80}, but belongs on bearings.{wanted:.80}"
+    )

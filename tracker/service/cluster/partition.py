@@ -4,7 +4,7 @@ Each checkpoint holds the stream position of its track's last bearing. A new own
 the partition's floor and skips what each track already holds, so every bearing is applied exactly once.
 
 A checkpoint is written only over a revision that we wrote, or that we read before a renewal of our lease
-succeeded. Whatever a later owner writes has another revision, so a worker that was paused cannot overwrite it.
+succeeded. Whatever a later owner writes has another revision, so a paused worker cannot overwrite it.
 """
 
 import asyncio
@@ -22,7 +22,14 @@ from nats.js import api
 
 from tracker.errors import BearingError, InputError
 from tracker.service.base import cancel
-from tracker.service.cluster.connection import BEARINGS, PASSING_ERRORS, REQUEST_S, TRACKS_BUCKET, Bucket, addressed
+from tracker.service.cluster.connection import (
+    BEARINGS,
+    PASSING_ERRORS,
+    REQUEST_S,
+    TRACKS_BUCKET,
+    Bucket,
+    addressed,
+)
 from tracker.service.keeper import Keeper
 from tracker.service.lane import Arrival, Lane, Turn
 
@@ -140,7 +147,9 @@ class Partition:
         for name, position in list(self._ended.items()):
             if position <= self.stored_floor:  # Or a new owner would apply its last bearings again.
                 if name not in self.names:
-                    await self._bucket.remove(_key(self.number, name), self._revisions[_key(self.number, name)])
+                    await self._bucket.remove(
+                        _key(self.number, name), self._revisions[_key(self.number, name)]
+                    )
                     del self._revisions[_key(self.number, name)]
                 del self._ended[name]
 

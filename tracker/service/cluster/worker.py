@@ -215,7 +215,9 @@ class Worker(_Connected):
         """One beat: read the roster, amend it, write it back if nobody else has, and act on it."""
         began_at = time.monotonic()
         value, revision = await self._roster.get("roster")
-        roster = msgspec.json.decode(value, type=Roster) if value else Roster.empty(self.config.cluster.partitions)
+        roster = (
+            msgspec.json.decode(value, type=Roster) if value else Roster.empty(self.config.cluster.partitions)
+        )
         if roster.v != ROSTER_VERSION or len(roster.owners) != self.config.cluster.partitions:
             raise RunError(f"the bucket {ROSTER_BUCKET} is of another version or number of partitions")
         before = len(self.partitions)
@@ -239,7 +241,9 @@ class Worker(_Connected):
 
     def _amend(self, roster: Roster) -> list[str]:
         if self.partitions and self.name not in roster.beats and not self._is_leaving:
-            event(logging.WARNING, "lease_lost", "This worker lost its lease; it drops its tracks and rejoins")
+            event(
+                logging.WARNING, "lease_lost", "This worker lost its lease; it drops its tracks and rejoins"
+            )
             self.output.discard()
         lapsed = [worker for worker in self._silences.lapsed(roster, time.monotonic()) if worker != self.name]
         for worker in lapsed:
