@@ -1,8 +1,11 @@
+from functools import partial
+
 import numpy as np
 import pytest
 
+from sim.papers.kalman import LinearGaussian, kalman_filter
 from tests.filters.replicates import assert_centred_on
-from tracker.filters.pmmh import run_pmmh
+from tracker.filters import SMC, SQMC, estimate_log_likelihood, run_pmmh
 
 COV = np.array([[4.0, 0.19], [0.19, 0.01]])
 PRECISION = np.linalg.inv(COV)
@@ -52,3 +55,22 @@ def test_stays_where_prior_and_likelihood_are_usable():
 def test_refuses_a_bad_start_or_step(prior, step, message):
     with pytest.raises(ValueError, match=message):
         run_pmmh(normal, prior, [0, 0], step, 10)
+
+
+@pytest.mark.parametrize("engine", [SMC, partial(SQMC, scramblings=1)], ids=["smc", "sqmc"])
+def test_on_a_filter_matches_the_posterior_from_kalman(engine):
+    def model(start):
+        return LinearGaussian(0.9, 0.5, 1, 1, start, 0.5)
+
+    def log_likelihood(parameters, seed):
+        return estimate_log_likelihood(engine(model(parameters), 16, seed=seed), observations)
+
+    observations, grid = [1.5, 0.4, 2.2], np.linspace(-4, 5, 91)
+    exact = np.exp([kalman_filter(model(x), observations).log_likelihoods[-1] - x**2 / 2 for x in grid])
+    chains = [run_pmmh(log_likelihood, lambda x: -(x[0] ** 2) / 2, 0.7, 1.6, 200, seed=s) for s in range(10)]
+    moments = [(chain.samples.mean(), (chain.samples**2).mean()) for chain in chains]
+    assert_centred_on([grid, grid**2] @ exact / exact.sum(), moments, resolution=0.12)
+
+
+def test_a_filter_that_loses_every_particle_gives_zero_likelihood():
+    assert estimate_log_likelihood(SMC(LinearGaussian.scalar(0.5, 1, 1), 16), [0, np.inf, 0]) == -np.inf
