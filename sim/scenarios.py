@@ -23,7 +23,7 @@ from tracker.errors import InputError
 from tracker.formats.truth import TruthPoint, TruthTrack, truth_tracks
 from tracker.messages import Bearing
 
-ARRIVALS = ("paper", "poisson", "regular", "bursts")
+ARRIVALS = ("paper", "poisson", "regular", "bursts", "surges")
 KNOT = 1852 / 3600
 _PAPER_RATE = 7 / 16
 
@@ -118,6 +118,11 @@ def arrival_times(kind: str, rate: float, random: np.random.Generator) -> Iterat
         elif kind == "paper":
             if tick % 4 == 0 or random.random() < 0.25:
                 yield tick * _PAPER_RATE / rate
+        elif kind == "surges":
+            # Poisson times, but now and then a dozen come almost at once.
+            for gap in [0.03] * 12 * (random.random() < 0.03) + [random.exponential(1.3492)]:
+                yield time
+                time = max(time + gap / rate, math.nextafter(time, math.inf))
         else:
             yield time
             # A burst of about ten times is five times as dense as the mean, and a silence makes up for it.
@@ -154,7 +159,7 @@ def observer(seed: int = 0, **changes: Any) -> Scenario:
 
 def demo(seed: int = 0, **changes: Any) -> Scenario:
     """Three targets that manoeuvre among four sensors without end, with bursts and outliers."""
-    usual = Plan(seed, 4, 3, None, "bursts", rate=4.0, together=False, sigma_deg=1.5, outlier_rate=0.04)
+    usual = Plan(seed, 4, 3, None, "surges", rate=2.5, together=False, sigma_deg=1.5, outlier_rate=0.04)
     plan = replace(usual, **changes)
     config = config_from_tables(
         {

@@ -6,6 +6,7 @@ import click
 
 # Each name is a click command in sim/benchmarks/NAME.py. They load on demand.
 _BENCHMARKS = (
+    "dashboard",
     "peers",
 )
 

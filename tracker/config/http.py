@@ -17,8 +17,8 @@ class Http(Section, frozen=True):
 
     token_file: str | None = None
     allowed_hosts: tuple[str, ...] = ()
-    history: Annotated[int, Meta(ge=2, le=100_000)] = 2000
-    tracks: Annotated[int, Meta(ge=1, le=100_000)] = 200
+    history: Annotated[int, Meta(ge=2, le=50_000)] = 2000
+    tracks: Annotated[int, Meta(ge=1, le=50_000)] = 2000
     streams: Annotated[int, Meta(ge=1, le=10_000)] = 64
     stale_s: Positive = 10.0
 

@@ -1,0 +1,126 @@
+"""`tracker demo`."""
+
+import asyncio
+import contextlib
+import socket
+import sys
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import click
+from msgspec.structs import replace
+
+from tracker.cli.options import tracking_options
+from tracker.config import Config
+
+if TYPE_CHECKING:
+    from rich.live import Live
+
+    from sim.demo.scoreboard import Scoreboard
+    from sim.demo.sensors import Sensors
+    from tracker.messages import Estimate
+
+HOST = "127.0.0.1"
+USUAL_PORT = 8080
+REFRESH_S = 0.125
+
+
+@click.command()
+@click.option(
+    "--duration", type=click.FloatRange(0, min_open=True), metavar="S", help="[default: until Ctrl-C]"
+)
+@click.option("--http", metavar="HOST:PORT", help=f"[default: {HOST}:{USUAL_PORT}, or any free port]")
+@tracking_options
+def demo(duration: float | None, http: str | None, config: Config, threads: int | None) -> None:
+    """Track simulated targets live, with the dashboard. There is nothing to set up.
+
+    A terminal shows a live table. Anything else gets the final estimates as JSON Lines.
+    """
+    # Ctrl-C is the daemon's to handle once it runs; before that there is nothing to close.
+    with contextlib.suppress(KeyboardInterrupt):
+        asyncio.run(_run(config, http or _free_address(), duration, threads))
+
+
+def _free_address() -> str:
+    try:
+        socket.create_server((HOST, USUAL_PORT)).close()
+    except OSError:
+        return f"{HOST}:0"
+    return f"{HOST}:{USUAL_PORT}"
+
+
+async def _run(given: Config, http: str, duration: float | None, threads: int | None) -> None:
+    from sim import scenarios
+    from sim.demo.scoreboard import Scoreboard
+    from sim.demo.sensors import Sensors
+    from tracker.service.daemon import Daemon
+    from tracker.views.dashboard import dashboard
+
+    scenario = scenarios.demo(given.filter.seed)
+    own = (name for name in ("motion", "sensors", "start") if getattr(given, name) == getattr(Config(), name))
+    config = replace(given, **{name: getattr(scenario.config, name) for name in own})
+    sensors = Sensors(scenario, memory=2 * config.http.history * scenario.plan.tracks)
+    scoreboard = Scoreboard(sensors.truth)
+    page = dashboard(config, http, sensors.truth)
+    daemon = Daemon(config, listen=[f"tcp://{HOST}:0"], http=http, threads=threads, extend_app=page)
+    output = _Output(scoreboard)
+    async with daemon:
+        daemon.subscribe(output.add)
+        click.echo(
+            f"{scenario.plan.sensors} simulated sensors send bearings of {scenario.plan.tracks} targets "
+            f"to {daemon.addresses[0]}. Ctrl-C stops.\nDashboard: {daemon.http_url}/",
+            err=True,
+        )
+        with output.shown():
+            await daemon.wait(_play(sensors, daemon.addresses[0], duration, output))
+    output.finish()
+
+
+async def _play(sensors: "Sensors", url: str, duration: float | None, output: "_Output") -> None:
+    sending = asyncio.create_task(asyncio.to_thread(sensors.play, url))
+    try:
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(duration):
+                while not sending.done():
+                    await asyncio.sleep(REFRESH_S)
+                    output.refresh()
+    finally:
+        sensors.stop()
+        await sending
+
+
+class _Output:
+    """A live table on a terminal, and JSON Lines anywhere else."""
+
+    def __init__(self, scoreboard: "Scoreboard") -> None:
+        self._scoreboard = scoreboard
+        self._live: Live | None = None
+        self._lines: list[bytes] | None = None if sys.stdout.isatty() else []
+
+    def add(self, estimate: "Estimate", encoded: bytes) -> None:
+        self._scoreboard.add(estimate)
+        if estimate.final and self._lines is not None:
+            self._lines.append(encoded + b"\n")
+
+    @contextlib.contextmanager
+    def shown(self) -> Iterator[None]:
+        from rich.live import Live
+
+        if self._lines is not None:
+            yield
+            return
+        with Live(self._scoreboard, auto_refresh=False) as self._live:
+            yield
+
+    def refresh(self) -> None:
+        if self._live is not None:
+            self._live.refresh()
+        elif self._lines:
+            lines, self._lines = self._lines, []
+            sys.stdout.buffer.writelines(lines)
+            sys.stdout.buffer.flush()
+
+    def finish(self) -> None:
+        if self._lines is not None:
+            self.refresh()
+            click.echo(self._scoreboard.summary(), err=True)

@@ -1,0 +1,79 @@
+"""The newest estimate of each track beside its truth, as a table for the terminal."""
+
+import math
+import statistics
+from collections import OrderedDict
+
+from rich import box
+from rich.console import Console, ConsoleOptions, RenderResult
+from rich.table import Table
+from rich.text import Text
+
+from tracker.formats.ellipse import is_inside
+from tracker.messages import Estimate
+from tracker.views.page_stream import Truth
+from tracker.views.palette import length
+from tracker.views.series import position_width
+
+SCORED = 10_000
+_FULL_WIDTH = 100
+_BARS = "▁▂▃▄▅▆▇█"
+
+
+class Scoreboard:
+    """Not thread-safe: add and draw on one thread."""
+
+    def __init__(self, truth: Truth) -> None:
+        self._truth = truth
+        self._newest: dict[str, Estimate] = {}
+        self._misses: OrderedDict[tuple[str, float], tuple[float, bool]] = OrderedDict()
+
+    def add(self, estimate: Estimate) -> None:
+        if estimate.time >= self._newest.get(estimate.track, estimate).time:
+            self._newest[estimate.track] = estimate
+        truth = self._truth(estimate)
+        if estimate.final and truth is not None:
+            offset = truth[0] - estimate.state.x, truth[1] - estimate.state.y
+            self._misses[estimate.track, estimate.time] = (
+                math.hypot(*offset),
+                is_inside(estimate.cov, *offset),
+            )
+            if len(self._misses) > SCORED:
+                self._misses.popitem(last=False)
+
+    def summary(self) -> str:
+        if not self._misses:
+            return "No final estimate yet."
+        errors_m, inside = zip(*self._misses.values(), strict=True)
+        return (
+            f"{len(errors_m):,} estimates: median error {length(statistics.median(errors_m))}; "
+            f"the 95% ellipse held the truth in {statistics.fmean(inside):.0%}."
+        )
+
+    def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
+        rows = [self._cells(self._newest[name]) for name in sorted(self._newest)]
+        table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+        optional = ("Time (s)", "Window") if options.max_width < _FULL_WIDTH else ()
+        titles = [title for title in (rows[0] if rows else ()) if title not in optional]
+        for title in titles:
+            table.add_column(title, justify="left" if title == "Track" else "right", no_wrap=True)
+        for cells in rows:
+            table.add_row(*(cells[title] for title in titles))
+        yield table
+        yield Text(self.summary())
+
+    def _cells(self, estimate: Estimate) -> dict[str, Text]:
+        state, truth = estimate.state, self._truth(estimate)
+        fullest = max([1, *estimate.levels])
+        return {
+            "Track": Text(estimate.track),
+            "Time (s)": Text(f"{estimate.time:7.1f}"),
+            "Estimate\nx, y (m)": Text(f"{state.x:5.0f},{state.y:5.0f}"),
+            "Truth\nx, y (m)": Text(f"{truth[0]:5.0f},{truth[1]:5.0f}" if truth else ""),
+            "Error": Text(f"{math.dist((state.x, state.y), truth[:2]):3.0f} m" if truth else ""),
+            "Within\n(95%)": Text(f"±{length(estimate.ellipse.major_m)}", "bright_blue"),
+            "Monte Carlo\nerror": Text(f"±{length(position_width(estimate.mc_interval))}", "dark_orange"),
+            "Particles": Text(f"{estimate.particles:,}"),
+            "Window": Text("".join(_BARS[7 * count // fullest] for count in estimate.levels[-8:]).rjust(8)),
+            "Engine": Text(estimate.engine),
+        }

@@ -1,0 +1,36 @@
+from tests.views.scripted import estimate
+from tracker.views import history as module
+from tracker.views.history import History
+
+
+def test_keeps_the_latest_for_each_time_in_time_order():
+    history = History(10, 10)
+    given = [(1, True, b"a"), (3, False, b"b"), (3, False, b"c"), (2, True, b"late"), (1, True, b"d")]
+    for time, final, text in given:
+        history.add(estimate(time, final=final), text)
+    assert history.estimates("default") == [b"d", b"late", b"c"]
+
+
+def test_a_new_clock_replaces_the_old_one():
+    history = History(3, 10)
+    for time in (1000, 1001, 1002):
+        history.add(estimate(time), b"old")
+    history.add(estimate(5, final=False), b"new")
+    assert history.estimates("default") == [b"new"]
+
+
+def test_forgets_the_oldest_times_and_the_track_silent_longest():
+    history = History(2, 2)
+    for time, track in enumerate("abaaca"):
+        history.add(estimate(time, track=track), b"%d" % time)
+    assert history.names() == ["a", "c"]
+    assert history.estimates("a") == [b"3", b"5"]
+
+
+def test_many_tracks_share_one_bound(monkeypatch):
+    monkeypatch.setattr(module, "MAX_ESTIMATES", 100)
+    history = History(80, 50)
+    for track in "abcdefghij":
+        for time in range(80):
+            history.add(estimate(time, track=track), b"")
+    assert [len(history.estimates(name)) for name in history.names()] == [10] * 10

@@ -1,0 +1,113 @@
+"""The dashboard's routes: the page, its event streams and the CSV download."""
+
+import asyncio
+import re
+from collections.abc import Callable
+from importlib.util import find_spec
+from pathlib import Path
+
+from aiohttp import web
+
+from tracker.config import Config
+from tracker.errors import RunError
+from tracker.formats.spreadsheet import COLUMNS, csv_row
+from tracker.formats.writers import csv_line
+from tracker.messages import Estimate
+from tracker.service.source import Source
+from tracker.views.guard import Guard
+from tracker.views.history import History
+from tracker.views.page_stream import PageStream, Subject, Truth, decode_estimate
+from tracker.views.stream import Stream
+
+# Windows takes these from its registry, where `.js` is often plain text, and a browser then refuses it.
+_CONTENT_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
+
+
+def dashboard(
+    config: Config, address: str | None, truth: Truth | None = None
+) -> Callable[[web.Application, Source], None]:
+    """The `extend_app` of a daemon that serves HTTP at `address`, which is HOST:PORT."""
+    guard = None if address is None else Guard(config.http, address)
+
+    def extend(app: web.Application, source: Source) -> None:
+        assert guard is not None, "a daemon without an HTTP address has no app to extend"
+        guard.attach(app)
+        history = History(config.http.history, config.http.tracks)
+        _Routes(Subject(config, source, history, truth)).attach(app)
+
+    return extend
+
+
+class _Routes:
+    def __init__(self, subject: Subject) -> None:
+        self._subject = subject
+        self._streams: set[Stream] = set()
+        self._files = {path.name: path for path in (Path(__file__).parent / "static").iterdir()}
+        self._files["plotly.min.js"] = _plotly_script()
+
+    def attach(self, app: web.Application) -> None:
+        app.router.add_get("/", self._file)
+        app.router.add_get("/static/{name}", self._file)
+        app.router.add_get("/events", self._events, allow_head=False)
+        app.router.add_get("/history.csv", self._download)
+        app.on_shutdown.append(self._close_streams)
+        self._subject.source.subscribe(self._show)
+
+    def _show(self, estimate: Estimate, encoded: bytes) -> None:
+        self._subject.history.add(estimate, encoded)
+        for stream in self._streams:
+            if stream.wants(estimate.track):
+                stream.offer(encoded)
+
+    async def _close_streams(self, app: web.Application) -> None:
+        for stream in self._streams:
+            stream.close()
+
+    async def _file(self, request: web.Request) -> web.StreamResponse:
+        path = self._files.get(request.match_info.get("name", "index.html"))
+        if path is None or path.suffix not in _CONTENT_TYPES:
+            raise web.HTTPNotFound
+        return web.FileResponse(
+            path, headers={"Content-Type": f"{_CONTENT_TYPES[path.suffix]}; charset=utf-8"}
+        )
+
+    async def _events(self, request: web.Request) -> web.StreamResponse:
+        limit = self._subject.config.http.streams
+        if len(self._streams) >= limit:
+            raise web.HTTPServiceUnavailable(
+                text=f"{limit} streams are open; [http] streams allows no more.\n"
+            )
+        track = request.query.get("track")
+        stream = PageStream(track, self._subject) if "page" in request.query else Stream(track)
+        self._streams.add(stream)
+        try:
+            return await stream.serve(request)
+        finally:
+            self._streams.discard(stream)
+
+    async def _download(self, request: web.Request) -> web.Response:
+        history, track = self._subject.history, request.query.get("track")
+        estimates = [
+            one for name in (history.names() if track is None else [track]) for one in history.estimates(name)
+        ]
+        if track is not None and not estimates:
+            raise web.HTTPNotFound(text=f"There is no track named {track!r}.\n")
+        name = re.sub(r"[^A-Za-z0-9_-]+", "_", "tracks" if track is None else f"track-{track}")[:80]
+        return web.Response(
+            body=await asyncio.to_thread(_csv, estimates),
+            content_type="text/csv",
+            charset="utf-8",
+            headers={"Content-Disposition": f'attachment; filename="{name}.csv"'},
+        )
+
+
+def _csv(estimates: list[bytes]) -> bytes:
+    return csv_line(COLUMNS) + b"".join(csv_line(csv_row(decode_estimate(one))) for one in estimates)
+
+
+def _plotly_script() -> Path:
+    """Found without importing Plotly, which is slow to load."""
+    spec = find_spec("plotly")
+    if spec is None or spec.origin is None:
+        raise RunError("the dashboard needs the plotly package; install it with: pip install plotly")
+    return Path(spec.origin).parent / "package_data" / "plotly.min.js"

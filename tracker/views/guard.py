@@ -1,0 +1,108 @@
+"""Who may read the daemon's pages, and what a browser may do with them."""
+
+import hashlib
+import hmac
+import ipaddress
+import logging
+import socket
+from urllib.parse import urlsplit
+
+from aiohttp import web
+from aiohttp.typedefs import Handler
+
+from tracker.config.http import TOKEN_VARIABLE, Http
+
+log = logging.getLogger(__name__)
+
+HEADERS = {
+    # Plotly styles its SVG inline. Scripts get no such leave.
+    "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self' 'unsafe-inline'; "
+    "img-src 'self' data:; connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'",
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "Referrer-Policy": "no-referrer",
+    "X-Content-Type-Options": "nosniff",
+}
+
+
+class Guard:
+    """Checks the Host header and the token of every request but `/healthz`."""
+
+    def __init__(self, settings: Http, address: str) -> None:
+        bound = _host_of(address)
+        self._hosts = {"localhost", bound, *(_host_of(name) for name in settings.allowed_hosts)} - {""}
+        token = settings.token()
+        self._digest = None if token is None else _digest(token)
+        if not _is_loopback(bound):
+            self._hosts.add(_host_of(socket.gethostname()))
+            if token is None:
+                log.warning("Anyone who can reach %s can read the tracks; set %s.", address, TOKEN_VARIABLE)
+
+    def attach(self, app: web.Application) -> None:
+        app.middlewares.append(self._check)
+        app.on_response_prepare.append(_add_headers)
+
+    @web.middleware
+    async def _check(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        if request.path != "/healthz":
+            self._check_host(request)
+            if self._digest is not None:
+                self._check_token(request, self._digest)
+        return await handler(request)
+
+    def _check_host(self, request: web.Request) -> None:
+        # Another site can point a name of its own at this machine, but never a bare address.
+        host = _host_of(request.headers.get("Host", "localhost"))
+        if host not in self._hosts and _address(host) is None:
+            raise web.HTTPForbidden(text=f"To use the name {host!r}, add it to [http] allowed_hosts.\n")
+
+    def _check_token(self, request: web.Request, digest: str) -> None:
+        # Cookies ignore ports, so two daemons on one machine need different names.
+        cookie = f"tracker_{_digest(request.host)[:8]}"
+        scheme, _, bearer = request.headers.get("Authorization", "").partition(" ")
+        offered = [request.cookies.get(cookie, ""), _digest(request.query.get("token", ""))]
+        if scheme.lower() == "bearer":
+            offered.append(_digest(bearer.strip()))
+        if not any(hmac.compare_digest(_bytes(given), _bytes(digest)) for given in offered):
+            raise web.HTTPUnauthorized(
+                text="This tracker needs its token. Add ?token=... to the address, "
+                "or send the header Authorization: Bearer ...\n",
+                headers={"WWW-Authenticate": "Bearer"},
+            )
+        if request.path == "/" and "token" in request.query:
+            # Keep the token out of the address bar, and so out of bookmarks and screenshots.
+            rest = request.rel_url.without_query_params("token").raw_query_string
+            onward = web.HTTPSeeOther(f"./?{rest}" if rest else "./")
+            onward.set_cookie(cookie, digest, httponly=True, samesite="Lax")
+            raise onward
+
+
+async def _add_headers(request: web.Request, response: web.StreamResponse) -> None:
+    response.headers.update(HEADERS)
+    response.headers.setdefault("Cache-Control", "no-cache")
+
+
+def _bytes(text: str) -> bytes:
+    return text.encode(errors="backslashreplace")
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(_bytes(text)).hexdigest()
+
+
+def _host_of(address: str) -> str:
+    try:
+        return (urlsplit(f"//{address}").hostname or "").rstrip(".")
+    except ValueError:
+        return ""
+
+
+def _address(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
+    try:
+        return ipaddress.ip_address(host)
+    except ValueError:
+        return None
+
+
+def _is_loopback(host: str) -> bool:
+    address = _address(host)
+    return host == "localhost" if address is None else address.is_loopback

@@ -1,0 +1,124 @@
+"""Turns estimates into series that can be drawn honestly. `static/series.js` has the same rules."""
+
+import itertools
+import math
+import statistics
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from tracker.messages import Estimate, Interval, Intervals
+
+SILENCE_GAPS = 10
+SILENCE_SHARE = 0.025
+UNKNOWN_COURSE_DEG = 180.0
+WIDEST_BAND = 6
+
+Stretches = list[list[Estimate]]
+
+
+class Row(NamedTuple):
+    """A value, its 95% posterior band, and the half-width of its 95% Monte Carlo interval."""
+
+    time: float
+    value: float
+    low: float
+    high: float
+    error: float
+
+
+def half_width(interval: Interval) -> float:
+    return (interval[1] - interval[0]) / 2
+
+
+def position_width(intervals: Intervals) -> float:
+    """The half-widths east and north, as one length."""
+    return math.hypot(half_width(intervals.x), half_width(intervals.y))
+
+
+def stretches(estimates: Sequence[Estimate]) -> Stretches:
+    """Split wherever the bearings fell silent for long, or the track started again."""
+    gaps = [after.time - before.time for before, after in itertools.pairwise(estimates)]
+    silence_s = max(SILENCE_GAPS * statistics.median(gaps or [0.0]), SILENCE_SHARE * sum(gaps))
+    found = [[estimates[0]]]
+    for gap, estimate in zip(gaps, estimates[1:], strict=True):
+        if gap > silence_s or "reacquired" in estimate.flags:
+            found.append([])
+        found[-1].append(estimate)
+    return found
+
+
+def legs(parts: Stretches) -> Stretches:
+    """Split again wherever the estimate jumped: a correction is no path that the target took."""
+    found: Stretches = []
+    for part in parts:
+        found.append([part[0]])
+        for before, after in itertools.pairwise(part):
+            moved_m = math.hypot(after.state.x - before.state.x, after.state.y - before.state.y)
+            if moved_m > after.ellipse.major_m + after.bands.speed[1] * (after.time - before.time):
+                found.append([])
+            found[-1].append(after)
+    return found
+
+
+def extent(rows: Sequence[Row]) -> Interval:
+    """Holds every value and all but the widest bands: a track's first can dwarf the rest."""
+    cap = WIDEST_BAND * statistics.median(row.high - row.low for row in rows)
+    usual = [row for row in rows if row.high - row.low <= cap]
+    edges = [edge for row in usual for edge in (row.low, row.high)] + [row.value for row in rows]
+    return min(edges), max(edges)
+
+
+def position(parts: Stretches, axis: str) -> list[list[Row]]:
+    def row(estimate: Estimate) -> Row:
+        low, high = getattr(estimate.bands, axis)
+        error = half_width(getattr(estimate.mc_interval, axis))
+        return Row(estimate.time, getattr(estimate.state, axis), low, high, error)
+
+    return [[row(estimate) for estimate in part] for part in parts]
+
+
+def speed(parts: Stretches) -> list[list[Row]]:
+    return [
+        [Row(one.time, one.speed, *one.bands.speed, _velocity_error(one, one.course_deg)) for one in part]
+        for part in parts
+    ]
+
+
+def course(parts: Stretches) -> list[list[Row]]:
+    """Continuous through north. A course that could be almost anything is not followed round and round."""
+    found: list[list[Row]] = []
+    total, seen = 0.0, 0
+    for part in parts:
+        previous = None
+        for estimate in part:
+            low, high = estimate.bands.course_deg
+            if previous is not None and high - low < UNKNOWN_COURSE_DEG:
+                reference = previous
+            else:
+                reference = total / seen if seen else estimate.course_deg
+            turns = 360 * round((reference - estimate.course_deg) / 360)
+            value = estimate.course_deg + turns
+            if previous is None or abs(value - previous) > 180:
+                found.append([])
+            error = math.atan2(_velocity_error(estimate, estimate.course_deg + 90), estimate.speed)
+            found[-1].append(Row(estimate.time, value, low + turns, high + turns, math.degrees(error)))
+            previous, total, seen = value, total + value, seen + 1
+    return found
+
+
+def fallbacks(estimates: Sequence[Estimate]) -> list[tuple[float, float]]:
+    """The first and last times of each run that the bank left to another engine."""
+    if all(estimate.engine != "simcmc" for estimate in estimates):
+        return []
+    runs = (
+        list(run)
+        for fallen, run in itertools.groupby(estimates, lambda one: one.engine != "simcmc")
+        if fallen
+    )
+    return [(run[0].time, run[-1].time) for run in runs]
+
+
+def _velocity_error(estimate: Estimate, direction_deg: float) -> float:
+    """The estimate gives no covariance of its errors, so this is the largest that any would allow."""
+    direction, errors = math.radians(direction_deg), estimate.mc_interval
+    return abs(math.sin(direction)) * half_width(errors.vx) + abs(math.cos(direction)) * half_width(errors.vy)

@@ -1,0 +1,45 @@
+// Numbers as a person would write them. The page is in English, so the locale is too.
+
+const CALENDAR_FROM_S = 1e8;
+const significant = new Intl.NumberFormat("en", { maximumSignificantDigits: 2 });
+
+export const count = new Intl.NumberFormat("en").format;
+export const isCalendar = (time) => time > CALENDAR_FROM_S && time < 2.5e11;
+
+export function fixed(value, decimals) {
+  const digits = { minimumFractionDigits: decimals, maximumFractionDigits: decimals, signDisplay: "negative" };
+  return value.toLocaleString("en", digits).replace("-", "−");
+}
+
+/** Enough decimals to show a tenth of `spread`, and no more. */
+export function decimalsFor(spread) {
+  return Math.min(6, Math.max(0, 1 - Math.floor(Math.log10(spread || 1))));
+}
+
+export function length(metres) {
+  if (metres >= 1000) return `${significant.format(metres / 1000)} km`;
+  if (metres >= 0.1 || metres === 0) return `${significant.format(metres)} m`;
+  return metres >= 0.01 ? `${significant.format(metres * 100)} cm` : `${significant.format(metres * 1000)} mm`;
+}
+
+export const percent = (share) => `${significant.format(100 * share)}%`;
+export const wrap = (degrees) => ((degrees % 360) + 360) % 360;
+export const compass = (degrees) => `${String(wrap(Math.round(degrees))).padStart(3, "0")}°`;
+
+export function duration(seconds) {
+  if (seconds < 120) return `${Math.floor(seconds)} s`;
+  if (seconds < 7200) return `${Math.floor(seconds / 60)} min`;
+  return seconds < 172800 ? `${Math.floor(seconds / 3600)} h` : `${Math.floor(seconds / 86400)} days`;
+}
+
+export function moment(time) {
+  if (!isCalendar(time)) return `${fixed(time, 1)} s`;
+  return `${new Date(time * 1000).toISOString().slice(0, 19).replace("T", " ")} UTC`;
+}
+
+/** Plotly reads tags in its labels, so a name must be escaped to stay text. */
+export function label(name) {
+  const letters = [...name];
+  const short = letters.length > 24 ? `${letters.slice(0, 23).join("")}…` : name;
+  return short.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
+}

@@ -1,0 +1,71 @@
+// The table of sensors. Names come from outside, so they only ever enter the page as text.
+
+import { element, write } from "./figures.js";
+import { count, duration, fixed, wrap } from "./format.js";
+import { median } from "./series.js";
+
+const RESIDUALS = 40;
+const MAX_ROWS = 100;
+const [WIDTH, HEIGHT] = [160, 26];
+
+const total = (causes) => Object.values(causes).reduce((sum, number) => sum + number, 0);
+
+function refusals(causes) {
+  const each = Object.entries(causes).filter(([, number]) => number > 0)
+    .map(([cause, number]) => `${count(number)} ${cause.replaceAll("_", " ")}`);
+  return each.length ? `${count(total(causes))} (${each.join(", ")})` : "0";
+}
+
+export function showHealth({ estimates }, { health, stale_s }) {
+  const sightings = Map.groupBy(estimates.flatMap((estimate) => estimate.bearings), ({ sensor }) => sensor);
+  const known = new Map(health.sensors.map((sensor) => [sensor.sensor, sensor]));
+  const names = [...new Set([...known.keys(), ...sightings.keys()])].sort().slice(0, MAX_ROWS);
+  const rows = names.map((name) => row(name, known.get(name), sightings.get(name)?.slice(-RESIDUALS) ?? [], stale_s));
+  document.getElementById("sensors").replaceChildren(...rows);
+  write("totals", `All tracks: ${count(health.accepted)} accepted · ${count(health.late)} late · ` +
+    `${count(health.queued)} queued · refused ${refusals(health.refused)}`);
+  document.getElementById("health").hidden = !rows.length && !total(health.refused);
+}
+
+/** `sensor` is missing where the daemon only watches a cluster's estimates. */
+function row(name, sensor, recent, staleSeconds) {
+  const cell = (text, warning) => element("td", text, warning ? "warning" : "");
+  const bearing = recent.at(-1)?.bearing_deg ?? sensor?.bearing_deg ?? null;
+  const residuals = cell("");
+  if (recent.length) residuals.append(strip(recent));
+  const silent = sensor?.age_s > staleSeconds;
+  const line = document.createElement("tr");
+  line.append(
+    Object.assign(cell(name), { title: name }),
+    cell(!sensor ? "–" : silent ? `silent ${duration(sensor.age_s)}` : sensor.age_s < 1 ? "now" : `${duration(sensor.age_s)} ago`, silent),
+    cell(bearing === null ? "–" : `${fixed(wrap(bearing), 1)}°`),
+    residuals,
+    cell(recent.length ? `${fixed(median(recent.map(({ residual_deg }) => residual_deg)), 1)}°` : "–"),
+    ...["accepted", "late", "lost"].map((key) => cell(sensor ? count(sensor[key]) : "–")),
+    cell(sensor ? refusals(sensor.refused) : "–", sensor && total(sensor.refused) > 0),
+  );
+  return line;
+}
+
+function shape(tag, attributes) {
+  const made = document.createElementNS("http://www.w3.org/2000/svg", tag);
+  for (const [name, value] of Object.entries(attributes)) made.setAttribute(name, value);
+  return made;
+}
+
+/** Residuals about a zero line, newest on the right. Outliers are rings, pinned to the edge. */
+function strip(recent) {
+  const limit = 4 * median(recent.map(({ residual_deg }) => Math.abs(residual_deg))) || 1;
+  const picture = shape("svg", { width: WIDTH, height: HEIGHT, role: "img" });
+  picture.append(
+    Object.assign(shape("title", {}), { textContent: `Measured minus estimated, to ±${fixed(limit, 1)}°` }),
+    shape("line", { x1: 0, x2: WIDTH, y1: HEIGHT / 2, y2: HEIGHT / 2 }),
+    ...recent.map(({ residual_deg, outlier }, index) => shape("circle", {
+      cx: WIDTH - 4 - ((recent.length - 1 - index) * (WIDTH - 8)) / (RESIDUALS - 1),
+      cy: HEIGHT / 2 - (HEIGHT / 2 - 4) * Math.max(-1, Math.min(1, residual_deg / limit)),
+      r: outlier ? 2.6 : 1.5,
+      class: outlier ? "outlier" : "",
+    })),
+  );
+  return picture;
+}

@@ -1,0 +1,122 @@
+// Position, speed and course over time with both bands, and the Monte Carlo error in a panel of its own.
+
+import { axis, colours, draw, fade, lines, points, zoomOf } from "./chart.js";
+import { compass, isCalendar, length } from "./format.js";
+import { course, fallbacks, position, speed, stretches, toFit } from "./series.js";
+import { monteCarloError, spread } from "./store.js";
+
+const PANELS = [
+  ["East (m)", position("x")],
+  ["North (m)", position("y")],
+  ["Speed (m/s)", speed],
+  ["Course", course],
+];
+const GAP = 0.035;
+
+export function drawTimeline({ estimates, newest }, engine) {
+  const colour = colours();
+  const calendar = isCalendar(estimates[0].time) && isCalendar(newest.time);
+  // Plotly would show a number of milliseconds in the browser's own zone; text stays in UTC.
+  const when = calendar ? (time) => new Date(time * 1000).toISOString().slice(0, -1) : (time) => time;
+  const span = Math.max(newest.time - estimates[0].time, 1);
+  const seconds = (edge) => (calendar ? Date.parse(`${edge.padEnd(16, " 00:00".slice(edge.length - 10)).replace(" ", "T")}Z`) / 1000 : edge);
+  const [from, to] = zoomOf("timeline").xaxis?.map(seconds) ?? [newest.time - 1.005 * span, newest.time + 0.005 * span];
+  const pen = { colour, when, margin: (to - from) / 500 };
+  const visible = (rows) => rows.flat().filter(({ time }) => from <= time && time <= to);
+
+  const parts = stretches(estimates);
+  const traces = [];
+  const layout = {
+    margin: { l: 66, r: 6, t: 4, b: 44 },
+    hovermode: "x",
+    xaxis: axis(calendar ? "Time (UTC)" : "Time (s)", {
+      type: calendar ? "date" : "linear", anchor: "y5", range: [when(from), when(to)], tickangle: 0,
+      nticks: Math.ceil(document.getElementById("timeline").clientWidth / 95),
+    }),
+    shapes: fallbacks(estimates, engine).map(([first, last]) => ({
+      type: "rect", layer: "below", x0: when(first - pen.margin), x1: when(last + pen.margin),
+      yref: "paper", y0: 0, y1: 1, fillcolor: fade(colour.faint, 0.25), line: { width: 0 },
+    })),
+  };
+  const addPanel = (index, title, panelTraces, settings) => {
+    const suffix = index ? index + 1 : "";
+    const height = (1 + GAP) / (PANELS.length + 1);
+    const domain = [Math.max(0, 1 + GAP - (index + 1) * height), 1 - index * height];
+    layout[`yaxis${suffix}`] = axis(title, { domain, fixedrange: true, nticks: 5, ...settings });
+    traces.push(...panelTraces.map((trace) => ({ ...trace, yaxis: `y${suffix}` })));
+  };
+  PANELS.forEach(([title, series], index) => {
+    const rows = series(parts);
+    const range = extent(toFit(visible(rows)));
+    if (series === speed) range[0] = Math.max(range[0], 0);
+    addPanel(index, title, bandTraces(rows, pen, series === course), { range, ...(series === course && compassTicks(range)) });
+  });
+  const sizes = visible(parts).flatMap((estimate) => [monteCarloError(estimate), spread(estimate)]);
+  addPanel(PANELS.length, "Error (±)", errorTraces(parts, pen), lengthAxis(sizes));
+  return draw("timeline", traces, layout);
+}
+
+function extent(values) {
+  if (!values.length) return [0, 1];
+  const [low, high] = [Math.min, Math.max].map((pick) => values.reduce((a, b) => pick(a, b)));
+  const room = 0.05 * (high - low) || 0.5;
+  return [low - room, high + room];
+}
+
+function compassTicks([low, high]) {
+  const step = [1, 2, 5, 10, 30, 45, 90, 180].find((size) => (high - low) / size < 5) ?? 270 * Math.ceil((high - low) / 1350);
+  const tickvals = [];
+  for (let tick = Math.ceil(low / step) * step; tick <= high; tick += step) tickvals.push(tick);
+  return { tickvals, ticktext: tickvals.map(compass) };
+}
+
+/** A logarithmic axis of lengths, marked at whole powers of ten. */
+export function lengthAxis(metres) {
+  const [low, high] = extent(metres.filter((size) => size > 0).map(Math.log10));
+  const range = [Math.floor(2 * low) / 2 - 0.1, Math.ceil(2 * high) / 2 + 0.1];
+  const factors = range[1] - range[0] < 2 ? [1, 3] : [1];
+  const tickvals = [];
+  for (let power = Math.floor(range[0]); power <= range[1]; power += 1) {
+    tickvals.push(...factors.map((factor) => factor * 10 ** power));
+  }
+  return { type: "log", range, tickvals, ticktext: tickvals.map(length) };
+}
+
+/** Each stretch is widened by `margin`, so that a lone bearing still shows its band. */
+function ribbons(rows, edges, { when, margin }) {
+  return rows.map((part) => {
+    const [first, last] = [part[0], part.at(-1)];
+    const wide = [{ ...first, time: first.time - margin }, ...part, { ...last, time: last.time + margin }];
+    const side = (index) => wide.map((row) => [when(row.time), edges(row)[index]]);
+    return [...side(0), ...side(1).reverse()];
+  });
+}
+
+function bandTraces(rows, pen, isAngle) {
+  const { colour, when } = pen;
+  const spot = (row) => [when(row.time), row.value];
+  const truths = rows.map((part) => part.map(({ time, truth }) => [when(time), truth ?? null]));
+  const silences = rows.slice(1).map((part, index) => [rows[index].at(-1), part[0]])
+    .filter(([before, after]) => !isAngle || Math.abs(before.value - after.value) <= 180);
+  const hover = isAngle ? { hoverinfo: "x+text", text: rows.flat().map(({ value }) => compass(value)) } : { hoverinfo: "x+y" };
+  return [
+    lines(ribbons(rows, ({ band }) => band, pen), { width: 0 }, { name: "posterior", fill: "toself", fillcolor: fade(colour.blue, 0.28) }),
+    lines(silences.map((ends) => ends.map(spot)), { color: colour.faint, width: 1, dash: "dot" }, { name: "silence" }),
+    lines(ribbons(rows, ({ value, error }) => [value - error, value + error], pen), { color: colour.orange, width: 1.3 },
+      { name: "monte carlo", fill: "toself", fillcolor: colour.orange }),
+    lines(truths, { color: colour.ink, width: 1, dash: "4px,3px" }, { name: "truth" }),
+    points(rows.flat().map(spot), {}, { name: "estimate", mode: "none", ...hover }),
+  ];
+}
+
+function errorTraces(parts, { colour, when, margin }) {
+  const trace = (size, color) => {
+    const runs = parts.map((part) => [
+      [when(part[0].time - margin), size(part[0])],
+      ...part.map((estimate) => [when(estimate.time), size(estimate)]),
+      [when(part.at(-1).time + margin), size(part.at(-1))],
+    ]);
+    return lines(runs, { color, width: 1.5 }, { hovertemplate: "±%{y:.2~r} m<extra></extra>" });
+  };
+  return [trace(spread, colour.blue), trace(monteCarloError, colour.orange)];
+}
