@@ -24,17 +24,23 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+_CHECK_CONVENTIONS = (
+    "Check the sensors' positions and biases, whether the file mixes targets, and angle_unit, zero, "
+    "direction and declination_deg under [input]"
+)
+# The share of a track's estimates from which a flag is worth a warning, and what to do about it.
 _ADVICE = {
-    "sensor_missing": (
-        "a sensor's bearings keep missing the track. Check its position and bias, whether the file mixes "
-        "targets, and angle_unit, zero, direction and declination_deg under [input]"
+    "sensor_missing": (0.15, f"a sensor's bearings keep missing the track. {_CHECK_CONVENTIONS}"),
+    "reacquired": (
+        0.02,
+        "it is lost again and again. Check the settings under [motion], or run `tracker fit`",
     ),
     "range_unobservable": (
+        0.3,
         "the bearings do not fix the range, so it is mostly the starting guess. That takes a second sensor, "
-        "or one that manoeuvres"
+        "or one that manoeuvres",
     ),
 }
-_PERSISTENT_SHARE = 0.3
 
 
 @click.command()
@@ -196,14 +202,16 @@ class _FlagWatch:
         self._last[estimate.track] = estimate.flags
 
     def report(self) -> None:
-        for flag, advice in _ADVICE.items():
+        for flag, (share, advice) in _ADVICE.items():
             tracks = [
                 f"{track!r} ({self._flagged[track, flag]:,} of {count:,} estimates)"
                 for track, count in self.finals.items()
-                if self._flagged[track, flag] >= _PERSISTENT_SHARE * count
-                # Every track starts with no range, and a short one should not be scolded for that.
-                and (flag != "range_unobservable" or flag in self._last[track])
+                if self._flagged[track, flag] >= share * count and self._persists(track, flag)
             ]
             if tracks:
                 others = f" and {len(tracks) - 3} more" if len(tracks) > 3 else ""
                 log.warning("Warning: %s on track %s%s: %s.", flag, ", ".join(tracks[:3]), others, advice)
+
+    def _persists(self, track: str, flag: str) -> bool:
+        # Every track starts with no range, and any may be lost once in a silence.
+        return flag in self._last[track] if flag == "range_unobservable" else self._flagged[track, flag] >= 3
