@@ -166,9 +166,10 @@ def demo(seed: int = 0, **changes: Any) -> Scenario:
             "motion": {"model": "manoeuvring", "speed": 15.0, "decay_s": 40.0},
             "sensors": {"default": _noise_table(plan)},
             "start": {"range_m": 1500.0},
+            "daemon": {"refresh_s": 0.02},
         }
     )
-    sensors = _ring(plan.sensors, (0.0, 0.0), 1500.0)
+    sensors = _ring(plan.sensors, (0.0, 0.0), 1250.0)
     return Scenario(plan, config, lambda random: PatrollingTarget(random, 800.0, (12, 25)), lambda _: sensors)
 
 

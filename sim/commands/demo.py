@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import logging
 import socket
 import sys
 from collections.abc import Iterator
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 
     from sim.demo.scoreboard import Scoreboard
     from sim.demo.sensors import Sensors
+    from sim.scenarios import Scenario
     from tracker.messages import Estimate
 
 HOST = "127.0.0.1"
@@ -36,9 +38,25 @@ def demo(duration: float | None, http: str | None, config: Config, threads: int 
 
     A terminal shows a live table. Anything else gets the final estimates as JSON Lines.
     """
+    # The page counts refused bearings; a log line for each would tear the table.
+    logging.getLogger("tracker.service").setLevel(logging.ERROR)
     # Ctrl-C is the daemon's to handle once it runs; before that there is nothing to close.
     with contextlib.suppress(KeyboardInterrupt):
-        asyncio.run(_run(config, http or _free_address(), duration, threads))
+        from sim import scenarios
+        from tracker.tracking.warmup import warm_up
+
+        scenario = scenarios.demo(config.filter.seed)
+        config = _with_defaults(config, scenario.config)
+        # On this thread Ctrl-C can cut a first compilation short; on the daemon's it could not.
+        warm_up(config)
+        asyncio.run(_run(scenario, config, http or _free_address(), duration, threads))
+
+
+def _with_defaults(given: Config, own: Config) -> Config:
+    """The demo's own tables, wherever `--config` left the table alone."""
+    tables = ("motion", "sensors", "start", "daemon")
+    untouched = (name for name in tables if getattr(given, name) == getattr(Config(), name))
+    return replace(given, **{name: getattr(own, name) for name in untouched})
 
 
 def _free_address() -> str:
@@ -49,16 +67,12 @@ def _free_address() -> str:
     return f"{HOST}:{USUAL_PORT}"
 
 
-async def _run(given: Config, http: str, duration: float | None, threads: int | None) -> None:
-    from sim import scenarios
+async def _run(scenario: "Scenario", config: Config, http: str, duration: float | None, threads: int | None) -> None:
     from sim.demo.scoreboard import Scoreboard
     from sim.demo.sensors import Sensors
     from tracker.service.daemon import Daemon
     from tracker.views.dashboard import dashboard
 
-    scenario = scenarios.demo(given.filter.seed)
-    own = (name for name in ("motion", "sensors", "start") if getattr(given, name) == getattr(Config(), name))
-    config = replace(given, **{name: getattr(scenario.config, name) for name in own})
     sensors = Sensors(scenario, memory=2 * config.http.history * scenario.plan.tracks)
     scoreboard = Scoreboard(sensors.truth)
     page = dashboard(config, http, sensors.truth)

@@ -41,7 +41,7 @@ _WRITTEN_LENGTH = 1000
 )
 @click.option("--sensors", type=click.IntRange(1, 1000), metavar="N")
 @click.option("--tracks", type=click.IntRange(1, 100_000), metavar="N")
-@click.option("--arrivals", type=click.Choice(["paper", "poisson", "regular", "bursts"]))
+@click.option("--arrivals", type=click.Choice(["paper", "poisson", "regular", "bursts", "surges"]))
 @click.option("--rate", type=AboveZero(1e6), metavar="HZ", help="Mean times a second, for each track.")
 @click.option("--together/--apart", default=None, help="All sensors report at each time, or one does.")
 @click.option("--sigma-deg", type=AboveZero(180), metavar="DEG", help="The bearings' noise.")

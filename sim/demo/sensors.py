@@ -11,8 +11,9 @@ from sim.scenarios import Scenario
 from tracker.messages import Bearing, Estimate
 from tracker.service.senders import open_sender
 
-HEAD_START_S = 40.0
-"""The bearings of this long a past are sent at once, so there is a track to look at from the start."""
+# The first bearings are played faster, so there is a track to look at by the time a browser is open.
+HURRIED_S = 40.0
+HURRY = 8.0
 LATE_SHARE = 0.02
 LATE_S = 0.2
 
@@ -32,10 +33,11 @@ class Sensors:
 
     def play(self, url: str) -> None:
         """Blocks until `stop`."""
-        start = time.monotonic() - HEAD_START_S
+        start = time.monotonic()
         with open_sender(url, self._scenario.config) as sender:
             for arrival, bearing in self._arrivals():
-                if self._stopped.wait(start + arrival - time.monotonic()):
+                due_s = min(arrival, HURRIED_S) / HURRY + max(arrival - HURRIED_S, 0.0)
+                if self._stopped.wait(start + due_s - time.monotonic()):
                     return
                 sender.send(bearing)
 

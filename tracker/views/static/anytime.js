@@ -4,7 +4,7 @@ import { axis, colours, draw, fade, lines, points } from "./chart.js";
 import { lengthAxis } from "./timeline.js";
 
 const STILL = { fixedrange: true };
-const MARGIN = { l: 62, r: 6, t: 6, b: 40 };
+const MARGIN = { l: 46, r: 4, t: 4, b: 38 };
 
 export function drawLevels({ estimates, newest: { levels } }) {
   const colour = colours();
@@ -22,11 +22,11 @@ export function drawLevels({ estimates, newest: { levels } }) {
   return draw("levels", [bars], {
     margin: MARGIN,
     bargap: 0.25,
-    xaxis: axis("Observation times before the newest", {
-      ...STILL, tickvals: marked, ticktext: marked.map((step) => (step ? `${-step}` : "new")),
+    xaxis: axis("Steps back from the newest", {
+      ...STILL, showgrid: false, tickangle: 0, tickvals: marked, ticktext: marked.map((step) => (step ? `${-step}` : "new")),
       range: [Math.min(steps[0], -3) - 0.5, 0.5],
     }),
-    yaxis: axis("Particles", { ...STILL, range: [0, 1.04 * most], tickformat: "~s", nticks: 5 }),
+    yaxis: axis("", { ...STILL, range: [0, 1.04 * most], tickformat: "~s", nticks: 4 }),
   });
 }
 
@@ -46,6 +46,6 @@ export function drawRefinement({ refinements }) {
   return draw("refinement", traces, {
     margin: MARGIN,
     xaxis: axis("Particles", { ...STILL, type: "log", range, dtick: 1, tickformat: "~s" }),
-    yaxis: axis("Monte Carlo error (±)", { ...STILL, ...lengthAxis(runs.flat().map(([, error]) => error)) }),
+    yaxis: axis("", { ...STILL, ...lengthAxis(runs.flat().map(([, error]) => error)) }),
   });
 }

@@ -13,7 +13,7 @@ const total = (causes) => Object.values(causes).reduce((sum, number) => sum + nu
 function refusals(causes) {
   const each = Object.entries(causes).filter(([, number]) => number > 0)
     .map(([cause, number]) => `${count(number)} ${cause.replaceAll("_", " ")}`);
-  return each.length ? `${count(total(causes))} (${each.join(", ")})` : "0";
+  return each.join(", ") || "0";
 }
 
 export function showHealth({ estimates }, { health, stale_s }) {
@@ -23,7 +23,7 @@ export function showHealth({ estimates }, { health, stale_s }) {
   const rows = names.map((name) => row(name, known.get(name), sightings.get(name)?.slice(-RESIDUALS) ?? [], stale_s));
   document.getElementById("sensors").replaceChildren(...rows);
   write("totals", `All tracks: ${count(health.accepted)} accepted · ${count(health.late)} late · ` +
-    `${count(health.queued)} queued · refused ${refusals(health.refused)}`);
+    `${count(health.queued)} queued · refused: ${refusals(health.refused)}`);
   document.getElementById("health").hidden = !rows.length && !total(health.refused);
 }
 
@@ -44,6 +44,10 @@ function row(name, sensor, recent, staleSeconds) {
     ...["accepted", "late", "lost"].map((key) => cell(sensor ? count(sensor[key]) : "–")),
     cell(sensor ? refusals(sensor.refused) : "–", sensor && total(sensor.refused) > 0),
   );
+  // A phone has no room for columns, so there each cell carries its own title.
+  document.querySelectorAll("#health th").forEach(({ textContent }, index) => {
+    if (index > 0 && line.cells[index] !== residuals) line.cells[index].dataset.title = textContent;
+  });
   return line;
 }
 

@@ -38,7 +38,7 @@ const connection = new Connection(
     },
     truth: (truth) => store.addTruth(truth),
     cloud(cloud) {
-      store.cloud = cloud;
+      store.addCloud(cloud);
       changed();
     },
     tracks: listTracks,

@@ -18,7 +18,11 @@ export function drawPlan({ estimates, newest }) {
   const at = locator(newest);
   const sensors = latestSightings(estimates).map(([sighting, estimate]) => [sighting.sensor, at(sighting, estimate)]);
   const ring = ellipse(newest, at);
-  const names = { mode: "markers+text", textposition: "bottom center", text: sensors.map(([name]) => label(name)) };
+  const names = {
+    mode: "markers+text",
+    text: sensors.map(([name]) => label(name)),
+    textposition: sensors.map(([, spot]) => (spot[1] > at(newest.state)[1] ? "top center" : "bottom center")),
+  };
   const traces = [
     ...bearings(estimates, at, colour),
     ...paths(estimates, at, colour),
@@ -28,24 +32,28 @@ export function drawPlan({ estimates, newest }) {
   ];
   const shown = [...estimates.map((estimate) => at(estimate.state, estimate)), ...sensors.map(([, spot]) => spot), ...ring];
   if (newest.truth) shown.push(at(newest.truth));
-  return draw("plan", traces, layout("plan", shown, newest, 1.18));
+  return draw("plan", traces, layout("plan", shown, newest, 1.2));
 }
 
-export function drawCloseUp({ estimates, newest, cloud }) {
+export function drawCloseUp(store) {
+  // Clouds come less often than estimates, so this shows the newest time that has both.
+  const indexOf = ({ time }) => store.estimates.findLastIndex((estimate) => estimate.time === time);
+  const cloud = store.clouds.find((one) => indexOf(one) >= 0);
+  const estimates = cloud ? store.estimates.slice(0, indexOf(cloud) + 1) : store.estimates;
+  const newest = estimates.at(-1);
   const colour = colours();
   const at = locator(newest);
   const ring = ellipse(newest, at);
-  // A cloud is sampled less often than estimates arrive; one from another time would mislead.
-  const particles = cloud?.time === newest.time ? cloud.points.map(([x, y]) => at({ x, y })) : [];
+  const particles = cloud?.points.map(([x, y]) => at({ x, y })) ?? [];
   const truth = newest.truth ? [at(newest.truth)] : [];
   const traces = [
     filled(ring, colour, 0.1),
     points(particles, { size: 3.5, color: fade(colour.blue, 0.55) }),
-    ...paths(estimates.slice(-40), at, colour),
+    ...paths(estimates.slice(-20), at, colour),
     dot(newest, at, colour),
     points(truth, { symbol: "cross-thin", size: 13, line: { width: 2, color: colour.ink } }),
   ];
-  return draw("close", traces, layout("close", [...ring, ...truth], newest, 1.7));
+  return draw("close", traces, layout("close", [...ring, ...truth], newest, 1.5));
 }
 
 function locator(newest) {

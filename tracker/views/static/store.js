@@ -12,7 +12,7 @@ export const spread = ({ bands: { x, y } }) => Math.hypot(halfWidth(x), halfWidt
 export class Store {
   estimates = [];
   refinements = [];
-  cloud = null;
+  clouds = [];
 
   constructor(limit) {
     this.limit = limit;
@@ -36,6 +36,11 @@ export class Store {
   addTruth({ time, state: [x, y, vx, vy] }) {
     const estimate = this.estimates.findLast((other) => other.time === time);
     if (estimate) estimate.truth = { x, y, vx, vy };
+  }
+
+  /** The one before is kept too, since a cloud can arrive ahead of its estimate. */
+  addCloud(cloud) {
+    this.clouds = [cloud, ...this.clouds.slice(0, 1)];
   }
 
   #refine(estimate) {

@@ -11,7 +11,7 @@ const PANELS = [
   ["Speed (m/s)", speed],
   ["Course", course],
 ];
-const GAP = 0.035;
+const GAP = 0.04;
 
 export function drawTimeline({ estimates, newest }, engine) {
   const colour = colours();
@@ -19,7 +19,7 @@ export function drawTimeline({ estimates, newest }, engine) {
   // Plotly would show a number of milliseconds in the browser's own zone; text stays in UTC.
   const when = calendar ? (time) => new Date(time * 1000).toISOString().slice(0, -1) : (time) => time;
   const span = Math.max(newest.time - estimates[0].time, 1);
-  const seconds = (edge) => (calendar ? Date.parse(`${edge.padEnd(16, " 00:00".slice(edge.length - 10)).replace(" ", "T")}Z`) / 1000 : edge);
+  const seconds = calendar ? secondsOf : (edge) => edge;
   const [from, to] = zoomOf("timeline").xaxis?.map(seconds) ?? [newest.time - 1.005 * span, newest.time + 0.005 * span];
   const pen = { colour, when, margin: (to - from) / 500 };
   const visible = (rows) => rows.flat().filter(({ time }) => from <= time && time <= to);
@@ -27,23 +27,28 @@ export function drawTimeline({ estimates, newest }, engine) {
   const parts = stretches(estimates);
   const traces = [];
   const layout = {
-    margin: { l: 66, r: 6, t: 4, b: 44 },
+    margin: { l: 46, r: 6, t: 22, b: 44 },
+    annotations: [],
     hovermode: "x",
     xaxis: axis(calendar ? "Time (UTC)" : "Time (s)", {
       type: calendar ? "date" : "linear", anchor: "y5", range: [when(from), when(to)], tickangle: 0,
       nticks: Math.ceil(document.getElementById("timeline").clientWidth / 95),
     }),
-    shapes: fallbacks(estimates, engine).map(([first, last]) => ({
-      type: "rect", layer: "below", x0: when(first - pen.margin), x1: when(last + pen.margin),
-      yref: "paper", y0: 0, y1: 1, fillcolor: fade(colour.faint, 0.25), line: { width: 0 },
-    })),
   };
+  const fallen = fallbacks(estimates, engine).map(([first, last]) => [when(first - pen.margin), when(last + pen.margin)]);
   const addPanel = (index, title, panelTraces, settings) => {
     const suffix = index ? index + 1 : "";
     const height = (1 + GAP) / (PANELS.length + 1);
     const domain = [Math.max(0, 1 + GAP - (index + 1) * height), 1 - index * height];
-    layout[`yaxis${suffix}`] = axis(title, { domain, fixedrange: true, nticks: 5, ...settings });
-    traces.push(...panelTraces.map((trace) => ({ ...trace, yaxis: `y${suffix}` })));
+    layout[`yaxis${suffix}`] = axis("", { domain, fixedrange: true, nticks: 6, ...settings });
+    layout.annotations.push({
+      text: title, showarrow: false, font: { size: 12, color: colour.ink }, borderpad: 0,
+      xref: "paper", x: 0, xanchor: "left", yref: "paper", y: domain[1], yanchor: "bottom", yshift: 2,
+    });
+    const [low, high] = settings.range.map((edge) => (settings.type === "log" ? 10 ** edge : edge));
+    const boxes = fallen.map(([left, right]) => [[left, low], [left, high], [right, high], [right, low]]);
+    const shade = lines(boxes, { width: 0 }, { name: "fallback", fill: "toself", fillcolor: fade(colour.faint, 0.22) });
+    traces.push(...[shade, ...panelTraces].map((trace) => ({ ...trace, yaxis: `y${suffix}` })));
   };
   PANELS.forEach(([title, series], index) => {
     const rows = series(parts);
@@ -52,8 +57,16 @@ export function drawTimeline({ estimates, newest }, engine) {
     addPanel(index, title, bandTraces(rows, pen, series === course), { range, ...(series === course && compassTicks(range)) });
   });
   const sizes = visible(parts).flatMap((estimate) => [monteCarloError(estimate), spread(estimate)]);
-  addPanel(PANELS.length, "Error (±)", errorTraces(parts, pen), lengthAxis(sizes));
+  const tinted = (text, tint) => `<span style="color:${tint}">${text}</span>`;
+  const title = `${tinted("Monte Carlo error", colour.orange)} and ${tinted("spread", colour.blue)} (95%, ±)`;
+  addPanel(PANELS.length, title, errorTraces(parts, pen), lengthAxis(sizes));
   return draw("timeline", traces, layout);
+}
+
+/** Plotly writes a date as "2016-06-07 17:26:45.8", and leaves off the parts that are zero. */
+function secondsOf(date) {
+  const [year, month = 1, ...rest] = date.split(/[- :T]/).map(Number);
+  return Date.UTC(year, month - 1, ...rest.slice(0, 3)) / 1000 + (rest[3] ?? 0);
 }
 
 function extent(values) {
@@ -64,7 +77,7 @@ function extent(values) {
 }
 
 function compassTicks([low, high]) {
-  const step = [1, 2, 5, 10, 30, 45, 90, 180].find((size) => (high - low) / size < 5) ?? 270 * Math.ceil((high - low) / 1350);
+  const step = [1, 2, 5, 10, 30, 45, 90, 180].find((size) => (high - low) / size < 6.5) ?? 270 * Math.ceil((high - low) / 1350);
   const tickvals = [];
   for (let tick = Math.ceil(low / step) * step; tick <= high; tick += step) tickvals.push(tick);
   return { tickvals, ticktext: tickvals.map(compass) };
