@@ -6,7 +6,10 @@ import click
 
 # Each name is a click command in sim/benchmarks/NAME.py. They load on demand.
 _BENCHMARKS = (
+    "accuracy",
     "dashboard",
+    "error",
+)
     "peers",
 )
 

@@ -1,0 +1,192 @@
+"""`tracker bench`: time and memory beside smcx, particles and Stone Soup, interleaved in one run."""
+
+import itertools
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import click
+import numpy as np
+from msgspec.structs import replace
+
+from sim.benchmarks.rivals import (
+    BANK,
+    CONTENDERS,
+    PARTICLES_SMC,
+    PARTICLES_SQMC,
+    PEERS,
+    SMC,
+    SMCX,
+    SQMC,
+    US,
+    Answer,
+    Contender,
+    Worker,
+    peer_options,
+    stream_of,
+)
+from sim.benchmarks.tables import figure, print_setup, print_table, usable_cores
+from sim.scenarios import stations
+from tracker.cli.progress import progress
+from tracker.config.tracking import Sensor
+from tracker.filters.model import Array
+
+SIZES = (2**10, 2**14, 2**17, 2**20)
+ROBUST = Contender("bank, robust noise", US, "simcmc")
+_SETTLING = (
+    10  # Times that pass before our clock starts: the window fills, and memory is reused from then on.
+)
+_WORK = {US: 2**23, "smcx": 2**21, "particles": 2**20, "stonesoup": 2**19}  # Particle-steps in one timing.
+
+
+class Case(NamedTuple):
+    contender: Contender
+    particles: int
+    cores: int = 1
+    times: int | None = None
+    tracks: int = 1
+
+    @property
+    def timed(self) -> int:
+        """How many observation times of each track the clock sees."""
+        return self.times or min(max(_WORK[self.contender.library] // self.particles, 3), 256)
+
+    def request(self) -> dict[str, Any]:
+        skip = _SETTLING if self.contender.library == US else 1
+        scenario = stations(together=False, length=skip + self.timed, tracks=self.tracks)
+        if self.contender == ROBUST:
+            sensors = {"default": Sensor(sigma_deg=scenario.plan.sigma_deg)}
+            stream = stream_of(scenario, replace(scenario.config, sensors=sensors))
+        else:
+            stream = stream_of(scenario)
+        return stream | {
+            "method": self.contender.method,
+            "particles": self.particles,
+            "skip": skip * self.tracks,
+        }
+
+
+_BASE = Case(BANK, 2**14, times=40, tracks=2)
+_TENFOLD = {
+    "particles": _BASE._replace(particles=10 * _BASE.particles),
+    "bearings": _BASE._replace(times=10 * _BASE.timed),
+    "tracks": _BASE._replace(tracks=10 * _BASE.tracks),
+}
+Timings = dict[Case, list[Answer]]
+
+
+@click.command()
+@click.option("--quick", is_flag=True, help="Three rounds, without 2^20 particles or the peers on two cores.")
+@click.option(
+    "--rounds", type=click.IntRange(1, 1000), metavar="N", help="Timings of each case.  [default: 7]"
+)
+@peer_options(*PEERS)
+def peers(quick: bool, rounds: int | None, pythons: dict[str, Path]) -> None:
+    """Time and memory beside other particle filters.
+
+    Every filter tracks the same bearings from two stations, one bearing at each time. Ours is timed from
+    the JSON bearing to the encoded estimate, with covariance, bands and Monte Carlo variance. A peer is
+    compiled and warmed, resamples when its default says so, and only has to give the mean.
+    """
+    sizes = SIZES[:-1] if quick else SIZES
+    entrants = [
+        (contender, cores)
+        for cores in range(1, min(usable_cores(), 2) + 1)
+        for contender in (*CONTENDERS[:3], ROBUST, *CONTENDERS[3:])
+        if contender.library in pythons and (cores == 1 or contender.library == US or not quick)
+    ]
+    # Sizes rise, so that a process's peak memory belongs to the size that it is on.
+    groups = [[Case(contender, size, cores) for contender, cores in entrants] for size in sizes]
+    groups.append([_BASE, *_TENFOLD.values()])
+    with ExitStack() as stack:
+        workers = {
+            (contender, cores): stack.enter_context(
+                Worker(contender.library, pythons[contender.library], cores)
+            )
+            for contender, cores in entrants
+        }
+        timings = _measure(workers, groups, rounds or (3 if quick else 7))
+    print_setup({worker.library: worker.version for worker in workers.values()})
+    header = ["Filter", "Cores", *(f"2^{size.bit_length() - 1}" for size in sizes)]
+    for title, cell in (
+        ("Nanoseconds for each particle and bearing: median (least to most)", _time_cell),
+        ("Peak memory of the whole process, MB", _memory_cell),
+    ):
+        rows = [
+            [contender.label, str(cores), *(cell(timings, Case(contender, size, cores)) for size in sizes)]
+            for contender, cores in entrants
+        ]
+        print_table(title, header, rows)
+    print_table(
+        "Ratios within each round", ["Ratio", "Median (least to most)", "Goal", "Met"], ratios(timings)
+    )
+
+
+def _measure(workers: dict[tuple[Contender, int], Worker], groups: list[list[Case]], rounds: int) -> Timings:
+    """Each round runs every case of a group in turn, so a slow spell falls on all. The first warms up."""
+    timings: Timings = {}
+    with progress("Timing", sum(map(len, groups)) * (rounds + 1)) as step:
+        for cases in groups:
+            requests = {case: case.request() for case in cases}
+            for seed, case in itertools.product(range(rounds + 1), cases):
+                answer = workers[case.contender, case.cores].run(seed=seed, **requests[case])
+                if seed:
+                    timings.setdefault(case, []).append(answer)
+                step()
+    return timings
+
+
+def _step_s(timings: Timings, case: Case) -> Array:
+    return np.array([answer.wall_s for answer in timings[case]]) / (case.timed * case.tracks)
+
+
+def _spread(values: Array) -> str:
+    return f"{figure(np.median(values))} ({figure(values.min())} to {figure(values.max())})"
+
+
+def _time_cell(timings: Timings, case: Case) -> str:
+    return _spread(_step_s(timings, case) / case.particles * 1e9)
+
+
+def _memory_cell(timings: Timings, case: Case) -> str:
+    peak_mb = timings[case][-1].peak_mb
+    return "unknown" if peak_mb is None else f"{peak_mb:,.0f}"
+
+
+def _goals() -> Iterator[tuple[str, Case, Case, str, float]]:
+    """A name, the two cases whose times for each bearing are divided, and the bound on that ratio."""
+    for size in SIZES[1:3]:
+        at = f"2^{size.bit_length() - 1}"
+        for peer, ours, least in (
+            (SMCX, SMC, 12),
+            (SMCX, BANK, 10),
+            (PARTICLES_SMC, BANK, 10),
+            (PARTICLES_SQMC, SQMC, 20),
+        ):
+            yield f"{peer.label} / {ours.label}, {at}", Case(peer, size), Case(ours, size), "at least", least
+        yield f"Robust / Gaussian noise, {at}", Case(ROBUST, size), Case(BANK, size), "at most", 2
+    for ours in BANK, SMC, SQMC:
+        yield (
+            f"One thread / two, {ours.label}, 2^17",
+            Case(ours, 2**17),
+            Case(ours, 2**17, 2),
+            "at least",
+            1.6,
+        )
+    for ours in BANK, SMC:
+        name = f"Whole bearing, {ours.label} / step of particles SMC, 2^10"
+        yield name, Case(ours, 2**10), Case(PARTICLES_SMC, 2**10), "at most", 0.5
+    for name, case in _TENFOLD.items():
+        yield f"Ten times the {name}, whole run", case, _BASE, "at most", 12
+
+
+def ratios(timings: Timings) -> Iterator[list[str]]:
+    """A row for each goal whose two cases were timed."""
+    for name, above, below, side, bound in _goals():
+        if above in timings and below in timings:
+            values = _step_s(timings, above) / _step_s(timings, below)
+            if below == _BASE:
+                values *= above.timed * above.tracks / (below.timed * below.tracks)
+            met = np.median(values) >= bound if side == "at least" else np.median(values) <= bound
+            yield [name, _spread(values), f"{side} {bound}", "yes" if met else "no"]
