@@ -13,7 +13,7 @@ from typing import IO, TYPE_CHECKING, Any
 import click
 import msgspec
 
-from tracker.cli.pacing import AboveZero, Pace, paced
+from tracker.cli.pacing import AboveZero, Pace, paced, within_broker_rate
 from tracker.config import Config, load_config
 from tracker.errors import InputError
 from tracker.formats.spreadsheet import as_text
@@ -114,7 +114,8 @@ def simulate(
             for file in files.values():
                 file.flush()
 
-        for bearing in paced(bearings, Pace(speed or (math.inf if url is None else 1.0)), flush):
+        due = paced(bearings, Pace(speed or (math.inf if url is None else 1.0)), flush)
+        for bearing in within_broker_rate(due, url) if speed == math.inf else due:
             for sink in sinks:
                 sink(bearing)
     if written := [path for path in (out, truth, config_out) if path not in (None, "-")]:

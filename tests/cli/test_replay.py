@@ -1,3 +1,4 @@
+import asyncio
 import contextlib
 import csv
 import json
@@ -13,6 +14,7 @@ from sim.scenarios import demo, stations
 from tracker.cli.main import main
 from tracker.cli.pacing import Pace
 from tracker.messages import encode
+from tracker.service.daemon import Daemon
 
 QUICK = ("--config", "paper", "--particles", "512")
 
@@ -67,9 +69,10 @@ def test_bad_rows_change_nothing_and_are_summed_up(recording, caplog):
     assert (strict.exit_code, strict.stdout) == (2, "") and "line 49" in strict.stderr
 
 
-def test_a_file_whose_every_bearing_is_refused_fails():
-    result = replay("-", input="time,bearing_deg\n1,2\n")
-    assert result.exit_code == 2 and "has no position" in result.stderr
+@pytest.mark.parametrize("pace", [(), ("--speed", 1)])
+def test_a_file_whose_every_bearing_is_refused_fails(pace):
+    result = replay("-", *pace, input="time,bearing_deg\n1,2\n")
+    assert result.exit_code == 2 and "no_position" in result.stderr
 
 
 def test_angles_from_east_get_a_warning_until_the_config_states_them(tmp_path, caplog):
@@ -112,6 +115,32 @@ def test_a_paced_replay_tracks_every_time(recording, world, tmp_path):
     truth = save(tmp_path / "truth.jsonl", world.truth_points)
     finals = estimates(replay(recording, *QUICK, "--speed", 50, "--http", "127.0.0.1:0", "--truth", truth))
     assert {(e["time"], e["track"]) for e in finals} == {(p.time, p.track) for p in world.truth_points}
+
+
+def test_a_paced_replay_takes_a_long_silence_for_what_it_is():
+    rows = "".join(f"{time},0,0,45\n" for time in (0, 1, 2, 1e6, 2e6, 2e6 + 1))
+    result = replay(
+        "-", *QUICK, "--speed", 1, "--max-wait", 0.01, "--strict", input="time,x,y,bearing\n" + rows
+    )
+    assert {e["time"] for e in estimates(result)} == {0, 1, 2, 1e6, 2e6, 2e6 + 1}
+
+
+def test_a_journal_is_repeated_exactly_or_tracked_afresh(world, tmp_path):
+    published = []
+
+    async def run():
+        async with Daemon(world.config, journal=tmp_path, threads=1) as daemon:
+            daemon.subscribe(lambda estimate, encoded: published.append(json.loads(encoded)))
+            for bearing in world.bearings:
+                await daemon.feed(bearing)
+
+    def by_track(finals):
+        return sorted(finals, key=lambda e: e["track"])
+
+    asyncio.run(run())
+    assert by_track(estimates(replay(tmp_path))) == by_track(e for e in published if e["final"])
+    afresh = replay(tmp_path, "--particles", 512).stdout
+    assert afresh == replay("-", *QUICK, input=b"\n".join(map(encode, world.bearings))).stdout != ""
 
 
 def test_a_paced_replay_stops_when_it_cannot_write(recording, tmp_path):

@@ -7,9 +7,12 @@ import sys
 import time
 from collections.abc import Callable
 
+from msgspec.structs import replace
+
 from tracker.cli.pacing import Pace
 from tracker.cli.progress import counted, progress
 from tracker.config import Config
+from tracker.errors import InputError
 from tracker.formats.recording import Recording
 from tracker.formats.truth import read_truth, truth_for
 from tracker.messages import Estimate
@@ -35,7 +38,14 @@ def replay_live(
         from tracker.views.dashboard import dashboard
 
         extend_app = dashboard(config, http, truth=_true_position(truth, config) if truth else None)
+    # A recording is sorted already: a leap in its times is a silence, never a sensor's wrong clock.
+    config = replace(config, limits=replace(config.limits, clock_tolerance_s=1e12, expire_s=0))
     failures: list[Exception] = []
+
+    def check_refusals(daemon: Daemon, *, fatal: bool) -> None:
+        if fatal and (refused := daemon.health().refused):
+            causes = ", ".join(f"{count:,} {cause}" for cause, count in refused.items())
+            raise InputError(f"{recording.name}: the tracker refused bearings: {causes}")
 
     async def feed(daemon: Daemon) -> None:
         with progress("Playing", len(recording), uses_stdout=to_stdout) as step:
@@ -43,7 +53,9 @@ def replay_live(
                 if wait_s := pace.wait_s(bearing.time, time.monotonic()):
                     await asyncio.sleep(wait_s)
                 await daemon.feed(bearing)
+                check_refusals(daemon, fatal=recording.skipped.strict)
             await daemon.drain()
+        check_refusals(daemon, fatal=recording.skipped.strict or not daemon.health().accepted)
         if http is not None and sys.stderr.isatty():
             log.info("The recording has ended. The dashboard stays at %s until Ctrl-C.", daemon.http_url)
             await asyncio.Event().wait()

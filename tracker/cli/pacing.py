@@ -1,5 +1,6 @@
 """Plays a stream at the pace of its own times."""
 
+import logging
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -8,6 +9,11 @@ from typing import Any
 import click
 
 from tracker.messages import Bearing
+
+log = logging.getLogger(__name__)
+
+_MQTT_RATE = 200
+_MQTT_BURST = 1000
 
 
 class AboveZero(click.ParamType):
@@ -62,4 +68,28 @@ def paced(
             idle()
             # A longer sleep overflows the system's timer.
             time.sleep(min(wait_s, 1e9))
+        yield bearing
+
+
+def within_broker_rate(
+    bearings: Iterable[Bearing], url: str | None, rate: float | None = None
+) -> Iterator[Bearing]:
+    """At most `rate` a second, by default only for MQTT.
+
+    An MQTT broker acknowledges whatever it is given, and silently drops what overflows its queue for a
+    slower subscriber (1,000 messages in mosquitto). Other transports make the sender wait.
+    """
+    burst = _MQTT_BURST if rate is None else 1
+    if rate is None and not (url or "").lower().startswith("mqtt"):
+        yield from bearings
+        return
+    gap_s, due, announced = 1 / (rate or _MQTT_RATE), -math.inf, rate is not None
+    for bearing in bearings:
+        now = time.monotonic()
+        due = max(due + gap_s, now - burst * gap_s)
+        if due > now:
+            if not announced:
+                log.info("Slowing to %d bearings a second, so that the broker drops none", _MQTT_RATE)
+                announced = True
+            time.sleep(min(due - now, 1e9))
         yield bearing

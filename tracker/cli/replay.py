@@ -117,7 +117,7 @@ def replay(
             )
         else:
             _replay_unpaced(recording, config, keep, particles, rate, threads, to_stdout=not out)
-    if not flags.finals and recording.skipped.counts:
+    if not live and not flags.finals:
         raise recording.skipped.nothing_left("bearings")
     recording.skipped.report()
     flags.report()

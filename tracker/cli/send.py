@@ -5,7 +5,7 @@ import math
 
 import click
 
-from tracker.cli.pacing import AboveZero, Pace, max_wait_option, paced
+from tracker.cli.pacing import AboveZero, Pace, max_wait_option, paced, within_broker_rate
 from tracker.cli.progress import counted, progress
 from tracker.config import load_config
 
@@ -19,9 +19,18 @@ log = logging.getLogger(__name__)
     "--speed", type=AboveZero(), metavar="X", help="Pace it at X times real time.  [default: unpaced]"
 )
 @max_wait_option
+@click.option("--max-rate", type=AboveZero(), metavar="N", help="Bearings a second.  [default: 200 for MQTT]")
 @click.option("--strict", is_flag=True, help="Send nothing if any row is unusable.")
 @click.option("--config", metavar="FILE", help="For the recording's layout, and keys or passwords.")
-def send(file: str, url: str, speed: float | None, max_wait: float, strict: bool, config: str | None) -> None:
+def send(
+    file: str,
+    url: str,
+    speed: float | None,
+    max_wait: float,
+    max_rate: float | None,
+    strict: bool,
+    config: str | None,
+) -> None:
     """Play a recording into a running daemon.
 
     FILE is a recording (- for standard input) or a journal folder. URL is one that the daemon listens on,
@@ -33,7 +42,8 @@ def send(file: str, url: str, speed: float | None, max_wait: float, strict: bool
     settings = load_config(config)
     recording = open_recording(file, settings, strict=strict)
     with open_sender(url, settings) as sender, progress("Sending", len(recording)) as step:
-        for bearing in paced(counted(recording, step), Pace(speed or math.inf, max_wait)):
+        due = paced(counted(recording, step), Pace(speed or math.inf, max_wait))
+        for bearing in within_broker_rate(due, url, max_rate):
             sender.send(bearing)
     log.info("Sent %s bearing%s", f"{len(recording):,}", "s" * (len(recording) != 1))
     recording.skipped.report()

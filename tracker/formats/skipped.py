@@ -16,11 +16,11 @@ class Skipped:
     def __init__(self, file_name: str, *, strict: bool = False) -> None:
         self.counts: Counter[str] = Counter()
         self._file_name = file_name
-        self._strict = strict
+        self.strict = strict
         self._examples: dict[str, tuple[str, list[int]]] = {}
 
     def add(self, line: int, error: BearingError) -> None:
-        if self._strict:
+        if self.strict:
             raise InputError(f"{self._file_name}, line {line}: {error}") from None
         self.counts[error.cause] += 1
         _, lines = self._examples.setdefault(error.cause, (str(error), []))
