@@ -9,7 +9,6 @@ _BENCHMARKS = (
     "accuracy",
     "dashboard",
     "error",
-)
     "peers",
 )
 
