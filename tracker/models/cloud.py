@@ -24,10 +24,9 @@ class Cloud:
     `speed` is the root mean square of the particles' own speeds, or 1 when they have none.
     """
 
-    def __init__(self, level: Level, summary: Summary, manoeuvring: bool) -> None:
-        step: Step = level.observation
-        self.step, self.summary, self.mass, self.manoeuvring = step, summary, level.mass, manoeuvring
-        self.sample = level.sample(min(max(level.size // 32, _FEWEST_SAMPLED), _MOST_SAMPLED), summary.ess)
+    def __init__(self, step: Step, summary: Summary, sample: Array, mass: float, manoeuvring: bool) -> None:
+        self.step, self.summary, self.sample = step, summary, sample
+        self.mass, self.manoeuvring = mass, manoeuvring
         self.speed = _root_mean_square_speed(self.sample) if manoeuvring else 1.0
         self.mean: list[float] = summary.mean.tolist()
         self.mean[X] += step.origin[0]
@@ -35,6 +34,11 @@ class Cloud:
         self.cov: list[list[float]] = summary.cov.tolist()
         self.cov[VX][VX] += step.velocity_variance * self.speed**2
         self.cov[VY][VY] += step.velocity_variance * self.speed**2
+
+    @classmethod
+    def of(cls, level: Level, summary: Summary, manoeuvring: bool) -> "Cloud":
+        sample = level.sample(min(max(level.size // 32, _FEWEST_SAMPLED), _MOST_SAMPLED), summary.ess)
+        return cls(level.observation, summary, sample, level.mass, manoeuvring)
 
     def bands(self, turn: float) -> list[float]:
         """Lower and upper 95% limits of x, y, vx, vy, speed and course, each less that of the mean.

@@ -91,7 +91,7 @@ def track_bearings(
     The work is `particles` proposals for each time (by default `filter.particles`), or `rate` proposals for
     each track and second of stream time. A bearing that cannot be used goes to `on_refused`, or is raised.
     """
-    config = _settings(config or Config(), particles, rate)
+    config = unpaced(config or Config(), particles, rate)
     processors: dict[str, _Processor] = {}
     unfinished: dict[str, float] = {}  # Each track's newest time, oldest first, until its final is made.
     finals: list[tuple[float, int, Estimate]] = []
@@ -143,7 +143,8 @@ def track_bearings(
     yield from settle(math.inf)
 
 
-def _settings(config: Config, particles: int | None, rate: float | None) -> Config:
+def unpaced(config: Config, particles: int | None, rate: float | None = None) -> Config:
+    """The config with its work set by `particles` or `rate` alone, and never by `precision`."""
     if particles is not None and rate is not None:
         raise InputError("give particles or rate, not both")
     if rate is not None and not 0 < rate < math.inf:

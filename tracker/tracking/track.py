@@ -38,7 +38,7 @@ class Track:
 
     def __init__(self, name: str = "default", config: Config | None = None, *, threads: int = 1) -> None:
         self.name, self.config = name, config or Config()
-        self._window = Window(name, self.config, threads)
+        self.window = Window(name, self.config, threads)
         self._fallback = Fallback()
         self._finished = True
 
@@ -50,7 +50,7 @@ class Track:
         """
         report, window, time = (
             make_report(bearing, self.config.sensor(bearing.sensor)),
-            self._window,
+            self.window,
             float(bearing.time),
         )
         moved = self._check(report, time)
@@ -77,27 +77,27 @@ class Track:
         """Draw whole blocks until there are at least this many proposals or the track rests."""
         done = 0
         while done < proposals and not self.resting:
-            done += self._window.bank.work(1)
+            done += self.window.bank.work(1)
         return done
 
     def estimate(self) -> Estimate:
         """The provisional estimate at the newest time."""
-        if not self._window.moments:
+        if not self.window.moments:
             raise ValueError(f"track {self.name!r} has no estimate before its first bearing")
-        self._window.draw()
-        return self._estimate(len(self._window.moments) - 1, final=False)
+        self.window.draw()
+        return self._estimate(len(self.window.moments) - 1, final=False)
 
     def finish(self) -> list[Estimate]:
         """The finals still owed. The track then rests until its next bearing."""
-        self._window.draw()
+        self.window.draw()
         self._finished = True
-        return self._publish(len(self._window.moments))
+        return self._publish(len(self.window.moments))
 
     @property
     def resting(self) -> bool:
         if self._finished:
             return True
-        window, precision = self._window, self.config.filter.precision
+        window, precision = self.window, self.config.filter.precision
         window.draw()
         if window.moments[-1].engine != "simcmc" or window.bank.full:
             return True
@@ -106,22 +106,22 @@ class Track:
     @property
     def error(self) -> float:
         """The Monte Carlo error of the position, as a share of its posterior spread."""
-        if not self._window.moments:
+        if not self.window.moments:
             return 0.0
-        self._window.draw()
-        _, cov, variance, ess, _ = moments(self._window.bank.newest)
+        self.window.draw()
+        _, cov, variance, ess, _ = moments(self.window.bank.newest)
         shares = (variance[axis] / cov[axis, axis] for axis in (X, Y) if cov[axis, axis] > 0)
         return math.sqrt(max((*shares, 0.25 / ess)))
 
     @property
     def time(self) -> float | None:
         """The newest observation time."""
-        return self._window.moments[-1].time if self._window.moments else None
+        return self.window.moments[-1].time if self.window.moments else None
 
     @property
     def oldest_time(self) -> float:
         """A bearing before this is too late."""
-        window = self._window
+        window = self.window
         return math.nextafter(window.moments[0].time, math.inf) if window.chain.dropped else -math.inf
 
     @property
@@ -132,12 +132,12 @@ class Track:
     @property
     def first_proposals(self) -> int:
         """How many proposals have gone into first answers, which `work` does not count."""
-        self._window.draw()
-        return self._window.drawn
+        self.window.draw()
+        return self.window.drawn
 
     def limit(self, max_particles: int) -> None:
         """Set the cap for each level, up to the config's, and thin the levels that are above it."""
-        window = self._window
+        window = self.window
         window.draw()
         cap = max(min(max_particles, self.config.filter.max_particles), 1)
         if cap < window.bank.max_particles:
@@ -146,7 +146,7 @@ class Track:
 
     @property
     def memory_bytes(self) -> int:
-        chain = self._window.chain
+        chain = self.window.chain
         levels = [*chain.levels, *([chain.spare] if chain.spare else [])]
         return sum(level.memory_bytes for level in levels) + sum(
             each.nbytes for each in chain.dropped_ancestors
@@ -155,7 +155,7 @@ class Track:
     @property
     def bytes_per_particle(self) -> int:
         """The most that the window holds for each unit of the cap, with the sensors heard so far."""
-        window, settings = self._window, self.config.filter
+        window, settings = self.window, self.config.filter
         sensors = {report.sensor for moment in window.moments for report in moment.reports}
         remembered = sum(window.planner.noise(sensor).remembers for sensor in sensors)
         rows = window.model.dynamics.rows + 2 * min(remembered, REMEMBERED_SENSORS)
@@ -164,7 +164,7 @@ class Track:
 
     def cloud(self, count: int) -> Array:
         """(count, 2) positions drawn from the newest level, in the frame of the estimate's state."""
-        state, window = self.estimate().state, self._window
+        state, window = self.estimate().state, self.window
         cloud = window.cloud(len(window.moments) - 1)
         east, north = window.bank.newest.sample(count, cloud.summary.ess)[:2] - cloud.summary.mean[:2, None]
         if cloud.step.centre is not None and window.reference is not None:
@@ -174,22 +174,20 @@ class Track:
 
     def checkpoint(self, particles: int | None = None) -> bytes:
         """The track as bytes: exact, or thinned to this many particles for each level."""
-        return checkpoint.dump(
-            self.name, self.config, self._window, self._fallback, self._finished, particles
-        )
+        return checkpoint.dump(self.name, self.config, self.window, self._fallback, self._finished, particles)
 
     @classmethod
     def restore(cls, data: bytes, config: Config | None = None, *, threads: int = 1) -> "Track":
         """Carry on from a checkpoint. Under another motion model its window of bearings is tracked afresh."""
         saved = checkpoint.load(data)
         track = cls(saved.name, config, threads=threads)
-        checkpoint.fill(track._window, saved, track.config)
+        checkpoint.fill(track.window, saved, track.config)
         track._fallback, track._finished = saved.fallback, saved.finished
         return track
 
     def _check(self, report: Report, time: float) -> bool:
         """Refuse what cannot be used. Returns whether a young track must move to this sensor."""
-        recent = self._window.moments
+        recent = self.window.moments
         if not recent:
             return False
         known = recent[-1].reports[-1]
@@ -210,7 +208,7 @@ class Track:
         apart_m = distance(report, known) if report.geographic else 0.0
         if apart_m <= FARTHEST_SENSOR_M:
             return False
-        if time > recent[-1].time and not self._window.chain.dropped and len(recent) <= _YOUNG:
+        if time > recent[-1].time and not self.window.chain.dropped and len(recent) <= _YOUNG:
             return True
         raise BearingError(
             "too_far",
@@ -219,7 +217,7 @@ class Track:
 
     def _anchor(self, moment: Moment, report: Report, moved: bool) -> None:
         """A geographic track's x and y count from the prior's place, or else from its first sensor."""
-        window, prior = self._window, self.config.prior
+        window, prior = self.window, self.config.prior
         moment.restart = moved
         if report.geographic and (moved or window.reference is None):
             window.reference = report.place
@@ -227,7 +225,7 @@ class Track:
                 window.reference = prior.mean.lat, prior.mean.lon
 
     def _next_moment(self, time: float, load: Load) -> Moment:
-        settings, window = self.config.filter, self._window
+        settings, window = self.config.filter, self.window
         budget = max(int(load.budget or settings.particles), 1)
         if settings.engine != "simcmc":
             return Moment(time, [], settings.engine, "configured", budget)
@@ -246,7 +244,7 @@ class Track:
         A track that began with no idea of range has few particles at any one. The first bearing from a
         second sensor shows the scale, so the window starts again with a prior around it.
         """
-        window, end = self._window, len(self._window.moments)
+        window, end = self.window, len(self.window.moments)
         if self.config.prior is not None or self.config.start.range_m or end < 2:
             return end
         start = max((index for index, moment in enumerate(window.moments) if moment.restart), default=0)
@@ -272,7 +270,7 @@ class Track:
 
     def _trim(self) -> list[Estimate]:
         """The window keeps one more moment than receives particles: the parent of the others."""
-        window, keep = self._window, self.config.filter.window + 1
+        window, keep = self.window, self.config.filter.window + 1
         excess = len(window.moments) - keep
         if excess <= 0:
             return []
@@ -286,14 +284,14 @@ class Track:
     def _publish(self, count: int) -> list[Estimate]:
         """Finals for those of the oldest `count` moments that have none."""
         finals = []
-        for index, moment in enumerate(self._window.moments[:count]):
+        for index, moment in enumerate(self.window.moments[:count]):
             if not moment.published:
                 finals.append(self._estimate(index, final=True))
                 moment.published = True
         return finals
 
     def _estimate(self, index: int, final: bool) -> Estimate:
-        window = self._window
+        window = self.window
         levels = [level.proposals for level in window.chain.levels[: index + 1][-self.config.filter.window :]]
         return make_estimate(
             self.name, window.moments[index], window.cloud(index), window.reference, levels, final

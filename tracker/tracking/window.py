@@ -72,7 +72,7 @@ class Window:
     def cloud(self, index: int) -> Cloud:
         level, latest = self.chain.levels[index], self._latest
         if latest is None or latest[0] is not level or latest[1] != level.proposals:
-            cloud = Cloud(level, self.chain.summary(index), self.model.dynamics.manoeuvring)
+            cloud = Cloud.of(level, self.chain.summary(index), self.model.dynamics.manoeuvring)
             latest = self._latest = level, level.proposals, cloud
         return latest[2]
 

@@ -1,0 +1,147 @@
+"""`tracker fit`."""
+
+from __future__ import annotations
+
+import json
+import logging
+import math
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from tracker.cli.options import tracking_options
+from tracker.cli.progress import progress
+from tracker.cli.replay import open_recording
+from tracker.config import Config
+from tracker.errors import BearingError, InputError
+from tracker.messages import Bearing
+
+if TYPE_CHECKING:
+    from tracker.fitting.search import Fit
+
+log = logging.getLogger(__name__)
+
+_FEWEST_BEARINGS = 10
+
+
+@click.command()
+@click.argument("files", metavar="FILE...", nargs=-1, required=True)
+@click.option("--out", metavar="FILE", help="Where the config goes.  [default: standard output]")
+@click.option("--pmmh", type=click.IntRange(20), metavar="STEPS", help="Add 95% intervals, by PMMH. Slow.")
+@click.option("--particles", type=click.IntRange(256, 2**20), default=2048, show_default=True, metavar="N")
+@click.option(
+    "--max-bearings", type=click.IntRange(_FEWEST_BEARINGS), default=5000, show_default=True, metavar="N",
+    help="Use the first part of each track, this many in all.",
+)  # fmt: skip
+@click.option("--strict", is_flag=True, help="Fail on the first unusable row instead of skipping it.")
+@tracking_options
+def fit(
+    files: tuple[str, ...],
+    out: str | None,
+    pmmh: int | None,
+    particles: int,
+    max_bearings: int,
+    strict: bool,
+    config: Config,
+    threads: int | None,
+) -> None:
+    """Learn motion and sensor settings without truth; print a config.
+
+    All sensors share the fitted noise, and each gets its own bias where the geometry shows one. A --config
+    supplies the layout and the sensors' places, and a motion model or a plain noise that it names is kept.
+    """
+    from tracker.fitting.candidate import MOTION_PARAMETERS, stated_tables
+    from tracker.fitting.evidence import Evidence
+    from tracker.fitting.search import USUAL_RUNS, Search
+    from tracker.formats.writers import check_output
+    from tracker.tracking.warmup import warm_up
+
+    check_output(out, [*files, click.get_current_context().params["config"]])
+    if out and not Path(out).resolve().parent.is_dir():
+        raise InputError(f"{out}: its folder does not exist")
+    streams = _streams(files, config, strict, max_bearings)
+    warm_up(Config())
+    base, noise = stated_tables(config), config.sensor("default").noise
+    motions = ["decaying_velocity", *sorted(set(MOTION_PARAMETERS) - {"decaying_velocity"})]
+    runs = USUAL_RUNS + (pmmh or 0) * 5 // 4
+    with (
+        progress("Fitting", runs) as step,
+        Evidence(streams, base, threads or min(os.cpu_count() or 1, 12), step) as evidence,
+    ):
+        search = Search(evidence, particles, config.filter.seed)
+        found = search.run(
+            motions if config.motion.model == "auto" else [config.motion.model],
+            ["robust", "student", "gaussian"] if noise == "robust" else [noise],
+        )
+        notes = _notes(found, sum(map(len, streams)))
+        if pmmh:
+            log.info("Sampling the posterior")
+            notes += _interval_notes(*search.intervals(found.candidate, pmmh), pmmh)
+    text = _toml(notes, found.candidate.tables(base))
+    if out:
+        Path(out).write_text(text, encoding="utf-8")
+    else:
+        click.echo(text, nl=False)
+
+
+def _streams(files: tuple[str, ...], config: Config, strict: bool, most: int) -> list[list[Bearing]]:
+    """Each track of each file, less the bearings that a track would refuse."""
+    from tracker.tracking.offline import by_track, drawn_windows
+    from tracker.tracking.warmup import announce_compiling
+
+    announce_compiling()
+    streams = []
+    for file in files:
+        recording = open_recording(file, config, strict=strict)
+        refused: set[int] = set()
+
+        def refuse(bearing: Bearing, error: BearingError) -> None:
+            refused.add(id(bearing))  # noqa: B023
+            recording.refuse(bearing, error)  # noqa: B023
+
+        for bearings in by_track(recording).values():
+            for _ in drawn_windows(bearings[:most], config, 16, refuse):
+                pass
+            streams.append([bearing for bearing in bearings[:most] if id(bearing) not in refused])
+        if recording.skipped.counts and len(refused) == len(recording):
+            raise recording.skipped.nothing_left("bearings")
+        recording.skipped.report()
+    count = sum(map(len, streams))
+    if count < _FEWEST_BEARINGS:
+        raise InputError(
+            f"{count} bearings are too few to fit; it takes {_FEWEST_BEARINGS}, and hundreds are better"
+        )
+    if count > most:
+        log.info("Using the first %d of %d bearings; --max-bearings changes that", most, count)
+    return [stream[: math.ceil(len(stream) * min(most / count, 1))] for stream in streams if stream]
+
+
+def _notes(found: Fit, count: int) -> list[str]:
+
+    candidate = found.candidate
+    notes = [f"Fitted to {count:,} bearings. Log likelihood {found.log_likelihood:.1f}."]
+    if "decay_s" in candidate.free:
+        speed = math.sqrt(candidate.values["q"] * candidate.values["decay_s"] / 2)
+        notes.append(f"q and decay_s mean a usual speed of {speed:.3g} m/s on each axis.")
+    for name, (bias, error) in sorted(found.biases.items()):
+        verdict = "set below" if name in candidate.biases else "too small to set"
+        notes.append(f"Bias of sensor {json.dumps(name)}: {bias:+.2f} +/- {error:.2f} degrees, {verdict}.")
+    if not found.biases:
+        notes.append("No sensor's bias is large enough for this geometry to show it.")
+    return notes
+
+
+def _interval_notes(intervals: dict[str, tuple[float, float]], acceptance: float, steps: int) -> list[str]:
+    notes = [f"95% intervals from {steps:,} PMMH steps, {acceptance:.0%} of them accepted:"]
+    notes += [f"  {name}: {low:.3g} to {high:.3g}" for name, (low, high) in intervals.items()]
+    if acceptance * steps < 50:
+        notes.append("So few moves make these too narrow. Raise --pmmh or --particles.")
+    return notes
+
+
+def _toml(notes: list[str], tables: dict[str, Any]) -> str:
+    import tomli_w
+
+    return "".join(f"# {note}\n" for note in notes) + "\n" + tomli_w.dumps(tables)

@@ -1,0 +1,46 @@
+"""`tracker smooth`."""
+
+import click
+
+from tracker.cli.options import tracking_options
+from tracker.cli.progress import progress
+from tracker.cli.replay import open_recording
+from tracker.config import Config
+
+
+@click.command()
+@click.argument("file")
+@click.option("--out", metavar="FILE", help="A .jsonl, .csv or .geojson file.  [default: standard output]")
+@click.option("--particles", type=click.IntRange(16, 2**24), metavar="N", help="Proposals for each time.")
+@click.option("--strict", is_flag=True, help="Fail on the first unusable row instead of skipping it.")
+@tracking_options
+def smooth(
+    file: str, out: str | None, particles: int | None, strict: bool, config: Config, threads: int | None
+) -> None:
+    """The best track in hindsight, as estimates.
+
+    Like `replay`, but each estimate also uses the bearings that came after it.
+    """
+    from tracker.formats.writers import check_output, open_writer, output_format
+    from tracker.tracking.hindsight import smooth_bearings
+    from tracker.tracking.warmup import announce_compiling
+
+    output_format(out)
+    check_output(out, [file, click.get_current_context().params["config"]])
+    recording = open_recording(file, config, strict=strict)
+    announce_compiling()
+    times, written = len({(bearing.track, bearing.time) for bearing in recording}), 0
+    with open_writer(out) as writer, progress("Smoothing", 2 * times, uses_stdout=not out) as step:
+        for estimate in smooth_bearings(
+            recording,
+            config,
+            particles=particles,
+            threads=threads or 1,
+            on_refused=recording.refuse,
+            on_time=step,
+        ):
+            writer.write(estimate)
+            written += 1
+    if not written and recording.skipped.counts:
+        raise recording.skipped.nothing_left("bearings")
+    recording.skipped.report()

@@ -1,0 +1,1 @@
+"""Learn motion and noise settings from recordings without truth, through the particle likelihood."""

@@ -1,0 +1,146 @@
+"""A candidate: a kind of motion, a kind of noise, and numbers for them."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tracker.config import Config, config_from_tables, config_tables
+from tracker.filters.model import Array
+
+
+class Parameter(NamedTuple):
+    """Searched on a log scale, or on that of the odds for a share. `step` is a first stride on that scale."""
+
+    low: float
+    high: float
+    step: float
+    share: bool = False
+
+    def to_search(self, value: float) -> float:
+        return math.log(value / (1 - value) if self.share else value)
+
+    def from_search(self, value: float) -> float:
+        value = math.exp(min(max(value, self.to_search(self.low)), self.to_search(self.high)))
+        return value / (1 + value) if self.share else value
+
+
+PARAMETERS = {
+    "q": Parameter(1e-12, 1e6, 0.7),
+    "decay_s": Parameter(0.1, 1e8, 0.8),
+    "sigma_deg": Parameter(1e-3, 60.0, 0.3),
+    "dof": Parameter(2.0, 60.0, 0.5),
+    "outlier_rate": Parameter(1e-3, 0.5, 0.8, share=True),
+    "correlated_share": Parameter(0.01, 0.98, 0.8, share=True),
+    "correlation_s": Parameter(1e-3, 1e7, 0.9),
+    "bias_std_deg": Parameter(1e-4, 45.0, 0.7),
+}
+MOTION_PARAMETERS = {
+    "still": (),
+    "constant_velocity": ("q",),
+    "decaying_velocity": ("q", "decay_s"),
+    "manoeuvring": ("q", "decay_s"),
+}
+NOISE_PARAMETERS = {
+    "gaussian": ("sigma_deg",),
+    "student": ("sigma_deg", "dof", "outlier_rate"),
+    "robust": ("sigma_deg", "dof", "outlier_rate", "correlated_share", "correlation_s", "bias_std_deg"),
+}
+
+
+class Candidate(NamedTuple):
+    """`speed` is the spread of the starting velocity at constant velocity. `biases` are extra, in degrees."""
+
+    motion: str
+    noise: str
+    values: dict[str, float]
+    speed: float
+    start: dict[str, float]
+    biases: dict[str, float]
+
+    @property
+    def free(self) -> tuple[str, ...]:
+        return MOTION_PARAMETERS[self.motion] + NOISE_PARAMETERS[self.noise]
+
+    def changed(self, **values: float) -> "Candidate":
+        bounded = {
+            name: min(max(value, PARAMETERS[name].low), PARAMETERS[name].high)
+            for name, value in values.items()
+        }
+        return self._replace(values=self.values | bounded)
+
+    def point(self) -> Array:
+        return np.array([PARAMETERS[name].to_search(self.values[name]) for name in self.free])
+
+    def at(self, point: Array) -> "Candidate":
+        pairs = zip(self.free, point.tolist(), strict=True)
+        return self.changed(**{name: PARAMETERS[name].from_search(value) for name, value in pairs})
+
+    def log_prior(self, gap_s: float, span_s: float) -> float:
+        """Weak, on the search scales. It decides only what the bearings leave open."""
+        values, timescale = self.values, math.sqrt(gap_s * span_s)
+        beliefs = {
+            "decay_s": (timescale, 2.5),
+            "dof": (4.0, 1.0),
+            "outlier_rate": (0.02, 1.5),
+            "correlated_share": (0.5, 2.0),
+            "correlation_s": (timescale, 2.5),
+            "bias_std_deg": (values["sigma_deg"] / 2, 1.0),
+        }
+        result = 0.0
+        for name in self.free:
+            if name in beliefs:
+                (usual, spread), scale = beliefs[name], PARAMETERS[name].to_search
+                result -= 0.5 * ((scale(values[name]) - scale(usual)) / spread) ** 2
+        return result
+
+    def tables(self, base: dict[str, Any]) -> dict[str, Any]:
+        """The base config's tables with this candidate's settings, to three figures, in place of its own."""
+        values = {name: _rounded(self.values[name]) for name in self.free}
+        motion = {"model": self.motion} | {name: values[name] for name in MOTION_PARAMETERS[self.motion]}
+        if self.motion == "constant_velocity":
+            motion["speed"] = _rounded(self.speed)
+        noise = {"noise": self.noise} | {name: values[name] for name in NOISE_PARAMETERS[self.noise]}
+        fitted = {"noise", *NOISE_PARAMETERS["robust"]}
+        sensors = {
+            name: {key: value for key, value in table.items() if key not in fitted}
+            for name, table in base.get("sensors", {}).items()
+        }
+        sensors = {"default": noise | sensors.pop("default", {})} | sensors
+        for name, bias in self.biases.items():
+            known = sensors.get(name, {}).get("bias_deg", sensors["default"].get("bias_deg", 0.0))
+            sensors[name] = sensors.get(name, {}) | {"bias_deg": _rounded(known + bias)}
+        kept = {
+            key: value for key, value in base.get("motion", {}).items() if key in ("agility", "regularise")
+        }
+        start = {key: _rounded(value) for key, value in self.start.items()} | base.get("start", {})
+        return base | {"motion": motion | kept, "sensors": sensors, "start": start}
+
+    def config(self, base: dict[str, Any], seed: int) -> Config:
+        """For one run of the filter, which gets every repair so that a poor candidate cannot stall it."""
+        tables = self.tables(base)
+        tables["filter"] = {"engine": "smc", "seed": seed}
+        tables["motion"]["regularise"] = tables["start"]["restart"] = True
+        return config_from_tables(tables)
+
+
+def stated_tables(config: Config) -> dict[str, Any]:
+    """The settings that differ from their defaults, which are the ones worth printing again."""
+
+    def stated(tables: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
+        return {
+            key: stated(value, defaults.get(key) or {}) if isinstance(value, dict) else value
+            for key, value in tables.items()
+            if value is not None and value != defaults.get(key)
+        }
+
+    tables, defaults = config_tables(config), config_tables(config_from_tables({"sensors": {"default": {}}}))
+    shared = tables["sensors"].get("default", defaults["sensors"]["default"]) | dict.fromkeys(
+        ("x", "y", "lat", "lon")
+    )
+    defaults["sensors"] |= {name: shared for name in tables["sensors"] if name != "default"}
+    return stated(tables, defaults)
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.3g}")

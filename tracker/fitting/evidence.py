@@ -1,0 +1,126 @@
+"""What recordings say of a candidate: its log likelihood, and what its track implies."""
+
+import math
+import multiprocessing
+import statistics
+from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from types import TracebackType
+from typing import Any, NamedTuple
+
+from tracker.fitting.candidate import Candidate
+from tracker.messages import Bearing
+from tracker.models.frames import look_from
+from tracker.models.motion import VX, VY, X, Y
+from tracker.models.sensors import make_report
+from tracker.models.start import crossing_range
+from tracker.tracking.offline import drawn_windows
+from tracker.tracking.window import Window
+
+Streams = list[list[Bearing]]
+"""The bearings of each track of each recording."""
+
+_shared: tuple[Streams, dict[str, Any]] = [], {}
+
+
+class Survey(NamedTuple):
+    """Ranges where the track was sure of them, its speeds, and each sensor's bias and its error in degrees."""
+
+    ranges_m: list[float]
+    speeds: list[float]
+    biases: dict[str, tuple[float, float]]
+
+
+class Evidence:
+    """Runs the filter, on several processes if asked. Their number does not change a result."""
+
+    def __init__(
+        self, streams: Streams, base: dict[str, Any], processes: int, on_run: Callable[[], None]
+    ) -> None:
+        self.streams, self.base, self.on_run = streams, base, on_run
+        _share(streams, base)
+        context = multiprocessing.get_context("spawn")
+        self._pool = ProcessPoolExecutor(processes, context, _share, _shared) if processes > 1 else None
+
+    def __enter__(self) -> "Evidence":
+        return self
+
+    def __exit__(self, *_: type[BaseException] | BaseException | TracebackType | None) -> None:
+        if self._pool is not None:
+            self._pool.shutdown(cancel_futures=True)
+
+    def log_likelihoods(self, candidates: Sequence[Candidate], particles: int, seed: int) -> list[float]:
+        """All with the same random numbers, which makes their differences a little less noisy."""
+        count = len(self.streams)
+        jobs = [(candidate, stream, particles, seed) for candidate in candidates for stream in range(count)]
+        parts = (
+            self._pool.map(_log_likelihood, jobs, chunksize=-(-count // 4))
+            if self._pool
+            else map(_log_likelihood, jobs)
+        )
+        totals = []
+        for _ in candidates:
+            totals.append(sum(next(parts) for _ in range(count)))
+            self.on_run()
+        return totals
+
+    def survey(self, candidate: Candidate, particles: int, seed: int) -> Survey:
+        ranges, speeds, config = [], [], candidate.config(self.base, seed)
+        biases: dict[str, list[tuple[float, float]]] = {}
+        for stream in self.streams:
+            latest = {}
+            for window in drawn_windows(stream, config, particles, None):
+                cloud = window.cloud(len(window.moments) - 1)
+                spread = math.sqrt(cloud.cov[X][X] + cloud.cov[Y][Y])
+                seen = (
+                    math.hypot(cloud.mean[X] - look.x, cloud.mean[Y] - look.y) for look in cloud.step.looks
+                )
+                ranges += [range_m for range_m in seen if spread < range_m / 2]
+                speeds.append(math.hypot(cloud.mean[VX], cloud.mean[VY]))
+                latest.update(_learned_biases(window))
+            for sensor, bias in latest.items():
+                biases.setdefault(sensor, []).append(bias)
+        self.on_run()
+        return Survey(ranges, speeds, {sensor: _pooled(each) for sensor, each in biases.items()})
+
+    def crossings_m(self, candidate: Candidate) -> list[float]:
+        """Where each bearing is crossed by the latest from elsewhere, before any tracking."""
+        config, ranges = candidate.config(self.base, 0), []
+        for stream in self.streams:
+            reports = [make_report(bearing, config.sensor(bearing.sensor)) for bearing in stream[:500]]
+            for before, report in zip(reports, reports[1:], strict=False):
+                centre = report.place if report.geographic else None
+                crossed = crossing_range([(look_from(centre, each), 0.05) for each in (report, before)])
+                ranges += [crossed[0]] if crossed else []
+        return ranges
+
+
+def _share(streams: Streams, base: dict[str, Any]) -> None:
+    global _shared
+    _shared = streams, base
+
+
+def _log_likelihood(job: tuple[Candidate, int, int, int]) -> float:
+    (candidate, stream, particles, seed), (streams, base) = job, _shared
+    *_, window = drawn_windows(streams[stream], candidate.config(base, seed), particles, None)
+    return window.chain.log_likelihood()
+
+
+def _learned_biases(window: Window) -> dict[str, tuple[float, float]]:
+    cloud, biases = window.cloud(len(window.moments) - 1), {}
+    for report in window.moments[-1].reports:
+        if memory := cloud.step.memories.get(report.sensor):
+            means = cloud.sample[memory.row]
+            biases[report.sensor] = (
+                math.degrees(means.mean()),
+                math.degrees(math.sqrt(means.var() + memory.bias)),
+            )
+    return biases
+
+
+def _pooled(estimates: list[tuple[float, float]]) -> tuple[float, float]:
+    """Weighted by precision. Recordings that disagree widen the error."""
+    weights = [1 / (error * error + 1e-12) for _, error in estimates]
+    mean = statistics.fmean([bias for bias, _ in estimates], weights)
+    scatter = statistics.fmean([(bias - mean) ** 2 for bias, _ in estimates], weights)
+    return mean, math.sqrt(1 / sum(weights) + scatter)

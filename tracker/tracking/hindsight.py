@@ -1,0 +1,205 @@
+"""The best track in hindsight, by backward sampling.
+
+Paths start from the last cloud and step backwards, each choosing a particle of the earlier cloud in
+proportion to the chance that it led to where the path already is. With little process noise only a path's
+own ancestor could have, so each particle stands for a narrow Gaussian that keeps the cloud's covariance, and
+the path is drawn from that Gaussian given its next state. The pass is over position and velocity: sensor
+errors and manoeuvres act through the forward clouds only.
+"""
+
+import heapq
+import math
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from msgspec.structs import replace
+from numpy import float32 as f32
+
+from tracker.config import Config
+from tracker.filters.model import Array
+from tracker.kernels.compiling import kernel
+from tracker.kernels.maths import HALF, ZERO, exp
+from tracker.kernels.random import make_key
+from tracker.kernels.selection import skip, total
+from tracker.messages import Bearing, Estimate
+from tracker.models.cloud import Cloud
+from tracker.models.frames import Place, project
+from tracker.models.motion import Dynamics
+from tracker.models.step import Step, turn_states
+from tracker.tracking.estimates import make_estimate
+from tracker.tracking.moment import Moment
+from tracker.tracking.offline import Refusal, by_track, drawn_windows
+
+PATHS, COMPONENTS = 512, 2048
+STRETCH, LOOK_AHEAD = 4000, 1000  # Times smoothed in one pass, and the later ones that it also sees.
+_KERNEL_SHARE = 0.05  # Of the cloud's covariance, that each particle's Gaussian holds.
+
+
+class _Filtered(NamedTuple):
+    moment: Moment
+    cloud: Cloud
+    sample: Array
+    first: bool
+    reference: Place | None
+
+
+def smooth_bearings(
+    bearings: Iterable[Bearing],
+    config: Config | None = None,
+    *,
+    particles: int | None = None,
+    threads: int = 1,
+    on_refused: Refusal | None = None,
+    on_time: Callable[[], None] = lambda: None,
+) -> Iterator[Estimate]:
+    """One estimate for each track and time, in time order, each given the later bearings too.
+
+    `on_time` is called twice for each: once going forwards and once going back.
+    """
+    config = config or Config()
+    tracks = (
+        _smooth_track(own, config, particles, threads, on_refused, on_time)
+        for own in by_track(bearings).values()
+    )
+    return heapq.merge(*tracks, key=lambda estimate: estimate.time)
+
+
+def _smooth_track(
+    bearings: list[Bearing],
+    config: Config,
+    particles: int | None,
+    threads: int,
+    on_refused: Refusal | None,
+    on_time: Callable[[], None],
+) -> Iterator[Estimate]:
+    name, dynamics = bearings[0].track, Dynamics(config.motion)
+    random = np.random.default_rng(make_key(config.filter.seed, name) % 2**64)
+    forward: list[_Filtered] = []
+    for window in drawn_windows(bearings, config, particles, on_refused, threads):
+        cloud, level = window.cloud(len(window.moments) - 1), window.bank.newest
+        sample = level.sample(COMPONENTS, cloud.summary.ess)[:4].copy()
+        cloud = Cloud(cloud.step, cloud.summary, cloud.sample[: dynamics.rows], cloud.mass, cloud.manoeuvring)
+        forward.append(_Filtered(replace(window.moments[-1]), cloud, sample, level.first, window.reference))
+        on_time()
+        if len(forward) == STRETCH + LOOK_AHEAD:
+            yield from _backward_pass(name, forward, STRETCH, dynamics, random, on_time)
+            del forward[:STRETCH]
+    estimates = _backward_pass(name, forward, len(forward), dynamics, random, on_time)
+    forward.clear()
+    yield from estimates
+
+
+def _backward_pass(
+    name: str,
+    forward: list[_Filtered],
+    wanted: int,
+    dynamics: Dynamics,
+    random: np.random.Generator,
+    on_time: Callable[[], None],
+) -> list[Estimate]:
+    estimates, paths = [], np.empty((4, PATHS))
+    for index in reversed(range(len(forward))):
+        now = forward[index]
+        means, kernel_cov = _components(now)
+        if index + 1 == len(forward) or forward[index + 1].first:
+            paths = means[:, :: COMPONENTS // PATHS] + _root(kernel_cov) @ _balanced_noise(random)
+        else:
+            step, following = now.cloud.step, forward[index + 1].cloud.step
+            motion, noise = _transition(dynamics, following.time - step.time, forward[index + 1].cloud.speed)
+            paths = _step_back(_seen_from(step, following, paths), means, kernel_cov, motion, noise, random)
+        if index < wanted:
+            estimates.append(_estimate(name, now, paths))
+            on_time()
+    return estimates[::-1]
+
+
+def _components(now: _Filtered) -> tuple[Array, Array]:
+    """Means and shared covariance of a mixture with exactly the cloud's moments."""
+    cloud, sample = now.cloud, now.sample.astype(np.float64)
+    deviations = sample - sample.mean(axis=1, keepdims=True)
+    matching = _root(cloud.summary.cov) @ _root(deviations @ deviations.T / COMPONENTS, inverse=True)
+    deviations = math.sqrt(1 - _KERNEL_SHARE) * matching @ deviations
+    return cloud.summary.mean[:, None] + deviations, np.array(
+        cloud.cov
+    ) - deviations @ deviations.T / COMPONENTS
+
+
+def _transition(dynamics: Dynamics, gap_s: float, speed: float) -> tuple[Array, Array]:
+    reach, decay, xx, xv, vv = dynamics.drift(gap_s)
+    return np.kron([[1, reach], [0, decay]], np.eye(2)), speed**2 * np.kron([[xx, xv], [xv, vv]], np.eye(2))
+
+
+def _seen_from(step: Step, following: Step, paths: Array) -> Array:
+    """Paths that are offsets from the following step's origin, as offsets from this step's."""
+    paths, origin = paths.copy(), following.origin
+    if step.centre is not None and following.centre is not None and step.centre != following.centre:
+        x, y, turn = project(step.centre, following.centre)
+        paths[:2] += np.array(origin)[:, None]
+        turn_states(paths, turn)
+        origin = x, y
+    paths[:2] += np.subtract(origin, step.origin)[:, None]
+    return paths
+
+
+def _step_back(
+    later: Array, means: Array, kernel_cov: Array, motion: Array, noise: Array, random: np.random.Generator
+) -> Array:
+    predicted, spread = motion @ means, motion @ kernel_cov @ motion.T + noise
+    whitening = _root(spread, inverse=True)
+    centre = later.mean(axis=1, keepdims=True)
+    chosen = np.empty(PATHS, np.int64)
+    _choose(
+        (whitening @ (predicted - centre)).astype(f32), (whitening @ (later - centre)).astype(f32),
+        random.random(PATHS), chosen,
+    )  # fmt: skip
+    gain = kernel_cov @ motion.T @ whitening.T @ whitening
+    left = _root(kernel_cov - gain @ spread @ gain.T)
+    return means[:, chosen] + gain @ (later - predicted[:, chosen]) + left @ _balanced_noise(random)
+
+
+def _balanced_noise(random: np.random.Generator) -> Array:
+    noise = random.standard_normal((4, PATHS))
+    return noise - noise.mean(axis=1, keepdims=True)
+
+
+def _root(cov: Array, inverse: bool = False) -> Array:
+    """A square root, or its pseudo-inverse. Scaling first keeps metres from swamping metres a second."""
+    scale = np.sqrt(np.maximum(cov.diagonal(), 1e-200))
+    values, vectors = np.linalg.eigh(cov / np.outer(scale, scale))
+    used = (values > 1e-10) & (values < 4.001)
+    roots = (vectors[:, used] * values[used] ** (-0.5 if inverse else 0.5)) @ vectors[:, used].T
+    live = cov.diagonal() > 1e-100
+    return roots * (live / scale) if inverse else roots * (live * scale)[:, None]
+
+
+@kernel
+def _choose(predicted: Array, later: Array, chances: Array, chosen: Array) -> None:
+    """For each path, a component in proportion to a standard normal density of the gap between them."""
+    a, b, c, d = predicted[0], predicted[1], predicted[2], predicted[3]
+    weights = np.empty(len(a), f32)
+    for path in range(len(chosen)):
+        p, q, r, s = later[0, path], later[1, path], later[2, path], later[3, path]
+        nearest = np.int32(2**31 - 1)
+        for i in range(len(a)):
+            east, north, third, fourth = a[i] - p, b[i] - q, c[i] - r, d[i] - s
+            weights[i] = HALF * (east * east + north * north + third * third + fourth * fourth)
+            nearest = min(nearest, f32(weights[i]).view(np.int32))
+        least = np.int32(nearest).view(f32)
+        for i in range(len(a)):
+            weights[i] = exp(least - weights[i]) if weights[i] - least < f32(30) else ZERO
+        index, position = skip(weights, 0, len(a), -chances[path] * total(weights), 1.0)
+        while index < len(a) - 1 and position + weights[index] <= 0.0:
+            index, position = index + 1, position + weights[index]
+        chosen[path] = index
+
+
+def _estimate(name: str, now: _Filtered, paths: Array) -> Estimate:
+    """The Monte Carlo variance is the paths' own, plus the filter's as a share of the posterior variance."""
+    filtered, cov = now.cloud.summary, np.cov(paths)
+    share = filtered.mc_var / np.maximum(np.diagonal(now.cloud.cov), 1e-300) + 1 / PATHS
+    summary = filtered._replace(
+        mean=paths.mean(axis=1), cov=cov, mc_var=share * cov.diagonal(), mc_method="backward_sampling"
+    )
+    cloud = Cloud(replace(now.cloud.step, velocity_variance=0.0), summary, paths.astype(f32), PATHS, False)
+    return make_estimate(name, now.moment, cloud, now.reference, [filtered.particles], final=True)

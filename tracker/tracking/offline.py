@@ -1,0 +1,45 @@
+"""Run one track over a recording and show its clouds, for the jobs that need more than estimates."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, Iterator
+
+from tracker.config import Config
+from tracker.errors import BearingError
+from tracker.messages import Bearing
+from tracker.tracking.replay import unpaced
+from tracker.tracking.track import Load, Track
+from tracker.tracking.window import Window
+
+Refusal = Callable[[Bearing, BearingError], None]
+
+
+def by_track(bearings: Iterable[Bearing]) -> dict[str, list[Bearing]]:
+    tracks: dict[str, list[Bearing]] = {}
+    for bearing in bearings:
+        tracks.setdefault(bearing.track, []).append(bearing)
+    return tracks
+
+
+def drawn_windows(
+    bearings: list[Bearing],
+    config: Config,
+    particles: int | None,
+    on_refused: Refusal | None,
+    threads: int = 1,
+) -> Iterator[Window]:
+    """The window after each distinct time of one track's bearings, which must be in time order."""
+    config = unpaced(config, particles)
+    track, load = Track(bearings[0].track, config, threads=threads), Load(config.filter.max_particles)
+    for time, together in itertools.groupby(bearings, key=lambda bearing: bearing.time):
+        for bearing in together:
+            try:
+                track.observe(bearing, load)
+            except BearingError as error:
+                if on_refused is None:
+                    raise
+                on_refused(bearing, error)
+        if track.time == time:
+            track.work(math.inf)
+            track.window.moments[-1].published = True  # Nobody wants the final, so spare the work.
+            yield track.window
