@@ -67,7 +67,9 @@ def _free_address() -> str:
     return f"{HOST}:{USUAL_PORT}"
 
 
-async def _run(scenario: "Scenario", config: Config, http: str, duration: float | None, threads: int | None) -> None:
+async def _run(
+    scenario: "Scenario", config: Config, http: str, duration: float | None, threads: int | None
+) -> None:
     from sim.demo.scoreboard import Scoreboard
     from sim.demo.sensors import Sensors
     from tracker.service.daemon import Daemon

@@ -52,14 +52,14 @@ class Scoreboard:
 
     def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
         rows = [self._cells(self._newest[name]) for name in sorted(self._newest)]
-        table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
         optional = ("Time (s)", "Window") if options.max_width < _FULL_WIDTH else ()
         titles = [title for title in (rows[0] if rows else ()) if title not in optional]
         for title in titles:
             table.add_column(title, justify="left" if title == "Track" else "right", no_wrap=True)
         for cells in rows:
             table.add_row(*(cells[title] for title in titles))
-        yield table
+        yield from ("", table, "")
         yield Text(self.summary())
 
     def _cells(self, estimate: Estimate) -> dict[str, Text]:
@@ -68,11 +68,11 @@ class Scoreboard:
         return {
             "Track": Text(estimate.track),
             "Time (s)": Text(f"{estimate.time:7.1f}"),
-            "Estimate\nx, y (m)": Text(f"{state.x:5.0f},{state.y:5.0f}"),
-            "Truth\nx, y (m)": Text(f"{truth[0]:5.0f},{truth[1]:5.0f}" if truth else ""),
+            "Estimate\nx, y (m)": Text(f"{state.x:4.0f},{state.y:5.0f}"),
+            "Truth\nx, y (m)": Text(f"{truth[0]:4.0f},{truth[1]:5.0f}" if truth else ""),
             "Error": Text(f"{math.dist((state.x, state.y), truth[:2]):3.0f} m" if truth else ""),
             "Within\n(95%)": Text(f"±{length(estimate.ellipse.major_m)}", "bright_blue"),
-            "Monte Carlo\nerror": Text(f"±{length(position_width(estimate.mc_interval))}", "dark_orange"),
+            "MC error\n(95%)": Text(f"±{length(position_width(estimate.mc_interval))}", "dark_orange"),
             "Particles": Text(f"{estimate.particles:,}"),
             "Window": Text("".join(_BARS[7 * count // fullest] for count in estimate.levels[-8:]).rjust(8)),
             "Engine": Text(estimate.engine),

@@ -75,7 +75,7 @@ def report_figure(tracks: Mapping[str, Sequence[Estimate]], name: str, truth: Tr
         linespacing=1.6,
         fontsize=9.5,
     )
-    _add_keys(figure, bool(misses), len(series.legs(parts)) > 1, bool(series.fallbacks(estimates)))
+    _add_keys(figure, bool(misses), len(series.legs(parts)) > 1, bool(series.fallbacks(parts)))
     return figure
 
 

@@ -139,7 +139,7 @@ class Panels:
         """Shade the fallback's stretches, and label the time on the lowest of `column`."""
         limits = self._when([self._first - 3 * self._margin_s, self._last + 3 * self._margin_s])
         for axes in column:
-            for run in series.fallbacks(self._estimates):
+            for run in series.fallbacks(self._parts):
                 axes.axvspan(*self._when(self._widened(run)), **palette.FALLBACK, zorder=0)
             axes.set_xlim(*limits)
             axes.tick_params(labelbottom=axes is column[-1])

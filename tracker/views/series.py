@@ -38,7 +38,9 @@ def position_width(intervals: Intervals) -> float:
 def stretches(estimates: Sequence[Estimate]) -> Stretches:
     """Split wherever the bearings fell silent for long, or the track started again."""
     gaps = [after.time - before.time for before, after in itertools.pairwise(estimates)]
-    silence_s = max(SILENCE_GAPS * statistics.median(gaps or [0.0]), SILENCE_SHARE * sum(gaps))
+    # The upper quartile, since bursts would drag a median down.
+    usual_s = sorted(gaps)[3 * (len(gaps) - 1) // 4] if gaps else 0.0
+    silence_s = max(SILENCE_GAPS * usual_s, SILENCE_SHARE * sum(gaps))
     found = [[estimates[0]]]
     for gap, estimate in zip(gaps, estimates[1:], strict=True):
         if gap > silence_s or "reacquired" in estimate.flags:
@@ -106,13 +108,14 @@ def course(parts: Stretches) -> list[list[Row]]:
     return found
 
 
-def fallbacks(estimates: Sequence[Estimate]) -> list[tuple[float, float]]:
+def fallbacks(parts: Stretches) -> list[tuple[float, float]]:
     """The first and last times of each run that the bank left to another engine."""
-    if all(estimate.engine != "simcmc" for estimate in estimates):
+    if all(estimate.engine != "simcmc" for part in parts for estimate in part):
         return []
     runs = (
         list(run)
-        for fallen, run in itertools.groupby(estimates, lambda one: one.engine != "simcmc")
+        for part in parts
+        for fallen, run in itertools.groupby(part, lambda one: one.engine != "simcmc")
         if fallen
     )
     return [(run[0].time, run[-1].time) for run in runs]

@@ -52,8 +52,8 @@ export async function draw(id, traces, layout) {
     paper_bgcolor: card,
     plot_bgcolor: card,
     showlegend: false,
-    // On a touch screen a drag must scroll the page.
-    dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom",
+    // On a touch screen a drag scrolls the page, unless it is paused.
+    dragmode: matchMedia("(pointer: coarse)").matches && document.body.dataset.state !== "paused" ? false : "zoom",
     ...layout,
   }, CONFIG);
   if (!zooms.has(id)) watchZoom(element);

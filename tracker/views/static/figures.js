@@ -26,13 +26,13 @@ export function element(tag, text, className = "") {
 
 export function showFigures({ estimates, newest }, engine) {
   const { state, bands, ellipse, truth } = newest;
-  const speedDecimals = decimalsFor(halfWidth(bands.speed));
+  const speedDecimals = decimalsFor(bands.speed[1] / 10);
   const name = ENGINES[newest.engine] ?? newest.engine;
   const error = monteCarloError(newest);
   write("position", position(newest));
   write("position-note", `at ${moment(newest.time)}`);
   write("motion", `${fixed(newest.speed, speedDecimals)} m/s · ${compass(newest.course_deg)}`);
-  const course = halfWidth(bands.course_deg) < 90 ? `±${Math.round(halfWidth(bands.course_deg))}°` : "course unsure";
+  const course = `±${Math.ceil(halfWidth(bands.course_deg))}°`;
   write("motion-note", `${bands.speed.map((edge) => fixed(edge, speedDecimals)).join("–")} m/s · ${course}`);
   write("spread", `±${length(ellipse.major_m)}`);
   const miss = truth && length(Math.hypot(truth.x - state.x, truth.y - state.y));

@@ -8,7 +8,11 @@ import { legs, stretches } from "./series.js";
 const RADIANS = Math.PI / 180;
 const RECENT_TIMES = 10;
 const MAX_SENSORS = 24;
-const MARGIN = { l: 62, r: 6, t: 6, b: 40 };
+const MARGINS = { plan: { l: 64, r: 6, t: 6, b: 44 }, close: { l: 56, r: 2, t: 4, b: 24 } };
+const FRESH_TIMES = 400;
+const SIDES = [
+  "top center", "top right", "middle right", "bottom right", "bottom center", "bottom left", "middle left", "top left",
+];
 const views = new Map();
 
 export const forgetViews = () => views.clear();
@@ -21,18 +25,20 @@ export function drawPlan({ estimates, newest }) {
   const names = {
     mode: "markers+text",
     text: sensors.map(([name]) => label(name)),
-    textposition: sensors.map(([, spot]) => (spot[1] > at(newest.state)[1] ? "top center" : "bottom center")),
+    textposition: outward(sensors.map(([, spot]) => spot)),
+    textfont: { color: colour.ink, shadow: `0 0 2px ${colour.card}, 0 0 4px ${colour.card}` },
   };
   const traces = [
     ...bearings(estimates, at, colour),
-    ...paths(estimates, at, colour),
+    ...paths(estimates.slice(0, 1 - FRESH_TIMES), at, colour, 0.3),
+    ...paths(estimates.slice(-FRESH_TIMES), at, colour, 1),
     filled(ring, colour, 0.25),
     points(sensors.map(([, spot]) => spot), { symbol: "triangle-up", size: 12, color: colour.muted }, names),
     dot(newest, at, colour),
   ];
   const shown = [...estimates.map((estimate) => at(estimate.state, estimate)), ...sensors.map(([, spot]) => spot), ...ring];
   if (newest.truth) shown.push(at(newest.truth));
-  return draw("plan", traces, layout("plan", shown, newest, 1.2));
+  return draw("plan", traces, layout("plan", shown, newest, 1.25));
 }
 
 export function drawCloseUp(store) {
@@ -49,7 +55,7 @@ export function drawCloseUp(store) {
   const traces = [
     filled(ring, colour, 0.1),
     points(particles, { size: 3.5, color: fade(colour.blue, 0.55) }),
-    ...paths(estimates.slice(-20), at, colour),
+    ...paths(estimates.slice(-20), at, colour, 0.55),
     dot(newest, at, colour),
     points(truth, { symbol: "cross-thin", size: 13, line: { width: 2, color: colour.ink } }),
   ];
@@ -68,6 +74,12 @@ function latestSightings(estimates) {
     }
   }
   return [...latest.values()];
+}
+
+/** Labels face away from the middle of the sensors, where they meet neither each other nor the bearings. */
+function outward(spots) {
+  const [x, y] = [0, 1].map((index) => spots.reduce((sum, spot) => sum + spot[index], 0) / spots.length);
+  return spots.map(([east, north]) => SIDES.at(Math.round(Math.atan2(east - x, north - y) / (45 * RADIANS))));
 }
 
 function along({ x, y }, bearingDeg, distance) {
@@ -100,22 +112,24 @@ function bearings(estimates, at, colour) {
   return [
     lines(rays(estimates.slice(-RECENT_TIMES, -1), false), { color: fade(colour.faint, 0.45), width: 1 }),
     lines(rays(estimates.slice(-1), false), { color: colour.muted, width: 1 }),
-    lines(rays(estimates.slice(-RECENT_TIMES), true), { color: colour.purple, width: 1.3, dash: "dot" }),
+    lines(rays(estimates.slice(-RECENT_TIMES), true), { color: colour.purple, width: 1.3, dash: "2px,3px" }),
   ];
 }
 
-function paths(estimates, at, colour) {
-  const steady = legs(stretches(estimates));
+function paths(estimates, at, colour, opacity) {
+  if (!estimates.length) return [];
+  const parts = stretches(estimates);
+  const steady = legs(parts);
   const runs = steady.map((part) => part.map((estimate) => at(estimate.state, estimate)));
   const silences = runs.slice(1).map((run, index) => [runs[index].at(-1), run[0]]);
-  const truths = [estimates.filter(({ truth }) => truth).map((estimate) => at(estimate.truth, estimate))];
+  const truths = parts.map((part) => part.filter(({ truth }) => truth).map((estimate) => at(estimate.truth, estimate)));
   const text = steady.flatMap((part) => [...part.map(({ time }) => moment(time)), ""]);
   return [
-    lines(silences, { color: colour.faint, width: 1, dash: "dot" }),
+    lines(silences, { color: colour.faint, width: 1.3, dash: "1px,3px" }),
     lines(runs, { color: colour.orange, width: 1.8 }, { text, hoverinfo: "x+y+text" }),
     points(runs.filter((run) => run.length === 1).flat(), { size: 4, color: colour.orange }),
     lines(truths, { color: colour.ink, width: 1.2, dash: "4px,3px" }),
-  ];
+  ].map((trace) => ({ ...trace, opacity }));
 }
 
 /** A view that holds still for as long as it fits `shown`, so that the axes do not jitter. */
@@ -136,13 +150,16 @@ function steadyView(id, shown, size, unit, room) {
 
 function layout(id, shown, newest, room) {
   const { clientWidth, clientHeight } = document.getElementById(id);
-  const size = [clientWidth - MARGIN.l - MARGIN.r, clientHeight - MARGIN.t - MARGIN.b];
+  const margin = { ...MARGINS[id] };
+  const size = [clientWidth - margin.l - margin.r, clientHeight - margin.t - margin.b];
   const unit = newest.origin ? metresPerDegree(newest.lat) : [1, 1];
   const [across, up] = steadyView(id, shown, size, unit, room);
-  const titles = newest.origin ? ["Longitude", "Latitude"] : ["East (m)", "North (m)"];
-  const ticks = newest.origin ? { ticksuffix: "°", hoverformat: ".6f" } : { hoverformat: ",.2f" };
+  const names = newest.origin ? ["Longitude", "Latitude"] : ["East (m)", "North (m)"];
+  // The close-up has little room, so its ticks carry the unit.
+  const [titles, metres] = id === "plan" ? [names, ""] : [["", ""], " m"];
+  const ticks = newest.origin ? { ticksuffix: "°", hoverformat: ".6f" } : { ticksuffix: metres, hoverformat: ",.2f" };
   return {
-    margin: MARGIN,
+    margin,
     xaxis: axis(titles[0], { ...ticks, range: across, nticks: Math.ceil(size[0] / 85), tickangle: 0 }),
     yaxis: axis(titles[1], { ...ticks, range: up, nticks: 7, scaleanchor: "x", scaleratio: unit[1] / unit[0] }),
   };

@@ -15,7 +15,9 @@ const nearest = (angle, reference) => angle - 360 * Math.round((angle - referenc
 export function stretches(estimates) {
   const gaps = estimates.slice(1).map((estimate, index) => estimate.time - estimates[index].time);
   const span = estimates.at(-1).time - estimates[0].time;
-  const silence = Math.max(SILENCE_GAPS * median(gaps), SILENCE_SHARE * span);
+  // The upper quartile, since bursts would drag a median down.
+  const usual = Float64Array.from(gaps).sort()[Math.floor(0.75 * (gaps.length - 1))];
+  const silence = Math.max(SILENCE_GAPS * usual, SILENCE_SHARE * span);
   const found = [];
   estimates.forEach((estimate, index) => {
     if (index === 0 || gaps[index - 1] > silence || estimate.flags.includes("reacquired")) found.push([]);

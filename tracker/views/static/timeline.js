@@ -35,7 +35,8 @@ export function drawTimeline({ estimates, newest }, engine) {
       nticks: Math.ceil(document.getElementById("timeline").clientWidth / 95),
     }),
   };
-  const fallen = fallbacks(estimates, engine).map(([first, last]) => [when(first - pen.margin), when(last + pen.margin)]);
+  const fallen = parts.flatMap((part) => fallbacks(part, engine))
+    .map(([first, last]) => [when(first - pen.margin), when(last + pen.margin)]);
   const addPanel = (index, title, panelTraces, settings) => {
     const suffix = index ? index + 1 : "";
     const height = (1 + GAP) / (PANELS.length + 1);
@@ -114,7 +115,7 @@ function bandTraces(rows, pen, isAngle) {
   const hover = isAngle ? { hoverinfo: "x+text", text: rows.flat().map(({ value }) => compass(value)) } : { hoverinfo: "x+y" };
   return [
     lines(ribbons(rows, ({ band }) => band, pen), { width: 0 }, { name: "posterior", fill: "toself", fillcolor: fade(colour.blue, 0.28) }),
-    lines(silences.map((ends) => ends.map(spot)), { color: colour.faint, width: 1, dash: "dot" }, { name: "silence" }),
+    lines(silences.map((ends) => ends.map(spot)), { color: colour.faint, width: 1.3, dash: "1px,3px" }, { name: "silence" }),
     lines(ribbons(rows, ({ value, error }) => [value - error, value + error], pen), { color: colour.orange, width: 1.3 },
       { name: "monte carlo", fill: "toself", fillcolor: colour.orange }),
     lines(truths, { color: colour.ink, width: 1, dash: "4px,3px" }, { name: "truth" }),
