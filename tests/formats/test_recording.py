@@ -152,6 +152,11 @@ def test_names_and_counters_survive_sorting(read):
     assert found == [("c", "y", 2**62 + 1), ("a", "z", None), ("b", "x", 0)]
 
 
+def test_a_numbered_name_is_the_same_with_a_point(read):
+    assert read("time,bearing,track\n1,9,7\n2,9,7.0\n3,9,150.10\n").tracks == ["150.10", "7"]
+    assert read('{"time": 1, "bearing": 9, "track": 7.0}').tracks == ["7"]
+
+
 def test_columns_by_name_number_or_nested_key(read):
     expected = [Bearing(1.0, 20.0, track="7")]
     assert (

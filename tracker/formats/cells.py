@@ -1,5 +1,6 @@
 """Numbers and names as people and spreadsheets write them."""
 
+import math
 import re
 import unicodedata
 from collections import Counter
@@ -31,10 +32,14 @@ def plain_text(value: str) -> str:
 
 def name_from(field: str, value: Any) -> Any:
     """One spelling for a name, however its accents were stored. What is not text is left to the caller."""
+    if type(value) is float and math.isfinite(value):
+        value = str(value)
     if not isinstance(value, str):
-        return value
+        return None if type(value) is float else value
     if value.isascii():
-        return value.strip()
+        # pandas writes the ID 7 as 7.0 once its column has a gap.
+        name = value.strip()
+        return name[:-2] if name.endswith(".0") and name[:-2].isdigit() else name
     name = unicodedata.normalize("NFC", legacy_text(value)).strip()
     if re.search("[\ud800-\udfff]", name):
         raise BearingError("bad_value", f"{field} is {value!r:.60}, which is not valid text")
