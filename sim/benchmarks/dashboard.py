@@ -4,10 +4,11 @@ import asyncio
 import contextlib
 import itertools
 import logging
-import multiprocessing.synchronize
-import selectors
+import math
 import socket
 import statistics
+import subprocess
+import sys
 import time
 from collections.abc import AsyncIterator, Iterator
 from urllib.parse import urlsplit
@@ -26,11 +27,16 @@ ADDRESS = "127.0.0.1:0"
 STREAMS = 10
 PAGE = "/events?page=1&track=default"
 CASES = {"no streams": None, "10 pages": PAGE, "10 plain /events": "/events", "10 stalled pages": PAGE}
+READER = """
+import os, select, sys
+while all(os.read(link, 1 << 20) for link in select.select(list(map(int, sys.argv[1:])), [], [])[0]):
+    pass
+"""
 
 
 @click.command()
-@click.option("--rounds", default=9, show_default=True, type=click.IntRange(1))
-@click.option("--bearings", default=1500, show_default=True, type=click.IntRange(100), help="In each round.")
+@click.option("--rounds", default=20, show_default=True, type=click.IntRange(2))
+@click.option("--bearings", default=1000, show_default=True, type=click.IntRange(100), help="In each round.")
 @click.option("--memory", is_flag=True, help="Measure the page's memory in Chromium instead.")
 def dashboard(rounds: int, bearings: int, memory: bool) -> None:
     """Throughput of a saturated daemon with and without 10 streams open."""
@@ -64,14 +70,17 @@ async def _throughput(rounds: int, count: int) -> None:
         for _, (case, path) in itertools.product(range(rounds), CASES.items()):
             async with _readers(str(daemon.http_url), path, stalled="stalled" in case):
                 rates[case].append(await _track(daemon, list(itertools.islice(stream, count))))
-    click.echo(f"{'':18}{'bearings/s':>12}{'change':>9}{'per CPU s':>12}{'change':>9}")
+    click.echo(f"{'':18}{'bearings/s':>12}{'change':>16}{'per CPU s':>12}{'change':>16}")
     for case, measured in rates.items():
         cells = []
         for clock in (0, 1):
             pairs = list(zip(measured, rates["no streams"], strict=True))
-            change = statistics.median(own[clock] / alone[clock] for own, alone in pairs) - 1
-            cells.append(f"{statistics.median(own[clock] for own in measured):12,.0f}{change:+9.1%}")
+            logs = [math.log(own[clock] / alone[clock]) for own, alone in pairs]
+            change, error = math.expm1(statistics.fmean(logs)), statistics.stdev(logs) / math.sqrt(rounds)
+            rate = statistics.geometric_mean(own[clock] for own in measured)
+            cells.append(f"{rate:12,.0f}{change:+9.1%} ±{error:5.1%}")
         click.echo(f"{case:18}{''.join(cells)}")
+    click.echo("± is one standard error.")
 
 
 @contextlib.asynccontextmanager
@@ -86,24 +95,11 @@ async def _readers(url: str, path: str | None, stalled: bool) -> AsyncIterator[N
                 if await asyncio.to_thread(link.recv, 12) != b"HTTP/1.1 200":
                     raise RunError("the daemon refused a stream; is TRACKER_HTTP_TOKEN set?")
             if not stalled:
-                context = multiprocessing.get_context("spawn")
-                started = context.Event()
-                reader = context.Process(target=_read, args=(links, started), daemon=True)
-                reader.start()
-                stack.callback(reader.join)
-                stack.callback(reader.terminate)
-                await asyncio.to_thread(started.wait, 60)
-        await asyncio.sleep(0.3)
+                numbers = [link.fileno() for link in links]
+                command = [sys.executable, "-S", "-c", READER, *map(str, numbers)]
+                stack.callback(stack.enter_context(subprocess.Popen(command, pass_fds=numbers)).terminate)
+        await asyncio.sleep(0.2)
         yield
-
-
-def _read(links: list[socket.socket], started: multiprocessing.synchronize.Event) -> None:
-    selector = selectors.DefaultSelector()
-    for link in links:
-        selector.register(link, selectors.EVENT_READ, link)
-    started.set()
-    while all(key.data.recv(1 << 20) for key, _ in selector.select()):
-        pass
 
 
 async def _memory() -> None:

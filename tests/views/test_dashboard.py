@@ -158,7 +158,8 @@ def test_a_missing_or_empty_token_is_an_error(tmp_path, monkeypatch):
 
 
 def test_warns_of_a_wide_address_without_a_token(caplog):
-    dashboard(Config(), "127.0.0.1:8080")
+    for address in ("127.0.0.1:8080", "8080", "http://localhost:8080/", "[::1]:8080"):
+        dashboard(Config(), address)
     assert not caplog.text
     dashboard(Config(), "0.0.0.0:8080")
     assert TOKEN_VARIABLE in caplog.text

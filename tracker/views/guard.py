@@ -11,6 +11,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from tracker.config.http import TOKEN_VARIABLE, Http
+from tracker.service.urls import is_loopback, parse_address
 
 log = logging.getLogger(__name__)
 
@@ -28,11 +29,11 @@ class Guard:
     """Checks the Host header and the token of every request but `/healthz`."""
 
     def __init__(self, settings: Http, address: str) -> None:
-        bound = _host_of(address)
+        bound = parse_address(address)[0].lower()
         self._hosts = {"localhost", bound, *(_host_of(name) for name in settings.allowed_hosts)} - {""}
         token = settings.token()
         self._digest = None if token is None else _digest(token)
-        if not _is_loopback(bound):
+        if not is_loopback(bound):
             self._hosts.add(_host_of(socket.gethostname()))
             if token is None:
                 log.warning("Anyone who can reach %s can read the tracks; set %s.", address, TOKEN_VARIABLE)
@@ -101,8 +102,3 @@ def _address(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
         return ipaddress.ip_address(host)
     except ValueError:
         return None
-
-
-def _is_loopback(host: str) -> bool:
-    address = _address(host)
-    return host == "localhost" if address is None else address.is_loopback
