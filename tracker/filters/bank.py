@@ -102,7 +102,7 @@ class Bank(Engine):
             level.discount(1e-12)  # Not zero: the chain's held state lies among them, and may gain mass.
         self._discount_stale(level)
         if self.step == "block":
-            self.chain.draw(level, count, self._chooser(level), self.chain.offset(level, ACCEPT, level.size))
+            self.chain.draw(level, count, self._chooser(level, count), self.chain.offset(level, ACCEPT, level.size))
         else:
             for start in range(0, count, CHUNK):
                 self._metropolis(level, min(CHUNK, count - start))
@@ -121,21 +121,21 @@ class Bank(Engine):
                 level.discount(1.0 / (1.0 + level.mass * INHERITED_SHARE * (level.parent_noise - noise)))
             level.parent_noise = noise
 
-    def _chooser(self, level: Level) -> Chooser:
+    def _chooser(self, level: Level, count: int) -> Chooser:
         if level.first:
             return lambda start, out: None
         chain = self.chain
         pool = chain.parent(level).resampled(chain.offset(level))
         if self.step == "metropolis":
             return lambda start, out: selection.pick_independent(pool, start, chain.key, level.serial, out)
-        offset = chain.offset(level, PICK)
-        return lambda start, out: selection.pick_balanced(pool, start, offset, out)
+        offset, before = chain.offset(level, PICK), level.size
+        return lambda start, out: selection.pick_balanced(pool, before, start - before, count, offset, out)
 
     def _metropolis(self, level: Level, count: int) -> None:
         """One accept-or-reject step for each proposal. The level's measure counts the chain's visits."""
         start, ledger = level.size, level.ledger
         level.reserve(start + count)
-        states, log_weights = self.chain.propose(level, start, start + count, self._chooser(level))
+        states, log_weights = self.chain.propose(level, start, start + count, self._chooser(level, count))
         visits, parts = np.zeros(count, log_weights.dtype), np.empty((1, *level.sums.shape))
         stayed, moves, held = weighing.metropolis(
             log_weights, start, self.chain.key, level.serial, ledger[HELD_LOG_WEIGHT], visits

@@ -7,15 +7,19 @@ touch its weights again. The chunk table has one row for each chunk: where it en
 from typing import Any
 
 import numpy as np
+from numpy import float32 as f32
 from numpy.typing import NDArray
 
 from tracker.kernels.compiling import brief_kernel, inlined, kernel
+from tracker.kernels.maths import ZERO
 from tracker.kernels.random import NOISE, PICK, fill_normal, uniform
+from tracker.kernels.vectors import LANES, running_max, running_sum
 
 Array = NDArray[Any]
 STOP, SCALE, MASS = range(3)
 FAMILIES = 64
-_STRIDE = 256
+COMB = 256
+_STRIDE = 512
 
 
 @inlined
@@ -38,59 +42,88 @@ def skip(weights: Array, start: int, stop: int, position: float, scale: float) -
     return start, position
 
 
+@inlined
+def _mark_first_children(
+    weights: Array, first_parent: int, position: float, scale: float, before: Array, slots: Array, marks: Array
+) -> float:
+    """Write each parent of one tile at its first child's slot. Returns the position after the tile."""
+    size, spare = len(weights), f32(len(marks) - LANES)
+    running = before[1:]
+    for i in range(size):
+        running[i] = weights[i]
+    running[size : size + LANES] = ZERO
+    tile_mass = ZERO
+    for i in range(0, size, LANES):
+        tile_mass = running_sum(running, i, tile_mass)
+    # float32 is exact enough within a tile, once the whole part of the position is set aside.
+    whole = np.floor(position)
+    base, fraction, per_mass = f32(whole), f32(position - whole), f32(scale)
+    for i in range(size):
+        slot = min(max(np.ceil(fraction + before[i] * per_mass) + base, ZERO), spare)
+        slots[i] = np.int32(slot if weights[i] > ZERO else spare)
+    for i in range(size):
+        marks[slots[i]] = first_parent + i
+    return position + scale * tile_mass
+
+
 @kernel
 def systematic(weights: Array, chunks: Array, first: int, count: int, offset: float, out: Array) -> None:
     """Children `first` to `first + len(out)` of a systematic sample of `count`, with `offset` in [0, 1).
 
     Each parent writes its index at its first child, where a later parent overwrites a childless one, and a
-    running maximum fills the rest. There is no branch to mispredict, and no index can pass the end.
+    running maximum fills the rest. There is no branch to mispredict, no index can pass the end, and a parent
+    without weight writes to a spare slot, so rounding cannot choose it.
     """
     size = len(out)
-    out[:] = 0
+    marks = np.zeros(size + LANES, np.uint32)
+    before, slots = np.zeros(_STRIDE + LANES + 1, f32), np.empty(_STRIDE, np.uint32)
     children_per_mass = count / total(chunks[:, MASS])
-    # One more than the position, so that truncation rounds up.
-    begun = 1.0 - 1e-9 - offset * (1.0 - 2e-9) - first
-    start = 0
+    begun, start = -offset - first, 0
     for chunk in range(len(chunks)):
-        stop = int(chunks[chunk, STOP])
-        ended = begun + chunks[chunk, MASS] * children_per_mass
-        if ended >= 1.0 and begun < size and ended > begun:
+        stop, ended = int(chunks[chunk, STOP]), begun + chunks[chunk, MASS] * children_per_mass
+        if ended >= 0.0 and begun <= size - 1 and chunks[chunk, MASS] > 0.0:
             scale = chunks[chunk, SCALE] * children_per_mass
-            start, position = skip(weights, start, stop, begun - 1.0, scale)
-            # Fixed point makes the running sum one integer addition.
-            fixed, unit = np.int64((position + 1.0) * 2.0**36), scale * 2.0**36
-            for parent in range(np.uint32(start), np.uint32(stop)):
-                child = fixed >> 36
-                if child >= size:
-                    break
-                out[np.uint64(max(child, np.int64(0)))] = parent
-                fixed += np.int64(weights[parent] * unit)
+            start, position = skip(weights, start, stop, begun, scale)
+            while start < stop and position <= size - 1:
+                tile = weights[start : min(start + _STRIDE, stop)]
+                position = _mark_first_children(tile, start, position, scale, before, slots, marks)
+                start += _STRIDE
         start, begun = stop, ended
-    latest = out[0]
+    latest = np.uint32(0)
+    for child in range(0, size, LANES):
+        latest = running_max(marks, child, latest)
     for child in range(size):
-        latest = max(latest, out[child])
-        out[child] = latest
+        out[child] = marks[child]
 
 
 @brief_kernel
-def pick_balanced(pool: Array, first: int, offset: float, out: Array) -> None:
-    """Terms `first` onwards of a shifted van der Corput sequence over a pool of 2^k ancestors.
+def pick_balanced(pool: Array, before: int, first: int, count: int, offset: float, out: Array) -> None:
+    """Children `first` onwards of a block of `count`, for a level that had `before`, from a pool of 2^k.
 
-    Each aligned run of 2^m terms is a systematic sample, and so is the union of the blocks so far.
+    Every COMB children are a systematic sample of the pool, shifted by the next term of a van der Corput
+    sequence, so that all the blocks so far are balanced together. They come out in the pool's order.
     """
-    shift, done = int(offset * len(pool)), 0
-    while done < len(out):
-        term, run = (first + done) % len(pool), len(pool)
-        while term % run or run > len(out) - done:
-            run //= 2
-        start, place = shift, len(pool) // 2
+    spacing, combs = len(pool) // COMB, (count + COMB - 1) // COMB
+    shifts = np.empty(combs, np.int64)
+    for comb in range(combs):
+        term, shift, place = before // COMB + comb, int(offset * spacing), spacing // 2
         while term:
-            start, term, place = start + place * (term & 1), term >> 1, place // 2
-        spacing = len(pool) // run
-        comb, chosen = pool[start % spacing :], out[done : done + run]
+            shift, term, place = shift + place * (term & 1), term >> 1, place // 2
+        slot = comb
+        while slot and shifts[slot - 1] > shift % spacing:
+            shifts[slot], slot = shifts[slot - 1], slot - 1
+        shifts[slot] = shift % spacing
+    if count % COMB:
+        for i in range(len(out)):
+            tooth, comb = divmod(int((first + i + offset) * combs * COMB / count) % (combs * COMB), combs)
+            out[i] = pool[tooth * spacing + shifts[comb]]
+        return
+    done, (tooth, comb) = 0, divmod(first, combs)
+    while done < len(out):
+        run = min(combs - comb, len(out) - done)
         for i in range(run):
-            chosen[i] = comb[np.uint64(i * spacing)]
-        done += run
+            out[np.uint64(done + i)] = pool[np.uint64(tooth * spacing + shifts[np.uint64(comb + i)])]
+        done, tooth, comb = done + run, tooth + 1, 0
 
 
 @brief_kernel
@@ -156,12 +189,13 @@ def thin_sample(weights: Array, chunks: Array, stride: int, out: Array) -> None:
     """An equally weighted sample that reads only every `stride`-th particle, for quantiles and plots."""
     size = int(chunks[-1, STOP])
     kept = np.empty((size + stride - 1) // stride, np.float32)
-    unit, mass, place = 1.0 / total(chunks[:, MASS]), 0.0, 0
+    unit, place = 1.0 / total(chunks[:, MASS]), 0
     for chunk in range(len(chunks)):
-        while place * stride < chunks[chunk, STOP]:
-            kept[place] = weights[place * stride] * chunks[chunk, SCALE] * unit
-            mass += kept[place]
-            place += 1
+        end, scale = (int(chunks[chunk, STOP]) + stride - 1) // stride, f32(chunks[chunk, SCALE] * unit)
+        for i in range(np.uint64(place), np.uint64(end)):
+            kept[i] = weights[i * np.uint64(stride)] * scale
+        place = end
+    mass = total(kept)
     table = np.empty((1, 3))
     table[0, STOP], table[0, SCALE], table[0, MASS] = len(kept), 1.0, mass
     if mass > 0.0:

@@ -19,11 +19,13 @@ from tracker.kernels.compiling import brief_kernel, inlined, kernel
 from tracker.kernels.maths import ZERO, exp
 from tracker.kernels.random import ACCEPT, uniform
 from tracker.kernels.selection import FAMILIES, MASS, SCALE, STOP, skip, total
+from tracker.kernels.vectors import add_four
 
 Array = NDArray[Any]
 CENTRE = -1
 LOG_EVIDENCE, HELD, HELD_LOG_WEIGHT, MOVES, STEPS = range(5)
-TILE = 1024
+TILE = 512
+_TABLES = 4
 
 
 @inlined
@@ -57,54 +59,49 @@ def _exponentiate(log_weights: Array, shift: Any, weights: Array) -> f32:
 
 
 @inlined
-def _deviate(values: Array, centre: Any, weights: Array, deviations: Array, weighted: Array) -> f32:
-    result = ZERO
+def _add_four_rows(block: Array, start: int, best: int, weights: Array, weighted: Array, sums: Array) -> None:
+    """The moments of a tile in one pass. Leaves each particle's four weighted deviations side by side."""
+    ps, qs, rs, ss = block[0, start:], block[1, start:], block[2, start:], block[3, start:]
+    centre = block[0, best], block[1, best], block[2, best], block[3, best]
+    pp = pq = pr = p_s = qq = qr = q_s = rr = r_s = s_s = ZERO
     for i in range(len(weights)):
-        deviation = f32(values[i] - centre) if weights[i] > ZERO else ZERO
-        deviations[i], weighted[i] = deviation, deviation * weights[i]
-        result += deviation * weights[i]
-    return result
+        weight = weights[i]
+        p, q, r, s = f32(ps[i] - centre[0]), f32(qs[i] - centre[1]), f32(rs[i] - centre[2]), f32(ss[i] - centre[3])
+        p, q, r, s = (p, q, r, s) if weight > ZERO else (ZERO, ZERO, ZERO, ZERO)
+        wp, wq, wr, ws = weight * p, weight * q, weight * r, weight * s
+        weighted[4 * i], weighted[4 * i + 1], weighted[4 * i + 2], weighted[4 * i + 3] = wp, wq, wr, ws
+        pp, pq, pr, p_s = pp + wp * p, pq + wp * q, pr + wp * r, p_s + wp * s
+        qq, qr, q_s, rr, r_s, s_s = qq + wq * q, qr + wq * r, q_s + wq * s, rr + wr * r, r_s + wr * s, s_s + ws * s
+    for place, moment in enumerate((pp, pq, pr, p_s, ZERO, qq, qr, q_s, ZERO, ZERO, rr, r_s, ZERO, ZERO, ZERO, s_s)):
+        sums[1 + place // 4, 1 + place % 4] += moment
 
 
 @inlined
-def _dot(a: Array, b: Array, size: int) -> f32:
-    result = ZERO
-    for i in range(size):
-        result += a[i] * b[i]
-    return result
+def _add_four_to_families(labels: Array, weights: Array, weighted: Array, tables: Array) -> None:
+    """Neighbours are often relatives, and each would wait for the last, so they use different tables."""
+    for i in range(len(labels)):
+        entry = np.uint64(((labels[i] >> 24) * _TABLES + (i & (_TABLES - 1))) * 8)
+        tables[entry + np.uint64(4)] += weights[i]
+        add_four(tables, entry, weighted, 4 * i)
 
 
 @inlined
-def _add_families(labels: Array, weights: Array, weighted: Array, families: Array) -> None:
-    """Relatives mostly sit together, so runs of one family are summed as vectors."""
-    rows = len(weighted)
-    for start in range(0, len(labels), 64):
-        run, mixed = labels[start : start + 64], np.uint32(0)
-        for i in range(len(run)):
-            mixed = np.uint32(mixed | (run[i] ^ run[0]))
-        if mixed >> 24 == 0 and len(run) == 64:
-            family, base = run[0] >> 24, np.uint64(start)
-            part = ZERO
-            for i in range(64):
-                part += weights[base + np.uint64(i)]
-            families[family, 0] += part
-            for row in range(rows):
-                part = ZERO
-                for i in range(64):
-                    part += weighted[row, base + np.uint64(i)]
-                families[family, row + 1] += part
-        elif rows == 4:
-            for j in range(np.uint32(start), np.uint32(start + len(run))):
-                family = np.uint32(labels[j] >> 24)
-                families[family, 0] += weights[j]
-                for row in range(4):
-                    families[family, row + 1] += weighted[row, j]
-        else:
-            for j in range(np.uint32(start), np.uint32(start + len(run))):
-                family = np.uint32(labels[j] >> 24)
-                families[family, 0] += weights[j]
-                for row in range(rows):
-                    families[family, row + 1] += weighted[row, j]
+def _add_any_rows(block: Array, best: int, labels: Array, weights: Array, sums: Array) -> None:
+    rows = sums.shape[1] - 1
+    deviations = np.empty((rows, len(weights)))
+    for i in range(len(weights)):
+        sums[rows + 1 + (labels[i] >> 24), 0] += weights[i]
+    for row in range(rows):
+        values, own = block[row], deviations[row]
+        for i in range(len(weights)):
+            own[i] = values[i] - values[best] if weights[i] > ZERO else 0.0
+        for i in range(len(weights)):
+            sums[rows + 1 + (labels[i] >> 24), row + 1] += weights[i] * own[i]
+        for other in range(row + 1):
+            others, moment = deviations[other], 0.0
+            for i in range(len(weights)):
+                moment += weights[i] * own[i] * others[i]
+            sums[other + 1, row + 1] = moment
 
 
 @kernel
@@ -113,32 +110,29 @@ def weigh(
 ) -> float:
     """Store a chunk at column `start` and fill its sums. Returns the log weight that became weight 1."""
     size, rows = len(log_weights), sums.shape[1] - 1
+    weights, labels = weights[start : start + size], labels[start : start + size]
     for row in range(len(block)):
         source, stored = block[row], states[row, start : start + size]
         for i in range(size):
             stored[i] = source[i]
     best = _heaviest(log_weights)
-    shift = log_weights[best]
-    deviations, weighted = np.empty((rows, TILE), f32), np.empty((rows, TILE), f32)
-    families = np.zeros((FAMILIES, rows + 1), f32)
-    sums[:] = 0.0
-    for low in range(0, size, TILE):
-        high = min(low + TILE, size)
-        tile = weights[start + low : start + high]
-        sums[CENTRE, 0] += _exponentiate(log_weights[low:high], shift, tile)
-        sums[0, 0] += total(tile)
-        for row in range(rows):
-            values = block[row, low:high]
-            sums[0, row + 1] += _deviate(values, block[row, best], tile, deviations[row], weighted[row])
-            for other in range(row + 1):
-                sums[other + 1, row + 1] += _dot(weighted[row], deviations[other], high - low)
-        _add_families(labels[start + low : start + high], tile, weighted, families)
+    sums.reshape(-1)[:] = 0.0
+    sums[CENTRE, 0] = _exponentiate(log_weights, log_weights[best], weights)
+    if rows == 4:
+        weighted, tables = np.empty(4 * TILE, f32), np.zeros(FAMILIES * _TABLES * 8, f32)
+        for low in range(0, size, TILE):
+            _add_four_rows(block, low, best, weights[low : low + TILE], weighted, sums)
+            _add_four_to_families(labels[low : low + TILE], weights[low : low + TILE], weighted, tables)
+        for entry in range(FAMILIES * _TABLES):
+            for column in range(5):
+                sums[5 + entry // _TABLES, (column + 1) % 5] += tables[8 * entry + column]
+    else:
+        _add_any_rows(block, best, labels, weights, sums)
     for column in range(rows + 1):
-        for family in range(FAMILIES):
-            sums[rows + 1 + family, column] = families[family, column]
+        sums[0, column] = total(sums[rows + 1 : CENTRE, column])
     for row in range(rows):
         sums[CENTRE, row + 1] = block[row, best]
-    return float(shift) if sums[0, 0] > 0.0 else -math.inf
+    return float(log_weights[best]) if sums[0, 0] > 0.0 else -math.inf
 
 
 @inlined

@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterable, Iterator
 from tracker.config import Config
 from tracker.errors import BearingError
 from tracker.messages import Bearing
-from tracker.tracking.replay import unpaced
-from tracker.tracking.track import Load, Track
+from tracker.tracking.replay import UNHURRIED, unpaced
+from tracker.tracking.track import Track
 from tracker.tracking.window import Window
 
 Refusal = Callable[[Bearing, BearingError], None]
@@ -30,11 +30,11 @@ def drawn_windows(
 ) -> Iterator[Window]:
     """The window after each distinct time of one track's bearings, which must be in time order."""
     config = unpaced(config, particles)
-    track, load = Track(bearings[0].track, config, threads=threads), Load(config.filter.max_particles)
+    track = Track(bearings[0].track, config, threads=threads)
     for time, together in itertools.groupby(bearings, key=lambda bearing: bearing.time):
         for bearing in together:
             try:
-                track.observe(bearing, load)
+                track.observe(bearing, UNHURRIED)
             except BearingError as error:
                 if on_refused is None:
                     raise

@@ -12,6 +12,7 @@ from tracker.errors import BearingError, InputError
 from tracker.messages import Bearing, Estimate
 from tracker.tracking.track import Load, Track
 
+UNHURRIED = Load(2**40)
 _USUAL_GAPS, _RECENT_GAPS = 32, 3
 _FIXED_SHARE = 0.8  # Of the rate, for an engine that cannot stop early: the rest pays off a backlog.
 
@@ -26,7 +27,7 @@ class _Processor:
         self.track.work(math.inf)
 
     def load(self, time: float) -> Load:
-        return Load(self.track.config.filter.max_particles)
+        return UNHURRIED
 
     def arrive(self, time: float) -> None:
         """Note that a bearing with a new time was taken."""
