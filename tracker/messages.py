@@ -138,7 +138,7 @@ def parse_bearing(message: bytes | str) -> Bearing:
         raise BearingError("not_json", f"not JSON: {error}") from None
     if not isinstance(fields, dict):
         raise BearingError("not_object", "a bearing must be a JSON object")
-    if data.count(b"{") + data.count(b"[") > MAX_NESTING and _nests_beyond(fields, MAX_NESTING):
+    if data.count(b"{") + data.count(b"[") > MAX_NESTING and nests_beyond(fields, MAX_NESTING):
         raise BearingError("too_deep", f"the message nests deeper than {MAX_NESTING} levels")
     return bearing_from_fields(fields)
 
@@ -223,6 +223,8 @@ def _seconds(value: Any) -> float | None:
 def _name(field: str, value: Any) -> str:
     if value is None or value == "":
         return "default"
+    if type(value) is str and len(value) <= MAX_NAME_LENGTH:
+        return value
     if isinstance(value, bool) or not isinstance(value, str | int | float):
         raise BearingError("bad_value", f"{field} is {value!r:.60}, not a name")
     name = str(value)
@@ -240,8 +242,8 @@ def _counter(value: Any) -> int | None:
     return int(number)
 
 
-def _nests_beyond(value: Any, levels: int) -> bool:
+def nests_beyond(value: Any, levels: int) -> bool:
     if not isinstance(value, dict | list):
         return False
     children = value.values() if isinstance(value, dict) else value
-    return levels == 0 or any(_nests_beyond(child, levels - 1) for child in children)
+    return levels == 0 or any(nests_beyond(child, levels - 1) for child in children)

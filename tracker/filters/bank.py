@@ -102,7 +102,9 @@ class Bank(Engine):
             level.discount(1e-12)  # Not zero: the chain's held state lies among them, and may gain mass.
         self._discount_stale(level)
         if self.step == "block":
-            self.chain.draw(level, count, self._chooser(level, count), self.chain.offset(level, ACCEPT, level.size))
+            self.chain.draw(
+                level, count, self._chooser(level, count), self.chain.offset(level, ACCEPT, level.size)
+            )
         else:
             for start in range(0, count, CHUNK):
                 self._metropolis(level, min(CHUNK, count - start))

@@ -30,19 +30,20 @@ _memory = _Memory()
 def scratch(layout: Layout, count: int) -> tuple[Array, Array, Array]:
     """This thread's parents, its float32 noise, and the same noise flat and padded for the generator."""
     views = _memory.views
-    if (layout, count) not in views:
-        state_bytes = layout.state_dim * count * np.dtype(layout.dtype).itemsize
-        noise_start, noise_size = -(-state_bytes // 64) * 64 + 1088, layout.noise_dim * count
-        noise_bytes = -(-noise_size // 4) * 16
-        if noise_start + noise_bytes > len(_memory.buffer):
-            spacious = np.empty(noise_start + noise_bytes + 64, np.uint8)
-            _memory.buffer = spacious[-spacious.ctypes.data % 64 :]
-            views.clear()
-        if len(views) > 256:
-            views.clear()
-        parents = _memory.buffer[:state_bytes].view(layout.dtype).reshape(layout.state_dim, count)
-        padded = _memory.buffer[noise_start : noise_start + noise_bytes].view(np.float32)
-        views[layout, count] = parents, padded[:noise_size].reshape(layout.noise_dim, count), padded
+    if (found := views.get((layout, count))) is not None:
+        return found
+    state_bytes = layout.state_dim * count * np.dtype(layout.dtype).itemsize
+    noise_start, noise_size = -(-state_bytes // 64) * 64 + 1088, layout.noise_dim * count
+    noise_bytes = -(-noise_size // 4) * 16
+    if noise_start + noise_bytes > len(_memory.buffer):
+        spacious = np.empty(noise_start + noise_bytes + 64, np.uint8)
+        _memory.buffer = spacious[-spacious.ctypes.data % 64 :]
+        views.clear()
+    if len(views) > 256:
+        views.clear()
+    parents = _memory.buffer[:state_bytes].view(layout.dtype).reshape(layout.state_dim, count)
+    padded = _memory.buffer[noise_start : noise_start + noise_bytes].view(np.float32)
+    views[layout, count] = parents, padded[:noise_size].reshape(layout.noise_dim, count), padded
     return views[layout, count]
 
 
@@ -65,15 +66,16 @@ def _helpers(count: int) -> ThreadPoolExecutor:
 
 def run_all(task: Callable[[int], None], count: int, threads: int) -> None:
     """Call `task` on 0 to `count - 1`, on this thread and up to `threads - 1` others."""
+    if threads == 1 or count == 1:
+        for index in range(count):
+            task(index)
+        return
     indices = iter(range(count))
 
     def drain() -> None:
         for index in indices:
             task(index)
 
-    if threads == 1 or count == 1:
-        drain()
-        return
     helpers = [_helpers(threads - 1).submit(drain) for _ in range(min(threads, count) - 1)]
     try:
         drain()

@@ -1,6 +1,5 @@
 """The recent levels of a filter, each fed by the one before. Every engine works on a chain."""
 
-import math
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
@@ -66,7 +65,7 @@ class Chain:
     def append(self, observation: Any, *, restart: bool = False) -> Level:
         """Add an empty level. With `restart` it is drawn from the model's start, not from its parent."""
         first = restart or not self.levels
-        lanes = Lanes() if first else next_lanes(self.levels[-1].lanes, _families(self.levels[-1]))
+        lanes = Lanes() if first else next_lanes(self.levels[-1].lanes, self.levels[-1].moments()[-1])
         serial = self.dropped + len(self.levels)
         level = Level.empty(observation, self.model.layout(observation), serial, first, lanes, self.spare)
         self.levels.append(level)
@@ -155,7 +154,7 @@ class Chain:
         if not self.levels:
             raise ValueError("there is no estimate before the first observation")
         level = self.levels[index]
-        mean, cov, variance, ess, families = moments(level)
+        mean, cov, variance, ess, families = level.moments()
         lag, method = level.lanes.ages[0], "fixed_lag"
         if level.replicates:
             lag, method = 0, "scramblings"
@@ -163,7 +162,7 @@ class Chain:
             lineage = self._lineage(index)[: self.variance_lag]
             variances, counts = lagged_variances(level.states[: len(mean)], level.weights(), lineage)
             variance, families, lag = variances[-1], float(counts[-1]), len(lineage)
-        variance *= student_factors(min(round(families), 1000))[0]
+        variance = variance * student_factors(round(families))[0]
         if families < 1.5:
             # One family deviates from nothing. Its mean is no better than a single draw.
             variance = np.maximum(variance, cov.diagonal())
@@ -179,20 +178,6 @@ class Chain:
                 return lineage
             lineage.append(level.ancestors)
         return lineage + self.dropped_ancestors
-
-
-def moments(level: Level) -> tuple[Array, Array, Array, float, float]:
-    """Mean, covariance, summed squares of the labelled families, effective size and effective families."""
-    if not level.sums[0, 0] > 0.0:
-        raise ValueError(f"every particle has zero or undefined weight at observation {level.serial}")
-    rows = level.sums.shape[1] - 1
-    mean, cov, variance = np.empty(rows), np.empty((rows, rows)), np.empty(rows)
-    return mean, cov, variance, *weighing.summarise(level.sums, mean, cov, variance)
-
-
-def _families(level: Level) -> float:
-    families = moments(level)[-1]
-    return families if math.isfinite(families) else 1.0
 
 
 def _has_lineage(level: Level) -> bool:

@@ -9,9 +9,13 @@ import numpy as np
 from tracker.filters.model import Array, Layout
 from tracker.kernels import selection, weighing
 from tracker.kernels.selection import FAMILIES, MASS, SCALE, STOP
-from tracker.kernels.weighing import HELD, LOG_EVIDENCE, MOVES, STEPS
+from tracker.kernels.weighing import HELD, MOVES, STEPS
 
 _SMALLEST_POOL = 2048
+_NO_CHUNKS, _FRESH_LEDGER = np.empty((0, 3)), np.array((-1.0, -math.inf, 0.0, 0.0))
+
+Moments = tuple[Array, Array, Array, float, float]
+"""Mean, covariance, summed squares of the labelled families, effective size and effective families."""
 
 
 class Lanes(msgspec.Struct, frozen=True):
@@ -42,11 +46,13 @@ class Level(msgspec.Struct, eq=False):
     size: int = 0
     proposals: int = 0
     mass: float = 0.0  # The proposals, less what has been discounted.
+    log_evidence: float = -math.inf  # The log of the mean proposal weight: its share of the log likelihood.
     parent_noise: float = 0.0  # The parent's Monte Carlo noise at the latest block; see `Bank`.
     replicates: int = 0  # The independent runs that sit side by side in an SQMC level.
     sealed: bool = False  # It takes no more blocks.
     traced: bool = True  # Its ancestors still index its parent.
     pool: Array | None = None
+    known: Moments | None = None
 
     @classmethod
     def empty(
@@ -62,9 +68,8 @@ class Level(msgspec.Struct, eq=False):
             arrays = spare.storage, spare.stored_weights, spare.labels, spare.stored_ancestors
         else:
             arrays = _allocate(layout.state_dim, layout.dtype, 0)
-        ledger = np.array((-math.inf, -1.0, -math.inf, 0.0, 0.0))
         sums = np.zeros((width + FAMILIES + 1, width))
-        return cls(observation, serial, first, lanes, *arrays, np.empty((0, 3)), sums, ledger)
+        return cls(observation, serial, first, lanes, *arrays, _NO_CHUNKS, sums, _FRESH_LEDGER.copy())
 
     @property
     def states(self) -> Array:
@@ -83,11 +88,6 @@ class Level(msgspec.Struct, eq=False):
         return weights / weights.sum()
 
     @property
-    def log_evidence(self) -> float:
-        """The log of the mean proposal weight: this observation's share of the log likelihood."""
-        return self.ledger.item(LOG_EVIDENCE)
-
-    @property
     def acceptance(self) -> float:
         """The share of steps on which the level's chain left the state that it held."""
         steps = self.ledger.item(STEPS)
@@ -97,6 +97,23 @@ class Level(msgspec.Struct, eq=False):
     def memory_bytes(self) -> int:
         pool = 0 if self.pool is None else self.pool.nbytes
         return self.storage.nbytes + 3 * self.labels.nbytes + self.sums.nbytes + pool
+
+    def moments(self) -> Moments:
+        """The arrays are shared with later callers."""
+        if self.known is None:
+            if not self.sums.item(0) > 0.0:
+                raise ValueError(f"every particle has zero or undefined weight at observation {self.serial}")
+            rows = self.sums.shape[1] - 1
+            mean, cov, variance = np.empty(rows), np.empty((rows, rows)), np.empty(rows)
+            self.known = mean, cov, variance, *weighing.summarise(self.sums, mean, cov, variance)
+        return self.known
+
+    def release(self) -> "Level":
+        """Give up the particles' memory, in a spare level. The sums stay."""
+        spare = msgspec.structs.replace(self)
+        self.storage, self.stored_weights, self.labels, self.stored_ancestors = _RELEASED
+        self.size, self.sealed, self.pool = 0, True, None
+        return spare
 
     def reserve(self, size: int) -> None:
         """Make room for `size` particles in all."""
@@ -115,8 +132,9 @@ class Level(msgspec.Struct, eq=False):
         chunks = np.empty((known + len(stops), 3))
         if known:
             chunks[:known] = self.chunks
-        chunks[known:, STOP] = stops
-        self.chunks, self.size, self.pool = chunks, stops[-1], None
+        for row, stop in enumerate(stops, known):
+            chunks[row, STOP] = stop
+        self.chunks, self.size, self.pool, self.known = chunks, stops[-1], None, None
         self.proposals += count
         return weighing.merge_block(
             parts, shifts, count, held_share, chance,
@@ -129,7 +147,7 @@ class Level(msgspec.Struct, eq=False):
         top = max(before, log_mean_weight)
         if top > -math.inf:
             weight = self.mass * math.exp(before - top) + count * math.exp(log_mean_weight - top)
-            self.ledger[LOG_EVIDENCE] = top + math.log(weight / (self.mass + count))
+            self.log_evidence = top + math.log(weight / (self.mass + count))
         self.mass += count
 
     def discount(self, factor: float) -> None:
@@ -158,7 +176,12 @@ class Level(msgspec.Struct, eq=False):
         """A copy without spare room, resampled down to `limit` if it is larger. Its sums stay."""
         chosen = np.arange(self.size, dtype=np.uint32)
         copy = msgspec.structs.replace(
-            self, chunks=self.chunks.copy(), sums=self.sums.copy(), ledger=self.ledger.copy(), pool=None
+            self,
+            chunks=self.chunks.copy(),
+            sums=self.sums.copy(),
+            ledger=self.ledger.copy(),
+            pool=None,
+            known=None,
         )
         if limit is None or self.size <= limit:
             copy.stored_weights = self.stored_weights[chosen]
@@ -182,3 +205,6 @@ def _allocate(rows: int, dtype: Any, size: int) -> tuple[Array, Array, Array, Ar
         np.empty(size, np.uint32),
         np.zeros(size, np.uint32),
     )
+
+
+_RELEASED = _allocate(0, np.float32, 0)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tracker.filters import blocks
-from tracker.filters.chain import Chain, Engine, moments
+from tracker.filters.chain import Chain, Engine
 from tracker.filters.level import Level
 from tracker.filters.model import Array, Model
 from tracker.kernels import hilbert, selection, sobol
@@ -79,7 +79,7 @@ class SQMC(Engine):
     def _choose_ancestors(self, level: Level, stops: Array) -> None:
         """Steps (b) and (c). Until a child is weighed, its stored weight is the log weight it inherits."""
         chain, parent = self.chain, self.chain.parent(level)
-        mean, cov, *_ = moments(parent)
+        mean, cov, *_ = parent.moments()
         centre, matrix = mean.astype(parent.storage.dtype), hilbert.whitening(cov)
         masses = parent.sums[1 + len(mean) :, 0][: len(stops)]
         if parent.replicates == len(stops) and masses.min() >= LEAST_SHARE * masses.sum() / len(stops):

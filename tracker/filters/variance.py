@@ -55,7 +55,7 @@ def next_lanes(lanes: Lanes, families: float) -> Lanes:
     return Lanes((second + 1, third + 1, youngest + 1, 1), period, renewed=True)
 
 
-@functools.cache
+@functools.lru_cache(maxsize=1024)
 def student_factors(families: int) -> tuple[float, float]:
     """What widens a variance estimated from few families, and the 95% multiplier of the widened one.
 

@@ -9,7 +9,7 @@ import msgspec
 
 from tracker.errors import BearingError, InputError
 from tracker.formats.source import MAX_DOCUMENT_CHARS, Source
-from tracker.messages import MAX_NESTING, _nests_beyond
+from tracker.messages import MAX_NESTING, nests_beyond
 
 Record = tuple[int, dict[str, Any] | BearingError]
 
@@ -85,6 +85,6 @@ def _document_records(source: Source) -> Iterator[Record]:
 def _checked(value: Any, text: str) -> dict[str, Any] | BearingError:
     if not isinstance(value, dict):
         return BearingError("not_object", "a record must be a JSON object")
-    if text.count("{") + text.count("[") > MAX_NESTING and _nests_beyond(value, MAX_NESTING):
+    if text.count("{") + text.count("[") > MAX_NESTING and nests_beyond(value, MAX_NESTING):
         return BearingError("too_deep", _TOO_DEEP)
     return value

@@ -44,7 +44,13 @@ def skip(weights: Array, start: int, stop: int, position: float, scale: float) -
 
 @inlined
 def _mark_first_children(
-    weights: Array, first_parent: int, position: float, scale: float, before: Array, slots: Array, marks: Array
+    weights: Array,
+    first_parent: int,
+    position: float,
+    scale: float,
+    before: Array,
+    slots: Array,
+    marks: Array,
 ) -> float:
     """Write each parent of one tile at its first child's slot. Returns the position after the tile."""
     size, spare = len(weights), f32(len(marks) - LANES)

@@ -23,7 +23,7 @@ from tracker.kernels.vectors import add_four
 
 Array = NDArray[Any]
 CENTRE = -1
-LOG_EVIDENCE, HELD, HELD_LOG_WEIGHT, MOVES, STEPS = range(5)
+HELD, HELD_LOG_WEIGHT, MOVES, STEPS = range(4)
 TILE = 512
 _TABLES = 4
 
@@ -66,13 +66,27 @@ def _add_four_rows(block: Array, start: int, best: int, weights: Array, weighted
     pp = pq = pr = p_s = qq = qr = q_s = rr = r_s = s_s = ZERO
     for i in range(len(weights)):
         weight = weights[i]
-        p, q, r, s = f32(ps[i] - centre[0]), f32(qs[i] - centre[1]), f32(rs[i] - centre[2]), f32(ss[i] - centre[3])
+        p, q, r, s = (
+            f32(ps[i] - centre[0]),
+            f32(qs[i] - centre[1]),
+            f32(rs[i] - centre[2]),
+            f32(ss[i] - centre[3]),
+        )
         p, q, r, s = (p, q, r, s) if weight > ZERO else (ZERO, ZERO, ZERO, ZERO)
         wp, wq, wr, ws = weight * p, weight * q, weight * r, weight * s
         weighted[4 * i], weighted[4 * i + 1], weighted[4 * i + 2], weighted[4 * i + 3] = wp, wq, wr, ws
         pp, pq, pr, p_s = pp + wp * p, pq + wp * q, pr + wp * r, p_s + wp * s
-        qq, qr, q_s, rr, r_s, s_s = qq + wq * q, qr + wq * r, q_s + wq * s, rr + wr * r, r_s + wr * s, s_s + ws * s
-    for place, moment in enumerate((pp, pq, pr, p_s, ZERO, qq, qr, q_s, ZERO, ZERO, rr, r_s, ZERO, ZERO, ZERO, s_s)):
+        qq, qr, q_s, rr, r_s, s_s = (
+            qq + wq * q,
+            qr + wq * r,
+            q_s + wq * s,
+            rr + wr * r,
+            r_s + wr * s,
+            s_s + ws * s,
+        )
+    for place, moment in enumerate(
+        (pp, pq, pr, p_s, ZERO, qq, qr, q_s, ZERO, ZERO, rr, r_s, ZERO, ZERO, ZERO, s_s)
+    ):
         sums[1 + place // 4, 1 + place % 4] += moment
 
 

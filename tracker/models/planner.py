@@ -12,7 +12,7 @@ from tracker.models import guide, regularise, start
 from tracker.models.cloud import Cloud
 from tracker.models.frames import RECENTRE_M, Look, Place, look_from, turned, unproject
 from tracker.models.guide import Beam
-from tracker.models.motion import VX, VY, Dynamics, X, Y, condition
+from tracker.models.motion import VX, VY, Drift, Dynamics, X, Y, condition
 from tracker.models.noise import FORGETFUL, REMEMBERED_SENSORS, Memory, Noise
 from tracker.models.sensors import Report
 from tracker.models.step import Step, turn_states
@@ -66,15 +66,9 @@ class Planner:
         step.fan = fan
         return step
 
-    def step_m(self, cloud: Cloud, time: float) -> float:
-        """The spread, on each axis, of a typical particle's random motion between the cloud and `time`."""
-        drift = self.dynamics.drift(time - cloud.step.time)
-        return cloud.speed * math.sqrt(drift.reach**2 * cloud.step.velocity_variance + drift.xx)
-
-    def following(self, cloud: Cloud, time: float, reports: Sequence[Report]) -> Step:
+    def following(self, cloud: Cloud, drift: Drift, time: float, reports: Sequence[Report]) -> Step:
         """The step from a cloud to the next time. Its origin is the predicted position."""
         before, mean, cov, dynamics = cloud.step, cloud.mean, cloud.cov, self.dynamics
-        drift = dynamics.drift(time - before.time)
         spread, gain, velocity_variance = condition(drift, before.velocity_variance)
         origin = mean[X] + drift.reach * mean[VX], mean[Y] + drift.reach * mean[VY]
         shift = before.origin[0] - origin[0], before.origin[1] - origin[1]

@@ -7,7 +7,7 @@ import msgspec
 
 from tracker.models.cloud import Cloud
 from tracker.models.guide import Beam
-from tracker.models.motion import VX, VY, X, Y
+from tracker.models.motion import VX, VY, Drift, X, Y
 from tracker.models.planner import Planner
 from tracker.models.sensors import Report
 
@@ -38,20 +38,22 @@ class Health(msgspec.Struct, frozen=True):
 
     @property
     def sensor_missing(self) -> bool:
-        return any(score > _MISSING for score, _ in self.scores.values())
+        return bool(self.scores) and max(self.scores.values())[0] > _MISSING
 
     @property
     def lost(self) -> bool:
         """Most sensors keep missing. If just half do, they may be the ones at fault, so wait longer."""
+        if not self.sensor_missing:
+            return False
         missing = [score for score, _ in self.scores.values() if score > _MISSING]
         if 2 * len(missing) == len(self.scores):
-            return bool(missing) and min(missing) > _HOPELESS
+            return min(missing) > _HOPELESS
         return 2 * len(missing) > len(self.scores)
 
 
-def find_misses(planner: Planner, cloud: Cloud, time: float, reports: Sequence[Report]) -> list[bool]:
+def find_misses(planner: Planner, cloud: Cloud, drift: Drift, reports: Sequence[Report]) -> list[bool]:
     """Which bearings lie far outside the spread of the prediction and of their own noise."""
-    drift, mean, cov = planner.dynamics.drift(time - cloud.step.time), cloud.mean, cloud.cov
+    mean, cov = cloud.mean, cloud.cov
     reach, process = drift.reach, drift.xx * cloud.speed**2
     predicted = (
         mean[X] + reach * mean[VX],

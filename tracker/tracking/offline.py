@@ -31,6 +31,7 @@ def drawn_windows(
     """The window after each distinct time of one track's bearings, which must be in time order."""
     config = unpaced(config, particles)
     track = Track(bearings[0].track, config, threads=threads)
+    track.window.in_order = config.filter.variance_lag == "auto"
     for time, together in itertools.groupby(bearings, key=lambda bearing: bearing.time):
         for bearing in together:
             try:

@@ -22,6 +22,7 @@ class _Processor:
 
     def __init__(self, track: Track) -> None:
         self.track = track
+        track.window.in_order = track.config.filter.variance_lag == "auto"
 
     def run_until(self, time: float) -> None:
         self.track.work(math.inf)
@@ -37,7 +38,7 @@ class _PacedProcessor(_Processor):
     """Makes `rate` proposals in a second of stream time. A block that overruns a gap is paid from the next."""
 
     def __init__(self, track: Track, rate: float) -> None:
-        super().__init__(track)
+        self.track = track
         self.rate, self.free_at, self.paid = rate, -math.inf, 0
         self.arrived: float | None = None
         self.gaps, self.usual_s, self.recent_s, self.idled = 0, 1.0, 1.0, True

@@ -7,7 +7,6 @@ import numpy as np
 
 from tracker.config import Config
 from tracker.errors import BearingError
-from tracker.filters.chain import moments
 from tracker.filters.model import Array
 from tracker.messages import Bearing, Estimate
 from tracker.models.frames import distance, turned, unproject
@@ -109,7 +108,7 @@ class Track:
         if not self.window.moments:
             return 0.0
         self.window.draw()
-        _, cov, variance, ess, _ = moments(self.window.bank.newest)
+        _, cov, variance, ess, _ = self.window.bank.newest.moments()
         shares = (variance[axis] / cov[axis, axis] for axis in (X, Y) if cov[axis, axis] > 0)
         return math.sqrt(max((*shares, 0.25 / ess)))
 
@@ -203,7 +202,8 @@ class Track:
                 "too_late",
                 f"time {time!r} is not after {recent[0].time!r}, where the window of track {self.name!r} ends",
             )
-        if any(moment.time == time and len(moment.reports) >= MAX_BEARINGS_AT_ONE_TIME for moment in recent):
+        crowded = (moment.time for moment in recent if len(moment.reports) >= MAX_BEARINGS_AT_ONE_TIME)
+        if time <= recent[-1].time and time in crowded:
             raise BearingError("too_many", f"time {time!r} already has {MAX_BEARINGS_AT_ONE_TIME} bearings")
         apart_m = distance(report, known) if report.geographic else 0.0
         if apart_m <= FARTHEST_SENSOR_M:
@@ -247,6 +247,8 @@ class Track:
         window, end = self.window, len(self.window.moments)
         if self.config.prior is not None or self.config.start.range_m or end < 2:
             return end
+        if window.chain.dropped and window.moments[0].health.sensor is None:
+            return end
         start = max((index for index, moment in enumerate(window.moments) if moment.restart), default=0)
         others = [each for moment in window.moments[start:] for each in moment.reports if each is not report]
         if (
@@ -255,9 +257,7 @@ class Track:
             or report.sensor == others[0].sensor
         ):
             return end
-        if window.moments[start].hint_m is not None or (
-            window.chain.dropped and window.moments[0].health.sensor is None
-        ):
+        if window.moments[start].hint_m is not None:
             return end
         centre = report.place if report.geographic else None
         crossed = crossing_range(window.planner.beams(centre, [others[-1], report]))
@@ -283,11 +283,11 @@ class Track:
 
     def _publish(self, count: int) -> list[Estimate]:
         """Finals for those of the oldest `count` moments that have none."""
-        finals = []
-        for index, moment in enumerate(self.window.moments[:count]):
-            if not moment.published:
+        finals, moments = [], self.window.moments
+        for index in range(count):
+            if not moments[index].published:
                 finals.append(self._estimate(index, final=True))
-                moment.published = True
+                moments[index].published = True
         return finals
 
     def _estimate(self, index: int, final: bool) -> Estimate:

@@ -45,12 +45,12 @@ class Window:
         )
         self.moments: list[Moment] = []
         self.reference: Place | None = None
+        self.in_order = False  # A promise of no late bearing and no top-up, so two levels' memory is enough.
         self.drawn = 0  # Proposals in first blocks, which `Bank.work` does not count.
         self._latest: tuple[Level, int, Cloud] | None = None
 
     def redraw_from(self, index: int) -> None:
         self.chain.truncate(index)
-        self._latest = None
 
     def trim(self, count: int) -> None:
         """Keep the newest `count` moments. The oldest of them must have been drawn."""
@@ -84,15 +84,16 @@ class Window:
         health, hint_m, moment.doubt = Health(), moment.hint_m, 0
         if index and not moment.restart:
             before, cloud = self.moments[index - 1], self.cloud(index - 1)
-            step_m, look = planner.step_m(cloud, time), look_from(cloud.step.centre, reports[0])
+            drift, look = planner.dynamics.drift(time - before.time), look_from(cloud.step.centre, reports[0])
+            step_m = cloud.speed * math.sqrt(drift.reach**2 * cloud.step.velocity_variance + drift.xx)
             range_m = math.hypot(cloud.mean[X] - look.x, cloud.mean[Y] - look.y)
             reach_m = range_m + math.sqrt(cloud.cov[X][X] + cloud.cov[Y][Y])
             gone = planner.restarts and (before.health.lost or step_m > _FORGOTTEN_RANGES * reach_m)
             if gone or step_m > _WIDEST_STEP_M:
                 hint_m = self._crossing_m(index) or (range_m if before.health.sensor is None else None)
             else:
-                step, health = planner.following(cloud, time, reports), before.health
-                moment.misses = find_misses(planner, cloud, time, reports)
+                step, health = planner.following(cloud, drift, time, reports), before.health
+                moment.misses = find_misses(planner, cloud, drift, reports)
                 moment.doubt = (
                     _DOUBTFUL_TIMES
                     if cloud.summary.ess < 16 and collapsed(cloud.summary)
@@ -106,6 +107,8 @@ class Window:
         elif step is None:
             step, moment.misses = planner.from_bearings(time, reports, hint_m), [False] * len(reports)
         moment.health, moment.reacquired = health.after(reports, moment.misses), first and not opening
+        if self.in_order and index > 1 and self.chain.levels[index - 2].size:
+            self.chain.spare = self.chain.levels[index - 2].release()
         return self.chain.append(step, restart=first)
 
     def _crossing_m(self, index: int) -> float | None:
