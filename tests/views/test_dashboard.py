@@ -4,16 +4,19 @@ import contextlib
 import csv
 import http.client
 import io
+import itertools
 import json
 import socket
 from urllib.parse import quote
 
+import numpy as np
 import pytest
 
 from tests.views.scripted import ScriptedDaemon, estimate
 from tracker.config import Config
 from tracker.config.http import TOKEN_VARIABLE, Http
 from tracker.errors import ConfigError
+from tracker.formats.truth import TruthTrack
 from tracker.messages import encode
 from tracker.views import stream
 from tracker.views.dashboard import dashboard
@@ -68,6 +71,15 @@ def test_the_page_gets_history_truth_cloud_and_health():
     assert seen["cloud"][0]["time"] == 4 and len(seen["cloud"][0]["points"]) == 400
     assert seen["status"][0]["health"]["ready"]
     assert seen["tracks"] == [["default", "other"]]
+
+
+def test_an_unusable_truth_is_reported_once_and_the_page_goes_on(caplog):
+    globe = TruthTrack(np.zeros(1), np.zeros((1, 2)), geographic=True)
+    with ScriptedDaemon(truth=lambda one: globe.in_frame(one.time, one.origin)[0]) as daemon:
+        daemon.publish(map(estimate, range(2)))
+        names = [name for name, _ in itertools.islice(events(get(daemon, "/events?page=1&track=default")), 4)]
+    assert names == ["start", None, None, "cloud"]
+    assert caplog.text.count("the truth is in lat and lon") == 1
 
 
 def test_a_reader_that_falls_behind_is_told_what_it_lost():

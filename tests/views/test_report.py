@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 from geographiclib.geodesic import Geodesic
+from msgspec.structs import replace
 
 from tests.views.scripted import estimate
 from tracker.cli.main import main
@@ -39,6 +40,12 @@ def test_states_error_and_coverage():
     truth = TruthTrack(np.array([0.0, 3.0]), np.array([[0.0, 0.0], [15.0, 0.0]]), False)
     summary = report_figure({"a": estimates}, "a", truth).texts[1].get_text()
     assert "RMSE 26 m, median error 10 m, 75.0% inside" in summary
+
+
+def test_a_still_target_is_given_no_course():
+    moving = estimate(0)
+    still = replace(moving, speed=0.0, bands=replace(moving.bands, speed=(0.0, 0.0)))
+    assert "Course" not in [axes.get_ylabel() for axes in report_figure({"a": [still]}, "a", None).axes]
 
 
 def test_no_band_crosses_a_silence():

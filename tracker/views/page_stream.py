@@ -1,6 +1,7 @@
 """The stream behind the page: one track's history and estimates, with named events for the rest."""
 
 import asyncio
+import logging
 import math
 import time
 from collections.abc import Callable, Sequence
@@ -9,10 +10,13 @@ from dataclasses import dataclass, field
 import msgspec
 
 from tracker.config import Config
+from tracker.errors import InputError
 from tracker.messages import Estimate
 from tracker.service.source import Source
 from tracker.views.history import History
 from tracker.views.stream import Stream, estimate_events, named_event
+
+log = logging.getLogger(__name__)
 
 CLOUD_POINTS = 400
 CLOUD_S = 0.2
@@ -34,6 +38,16 @@ class Subject:
     history: History
     truth: Truth | None
     _clouds: dict[str, tuple[float, bytes]] = field(default_factory=dict)
+
+    def truth_event(self, estimate: Estimate) -> bytes:
+        try:
+            state = self.truth(estimate) if self.truth else None
+        except InputError as error:
+            log.warning("The dashboard cannot show the truth: %s", error)
+            self.truth = state = None
+        if state is None or not all(map(math.isfinite, state)):
+            return b""
+        return named_event("truth", {"time": estimate.time, "state": list(map(float, state))})
 
     async def cloud_event(self, track: str) -> bytes:
         """Pages that watch the same track share one sample."""
@@ -91,13 +105,11 @@ class PageStream(Stream):
         return b"".join(events)
 
     async def _truths(self, estimates: list[bytes]) -> bytes:
-        truth, events = self._subject.truth, []
-        if truth is None:
+        if self._subject.truth is None:
             return b""
+        events = []
         for count, estimate in enumerate(map(decode_estimate, estimates), 1):
-            state = truth(estimate)
-            if state is not None and all(map(math.isfinite, state)):
-                events.append(named_event("truth", {"time": estimate.time, "state": list(map(float, state))}))
+            events.append(self._subject.truth_event(estimate))
             if count % _DECODED_AT_ONCE == 0:
                 await asyncio.sleep(0)
         return b"".join(events)

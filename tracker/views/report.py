@@ -54,8 +54,7 @@ def report_figure(tracks: Mapping[str, Sequence[Estimate]], name: str, truth: Tr
     paths = _truth_paths(estimates, truth) if truth and misses else (None, None)
     panels.bands(right[0], "East (m)", series.position(parts, "x"), paths[0])
     panels.bands(right[1], "North (m)", series.position(parts, "y"), paths[1])
-    panels.speed(right[2])
-    panels.course(right[3])
+    panels.motion(right[2], right[3])
     panels.monte_carlo_error(right[4])
     if misses:
         panels.misses(right[5], misses)

@@ -62,11 +62,19 @@ class Panels:
         axes.set_ylim(least - room, most + room)
         axes.set_ylabel(title)
 
-    def speed(self, axes: Axes) -> None:
+    def motion(self, speed: Axes, course: Axes) -> None:
+        if any(estimate.bands.speed[1] > 0 for estimate in self._estimates):
+            self._speed(speed)
+            self._course(course)
+        else:
+            _note(speed, "No speed: the target is modelled as still.")
+            _note(course, "No course.")
+
+    def _speed(self, axes: Axes) -> None:
         self.bands(axes, "Speed (m/s)", series.speed(self._parts))
         axes.set_ylim(bottom=max(0.0, axes.get_ylim()[0]))
 
-    def course(self, axes: Axes) -> None:
+    def _course(self, axes: Axes) -> None:
         self.bands(axes, "Course", series.course(self._parts))
         low, high = axes.get_ylim()
         steps = (step for step in (1, 2, 5, 10, 30, 45, 90, 180) if (high - low) / step < 6)
@@ -114,7 +122,11 @@ class Panels:
         for estimate in self._estimates:
             for sighting in estimate.bearings:
                 heard.setdefault(sighting.sensor, []).append((estimate.time, sighting.residual_deg))
-        sizes = [abs(residual) for pairs in heard.values() for _, residual in pairs] or [0.0]
+        axes.set_title("Residuals")
+        if not heard:
+            _note(axes, "These estimates hold no bearings. JSON Lines keeps them; CSV does not.")
+            return
+        sizes = [abs(residual) for pairs in heard.values() for _, residual in pairs]
         limit = min(180.0, 2.5 * float(np.quantile(sizes, 0.85))) or 1.0
         named = len(heard) <= MAX_SENSOR_KEYS
         marks = SENSOR_MARKS if named else itertools.repeat(("o", palette.MUTED))
@@ -129,10 +141,9 @@ class Panels:
                 markersize=0.8 * self._dot_size(),
                 markeredgewidth=0,
             )
-        axes.set_title("Residuals")
         axes.set_ylim(-1.08 * limit, 1.08 * limit)
         axes.set_ylabel("Degrees, clipped")
-        if named and lines:
+        if named:
             _key(axes, lines, [palette.label(name)[:12] for name in sorted(heard)])
 
     def finish(self, column: Sequence[Axes]) -> None:
@@ -165,7 +176,13 @@ class Panels:
             axes.plot(self._when(self._widened(times)), sizes, color=colour, linewidth=1)
 
     def _dot_size(self) -> float:
-        return 6.0 if len(self._estimates) < 100 else 2.8
+        return 5.0 if len(self._estimates) < 100 else 2.8
+
+
+def _note(axes: Axes, text: str) -> None:
+    axes.text(0.5, 0.5, text, transform=axes.transAxes, ha="center", va="center", color=palette.MUTED)
+    axes.set_yticks([])
+    axes.grid(False)
 
 
 def _length_axis(axes: Axes, title: str) -> None:
@@ -188,6 +205,6 @@ def _key(axes: Axes, *entries: Sequence[object]) -> None:
         borderaxespad=0,
         handletextpad=0,
         columnspacing=0.6,
-        markerscale=1.8,
+        markerscale=1.5,
     )
     key.set_in_layout(False)

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -86,11 +87,12 @@ def draw_plan(
     _label_axes(axes, newest)
 
 
-def _name(axes: Axes, name: str, spot: Spot, colour: str) -> None:
-    text = palette.label(name)
-    note = axes.annotate(
-        text, spot, (0, -7), textcoords="offset points", ha="center", va="top", color=colour, fontsize=8
-    )
+def _name(axes: Axes, name: str, spot: Spot, colour: str, away_from: Spot | None = None) -> None:
+    angle = math.pi if away_from is None else math.atan2(*np.subtract(spot, away_from))
+    east, north = round(1.3 * math.sin(angle)), round(1.3 * math.cos(angle))
+    side = {"ha": ("center", "left", "right")[east], "va": ("center", "bottom", "top")[north]}
+    style: dict[str, Any] = {"textcoords": "offset points", "color": colour, "fontsize": 8, **side}
+    note = axes.annotate(palette.label(name), spot, (6 * east, 6 * north), **style)
     note.set(in_layout=False, zorder=7, path_effects=[withStroke(linewidth=2.5, foreground="white")])
 
 
@@ -98,11 +100,11 @@ def _draw_sensors(axes: Axes, chart: _Map, estimates: list[Estimate]) -> None:
     latest: dict[str, tuple[Estimate, Sighting]] = {
         sighting.sensor: (estimate, sighting) for estimate in estimates for sighting in estimate.bearings
     }
-    for name, (estimate, sighting) in latest.items():
-        spot = chart.place(estimate, sighting.x, sighting.y)
+    spots = {name: chart.place(estimate, seen.x, seen.y) for name, (estimate, seen) in latest.items()}
+    for name, spot in spots.items():
         axes.plot(*spot, "^", color=palette.MUTED, markersize=7, zorder=4)
         if len(latest) <= MAX_NAMED_SENSORS:
-            _name(axes, name, spot, palette.MUTED)
+            _name(axes, name, spot, palette.MUTED, tuple(np.mean(list(spots.values()), axis=0)))
 
 
 def _draw_truth(axes: Axes, chart: _Map, truth: TruthTrack, first: float, last: float) -> None:
@@ -127,7 +129,7 @@ def _draw_ellipses(axes: Axes, chart: _Map, estimates: list[Estimate]) -> None:
         last = index == len(estimates) - 1
         patch = Polygon(
             spots,
-            facecolor=(palette.BLUE, 0.25 if last else 0.07),
+            facecolor=(palette.BLUE, 0.25 if last else 0.03),
             edgecolor=(palette.BLUE, 1 if last else 0.4),
             linewidth=0.8,
         )
@@ -143,6 +145,7 @@ def _draw_bearings(axes: Axes, chart: _Map, recent: list[Estimate]) -> None:
                 chart.place(estimate, sighting.x + far * math.sin(angle), sighting.y + far * math.cos(angle))
                 for far in (0.0, reach)
             ]
+            axes.plot(*ends[0], "^", color=palette.FAINT, markersize=4)
             colour = palette.PURPLE if sighting.outlier else palette.FAINT
             axes.add_artist(
                 Line2D(
@@ -156,7 +159,7 @@ def _draw_bearings(axes: Axes, chart: _Map, recent: list[Estimate]) -> None:
 
 
 def _label_axes(axes: Axes, newest: Estimate) -> None:
-    axes.margins(0.09)
+    axes.margins(0.12)
     axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     if newest.lat is None:
         axes.set(xlabel="East (m)", ylabel="North (m)")

@@ -1,7 +1,7 @@
 // The newest estimate in words and numbers.
 
 import { compass, count, decimalsFor, fixed, length, moment, percent } from "./format.js";
-import { halfWidth, monteCarloError, spread } from "./store.js";
+import { halfWidth, isStill, monteCarloError, spread } from "./store.js";
 
 const ENGINES = { simcmc: "SIMCMC bank", smc: "SMC", sqmc: "SQMC" };
 const FLAGS = {
@@ -25,15 +25,14 @@ export function element(tag, text, className = "") {
 }
 
 export function showFigures({ estimates, newest }, engine) {
-  const { state, bands, ellipse, truth } = newest;
-  const speedDecimals = decimalsFor(bands.speed[1] / 10);
+  const { state, ellipse, truth } = newest;
   const name = ENGINES[newest.engine] ?? newest.engine;
   const error = monteCarloError(newest);
   write("position", position(newest));
   write("position-note", `at ${moment(newest.time)}`);
-  write("motion", `${fixed(newest.speed, speedDecimals)} m/s · ${compass(newest.course_deg)}`);
-  const course = `±${Math.ceil(halfWidth(bands.course_deg))}°`;
-  write("motion-note", `${bands.speed.map((edge) => fixed(edge, speedDecimals)).join("–")} m/s · ${course}`);
+  const [pace, paceNote] = motion(newest);
+  write("motion", pace);
+  write("motion-note", paceNote);
   write("spread", `±${length(ellipse.major_m)}`);
   const miss = truth && length(Math.hypot(truth.x - state.x, truth.y - state.y));
   write("spread-note", truth ? `95%; truth is ${miss} away` : `95%; ±${length(ellipse.minor_m)} across`);
@@ -47,6 +46,13 @@ export function showFigures({ estimates, newest }, engine) {
   write("engine", engine === "simcmc" ? `${now} The fallback ran ${count(fallen)} of the last ${count(estimates.length)} observation times.` : now);
   document.getElementById("flags").replaceChildren(...newest.flags.map((flag) => element("li", FLAGS[flag] ?? flag.replaceAll("_", " "))));
   document.body.classList.toggle("has-truth", estimates.some((estimate) => estimate.truth));
+}
+
+function motion(estimate) {
+  if (isStill(estimate)) return ["Still", "as the config states"];
+  const { speed, course_deg, bands } = estimate;
+  const [mean, low, high] = [speed, ...bands.speed].map((value) => fixed(value, decimalsFor(bands.speed[1] / 10)));
+  return [`${mean} m/s · ${compass(course_deg)}`, `${low}–${high} m/s · ±${Math.ceil(halfWidth(bands.course_deg))}°`];
 }
 
 function position({ state, lat, lon, origin, ellipse }) {

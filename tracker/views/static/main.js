@@ -93,7 +93,10 @@ function currentState() {
   const inputs = down.length ? ` Not connected to ${down.join(", ")}.` : "";
   if (frozen) return ["paused", inputs];
   if (!status.health.ready && !down.length && !store.newest) return ["waiting", "The tracker is starting. The first run compiles its kernels."];
-  if (!store.newest) return ["waiting", `Waiting for the first bearing${track === null ? "" : ` of “${track}”`}.${inputs}`];
+  if (!store.newest) {
+    const urls = Object.keys(status.health.inputs).join(", ");
+    return ["waiting", `Waiting for a bearing${track === null ? "" : ` of “${track}”`}${urls && ` on ${urls}`}.${inputs}`];
+  }
   if (status.age_s > status.stale_s) {
     return ["stale", `No new estimate for ${duration(status.age_s)}. The target may have left the ellipse since.${inputs}`];
   }

@@ -28,15 +28,18 @@ export function drawPlan({ estimates, newest }) {
     textposition: outward(sensors.map(([, spot]) => spot)),
     textfont: { color: colour.ink, shadow: `0 0 2px ${colour.card}, 0 0 4px ${colour.card}` },
   };
+  const takenFrom = estimates.slice(-RECENT_TIMES).flatMap((one) => one.bearings.map((sighting) => at(sighting, one)));
   const traces = [
     ...bearings(estimates, at, colour),
+    points(takenFrom, { symbol: "triangle-up", size: 6, color: colour.faint }),
     ...paths(estimates.slice(0, 1 - FRESH_TIMES), at, colour, 0.3),
     ...paths(estimates.slice(-FRESH_TIMES), at, colour, 1),
     filled(ring, colour, 0.25),
     points(sensors.map(([, spot]) => spot), { symbol: "triangle-up", size: 12, color: colour.muted }, names),
     dot(newest, at, colour),
   ];
-  const shown = [...estimates.map((estimate) => at(estimate.state, estimate)), ...sensors.map(([, spot]) => spot), ...ring];
+  const track = estimates.map((estimate) => at(estimate.state, estimate));
+  const shown = [...track, ...sensors.map(([, spot]) => spot), ...takenFrom, ...ring];
   if (newest.truth) shown.push(at(newest.truth));
   return draw("plan", traces, layout("plan", shown, newest, 1.25));
 }

@@ -4,6 +4,7 @@ const REFINED_TIMES = 12;
 const REFINEMENTS = 200;
 
 export const halfWidth = ([low, high]) => (high - low) / 2;
+export const isStill = ({ bands }) => bands.speed[1] === 0;
 
 /** The 95% Monte Carlo error of the position, and the posterior's 95% half-width, in metres. */
 export const monteCarloError = ({ mc_interval: { x, y } }) => Math.hypot(halfWidth(x), halfWidth(y));

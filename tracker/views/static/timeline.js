@@ -3,7 +3,7 @@
 import { axis, colours, draw, fade, lines, points, zoomOf } from "./chart.js";
 import { compass, isCalendar, length } from "./format.js";
 import { course, fallbacks, position, speed, stretches, toFit } from "./series.js";
-import { monteCarloError, spread } from "./store.js";
+import { isStill, monteCarloError, spread } from "./store.js";
 
 const PANELS = [
   ["East (m)", position("x")],
@@ -25,13 +25,14 @@ export function drawTimeline({ estimates, newest }, engine) {
   const visible = (rows) => rows.flat().filter(({ time }) => from <= time && time <= to);
 
   const parts = stretches(estimates);
+  const panels = isStill(newest) ? PANELS.slice(0, 2) : PANELS;
   const traces = [];
   const layout = {
     margin: { l: 46, r: 6, t: 22, b: 44 },
     annotations: [],
     hovermode: "x",
     xaxis: axis(calendar ? "Time (UTC)" : "Time (s)", {
-      type: calendar ? "date" : "linear", anchor: "y5", range: [when(from), when(to)], tickangle: 0,
+      type: calendar ? "date" : "linear", anchor: `y${panels.length + 1}`, range: [when(from), when(to)], tickangle: 0,
       nticks: Math.ceil(document.getElementById("timeline").clientWidth / 95),
     }),
   };
@@ -39,7 +40,7 @@ export function drawTimeline({ estimates, newest }, engine) {
     .map(([first, last]) => [when(first - pen.margin), when(last + pen.margin)]);
   const addPanel = (index, title, panelTraces, settings) => {
     const suffix = index ? index + 1 : "";
-    const height = (1 + GAP) / (PANELS.length + 1);
+    const height = (1 + GAP) / (panels.length + 1);
     const domain = [Math.max(0, 1 + GAP - (index + 1) * height), 1 - index * height];
     layout[`yaxis${suffix}`] = axis("", { domain, fixedrange: true, nticks: 6, ...settings });
     layout.annotations.push({
@@ -51,7 +52,7 @@ export function drawTimeline({ estimates, newest }, engine) {
     const shade = lines(boxes, { width: 0 }, { name: "fallback", fill: "toself", fillcolor: fade(colour.faint, 0.22) });
     traces.push(...[shade, ...panelTraces].map((trace) => ({ ...trace, yaxis: `y${suffix}` })));
   };
-  PANELS.forEach(([title, series], index) => {
+  panels.forEach(([title, series], index) => {
     const rows = series(parts);
     const range = extent(toFit(visible(rows)));
     if (series === speed) range[0] = Math.max(range[0], 0);
@@ -60,7 +61,7 @@ export function drawTimeline({ estimates, newest }, engine) {
   const sizes = visible(parts).flatMap((estimate) => [monteCarloError(estimate), spread(estimate)]);
   const tinted = (text, tint) => `<span style="color:${tint}">${text}</span>`;
   const title = `${tinted("Monte Carlo error", colour.orange)} and ${tinted("spread", colour.blue)} (95%, ±)`;
-  addPanel(PANELS.length, title, errorTraces(parts, pen), lengthAxis(sizes));
+  addPanel(panels.length, title, errorTraces(parts, pen), lengthAxis(sizes));
   return draw("timeline", traces, layout);
 }
 
