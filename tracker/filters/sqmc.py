@@ -7,23 +7,26 @@ Genealogy cannot measure that error, so a level holds several independent scramb
 a filter of its own and keeps its own weight, which leaves the likelihood unbiased. Their spread is `mc_var`.
 """
 
-from typing import NamedTuple
+import functools
+import itertools
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy import float32 as f32
 
 from tracker.filters import blocks
 from tracker.filters.chain import Chain, Engine
 from tracker.filters.level import Level
 from tracker.filters.model import Array, Model
 from tracker.kernels import hilbert, selection, sobol
-from tracker.kernels.compiling import kernel
+from tracker.kernels.compiling import brief_kernel, inlined, kernel
 from tracker.kernels.maths import ONE, log
-from tracker.kernels.random import RESAMPLE
+from tracker.kernels.random import RESAMPLE, uniform
 from tracker.kernels.selection import FAMILIES, MASS, SCALE, STOP
 
 MAX_PARTICLES = 2**24
 LEAST_SHARE = 0.5  # Of an even share of the weight: once a scrambling has less, the light ones are topped up.
-_TILT, _MOST_FAVOUR = 0.8, np.float32(25)
+_TILT, _MOST_FAVOUR = 0.8, f32(25)
 
 
 class SQMC(Engine):
@@ -54,12 +57,12 @@ class SQMC(Engine):
         layout = chain.model.layout(level.observation)
         tables = sobol.sobol_tables(layout.noise_dim)
         level.replicates, level.sealed = min(self.scramblings, count), True
-        stops = np.arange(1, level.replicates + 1) * count // level.replicates
+        bounds = _bounds(count, level.replicates)
+        stops = bounds[1:]
         level.reserve(count)
-        for scrambling, labels in enumerate(np.split(level.labels[:count], stops[:-1])):
-            labels.fill(scrambling * 0x01010101)
+        _label(bounds, level.labels)
         if not level.first:
-            self._choose_ancestors(level, stops)
+            self._choose_ancestors(level, bounds)
 
         def propose(start: int, stop: int) -> tuple[Array, Array]:
             parents, noise, _ = blocks.scratch(layout, stop - start)
@@ -76,29 +79,44 @@ class SQMC(Engine):
 
         chain.fill(level, count, propose)
 
-    def _choose_ancestors(self, level: Level, stops: Array) -> None:
+    def _choose_ancestors(self, level: Level, bounds: Array) -> None:
         """Steps (b) and (c). Until a child is weighed, its stored weight is the log weight it inherits."""
-        chain, parent = self.chain, self.chain.parent(level)
+        chain, parent, scramblings = self.chain, self.chain.parent(level), level.replicates
         mean, cov, *_ = parent.moments()
         centre, matrix = mean.astype(parent.storage.dtype), hilbert.whitening(cov)
-        masses = parent.sums[1 + len(mean) :, 0][: len(stops)]
-        if parent.replicates == len(stops) and masses.min() >= LEAST_SHARE * masses.sum() / len(stops):
-            columns, cloud = None, _as_it_stands(parent)
+        masses = parent.sums[1 + len(mean) :, 0][:scramblings].tolist()
+        if parent.replicates == scramblings and min(masses) * scramblings >= LEAST_SHARE * sum(masses):
+            columns = None
+            cloud = _Cloud(
+                parent.storage, parent.stored_weights, parent.chunks, _bounds(parent.size, scramblings)
+            )
         else:
-            columns, cloud = _regrouped(parent, len(stops))
-        batches = min(len(stops), -(-stops[-1] // blocks.CHUNK))
+            columns, cloud = _regrouped(parent, scramblings)
+        ancestors = level.stored_ancestors[: self.particles]
+        batches = min(scramblings, chain.threads, -(-self.particles // blocks.CHUNK))
 
         def resample(batch: int) -> None:
-            for scrambling in range(batch, len(stops), batches):
-                start, stop = stops[scrambling - 1] if scrambling else 0, stops[scrambling]
-                _resample(
-                    *cloud, scrambling, centre, matrix, chain.offset(level, RESAMPLE, scrambling), stops[-1],
-                    level.stored_ancestors[start:stop], level.stored_weights[start:stop],
-                )  # fmt: skip
+            _resample(
+                *cloud, centre, matrix, chain.key, level.serial, batch, batches,
+                bounds, ancestors, level.stored_weights,
+            )  # fmt: skip
 
         blocks.run_all(resample, batches, chain.threads)
         if columns is not None:
-            level.stored_ancestors[: stops[-1]] = columns[level.stored_ancestors[: stops[-1]]]
+            ancestors[:] = columns.take(ancestors)
+
+
+@functools.lru_cache(maxsize=64)
+def _bounds(particles: int, scramblings: int) -> Array:
+    """The column at which each scrambling starts, and then the end."""
+    return np.arange(scramblings + 1) * particles // scramblings
+
+
+@brief_kernel
+def _label(bounds: Array, labels: Array) -> None:
+    """A particle's family, at every lag, is its scrambling."""
+    for scrambling in range(len(bounds) - 1):
+        labels[bounds[scrambling] : bounds[scrambling + 1]] = scrambling * 0x01010101
 
 
 class _Cloud(NamedTuple):
@@ -110,11 +128,6 @@ class _Cloud(NamedTuple):
     bounds: Array
 
 
-def _as_it_stands(parent: Level) -> _Cloud:
-    bounds = np.arange(parent.replicates + 1) * parent.size // parent.replicates
-    return _Cloud(parent.storage, parent.stored_weights, parent.chunks, bounds)
-
-
 def _regrouped(parent: Level, scramblings: int) -> tuple[Array, _Cloud]:
     """Share a cloud out by family, so that the scramblings inherit its error, and even out their mass.
 
@@ -123,73 +136,82 @@ def _regrouped(parent: Level, scramblings: int) -> tuple[Array, _Cloud]:
     """
     weights, owners = parent.weights(), (parent.labels[: parent.size] >> 24) % scramblings
     order = hilbert.radix_order(owners, 0, 6)
-    members = np.split(order, np.cumsum(np.bincount(owners, minlength=scramblings))[:-1])
-    masses = np.bincount(owners, weights, scramblings)
+    weights, starts = weights.take(order), [0, *np.bincount(owners, minlength=scramblings).cumsum().tolist()]
+    members = [slice(*pair) for pair in itertools.pairwise(starts)]
+    masses = [float(weights[own].sum()) for own in members]
     left, waiting = masses.copy(), list(range(scramblings))
-    sources: list[list[tuple[int, float]]] = [[] for _ in waiting]
+    columns, shared, bounds = [], [], [0]
     while waiting:
         waiting.sort(key=left.__getitem__)
-        light, heavy = waiting[0], waiting[-1]
-        lacking = 1.0 / scramblings - left[light] if light != heavy else 0.0
-        sources[waiting.pop(0)] = [(light, left[light]), (heavy, lacking)]
-        left[heavy] -= lacking
-    columns, shared, bounds = [], [], np.zeros(scramblings + 1, np.int64)
-    for scrambling, gifts in enumerate(sources):
-        for giver, mass in gifts:
+        heavy, light = waiting[-1], waiting.pop(0)
+        lacking = 1.0 / scramblings - left[light] if waiting else 0.0
+        for giver, mass in (light, left[light]), (heavy, lacking):
             if mass > 1e-12:
-                columns.append(members[giver])
-                shared.append(weights[members[giver]] / masses[giver] * mass)
-                bounds[scrambling + 1 :] += len(members[giver])
+                columns.append(order[members[giver]])
+                shared.append(weights[members[giver]] * (mass / masses[giver]))
+        bounds.append(sum(map(len, columns)))
+        left[heavy] -= lacking
     chosen, table = np.concatenate(columns), np.ones((1, 3))
     table[0, STOP] = len(chosen)
     states = parent.storage[: parent.sums.shape[1] - 1].take(chosen, axis=1)
-    return chosen, _Cloud(states, np.concatenate(shared).astype(np.float32), table, bounds)
+    return chosen, _Cloud(states, np.concatenate(shared, dtype=f32), table, np.array(bounds))
 
 
-@kernel
-def _resample(
-    states: Array,
-    weights: Array,
-    chunks: Array,
-    bounds: Array,
-    scrambling: int,
-    centre: Array,
-    matrix: Array,
-    offset: float,
-    particles: int,
-    ancestors: Array,
-    log_weights: Array,
-) -> None:
-    """One scrambling's ancestors, in Hilbert order, and the log weights that its children start with.
+@inlined
+def _favour(distances: Array, axes: int) -> None:
+    """Overwrite each squared distance with the factor by which that parent's children are multiplied.
 
     Sobol points integrate the middle of a cloud almost exactly, and leave the error in the tails, where a
     surprising observation finds few particles. So outlying parents get more children, of less weight each.
     """
-    start, stop = bounds[scrambling], bounds[scrambling + 1]
-    favour, tilted = np.empty(stop - start, np.float32), np.empty(stop - start, np.float32)
-    order = hilbert.sort_cloud(states, start, centre, matrix, favour)
-    tilt = np.float32(_TILT / max(len(matrix), 4))
-    for j in range(len(favour)):
-        root = ONE + tilt * favour[j]
-        favour[j] = root * root if root * root < _MOST_FAVOUR else _MOST_FAVOUR
+    tilt = f32(_TILT / max(axes, 4))
+    for j in range(len(distances)):
+        root = ONE + tilt * distances[j]
+        distances[j] = root * root if root * root < _MOST_FAVOUR else _MOST_FAVOUR
+
+
+@inlined
+def _favoured_weights(weights: Array, chunks: Array, start: int, favour: Array, out: Array) -> None:
+    """The share of the whole cloud's weight that each column from `start` has, times its favour."""
     unit, low = 1.0 / selection.total(chunks[:, MASS]), start
     for chunk in range(len(chunks)):
-        high = min(int(chunks[chunk, STOP]), stop)
+        high = min(int(chunks[chunk, STOP]), start + len(out))
         if low < high:
-            scale = np.float32(chunks[chunk, SCALE] * unit)
-            plain, factors, out = weights[low:high], favour[low - start :], tilted[low - start :]
+            scale = f32(chunks[chunk, SCALE] * unit)
+            plain, factors, product = weights[low:high], favour[low - start :], out[low - start :]
             for j in range(len(plain)):
-                out[j] = plain[j] * scale * factors[j]
+                product[j] = plain[j] * scale * factors[j]
             low = high
-    in_order, table = np.empty_like(tilted), np.empty((1, 3))
-    for j in range(len(order)):
-        in_order[j] = tilted[order[j]]
-    mass = selection.total(in_order)
-    table[0, STOP], table[0, SCALE], table[0, MASS] = len(order), 1.0, mass
-    selection.systematic(in_order, table, 0, len(ancestors), offset, ancestors)
-    for j in range(len(ancestors)):
-        parent = order[ancestors[j]]
-        ancestors[j], log_weights[j] = start + parent, favour[parent]
-    log_share = np.float32(np.log(mass * particles / len(ancestors)))
-    for j in range(len(ancestors)):
-        log_weights[j] = log_share - log(log_weights[j])
+
+
+@kernel
+def _resample(
+    states: Array, weights: Array, chunks: Array, parent_bounds: Array,
+    centre: Array, matrix: Array, key: int, level: int, batch: int, batches: int,
+    bounds: Array, all_ancestors: Array, all_log_weights: Array,
+) -> None:  # fmt: skip
+    """For one batch of scramblings: ancestors in Hilbert order, and the log weights that children inherit."""
+    # As plain constants, these would have numba compile a second copy of the kernels that take them.
+    purpose: Any = np.int64(RESAMPLE)
+    first: Any = np.int64(0)
+    table = np.ones((1, 3))
+    for scrambling in range(batch, len(bounds) - 1, batches):
+        start, count = parent_bounds[scrambling], parent_bounds[scrambling + 1] - parent_bounds[scrambling]
+        favour, favoured, in_order = np.empty(count, f32), np.empty(count, f32), np.empty(count, f32)
+        order = hilbert.sort_cloud(states, start, centre, matrix, favour)
+        _favour(favour, len(matrix))
+        _favoured_weights(weights, chunks, start, favour, favoured)
+        for j in range(count):
+            in_order[j] = favoured[order[j]]
+        table[0, STOP], table[0, MASS] = count, selection.total(in_order)
+
+        low, high = bounds[scrambling], bounds[scrambling + 1]
+        ancestors, log_weights = all_ancestors[low:high], all_log_weights[low:high]
+        offset = uniform(key, level, purpose, scrambling)
+        selection.systematic(in_order, table, first, len(ancestors), offset, ancestors)
+        for j in range(len(ancestors)):
+            parent = order[ancestors[j]]
+            ancestors[j], log_weights[j] = start + parent, favour[parent]
+        log_share = f32(np.log(table[0, MASS] * bounds[-1] / len(ancestors)))
+        for j in range(len(ancestors)):
+            log_weights[j] = log_share - log(log_weights[j])

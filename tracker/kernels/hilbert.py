@@ -7,10 +7,10 @@ along the Hilbert curve is its key (Skilling, 2004), and a radix sort orders the
 from typing import Any
 
 import numpy as np
-from numpy import float32, int32, uint32
+from numpy import float32, int32, uint32, uint64
 from numpy.typing import NDArray
 
-from tracker.kernels.compiling import inlined, kernel
+from tracker.kernels.compiling import brief_kernel, inlined, kernel
 from tracker.kernels.maths import ONE, exp
 
 Array = NDArray[Any]
@@ -25,19 +25,30 @@ _RADIX_BITS = 11
 _LOGISTIC_SLOPE = 0.9  # Half of what would give cells equal mass: most of the error is in the tails.
 
 
+@brief_kernel
 def whitening(cov: Array) -> Array:
     """A float32 matrix (axes, rows) that gives a cloud about unit spread along each axis.
 
-    Rows that do not vary get no axis. A ridge keeps the axes close to the rows, and keeps a direction in
-    which the cloud is very thin from taking as many cells as its length does.
+    It is the inverse Cholesky factor, found by Gram-Schmidt. Rows that do not vary get no axis, and a ridge
+    keeps a direction in which the cloud is very thin from taking as many cells as its length does.
     """
-    spread = np.sqrt(cov.diagonal())
-    rows = np.flatnonzero((spread > 1e-30) & (spread < 1e30))[:MAX_DIMENSIONS]
-    matrix = np.zeros((max(len(rows), 1), len(cov)), float32)
-    scale = 1.0 / spread[rows]
-    sizes, axes = np.linalg.eigh(cov[rows[:, None], rows] * scale * scale[:, None])
-    matrix[: len(rows), rows] = axes * np.sqrt((1 + _RIDGE) / (abs(sizes) + _RIDGE)) @ axes.T * scale
-    return matrix
+    rows, axes = len(cov), 0
+    matrix = np.zeros((min(rows, MAX_DIMENSIONS), rows), float32)
+    for row in range(rows):
+        if axes < len(matrix) and 1e-60 < cov[row, row] < 1e60:
+            direction, variance = np.zeros(rows), cov[row, row]
+            direction[row] = 1.0
+            for earlier in range(axes):
+                overlap = 0.0
+                for other in range(row):
+                    overlap += matrix[earlier, other] * cov[other, row] / (1.0 + _RIDGE)
+                for other in range(row):
+                    direction[other] -= overlap * matrix[earlier, other]
+                variance -= overlap * overlap
+            for other in range(row + 1):
+                matrix[axes, other] = direction[other] / np.sqrt(max(variance, 0.01 * cov[row, row]))
+            axes += 1
+    return matrix[: max(axes, 1)]
 
 
 def hilbert_order(states: Array) -> NDArray[uint32]:
@@ -54,7 +65,7 @@ def _whiten(states: Array, start: int, centre: Array, factors: Array, out: Array
     out[:] = 0
     for row in range(len(factors)):
         values, middle, factor = states[row, start : start + len(out)], centre[row], factors[row]
-        for j in range(len(out)):
+        for j in range(len(out) if factor else 0):
             out[j] += factor * float32(values[j] - middle)
 
 
@@ -74,6 +85,12 @@ def _ordered_bits(white: Array, out: Array) -> None:
         out[j] = bits ^ (bits >> 31 | -(2**31))
 
 
+@inlined
+def _all_ones_if_clear(word: uint32, bit: uint32) -> uint32:
+    """A comparison would be widened to 64 bits, and halve the vector."""
+    return uint32(int32((word & bit) - uint32(1)) >> 31)
+
+
 @kernel
 def hilbert_keys(cells: NDArray[uint32], bits: int, keys: NDArray[uint32]) -> None:
     """Fill `keys` with each cell's place along the curve, overwriting `cells`. Dimensions x bits <= 32."""
@@ -84,16 +101,16 @@ def hilbert_keys(cells: NDArray[uint32], bits: int, keys: NDArray[uint32]) -> No
         bit, below = uint32(1 << level), uint32((1 << level) - 1)
         # Each digit joins the key, and reflects or swaps the finer digits into its sub-cube's frame.
         for j in range(count):
-            high = (first[j] & bit) != 0
-            keys[j] = keys[j] << uint32(1) | uint32(high)
-            first[j] ^= below if high else uint32(0)
+            low = _all_ones_if_clear(first[j], bit)
+            keys[j] = keys[j] + keys[j] + uint32(1) + low
+            first[j] ^= below & ~low
         for axis in range(1, dimensions):
             row = cells[axis]
             for j in range(count):
-                high = uint32(row[j] & bit) != 0
-                keys[j] = keys[j] << uint32(1) | uint32(high)
-                swapped = uint32(0) if high else uint32((first[j] ^ row[j]) & below)
-                first[j] ^= below if high else swapped
+                low = _all_ones_if_clear(row[j], bit)
+                keys[j] = keys[j] + keys[j] + uint32(1) + low
+                swapped = (first[j] ^ row[j]) & below & low
+                first[j] ^= below & ~low | swapped
                 row[j] ^= swapped
     for j in range(count):
         key = keys[j]
@@ -108,24 +125,25 @@ def radix_order(keys: NDArray[uint32], low_bit: int, high_bit: int) -> NDArray[u
     count = len(keys)
     passes = (high_bit - low_bit + _RADIX_BITS - 1) // _RADIX_BITS
     width = (high_bit - low_bit + passes - 1) // passes
-    order, spare = np.empty(count, uint32), np.empty(count, uint32)
-    places = np.empty(1 << width, uint32)
+    pairs, spare = np.empty(count, uint64), np.empty(count, uint64)
+    places, order = np.empty(1 << width, uint32), np.empty(count, uint32)
     for j in range(count):
-        order[j] = j
+        pairs[j] = uint64(keys[j]) << uint64(32) | uint64(j)
     for shift in range(low_bit, high_bit, width):
-        down, mask = uint32(shift), uint32((1 << min(width, high_bit - shift)) - 1)
+        down, mask = uint64(32 + shift), uint64((1 << min(width, high_bit - shift)) - 1)
         places[:] = 0
         for j in range(count):
-            places[keys[j] >> down & mask] += uint32(1)
+            places[pairs[j] >> down & mask] += uint32(1)
         total = 0
         for digit in range(len(places)):
             places[digit], total = total, total + places[digit]
         for j in range(count):
-            index = order[j]
-            digit = keys[index] >> down & mask
-            spare[places[digit]] = index
-            places[digit] += uint32(1)
-        order, spare = spare, order
+            pair = pairs[j]
+            place = places[pair >> down & mask]
+            places[pair >> down & mask], spare[place] = place + uint32(1), pair
+        pairs, spare = spare, pairs
+    for j in range(count):
+        order[j] = uint32(pairs[j])
     return order
 
 
