@@ -31,9 +31,9 @@ REPRODUCTIONS = {
     ),
     "variance-coverage": Reproduction("olsson_douc:coverage", 150, 5, "Failure rate of 95% intervals"),
     "sqmc-nonlinear": Reproduction("gerber_chopin:nonlinear", 50, 5, "SQMC's gain, nonlinear model"),
-    "sqmc-volatility": Reproduction("gerber_chopin:volatility", 30, 3, "SQMC's gain, volatility model"),
-    "sqmc-neural": Reproduction("gerber_chopin:neural", 60, 5, "SQMC's gain, neural decoding"),
-    "sqmc-pmmh": Reproduction("gerber_chopin:pmmh_acceptance", 4, 2, "PMMH acceptance under SMC and SQMC"),
+    "sqmc-volatility": Reproduction("gerber_chopin:volatility", 20, 3, "SQMC's gain, volatility model"),
+    "sqmc-neural": Reproduction("gerber_chopin:neural", 50, 5, "SQMC's gain, neural decoding"),
+    "sqmc-pmmh": Reproduction("gerber_chopin:pmmh_acceptance", 3, 2, "PMMH acceptance under SMC and SQMC"),
     "kunsch-variances": Reproduction("kunsch:variances", 1000, 30, "Variances of filters and resamplers"),
 }
 _LISTING = "\b\nNames, with their default runs:\n" + "\n".join(

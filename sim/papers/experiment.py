@@ -46,6 +46,7 @@ class Panel(NamedTuple):
     series: Sequence[Series]
     log_columns: bool = True
     log_values: bool = True
+    mark: tuple[str, float] | None = None  # A named level to draw across the plot.
 
 
 class Result(NamedTuple):

@@ -10,10 +10,11 @@ from sim.papers.kalman import LinearGaussian
 from tracker.filters import SMC, AcceptRejectFilter, AuxiliaryFilter, resampling
 from tracker.filters.chain import Engine
 from tracker.filters.model import Array
+from tracker.filters.smc import Resampler
 
 MODEL = LinearGaussian.scalar(0.9, 0.5, 1.0)
 _PARTICLES, _STEPS = 500, 10
-_RESAMPLERS: dict[str, resampling.Resampler] = {
+_RESAMPLERS: dict[str, Resampler] = {
     "multinomial": resampling.multinomial,
     "residual": resampling.residual,
     "stratified": resampling.stratified,

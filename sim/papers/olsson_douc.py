@@ -75,7 +75,7 @@ def coverage(effort: Effort) -> Result:
         Series("lag 18", *mean(spans[..., 0]), [None] * 6 + [None if effort.quick else 5.5]),
         Series("Chan-Lai", *mean(spans[..., 1])),
     ]
-    panel = Panel("Intervals that miss, %", "steps", columns, series, log_values=False)
+    panel = Panel("Intervals that miss, %", "steps", columns, series, log_values=False, mark=("exact", 5))
     return Result([panel], f"N = {particles:,}. Exact intervals would miss 5%.")
 
 
@@ -116,8 +116,9 @@ def _against_lag(
         Series("standard deviation", spread, error / (2 * spread), printed_spreads),
     ]
     reference, reference_error = variance(particles**0.5 * runs[:, 0])
+    mark = "brute force", float(reference)
     return Result(
-        [Panel("Estimates of N x variance at step 600", "lag", _LAGS, series, log_values=False)],
+        [Panel("Estimates of N x variance at step 600", "lag", _LAGS, series, log_values=False, mark=mark)],
         f"N = {particles:,}. Lag 600 is Chan-Lai. Brute force over the same runs gives "
         f"{reference:.2f} ± {reference_error:.2f} ({printed_reference} on the paper's data).",
     )

@@ -5,6 +5,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from sim.papers.experiment import Panel, Result, Series
 
@@ -50,8 +52,6 @@ def _measured(value: float, error: float) -> str:
 
 
 def plot(result: Result, title: str, path: Path) -> None:
-    from matplotlib.figure import Figure
-
     figure = Figure(figsize=(max(4.4 * len(result.panels), 7), 4.2), layout="constrained")
     figure.suptitle(title)
     for axes, panel in zip(
@@ -74,6 +74,8 @@ def _draw(axes: Any, panel: Panel) -> None:
             axes.plot(
                 places, np.array(series.paper, float), marker="x", label=f"{series.label}, paper", **style
             )
+    if panel.mark:
+        axes.axhline(panel.mark[1], color="black", linewidth=0.8, label=panel.mark[0])
     if panel.log_columns and not named:
         axes.set_xscale("log")
     if len(places) <= _LONGEST_ROW or named:
@@ -84,6 +86,10 @@ def _draw(axes: Any, panel: Panel) -> None:
             label.set(rotation=30, horizontalalignment="right", rotation_mode="anchor")
     if panel.log_values:
         axes.set_yscale("log")
+        low, high = axes.get_ylim()
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 1000 * low else (1,)))
+        axes.yaxis.set_major_formatter("{x:,g}")
+        axes.tick_params(axis="y", which="minor", labelleft=False)
     else:
         axes.set_ylim(bottom=0)
     axes.set_title(panel.title, fontsize="medium")

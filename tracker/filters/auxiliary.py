@@ -10,7 +10,8 @@ import numpy as np
 from tracker.filters.chain import Chain, Chooser, Engine, VarianceLag
 from tracker.filters.level import Level
 from tracker.filters.model import Array, Model
-from tracker.filters.resampling import Resampler, systematic
+from tracker.filters.resampling import systematic
+from tracker.filters.smc import Resampler
 
 
 class LookAheadModel(Model, Protocol):

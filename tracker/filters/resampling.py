@@ -4,14 +4,10 @@ Each takes non-negative weights of any scale, a count and a NumPy generator, and
 indices in rising order. Particle j is chosen count x (its share of the weight) times on average.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 from numpy.random import Generator
 
 from tracker.filters.model import Array
-
-Resampler = Callable[[Array, int, Generator], Array]
 
 
 def multinomial(weights: Array, count: int, random: Generator) -> Array:
