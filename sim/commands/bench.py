@@ -7,6 +7,8 @@ import click
 # Each name is a click command in sim/benchmarks/NAME.py. They load on demand.
 _BENCHMARKS = (
     "accuracy",
+    "cluster",
+    "daemon",
     "dashboard",
     "error",
     "peers",

@@ -52,6 +52,11 @@ class Keeper:
         self._prints = bytearray()
         self._latest = float("-inf")
 
+    @property
+    def is_anytime(self) -> bool:
+        """Whether more work would improve the newest estimate. SMC and SQMC draw once."""
+        return self.config.filter.engine == "simcmc" and not self.track.falling_back
+
     def has_seen(self, bearing: Bearing) -> bool:
         """Whether an equal bearing came lately. A restarted counter repeats `seq`, but not the time."""
         return bearing.time <= self._latest and _fingerprint(bearing) in self._prints

@@ -88,7 +88,8 @@ class Lane:
             action(turn)
             if not self.keeper.used and not self.queue and not turn.closed:
                 self.close(turn, "unused")
-            self.memory_bytes = self.keeper.track.memory_bytes
+            if not turn.arrivals or self.keeper.used % 8 == 1:
+                self.memory_bytes = self.keeper.track.memory_bytes
         except Exception as error:
             turn.failure = error
             self._work = 0
@@ -96,8 +97,11 @@ class Lane:
         turn.cpu_s = time.thread_time() - started
         return turn
 
-    def take(self, turn: Turn, budget: int, share_bytes: float) -> None:
-        """Track the turn's arrivals, and answer at once unless more are waiting."""
+    def take(self, turn: Turn, budget: int, share_bytes: float, will_refine: bool) -> None:
+        """Track the turn's arrivals, and answer at once unless more are waiting.
+
+        Without `will_refine` that answer is the final, which saves making the same estimate twice.
+        """
         waiting = len(turn.arrivals) + len(self.queue)
         for arrival in turn.arrivals:
             waiting -= 1
@@ -110,13 +114,13 @@ class Lane:
                 self.fit(turn, share_bytes)
             affordable = min(budget, self.keeper.cap)
             self._step(turn, Take(self.name, self._work, arrival.at, bearing, affordable, waiting))
-        self._answer(turn)
+        self._answer(turn, will_refine)
 
     def release(self, turn: Turn, budget: int) -> None:
         if self.keeper.timeline.hold_s is not None:
             self.held_at = None
             self._step(turn, Release(self.name, self._work, min(budget, self.keeper.cap)))
-            self._answer(turn)
+            self._answer(turn, will_refine=True)
 
     def refine(self, turn: Turn, refresh_s: float, is_wanted: Callable[[], bool]) -> None:
         """Add particles in slices, until the track rests, a bearing comes, or it is another's turn."""
@@ -178,7 +182,7 @@ class Lane:
         turn.records.append(Close(self.name, 0, reason))
         turn.closed = reason
 
-    def _answer(self, turn: Turn) -> None:
+    def _answer(self, turn: Turn, will_refine: bool) -> None:
         now = time.monotonic()
         if not self.keeper.timeline.held:
             self.held_at = None
@@ -186,18 +190,15 @@ class Lane:
             self.held_at = now
         if turn.effects.used:
             self.used_at, self.owes_final, self._is_refined = now, True, False
-            if not self.queue:
-                self._answer_newest(turn)
-
-    def _answer_newest(self, turn: Turn) -> None:
-        track = self.keeper.track
-        estimate = track.estimate()
-        if estimate.engine == "simcmc":
-            self._publish(turn, estimate)
-            spread = estimate.cov[0][0] + estimate.cov[1][1]
-            self.error = math.sqrt((estimate.mc_var.x + estimate.mc_var.y) / spread) if spread > 0 else 1.0
-        else:
-            self.finish(turn)  # The other engines have nothing to add.
+            if self.queue:
+                return
+            if will_refine and self.keeper.is_anytime:
+                estimate = self.keeper.track.estimate()
+                self._publish(turn, estimate)
+                spread = estimate.cov[0][0] + estimate.cov[1][1]
+                self.error = math.sqrt((estimate.mc_var.x + estimate.mc_var.y) / spread) if spread else 1.0
+            else:
+                self.finish(turn)
 
     def _step(self, turn: Turn, step: Step) -> None:
         effects = turn.effects

@@ -16,6 +16,7 @@ from tracker.service.logs import Throttle, event
 from tracker.service.source import SensorHealth
 
 LATENCY_BOUNDS_S = (0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0, 5.0, 10.0)
+_AWAITED = 32
 _SENSORS_SHOWN = 64
 _TRACKS_SHOWN_WITHOUT_LANE = 256
 
@@ -26,6 +27,7 @@ class _Sensor:
     time: float = float("-inf")
     seq: int | None = None
     lost: int = 0
+    awaited: tuple[int, ...] = ()  # The latest missing numbers, which may only have been overtaken.
 
 
 @dataclass(slots=True)
@@ -127,8 +129,13 @@ class Ledger:
     def _follow_seq(self, sensor: _Sensor, bearing: Bearing, seq: int) -> None:
         if sensor.seq is not None:
             if seq <= sensor.seq and bearing.time <= sensor.time:
+                if seq in sensor.awaited:
+                    sensor.awaited = tuple(number for number in sensor.awaited if number != seq)
+                    sensor.lost -= 1
+                    self.lost -= 1
                 return  # A repeat, or one that was overtaken. A lower count at a later time is a restart.
             if (missing := seq - sensor.seq - 1) > 0:
+                sensor.awaited = (*sensor.awaited, *range(sensor.seq + 1, seq)[-_AWAITED:])[-_AWAITED:]
                 sensor.lost += missing
                 self.lost += missing
                 message = f"Sensor {bearing.sensor!r}: seq went from {sensor.seq} to {seq}; {missing} missing"

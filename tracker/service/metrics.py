@@ -37,7 +37,6 @@ class Metrics(Collector):
             ("received", "Messages received", ledger.received),
             ("accepted", "Bearings used by a track", ledger.accepted),
             ("late", "Bearings inserted before a track's newest time", ledger.late),
-            ("lost", "Bearings missing from a sensor's seq", ledger.lost),
         ):
             yield CounterMetricFamily(f"tracker_bearings_{name}", meaning, count)
         refused = dict.fromkeys(_USUAL_CAUSES, 0) | ledger.refused
@@ -66,6 +65,7 @@ class Metrics(Collector):
         yield _labelled(GaugeMetricFamily, "tracks", "Tracks, by their newest estimate", "engine", engines)
         yield _labelled(GaugeMetricFamily, "input_up", "1 if connected", "input", service.inputs())
         for name, meaning, value in (
+            ("bearings_missing", "Gaps in sensors' seq, less what came later", ledger.lost),
             ("queue_depth", "Bearings waiting to be tracked", scheduler.queued),
             ("particles", "Particles in all tracks' newest estimates", sum(lane.particles for lane in lanes)),
             ("track_memory_bytes", "Memory held by tracks", sum(lane.memory_bytes for lane in lanes)),

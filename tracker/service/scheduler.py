@@ -25,7 +25,7 @@ _PUMP_S = 0.003  # The loop returns to its sockets this often.
 _INLINE_PROPOSALS = 8192
 _AGEING_S = 0.05
 _BUSY_LOOP = 0.35  # Above this share of a core, the loop counts as one of the threads.
-_FULL_LOOP = 0.85
+_FULL_LOOP = 0.6  # Above this, refinement would delay first estimates by contending for the GIL.
 
 
 class Scheduler:
@@ -219,7 +219,7 @@ class Scheduler:
 
     def _serve(self, lane: Lane) -> None:
         budget = self._budget(lane)
-        is_light = lane.engine == "simcmc" or min(budget, lane.keeper.cap) <= _INLINE_PROPOSALS
+        is_light = lane.keeper.is_anytime or min(budget, lane.keeper.cap) <= _INLINE_PROPOSALS
         if (lane.errands or not is_light) and self._running >= self._threads:
             self._without_thread[lane] = None
             return
@@ -229,7 +229,7 @@ class Scheduler:
             return
         count = min(len(lane.queue), _BEARINGS_A_TURN if is_light else 1)
         turn.arrivals = [lane.queue.popleft() for _ in range(count)]
-        action = partial(lane.take, budget=budget, share_bytes=self._share_bytes)
+        action = partial(lane.take, budget=budget, share_bytes=self._share_bytes, will_refine=self.load < _FULL_LOOP)
         if is_light:
             self._settle(lane.run(turn, action))
             if self.load > _BUSY_LOOP:
@@ -241,7 +241,7 @@ class Scheduler:
         """Give each free thread to the track with the largest error, weighted by its wait."""
         threads = self._threads
         if self.load > _BUSY_LOOP:
-            threads = 0 if self.load > _FULL_LOOP else max(threads - 1, 1)
+            threads = 0 if self.load >= _FULL_LOOP else max(threads - 1, 1)
         while self._refinable and self._running < threads:
             now = time.monotonic()
             lane = max(

@@ -134,9 +134,10 @@ class Timeline(msgspec.Struct):
         if wrong or (self._is_live and not punctual):
             return False
         self.behind.append(timed)
-        count = len(self.behind)
+        count, sensors = len(self.behind), {other.bearing.sensor for other in self.behind}
+        is_false_start = self.used <= 2 and (len(sensors) >= 2 or self.users.keys() <= sensors)
         return (
-            (count >= 3 and (self.used <= 2 or (punctual and not self._is_live)))
+            (count >= 3 and (is_false_start or (punctual and not self._is_live)))
             or (count >= _RUN and timed.at - self.heard_at > self._patience_s)
             or count >= MAX_WAITING
         )
