@@ -56,11 +56,15 @@ def _throughput(count: int, bearings: list[Bearing]) -> float:
 def _scaling() -> None:
     bearings = stations(1, tracks=200, length=300, rate=10.0, together=False).bearings
     one, two = _throughput(1, bearings), _throughput(2, bearings)
-    click.echo(f"scaling  200 tracks: one worker {one:,.0f} bearings/s, two {two:,.0f}: {two / one:.2f} times")
+    click.echo(
+        f"scaling  200 tracks: one worker {one:,.0f} bearings/s, two {two:,.0f}: {two / one:.2f} times"
+    )
 
 
 def _slow() -> None:
-    scenario = stations(1, tracks=_SLOW_TRACKS, length=None, rate=1 / _SLOW_GAP_S, arrivals="regular", together=False)
+    scenario = stations(
+        1, tracks=_SLOW_TRACKS, length=None, rate=1 / _SLOW_GAP_S, arrivals="regular", together=False
+    )
     stream = (bearing for bearing, _ in scenario.stream())
     with _cluster(1) as (url, workers, folder):
         empty, peak = _total(workers, MEMORY), 0.0

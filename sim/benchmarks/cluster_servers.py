@@ -18,7 +18,9 @@ from tracker.service.urls import escape_name
 
 
 def find_nats_server() -> str | None:
-    return shutil.which("nats-server", path=f"{Path(sys.executable).parent}{os.pathsep}{os.getenv('PATH', '')}")
+    return shutil.which(
+        "nats-server", path=f"{Path(sys.executable).parent}{os.pathsep}{os.getenv('PATH', '')}"
+    )
 
 
 def free_ports(count: int) -> list[int]:
@@ -53,7 +55,9 @@ class NatsServers:
             text += f'jetstream {{ store_dir: "{folder / f"n{index}"}" }}\n'
             if count > 1:
                 others = ", ".join(f'"nats://127.0.0.1:{route}"' for route in routes)
-                text += f'cluster {{ name: tracker, listen: "127.0.0.1:{routes[index]}", routes: [{others}] }}\n'
+                text += (
+                    f'cluster {{ name: tracker, listen: "127.0.0.1:{routes[index]}", routes: [{others}] }}\n'
+                )
             (folder / f"n{index}.conf").write_text(text)
             command = [program, "-c", str(folder / f"n{index}.conf"), "-l", str(folder / f"n{index}.log")]
             self.processes.append(subprocess.Popen(command))

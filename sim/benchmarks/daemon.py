@@ -173,7 +173,7 @@ def _overload(stack: contextlib.ExitStack, rate: float, tracks: int) -> None:
     rig.play(recovery, socket=rig.pub)
     played = rig.play(after, socket=rig.pub)
     click.echo(
-        f"overload  {10 * rate:,.0f} bearings/s for 10 s into a SUB, which cannot push back: used "
+        f"overload  {10 * rate:,.0f} bearings/s for 10 s into a SUB (no backpressure): used "
         f"{metrics[ACCEPTED]:,.0f}, shed {metrics[_SHED]:,.0f}, uncounted "
         f"{sent - metrics[ACCEPTED] - metrics[_SHED]:,.0f}; {metrics[MEMORY] / 1e6:.0f} MB; "
         f"caught up {max(seconds - 10, 0):.1f} s later\n"
@@ -187,8 +187,12 @@ _PARTS = ("start", "latency", "rest", "memory", "load", "overload")
 
 @click.command()
 @click.argument("parts", nargs=-1, type=click.Choice(_PARTS))
-@click.option("--duration", type=click.FloatRange(1), default=30.0, show_default=True, help="Of load, in seconds.")
-@click.option("--rate", type=click.FloatRange(10), default=2000.0, show_default=True, help="Bearings a second.")
+@click.option(
+    "--duration", type=click.FloatRange(1), default=30.0, show_default=True, help="Of load, in seconds."
+)
+@click.option(
+    "--rate", type=click.FloatRange(10), default=2000.0, show_default=True, help="Bearings a second."
+)
 @click.option("--tracks", type=click.IntRange(1, 4096), default=100, show_default=True)
 def daemon(parts: tuple[str, ...], duration: float, rate: float, tracks: int) -> None:
     """Measure `tracker run` from outside. With no part named, all of them run. Needs Linux."""

@@ -22,7 +22,9 @@ ACCEPTED = "tracker_bearings_accepted_total"
 
 
 def start(tmp_path, *options, **others):
-    return TrackerProcess("run", "--config", config_file(tmp_path), "--listen", "tcp://127.0.0.1:0", *options, **others)
+    return TrackerProcess(
+        "run", "--config", config_file(tmp_path), "--listen", "tcp://127.0.0.1:0", *options, **others
+    )
 
 
 def send(daemon, messages):
@@ -70,7 +72,10 @@ def test_out_is_added_to_and_the_journal_replays_from_the_command_line(tmp_path)
 @pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux's prlimit")
 def test_a_full_disk_stops_it_with_a_message_and_an_intact_journal(tmp_path):
     stream, journal = bearings(100), tmp_path / "journal"
-    with start(tmp_path, "--journal", journal, stdout=subprocess.PIPE) as daemon, daemon.process.stdout as out:
+    with (
+        start(tmp_path, "--journal", journal, stdout=subprocess.PIPE) as daemon,
+        daemon.process.stdout as out,
+    ):
         send(daemon, stream[:10])
         wait_for(lambda: daemon.metrics()[ACCEPTED] == 10, "the bearings")
         resource.prlimit(daemon.process.pid, resource.RLIMIT_FSIZE, (10_000, 10_000))
@@ -96,7 +101,9 @@ def test_a_full_disk_stops_it_with_a_message_and_an_intact_journal(tmp_path):
     ],
 )
 def test_bad_usage_exits_2_with_the_cause(arguments, cause):
-    done = subprocess.run([sys.executable, "-m", "tracker", *arguments], capture_output=True, text=True, timeout=60)
+    done = subprocess.run(
+        [sys.executable, "-m", "tracker", *arguments], capture_output=True, text=True, timeout=60
+    )
     assert (done.returncode, cause in done.stderr, "Traceback" in done.stderr) == (2, True, False)
 
 

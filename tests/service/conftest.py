@@ -43,6 +43,13 @@ def certificate(tmp_path_factory, missing_program):
         missing_program("openssl")
     folder = tmp_path_factory.mktemp("tls")
     request = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -subj /CN=test"
-    names = ["-addext", "subjectAltName=IP:127.0.0.1", "-keyout", folder / "key.pem", "-out", folder / "cert.pem"]
+    names = [
+        "-addext",
+        "subjectAltName=IP:127.0.0.1",
+        "-keyout",
+        folder / "key.pem",
+        "-out",
+        folder / "cert.pem",
+    ]
     subprocess.run([*request.split(), *names], check=True, capture_output=True)
     return folder / "cert.pem", folder / "key.pem"

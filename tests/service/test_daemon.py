@@ -192,8 +192,12 @@ def test_idle_time_goes_first_to_the_largest_error_and_then_to_all():
         return heard
 
     heard = asyncio.run(run())
-    refined = [estimate.track for index, estimate in enumerate(heard) if estimate.track in {e.track for e in heard[:index]}]
-    assert [track for track in refined if track != "easy"][0] == "hard"
+    refined = [
+        estimate.track
+        for index, estimate in enumerate(heard)
+        if estimate.track in {e.track for e in heard[:index]}
+    ]
+    assert next(track for track in refined if track != "easy") == "hard"
     assert [final.particles for final in heard.finals] == [32_768] * 3
 
 

@@ -28,8 +28,7 @@ def contents(folder):
 def test_restarts_resume_every_track_and_replay_to_the_same_bytes(tmp_path, checkpoint_mb):
     config, finals = small_config(journal={"checkpoint_mb": checkpoint_mb}), []
     for part in (STREAM[:20], STREAM[15:40], STREAM[40:]):
-        daemon, heard = track_live(part, config, gap_s=0.003, journal=tmp_path)
-        finals += heard.finals
+        finals += track_live(part, config, gap_s=0.003, journal=tmp_path)[1].finals
     assert sorted((final.track, final.time) for final in finals) == sorted(keys(STREAM))
     assert replayed(tmp_path) == list(map(encode, finals))
     assert len(journal_lines(tmp_path, "open")) == 2
@@ -87,7 +86,9 @@ def test_a_torn_last_line_is_reported_and_left(tmp_path, caplog, tail):
     assert replayed(tmp_path) == list(map(encode, finals))
 
 
-@pytest.mark.parametrize("damage", [lambda data: data[:-100], lambda data: data[:900] + b"?" + data[901:], bytes.lower])
+@pytest.mark.parametrize(
+    "damage", [lambda data: data[:-100], lambda data: data[:900] + b"?" + data[901:], bytes.lower]
+)
 def test_a_damaged_checkpoint_is_reported_and_the_journal_used(tmp_path, caplog, damage):
     finals = track_live(STREAM[:30], journal=tmp_path)[1].finals
     (checkpoint,) = tmp_path.glob("checkpoint-*")
@@ -138,7 +139,9 @@ def test_nothing_is_acknowledged_before_it_is_on_disk(tmp_path, monkeypatch):
     async def run():
         async with Daemon(small_config(), journal=tmp_path) as daemon:
             for count, bearing in enumerate(bearings(30), 1):
-                daemon._receive_mqtt(encode(bearing), "test", lambda count=count: order.append(("ack", count)))
+                daemon._receive_mqtt(
+                    encode(bearing), "test", lambda count=count: order.append(("ack", count))
+                )
                 await asyncio.sleep(0.002)
 
     monkeypatch.setattr(os, "fsync", noting_fsync)
@@ -174,7 +177,9 @@ def test_segments_older_than_the_retention_go(tmp_path):
     assert (tmp_path / "notes.txt").exists()
 
 
-@pytest.mark.parametrize("change", [{"filter": {"engine": "smc", "window": 3}}, {"motion": {"model": "manoeuvring", "q": None}}])
+@pytest.mark.parametrize(
+    "change", [{"filter": {"engine": "smc", "window": 3}}, {"motion": {"model": "manoeuvring", "q": None}}]
+)
 def test_tracks_go_on_under_new_settings_and_replay_follows(tmp_path, change):
     finals = track_live(STREAM[:30], journal=tmp_path)[1].finals
     daemon, heard = track_live(STREAM[30:], small_config(**change), 0.002, journal=tmp_path)

@@ -111,7 +111,9 @@ def test_a_clock_that_is_set_back_starts_the_track_again():
 
 
 def test_an_old_backlog_does_not_pull_a_live_track_back():
-    run = Run(steady(0, 30, NOW) + [("c", NOW - 5000 + time, 40) for time in range(300)] + steady(41, 50, NOW))
+    run = Run(
+        steady(0, 30, NOW) + [("c", NOW - 5000 + time, 40) for time in range(300)] + steady(41, 50, NOW)
+    )
     assert not run.effects.restarted
     assert run.refused == {("c", "too_late"): 300}
 

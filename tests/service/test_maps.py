@@ -49,7 +49,9 @@ def test_cot_waits_for_a_server_that_starts_later():
         return heard.finals[0]
 
     final = asyncio.run(run())
-    assert float(ElementTree.fromstring(received).find("point").get("lon")) == pytest.approx(final.lon, abs=1e-6)
+    assert float(ElementTree.fromstring(received).find("point").get("lon")) == pytest.approx(
+        final.lon, abs=1e-6
+    )
 
 
 def test_a_track_on_a_plane_is_reported_not_mapped(plotter, caplog):

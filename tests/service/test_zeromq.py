@@ -52,7 +52,11 @@ def test_pull_sub_and_ipc_feed_one_daemon_and_pub_carries_two_frames(new_socket,
     stream, folder = bearings(20, tracks=3), tmp_path_factory.mktemp("ipc")
     parts = [[each for each in stream if each.track == f"target{number}"] for number in (1, 2, 3)]
     sensor, subscriber = new_socket(zmq.XPUB), new_socket(zmq.SUB)
-    listen = [ANY_PORT, f"ipc://{folder}/in", f"zmq+sub://127.0.0.1:{sensor.bind_to_random_port('tcp://127.0.0.1')}"]
+    listen = [
+        ANY_PORT,
+        f"ipc://{folder}/in",
+        f"zmq+sub://127.0.0.1:{sensor.bind_to_random_port('tcp://127.0.0.1')}",
+    ]
 
     async def run():
         async with Daemon(small_config(), listen=listen, publish=[ANY_PORT]) as daemon:
@@ -65,7 +69,9 @@ def test_pull_sub_and_ipc_feed_one_daemon_and_pub_carries_two_frames(new_socket,
             for bearing in parts[2]:
                 sensor.send_multipart([b"topic", encode(bearing)])
             await until(lambda: all(daemon.health(f"target{n}").sensors for n in (1, 2, 3)))
-            await until(lambda: sum(s.accepted for n in (1, 2, 3) for s in daemon.health(f"target{n}").sensors) == 60)
+            await until(
+                lambda: sum(s.accepted for n in (1, 2, 3) for s in daemon.health(f"target{n}").sensors) == 60
+            )
 
     asyncio.run(run())
     waiting = keys(stream)
@@ -131,7 +137,9 @@ def test_curve_admits_only_the_listed_keys(tmp_path, new_socket, caplog):
     (server, server_secret), (known, known_secret) = zmq.curve_keypair(), zmq.curve_keypair()
     (tmp_path / "server.key").write_bytes(server_secret + b"\n")
     (tmp_path / "sensor.key").write_bytes(known_secret)
-    config = small_config(zeromq={"secret_key_file": f"{tmp_path}/server.key", "allowed_keys": [known.decode()]})
+    config = small_config(
+        zeromq={"secret_key_file": f"{tmp_path}/server.key", "allowed_keys": [known.decode()]}
+    )
     sensor = small_config(zeromq={"secret_key_file": f"{tmp_path}/sensor.key", "server_key": server.decode()})
     stranger = small_config(zeromq={"server_key": server.decode()})
     stream, plain, subscriber = bearings(5), new_socket(zmq.PUSH), new_socket(zmq.SUB)
@@ -196,11 +204,19 @@ def _malformed_samples():
     """A seeded pool of messages that are each wrong by construction."""
     good = json.loads(encode(bearings(1)[0]))
     nested = st.recursive(st.none() | st.integers(), lambda inner: st.lists(inner, max_size=3), max_leaves=5)
-    no_number = st.booleans() | st.lists(nested, max_size=2) | st.sampled_from(["NaN", "-inf", "north", {}, 1e300])
-    numeric = st.sampled_from(["time", "bearing_deg", "sensor_x", "sensor_y", "sigma_deg", "heading_deg", "seq"])
+    no_number = (
+        st.booleans() | st.lists(nested, max_size=2) | st.sampled_from(["NaN", "-inf", "north", {}, 1e300])
+    )
+    numeric = st.sampled_from(
+        ["time", "bearing_deg", "sensor_x", "sensor_y", "sigma_deg", "heading_deg", "seq"]
+    )
     objects = st.one_of(
         st.builds(lambda key, value: good | {key: value}, numeric, no_number),
-        st.builds(lambda key, value: good | {key: value}, st.sampled_from(["track", "sensor"]), st.just([1]) | st.just("x" * 300)),
+        st.builds(
+            lambda key, value: good | {key: value},
+            st.sampled_from(["track", "sensor"]),
+            st.just([1]) | st.just("x" * 300),
+        ),
         st.sampled_from(["time", "bearing_deg", "sensor_x"]).map(lambda key: good | {key: None}),
         st.dictionaries(st.text("abc"), nested, max_size=3),
         nested,
@@ -211,7 +227,9 @@ def _malformed_samples():
         objects.map(lambda value: json.dumps(value).encode()),
         st.binary(max_size=20),
         st.integers(0, 80).map(lambda size: json.dumps(good).encode()[:size]),
-        st.integers(17, 8000).map(lambda depth: json.dumps(good).encode()[:-1] + b',"x":' + b"[" * depth + b"]" * depth + b"}"),
+        st.integers(17, 8000).map(
+            lambda depth: json.dumps(good).encode()[:-1] + b',"x":' + b"[" * depth + b"]" * depth + b"}"
+        ),
         st.integers(16_385, 30_000).map(lambda size: json.dumps(good).encode().ljust(size)),
     )
     samples = []
@@ -245,6 +263,13 @@ def test_100_000_malformed_messages_change_nothing(caplog):
 
     health, finals = asyncio.run(run())
     assert (health.accepted, sum(health.refused.values())) == (200, 100_000)
-    assert set(health.refused) >= {"not_json", "not_object", "too_deep", "too_large", "bad_value", "not_finite"}
+    assert set(health.refused) >= {
+        "not_json",
+        "not_object",
+        "too_deep",
+        "too_large",
+        "bad_value",
+        "not_finite",
+    }
     assert list(map(encode, finals)) == list(map(encode, track_live(good, config)[1].finals))
     assert len(caplog.records) < 500

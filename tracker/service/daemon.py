@@ -1,13 +1,12 @@
 """The daemon: any mix of inputs and outputs around the scheduler, with an optional journal."""
 
 import asyncio
-import hashlib
 import logging
 import socket
 import time
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import msgspec
 
@@ -17,7 +16,7 @@ from tracker.messages import Bearing, Estimate, check_bearing
 from tracker.service.base import Service, cancel
 from tracker.service.lane import Arrival, Lane, Turn
 from tracker.service.logs import event
-from tracker.service.urls import LISTEN_SCHEMES, MAP_SCHEMES, PUBLISH_SCHEMES, Url, parse_url
+from tracker.service.urls import LISTEN_SCHEMES, MAP_SCHEMES, PUBLISH_SCHEMES, parse_url
 from tracker.service.zeromq import Sockets, ZeromqInput, ZeromqOutput
 
 if TYPE_CHECKING:
@@ -48,7 +47,7 @@ class Daemon(Service):
         self._folder = None if journal is None else Path(journal).expanduser()
         self._journal: Journal | None = None
         self._zeromq: list[ZeromqInput] = []
-        self._links: dict[tuple[Any, ...], MqttLink] = {}
+        self._links: list[MqttLink] = []
         self._readers: list[asyncio.Task[None]] = []
         self._checkpointing: asyncio.Task[None] | None = None
         self._bound_at = 0.0
@@ -70,13 +69,11 @@ class Daemon(Service):
         await self.scheduler.drain()
 
     def inputs(self) -> dict[str, bool]:
-        brokered = {
-            name: link.is_connected for link in self._links.values() for name in link.filters.values()
-        }
+        brokered = {name: link.is_connected for link in self._links for name in link.filters.values()}
         return {reader.name: reader.is_connected for reader in self._zeromq} | brokered
 
     def _is_listening(self) -> bool:
-        return all(link.is_connected for link in self._links.values() if link.filters)
+        return all(link.is_connected for link in self._links if link.filters)
 
     async def _open(self) -> None:
         if self._folder is not None:
@@ -87,41 +84,31 @@ class Daemon(Service):
         sockets = Sockets(self.config.zeromq)
         self._closing.callback(sockets.close)
         for url in self._listen:
-            if url.scheme.startswith("mqtt"):
-                self._link(url).filters[url.path] = str(url)
+            if url.is_mqtt:
                 self.addresses.append(str(url))
             else:
                 self._zeromq.append(ZeromqInput(sockets, url, self._receive_zeromq))
                 self.addresses.append(self._zeromq[-1].name)
         for url in self._publish_urls:
-            self._open_output(url, sockets)
+            if url.scheme in MAP_SCHEMES:
+                from tracker.service.maps import MapOutput
+
+                self.outputs.append(MapOutput(url, self.ledger.throttle))
+            elif not url.is_mqtt:
+                self.outputs.append(ZeromqOutput(sockets, url))
+        if any(url.is_mqtt for url in self._listen + self._publish_urls):
+            self._open_mqtt()
         self._bound_at = time.monotonic()
         self.spawn(sockets.guard(self.ledger.throttle))
 
-    def _open_output(self, url: Url, sockets: Sockets) -> None:
-        if url.scheme in MAP_SCHEMES:
-            from tracker.service.maps import MapOutput
+    def _open_mqtt(self) -> None:
+        from tracker.service.mqtt import MqttOutput, open_links
 
-            self.outputs.append(MapOutput(url, self.ledger.throttle))
-        elif url.scheme.startswith("mqtt"):
-            from tracker.service.mqtt import MqttOutput
-
-            output = MqttOutput(url, self.ledger.throttle)
-            self._link(url).outputs.append(output)
-            self.outputs.append(output)
-        else:
-            self.outputs.append(ZeromqOutput(sockets, url))
-
-    def _link(self, url: Url) -> "MqttLink":
-        from tracker.service.mqtt import MqttLink
-
-        key = (url.scheme, url.host, url.port, url.username)
-        if key not in self._links:
-            # The same daemon must get the same session at its next start, and another daemon must not.
-            own = self._folder.resolve() if self._folder else [*map(str, self._listen + self._publish_urls)]
-            digest = hashlib.sha256(f"{socket.gethostname()} {own} {key}".encode()).hexdigest()
-            self._links[key] = MqttLink(url, self.config.mqtt, f"tracker{digest[:16]}", self._receive_mqtt)
-        return self._links[key]
+        outputs = [MqttOutput(url, self.ledger.throttle) for url in self._publish_urls if url.is_mqtt]
+        self.outputs += outputs
+        own = self._folder.resolve() if self._folder else [*map(str, self._listen + self._publish_urls)]
+        listen, identity = [url for url in self._listen if url.is_mqtt], f"{socket.gethostname()} {own}"
+        self._links = open_links(listen, outputs, self.config.mqtt, identity, self._receive_mqtt)
 
     async def _begin(self) -> None:
         for output in self.outputs:
@@ -133,7 +120,7 @@ class Daemon(Service):
             waits = reader.can_wait and self.config.limits.backpressure
             self._readers.append(self.spawn(reader.run(self.scheduler.room if waits else None)))
             self._readers.append(self.spawn(reader.watch()))
-        for link in self._links.values():
+        for link in self._links:
             self.spawn(link.run())
         for address in self.addresses:
             event(logging.INFO, "listening", f"Listening on {address}", url=address)
@@ -157,7 +144,7 @@ class Daemon(Service):
 
     async def _end(self) -> None:
         await cancel(*self._readers)
-        for link in self._links.values():
+        for link in self._links:
             link.is_taking = False
         deadline = time.monotonic() + _LAST_READ_S
         while time.monotonic() < deadline and sum(reader.read() for reader in self._zeromq):

@@ -1,7 +1,12 @@
-"""MQTT in and out: one connection for each broker, which returns by itself and keeps its session."""
+"""MQTT in and out, over connections that return by themselves and keep their session.
+
+Input and output have a connection each. On a shared one, the broker's acknowledgement of an estimate would
+wait behind a backlog of bearings, and output would starve just when there is most of it.
+"""
 
 import asyncio
 import contextlib
+import hashlib
 import logging
 import socket
 import time
@@ -26,7 +31,7 @@ Receive = Callable[[bytes, str, Callable[[], None] | None], None]
 """Takes a payload, the input's name, and what to call once the message is safe (None at QoS 0)."""
 
 RECEIVE_MAXIMUM = 1024  # A track must remember at least this many bearings, to know a redelivery.
-_PUBLISH_BATCH = 20  # mosquitto lets a client have this many in flight.
+_BATCH = 200
 _UNSUPPORTED_VERSION = 132
 _QUIET = logging.Logger("tracker.mqtt", logging.CRITICAL)
 
@@ -35,6 +40,7 @@ class MqttOutput(QueuedOutput):
     def __init__(self, url: Url, throttle: Throttle) -> None:
         require_plain_topic(url)
         super().__init__(str(url), throttle)
+        self.url = url
         self.topic = url.path.removesuffix("/")
 
     async def publish_with(self, client: aiomqtt.Client) -> None:
@@ -42,15 +48,15 @@ class MqttOutput(QueuedOutput):
             async with asyncio.TaskGroup() as group:
                 for estimate, encoded in batch:
                     topic = f"{self.topic}/{escape_name(estimate.track)}"
-                    group.create_task(client.publish(topic, encoded, qos=1))
+                    group.create_task(client.publish(topic, encoded, qos=1, timeout=60.0))
 
-        await self.forward(write, _PUBLISH_BATCH)
+        await self.forward(write, _BATCH)
 
 
-class _Acknowledgements:
-    """Acknowledges one connection's messages by hand, in the order of arrival that MQTT demands.
+class _Intake:
+    """Reads one connection's messages in batches, and acknowledges them by hand, in order as MQTT demands.
 
-    aiomqtt does not offer this, so here, and only here, we reach for the paho client inside it.
+    aiomqtt offers neither, so here, and only here, we reach for the paho client inside it.
     """
 
     def __init__(self, client: aiomqtt.Client) -> None:
@@ -58,11 +64,28 @@ class _Acknowledgements:
         self._paho = client._client
         self._paho.manual_ack_set(True)
         self._pending: deque[list[int]] = deque()
+        self._in_batch = 0
 
-    def expect(self, message: aiomqtt.Message) -> Callable[[], None]:
+    def expect(self, message: aiomqtt.Message) -> Callable[[], None] | None:
+        """Note a message, and return the way to acknowledge it."""
+        if not self._in_batch:
+            asyncio.get_running_loop().call_soon(self._read_on)
+        self._in_batch += 1
+        if not message.qos:
+            return None
         entry = [message.mid, message.qos, False]
         self._pending.append(entry)
         return partial(self._settle, entry)
+
+    def _read_on(self) -> None:
+        """At aiomqtt's one message for each turn of the loop, a burst would hide in the socket."""
+        try:
+            before = 0
+            while self.is_open and before < self._in_batch < _BATCH:
+                before = self._in_batch
+                self._paho.loop_read()
+        finally:
+            self._in_batch = 0
 
     def _settle(self, entry: list[int]) -> None:
         entry[2] = True
@@ -75,12 +98,14 @@ class MqttLink:
     def __init__(self, broker: Url, settings: Mqtt, client_id: str, receive: Receive) -> None:
         self.filters: dict[str, str] = {}  # The name of each input, by its topic filter.
         self.outputs: list[MqttOutput] = []
+        self.own_topics: list[str] = []  # Where the daemon publishes, which no filter is to bring back.
+        self.tells_status = True
         self.is_connected = False
         self.is_taking = True
         self._broker = broker
         self._name = f"{broker.scheme}://{broker.authority}"
         self._settings = settings
-        self._client_id = settings.client_id or client_id
+        self._client_id = client_id
         self._receive = receive
         self._login = login(broker, settings, "mqtt", "TRACKER_MQTT")
         self._tls = tls_context(settings, "mqtt") if broker.scheme == "mqtts" else None
@@ -97,7 +122,7 @@ class MqttLink:
             except* (aiomqtt.MqttError, OSError) as errors:
                 error = _first_error(errors)
             was_connected, self.is_connected = self.is_connected, False
-            if self._is_version_5 and self._settings.version == "auto" and refuses_version(error):
+            if self._is_version_5 and self._settings.version == "auto" and _refuses_version(error):
                 self._is_version_5 = False
                 continue
             cause = "the connection was lost" if was_connected else str(error)
@@ -109,17 +134,21 @@ class MqttLink:
             await backoff.wait()
 
     async def _converse(self) -> None:
-        link = self
+        link, role = self, "input" if self.filters else "output"
 
         class Inbox(asyncio.Queue[aiomqtt.Message]):
             """Takes each message as it is read, where aiomqtt would queue it without bound."""
 
             def put_nowait(self, message: aiomqtt.Message) -> None:
-                link._on_message(message, acknowledgements)
+                link._on_message(message, intake)
 
         client = self._new_client(Inbox)
-        acknowledgements = _Acknowledgements(client)
-        status = partial(client.publish, self._settings.status_topic, qos=1, retain=True)
+        intake = _Intake(client)
+
+        async def status(text: str, timeout: float | None = None) -> None:
+            if self.tells_status:
+                await client.publish(self._settings.status_topic, text, qos=1, retain=True, timeout=timeout)
+
         try:
             async with client:
                 try:
@@ -128,7 +157,9 @@ class MqttLink:
                         await self._subscribe(client)
                         await status("online")
                         self.is_connected = True
-                        event(logging.INFO, "connected", f"Connected to {self._name}", url=self._name)
+                        event(
+                            logging.INFO, "connected", f"Connected to {self._name} for {role}", url=self._name
+                        )
                         for output in self.outputs:
                             group.create_task(output.publish_with(client))
                 except asyncio.CancelledError:
@@ -136,7 +167,7 @@ class MqttLink:
                         await status("offline", timeout=0.8)  # A clean goodbye does not fire the will.
                     raise
         finally:
-            acknowledgements.is_open = False
+            intake.is_open = False
 
     def _new_client(self, inbox: type[asyncio.Queue[aiomqtt.Message]]) -> aiomqtt.Client:
         is_lasting = bool(self.filters)
@@ -146,6 +177,7 @@ class MqttLink:
         session: dict[str, Any] = {"protocol": aiomqtt.ProtocolVersion.V311, "clean_session": not is_lasting}
         if self._is_version_5:
             session = {"protocol": aiomqtt.ProtocolVersion.V5, "clean_start": False, "properties": properties}
+        will = aiomqtt.Will(self._settings.status_topic, "offline", qos=1, retain=True)
         return aiomqtt.Client(
             self._broker.host,
             self._broker.port,
@@ -154,7 +186,7 @@ class MqttLink:
             identifier=self._client_id,
             logger=_QUIET,
             queue_type=inbox,
-            will=aiomqtt.Will(self._settings.status_topic, "offline", qos=1, retain=True),
+            will=will if self.tells_status else None,
             keepalive=self._settings.keepalive_s,
             timeout=5.0,
             tls_context=self._tls,
@@ -168,10 +200,10 @@ class MqttLink:
             if getattr(code, "is_failure", False):
                 raise aiomqtt.MqttError(f"the broker refused the subscription to {topic}: {code}")
 
-    def _on_message(self, message: aiomqtt.Message, acknowledgements: _Acknowledgements) -> None:
+    def _on_message(self, message: aiomqtt.Message, intake: _Intake) -> None:
         if not self.is_taking:
             return  # Unacknowledged, it waits at the broker for the next start.
-        acknowledge = acknowledgements.expect(message) if message.qos else None
+        acknowledge = intake.expect(message)
         if name := self._input_of(message.topic.value):
             self._receive(bytes(message.payload), name, acknowledge)
         elif acknowledge:
@@ -181,12 +213,36 @@ class MqttLink:
         """None for our own messages under a wide filter, and for subscriptions left in an old session."""
         if topic in self.filters:
             return self.filters[topic]
-        if topic == self._settings.status_topic or any(topic.startswith(f"{o.topic}/") for o in self.outputs):
+        if topic == self._settings.status_topic or topic.rpartition("/")[0] in self.own_topics:
             return None
         return next((name for wanted, name in self.filters.items() if _matches(wanted, topic)), None)
 
 
-def refuses_version(error: BaseException) -> bool:
+def open_links(
+    listen: list[Url], outputs: list[MqttOutput], settings: Mqtt, identity: str, receive: Receive
+) -> list[MqttLink]:
+    """The same `identity` gets the same sessions at its next start."""
+    links: dict[tuple[str, str], MqttLink] = {}
+
+    def link_for(url: Url, role: str) -> MqttLink:
+        broker = f"{url.scheme}://{url.username}@{url.authority}"
+        if (broker, role) not in links:
+            digest = hashlib.sha256(f"{identity} {broker}".encode()).hexdigest()
+            client_id = (settings.client_id or f"tracker{digest[:12]}") + role
+            is_first = all(other != broker for other, _ in links)
+            link = links[broker, role] = MqttLink(url, settings, client_id, receive)
+            link.tells_status = is_first
+            link.own_topics = [out.topic for out in outputs if out.url.authority == url.authority]
+        return links[broker, role]
+
+    for url in listen:
+        link_for(url, "").filters[url.path] = str(url)
+    for output in outputs:
+        link_for(output.url, "-out").outputs.append(output)
+    return list(links.values())
+
+
+def _refuses_version(error: BaseException) -> bool:
     return isinstance(error, MqttConnectError) and error.rc == _UNSUPPORTED_VERSION
 
 

@@ -229,7 +229,9 @@ class Scheduler:
             return
         count = min(len(lane.queue), _BEARINGS_A_TURN if is_light else 1)
         turn.arrivals = [lane.queue.popleft() for _ in range(count)]
-        action = partial(lane.take, budget=budget, share_bytes=self._share_bytes, will_refine=self.load < _FULL_LOOP)
+        action = partial(
+            lane.take, budget=budget, share_bytes=self._share_bytes, will_refine=self.load < _FULL_LOOP
+        )
         if is_light:
             self._settle(lane.run(turn, action))
             if self.load > _BUSY_LOOP:

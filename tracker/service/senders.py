@@ -33,7 +33,7 @@ def open_sender(url: str, config: Config | None = None) -> AbstractContextManage
     address, config = parse_url(url, ("tcp", "ipc", "mqtt", "mqtts", *NATS_SCHEMES)), config or Config()
     if address.scheme in NATS_SCHEMES:
         return _to_nats(address, config)
-    if address.scheme.startswith("mqtt"):
+    if address.is_mqtt:
         require_plain_topic(address)
         return _to_mqtt(address, config)
     return _to_zeromq(address, config)

@@ -37,6 +37,10 @@ class Url:
     def is_local(self) -> bool:
         return self.scheme == "ipc" or is_loopback(self.host)
 
+    @property
+    def is_mqtt(self) -> bool:
+        return self.scheme.startswith("mqtt")
+
     def __str__(self) -> str:
         if self.scheme == "ipc":
             return f"ipc://{self.path}"

@@ -27,6 +27,7 @@ BEARINGS = "TRACKER_BEARINGS"
 ROSTER_BUCKET = "TRACKER_ROSTER"
 TRACKS_BUCKET = "TRACKER_TRACKS"
 REQUEST_S = 2.0
+_TLS_ERRORS = (ssl.SSLError, nats.errors.SecureConnWantedError)
 _NO_MESSAGE = 10037
 _WRONG_REVISION = (10071, 10164)
 PASSING_ERRORS = (nats.errors.Error, TimeoutError, OSError)
@@ -123,7 +124,7 @@ class Connection:
         event(logging.INFO, "connected", f"Connected to NATS at {server}", url=server)
 
     async def _on_error(self, error: Exception) -> None:
-        is_refusal = isinstance(error, ssl.SSLError) or "authorization" in str(error).lower()
+        is_refusal = isinstance(error, _TLS_ERRORS) or "authorization" in str(error).lower()
         if is_refusal and self._refusal and not self._refusal.done():
             self._refusal.set_exception(error)
         else:

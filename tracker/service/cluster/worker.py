@@ -169,7 +169,7 @@ class Worker(_Connected):
         self._is_leaving = True
         self.hurry()
         deadline = time.monotonic() + _LEAVING_S
-        while self.has_lease and time.monotonic() < deadline and not self._membership.done():
+        while (self.partitions or self.has_lease) and time.monotonic() < deadline and not self._membership.done():
             await asyncio.wait([self._membership], timeout=0.1)
         if self.partitions:
             message = "Stopping without a handover; other workers will resume from the last checkpoints"
