@@ -177,8 +177,8 @@ def _overload(stack: contextlib.ExitStack, rate: float, tracks: int) -> None:
         f"{metrics[ACCEPTED]:,.0f}, shed {metrics[_SHED]:,.0f}, uncounted "
         f"{sent - metrics[ACCEPTED] - metrics[_SHED]:,.0f}; {metrics[MEMORY] / 1e6:.0f} MB; "
         f"caught up {max(seconds - 10, 0):.1f} s later\n"
-        f"          5 s after that, at {rate:,.0f} bearings/s: {played}; {played.bank_share:.0%} by the bank, "
-        f"shed {rig.daemon.metrics()[_SHED] - metrics[_SHED]:.0f}"
+        f"          5 s after that, at {rate:,.0f} bearings/s: {played}; "
+        f"{played.bank_share:.0%} by the bank, shed {rig.daemon.metrics()[_SHED] - metrics[_SHED]:.0f}"
     )
 
 

@@ -10,13 +10,12 @@ import pytest
 from click.testing import CliRunner
 
 from sim.benchmarks.daemon_process import TrackerProcess, wait_for
-from tests.service.rig import bearings, config_file, keys
+from tests.service.rig import bearings, config_file, keys, send
 from tracker.cli.main import main
 from tracker.config import Config, load_config
 from tracker.formats.estimates import read_estimates
 from tracker.messages import encode
 from tracker.service.journal_replay import replay_journal
-from tracker.service.senders import open_sender
 
 ACCEPTED = "tracker_bearings_accepted_total"
 
@@ -27,17 +26,15 @@ def start(tmp_path, *options, **others):
     )
 
 
-def send(daemon, messages):
-    with open_sender(daemon.event("listening")["url"]) as sender:
-        for message in messages:
-            sender.send(message)
+def feed(daemon, messages):
+    send(daemon.event("listening")["url"], messages)
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_ends_it_cleanly_with_every_final_on_standard_output(tmp_path, number):
     stream = bearings(200)
     with (tmp_path / "out.jsonl").open("wb") as out, start(tmp_path, stdout=out) as daemon:
-        send(daemon.wait_until_ready(), [b"{", *stream])
+        feed(daemon.wait_until_ready(), [b"{", *stream])
         wait_for(lambda: daemon.metrics()["tracker_bearings_received_total"] == 201, "the bearings")
         metrics = daemon.metrics()
         assert daemon.stop(number) == 0
@@ -51,7 +48,7 @@ def test_a_signal_ends_it_cleanly_with_every_final_on_standard_output(tmp_path, 
 
 def test_a_reader_that_stalls_stops_neither_tracking_nor_the_exit(tmp_path):
     with start(tmp_path, stdout=subprocess.PIPE) as daemon, daemon.process.stdout:
-        send(daemon, bearings(500))
+        feed(daemon, bearings(500))
         wait_for(lambda: daemon.metrics()[ACCEPTED] == 500, "the bearings")
         assert daemon.stop() == 0
     assert daemon.event("unsent")["output"] == "standard output"
@@ -61,7 +58,7 @@ def test_out_is_added_to_and_the_journal_replays_from_the_command_line(tmp_path)
     stream, out, journal = bearings(20), tmp_path / "out.jsonl", tmp_path / "journal"
     for part in (stream[:10], stream[10:]):
         with start(tmp_path, "--out", out, "--journal", journal) as daemon:
-            send(daemon, part)
+            feed(daemon, part)
             wait_for(lambda: daemon.metrics()[ACCEPTED] == 10, "the bearings")
             assert daemon.stop() == 0
     finals = [line for line in out.read_text().splitlines() if json.loads(line)["final"]]
@@ -76,10 +73,10 @@ def test_a_full_disk_stops_it_with_a_message_and_an_intact_journal(tmp_path):
         start(tmp_path, "--journal", journal, stdout=subprocess.PIPE) as daemon,
         daemon.process.stdout as out,
     ):
-        send(daemon, stream[:10])
+        feed(daemon, stream[:10])
         wait_for(lambda: daemon.metrics()[ACCEPTED] == 10, "the bearings")
         resource.prlimit(daemon.process.pid, resource.RLIMIT_FSIZE, (10_000, 10_000))
-        send(daemon, stream[10:])
+        feed(daemon, stream[10:])
         published = {line for line in out.read().splitlines() if b'"final":true' in line}
         assert daemon.process.wait(60) == 1
     assert f"Error: cannot write the journal in {journal}: File too large" in daemon.log

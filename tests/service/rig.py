@@ -15,6 +15,7 @@ from sim.benchmarks.daemon_process import wait_for
 from sim.scenarios import stations
 from tracker.config import config_from_tables, config_tables, load_config, shipped_configs
 from tracker.service.daemon import Daemon
+from tracker.service.senders import open_sender
 
 
 def small_config(**tables):
@@ -46,6 +47,12 @@ changed = msgspec.structs.replace
 
 def keys(items):
     return {(item.track, item.time) for item in items}
+
+
+def send(url, messages, config=None):
+    with open_sender(url, config) as sender:
+        for message in messages:
+            sender.send(message)
 
 
 class Heard(list):

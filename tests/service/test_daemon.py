@@ -77,7 +77,7 @@ def test_a_burst_moves_a_track_to_the_fallback_and_back_without_a_jump():
 
 def test_a_collapsed_bank_moves_a_live_track_to_the_fallback_and_back():
     stream = bearings(80, rate=1.0)
-    stream[20] = changed(stream[20], sigma_deg=1e-4)
+    stream[20] = changed(stream[20], bearing_deg=stream[20].bearing_deg + 10)
     _, heard = track_live(stream, gap_s=0.01)
     assert ("smc", "collapse") in {(final.engine, final.reason) for final in heard.finals}
     assert heard.finals[-1].engine == "simcmc"

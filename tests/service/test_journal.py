@@ -1,11 +1,13 @@
 import asyncio
 import json
 import os
+import random
 import shutil
 import time
 
 import pytest
 
+from sim.scenarios import demo
 from tests.service.rig import Heard, bearings, changed, journal_lines, keys, small_config, track_live, until
 from tracker.errors import InputError, RunError
 from tracker.messages import encode
@@ -35,6 +37,35 @@ def test_restarts_resume_every_track_and_replay_to_the_same_bytes(tmp_path, chec
     assert any("particles" in line for line in journal_lines(tmp_path, "save")) == (checkpoint_mb < 1)
     assert list(journal_bearings(tmp_path)) == STREAM
     assert journal_config(tmp_path).filter == config.filter
+
+
+@pytest.mark.parametrize("fallback", ["smc", "sqmc"])
+def test_a_disorderly_live_run_replays_to_the_same_bytes(tmp_path, fallback):
+    """Shared times, late bearings, bursts, outliers, checkpoints, and a page that asks for clouds."""
+    generator, scenario = random.Random(1), demo(2, length=120, tracks=2, together=True, sensors=3)
+    stream = sorted(scenario.bearings, key=lambda bearing: bearing.time + generator.expovariate(4))
+    config = changed(
+        scenario.config,
+        filter=changed(scenario.config.filter, max_particles=8192, fallback=fallback),
+        journal=changed(scenario.config.journal, checkpoint_s=0.1, checkpoint_mb=2.0),
+    )
+
+    async def run(part):
+        daemon = Daemon(config, journal=tmp_path)
+        heard = Heard(daemon)
+        async with daemon:
+            for index, bearing in enumerate(part):
+                await daemon.feed(bearing)
+                if index % 200 > 60:
+                    await asyncio.sleep(generator.choice([0, 0, 0.001, 0.005]))
+                if index % 200 > 60 and index % 20 == 0:
+                    await daemon.cloud(bearing.track, 10)
+        assert daemon.health().late > 10
+        return heard.finals
+
+    finals = asyncio.run(run(stream[:400])) + asyncio.run(run(stream[400:]))
+    assert {final.engine for final in finals} == {"simcmc", fallback}
+    assert replayed(tmp_path) == list(map(encode, finals))
 
 
 def test_a_restart_publishes_the_finals_that_an_output_never_took(tmp_path):

@@ -21,6 +21,7 @@ from tests.service.rig import (
     config_file,
     journal_lines,
     keys,
+    send,
     small_config,
     until,
 )
@@ -29,12 +30,6 @@ from tracker.messages import encode
 from tracker.service.daemon import Daemon
 from tracker.service.journal_replay import journal_bearings, replay_journal
 from tracker.service.senders import open_sender
-
-
-def send(url, messages, config=None):
-    with open_sender(url, config) as sender:
-        for message in messages:
-            sender.send(message)
 
 
 @pytest.mark.parametrize("version", ["3.1.1", "5"])

@@ -10,11 +10,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sim.benchmarks.cluster_servers import free_ports
-from tests.service.rig import Heard, bearings, changed, keys, small_config, track_live, until
+from tests.service.rig import Heard, bearings, changed, keys, send, small_config, track_live, until
 from tracker.errors import ConfigError, RunError
 from tracker.messages import encode
 from tracker.service.daemon import Daemon
-from tracker.service.senders import open_sender
 
 ANY_PORT = "tcp://127.0.0.1:0"
 
@@ -30,12 +29,6 @@ def new_socket():
 
     yield make
     context.destroy(0)
-
-
-def send(url, messages, config=None):
-    with open_sender(url, config) as sender:
-        for message in messages:
-            sender.send(message)
 
 
 async def joined(subscriber, daemon):

@@ -169,7 +169,11 @@ class Journal:
         self._needs_anchor = self._number > 1
         self._unsynced.append(old)
         header = Header(JOURNAL_VERSION, program_version(), time.time(), self._settings)
-        self._append([header])
+        try:
+            self._append([header])
+        except RunError:
+            path.unlink()  # Or each restart on a full disk would leave another empty segment.
+            raise
         return header
 
     def _flush(self, retired: list[int], descriptor: int) -> None:

@@ -6,6 +6,7 @@ loop makes it itself. Whatever is mostly kernel goes to threads: refinement, lar
 """
 
 import asyncio
+import itertools
 import time
 from collections import deque
 from collections.abc import Callable
@@ -23,6 +24,7 @@ Result = TypeVar("Result")
 _BEARINGS_A_TURN = 16
 _PUMP_S = 0.003  # The loop returns to its sockets this often.
 _INLINE_PROPOSALS = 8192
+_CANDIDATES = 128  # Of those that have waited longest: a look at thousands would cost more than a slice.
 _AGEING_S = 0.05
 _BUSY_LOOP = 0.35  # Above this share of a core, the loop counts as one of the threads.
 _FULL_LOOP = 0.6  # Above this, refinement would delay first estimates by contending for the GIL.
@@ -247,7 +249,7 @@ class Scheduler:
         while self._refinable and self._running < threads:
             now = time.monotonic()
             lane = max(
-                self._refinable,
+                itertools.islice(self._refinable, _CANDIDATES),
                 key=lambda lane: min(max(lane.error, 1e-3), 1.0) * (_AGEING_S + now - lane.served_at),
             )
             refresh_s = self._config.daemon.refresh_s

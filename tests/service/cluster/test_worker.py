@@ -13,30 +13,26 @@ from collections import Counter
 import msgspec
 import pytest
 
-nats = pytest.importorskip("nats")
+pytest.importorskip("nats")
+
+import nats
 
 from sim.benchmarks.cluster_servers import NatsServers, find_nats_server, free_ports, is_listening
 from sim.benchmarks.daemon_process import TrackerProcess, wait_for
-from tests.service.rig import Heard, bearings, changed, config_file, keys, small_config, until
+from tests.service.rig import Heard, bearings, changed, config_file, keys, send, small_config, until
 from tracker.config import shipped_configs
 from tracker.errors import ConfigError, RunError
 from tracker.messages import encode
 from tracker.service.cluster.connection import PASSING_ERRORS, TRACKS_BUCKET, Bucket
 from tracker.service.cluster.partition import Saved
 from tracker.service.cluster.worker import Watcher, Worker
+from tracker.service.daemon import Daemon
 from tracker.service.keeper import Keeper
-from tracker.service.senders import open_sender
 
 
 @pytest.fixture(autouse=True)
 def nats_server(missing_program):
     return find_nats_server() or missing_program("nats-server")
-
-
-def send(url, messages, config=None):
-    with open_sender(url, config) as sender:
-        for message in messages:
-            sender.send(message)
 
 
 async def saved_tracks(url):
@@ -93,7 +89,9 @@ class Traffic:
     def wait_for_every_track(self):
         """The seconds until every track has published for a bearing that is yet to be sent."""
         started, last = time.monotonic(), {bearing.track: bearing.time for bearing in list(self.sent)}
-        wait_for(lambda: sum(t > last.get(name, -1) for name, t in list(self.newest.items())) == 200, "every track")
+        wait_for(
+            lambda: sum(t > last.get(name, -1) for name, t in list(self.newest.items())) == 200, "every track"
+        )
         return round(time.monotonic() - started, 1)
 
     def wait_for_every_final(self):
@@ -145,14 +143,16 @@ def test_no_bearing_is_lost_or_repeated_through_a_join_a_kill_a_pause_and_a_lost
         assert (paused.stop(), steady.stop()) == (0, 0)
         saved = asyncio.run(saved_tracks(servers.urls[0]))
 
-    print(paused.log, steady.log, sep="\n\n")
     print("seconds until every track had published again:", seconds)
     assert {name: keeper.used for name, keeper in saved.items()} == Counter(b.track for b in traffic.sent)
     assert traffic.counts == {1}
 
 
 def test_a_worker_that_lost_its_partition_cannot_overwrite_the_new_owner(tmp_path):
-    config, stream = small_config(cluster={"partitions": 1, "lease_s": 1.0, "checkpoint_s": 1e6}), bearings(20)
+    config, stream = (
+        small_config(cluster={"partitions": 1, "lease_s": 1.0, "checkpoint_s": 1e6}),
+        bearings(20),
+    )
 
     async def run(url):
         async with Worker(config, [url]) as old:
@@ -209,7 +209,9 @@ def test_mqtt_sensors_reach_a_cluster_of_the_shipped_config_and_a_watcher_sees_i
             process.wait()
 
 
-def test_tls_and_passwords_and_an_expired_track_leaves_no_checkpoint(tmp_path, certificate, monkeypatch, caplog):
+def test_tls_and_passwords_and_an_expired_track_leaves_no_checkpoint(
+    tmp_path, certificate, monkeypatch, caplog
+):
     settings = f'tls {{ cert_file: "{certificate[0]}", key_file: "{certificate[1]}" }}\n'
     settings += "authorization { user: me, password: hunter2 }"
     table = {"username": "me", "checkpoint_s": 0.1, "lease_s": 3.0, "partitions": 2}
@@ -238,6 +240,19 @@ def test_tls_and_passwords_and_an_expired_track_leaves_no_checkpoint(tmp_path, c
     with NatsServers(tmp_path, settings=settings) as servers:
         asyncio.run(run(servers.urls[0].replace("nats:", "tls:")))
     assert "hunter" not in caplog.text
+
+
+def test_the_daemon_falls_back_to_mqtt_3_1_1_which_is_all_that_this_server_speaks(tmp_path):
+    url = f"127.0.0.1:{free_ports(1)[0]}"
+
+    async def run():
+        async with Daemon(small_config(), listen=[f"mqtt://{url}/in"]) as daemon:
+            await until(lambda: daemon.health().ready)
+            await asyncio.to_thread(send, f"mqtt://{url}/in", bearings(5))
+            await until(lambda: daemon.health().accepted == 5)
+
+    with NatsServers(tmp_path, settings=f'mqtt {{ listen: "{url}" }}'):
+        asyncio.run(run())
 
 
 def test_a_server_without_tls_is_refused_when_tls_was_asked_for(tmp_path):

@@ -169,7 +169,9 @@ class Worker(_Connected):
         self._is_leaving = True
         self.hurry()
         deadline = time.monotonic() + _LEAVING_S
-        while (self.partitions or self.has_lease) and time.monotonic() < deadline and not self._membership.done():
+        while (self.partitions or self.has_lease) and time.monotonic() < deadline:
+            if self._membership.done() or self._failure:
+                break
             await asyncio.wait([self._membership], timeout=0.1)
         if self.partitions:
             message = "Stopping without a handover; other workers will resume from the last checkpoints"
