@@ -54,6 +54,7 @@ class Scheduler:
         self._active = 1
         self._proposal_s = 30e-9 if config.filter.engine != "sqmc" else 200e-9
         self._measured = (time.monotonic(), time.thread_time())
+        self._pumped_s = 0.0
 
     @property
     def is_full(self) -> bool:
@@ -145,8 +146,10 @@ class Scheduler:
     def tick(self) -> None:
         """Do what only the passing of time calls for."""
         now, cpu_s = time.monotonic(), time.thread_time()
-        self.load = (cpu_s - self._measured[1]) / max(now - self._measured[0], 1e-3)
-        self._measured = (now, cpu_s)
+        # On a crowded machine the loop is busy for longer than its processor time shows.
+        busy_s = max(cpu_s - self._measured[1], self._pumped_s)
+        self.load = min(busy_s / max(now - self._measured[0], 1e-3), 1.0)
+        self._measured, self._pumped_s = (now, cpu_s), 0.0
         expire_s, share_bytes = self._config.limits.expire_s, self._share_bytes
         active = 0
         for lane in self.lanes.values():
@@ -202,7 +205,8 @@ class Scheduler:
         self._is_pump_due = False
         if self.is_closed:
             return
-        end = time.monotonic() + _PUMP_S
+        started = time.monotonic()
+        end = started + _PUMP_S
         while self._without_thread and self._running < self._threads and time.monotonic() < end:
             self._serve(_pop_first(self._without_thread))
         while self._ready and time.monotonic() < end:
@@ -215,6 +219,7 @@ class Scheduler:
             self._deliver(turns)
             for turn in turns:
                 turn.is_delivered = True
+        self._pumped_s += time.monotonic() - started
         self._wake_waiters()
         if not self._is_pressed and not self.is_closed:
             self._refine()
