@@ -102,7 +102,7 @@ class PageStream(Stream):
             if self._revision != history.revision:
                 self._revision = history.revision
                 events.append(named_event("tracks", history.names()))
-        return b"".join(events)
+        return b"".join(filter(None, events))
 
     async def _truths(self, estimates: list[bytes]) -> bytes:
         if self._subject.truth is None:

@@ -10,7 +10,7 @@ from aiohttp import web
 from tracker.messages import encode
 
 BACKLOG = 4096
-BATCH_S = 0.05
+BATCH_S = 0.1
 IDLE_S = 0.5
 STALLED_S = 60.0
 
@@ -20,7 +20,13 @@ def named_event(name: str, value: object) -> bytes:
 
 
 def estimate_events(estimates: list[bytes]) -> bytes:
-    return b"data: %b\n\n" % b"\n\ndata: ".join(estimates) if estimates else b""
+    if not estimates:
+        return b""
+    pieces = [*estimates]
+    # Framing only the two ends copies a large batch once, not twice.
+    pieces[0] = b"data: " + pieces[0]
+    pieces[-1] += b"\n\n"
+    return b"\n\ndata: ".join(pieces)
 
 
 class Stream:
@@ -86,6 +92,7 @@ class Stream:
             if last:
                 return
             await asyncio.sleep(BATCH_S)
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(IDLE_S):
-                    await self._wake.wait()
+            if not self._wake.is_set():
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(IDLE_S):
+                        await self._wake.wait()
