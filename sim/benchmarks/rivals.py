@@ -131,10 +131,14 @@ def peer_options(*peers: str) -> Callable[[Callable[..., Any]], Callable[..., An
     return decorate
 
 
+def environment_of(peer: str) -> Path:
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    return cache / "anytime-tracker" / f"{peer}-{PEERS[peer]}"
+
+
 def installed(peer: str) -> Path:
     """The interpreter of this peer's cached environment, which is made on first use."""
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    folder = cache / "anytime-tracker" / f"{peer}-{PEERS[peer]}"
+    folder = environment_of(peer)
     python = folder / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
     if not (python.exists() and (folder / "ready").exists()):
         log.info("Installing %s %s in %s, once.", peer, PEERS[peer], folder)
