@@ -16,14 +16,17 @@ from typing import TypeVar
 
 from tracker.config import Config
 from tracker.errors import BearingError
+from tracker.filters.bank import FIRST_SHARE
 from tracker.service.keeper import Keeper
-from tracker.service.lane import MIN_PARTICLES, Arrival, Lane, Turn
+from tracker.service.lane import Arrival, Lane, Turn
 
 Result = TypeVar("Result")
 
 _BEARINGS_A_TURN = 16
 _PUMP_S = 0.003  # The loop returns to its sockets this often.
 _INLINE_PROPOSALS = 8192
+_LEAST_BUDGET = 2048  # Fewer would save next to nothing beside a bearing's cost in Python.
+_SQMC_COST = 8
 _CANDIDATES = 128  # Of those that have waited longest: a look at thousands would cost more than a slice.
 _AGEING_S = 0.05
 _BUSY_LOOP = 0.35  # Above this share of a core, the loop counts as one of the threads.
@@ -52,7 +55,7 @@ class Scheduler:
         self._is_pressed = False
         self.is_closed = False
         self._active = 1
-        self._proposal_s = 30e-9 if config.filter.engine != "sqmc" else 200e-9
+        self._proposal_s = 30e-9
         self._measured = (time.monotonic(), time.thread_time())
         self._pumped_s = 0.0
 
@@ -183,9 +186,19 @@ class Scheduler:
 
     def _budget(self, lane: Lane) -> int:
         """The proposals that fit in half of this track's share of a gap; fewer as bearings queue up."""
+        if self.load >= _FULL_LOOP:
+            # Nothing will be refined, and the bank's first block is a fixed share of its budget.
+            is_one_block = lane.keeper.is_anytime and len(lane.queue) == 1
+            return _LEAST_BUDGET * (FIRST_SHARE if is_one_block else 1)
         spare = max(self._threads - self.load, 0.1)
         seconds = 0.5 * lane.gap_s * min(spare / self._active, 1.0) / (1 + self.queued / 8)
-        return max(int(seconds / self._proposal_s), MIN_PARTICLES)
+        return max(int(seconds / self._proposal_s / self._cost(lane)), _LEAST_BUDGET)
+
+    def _cost(self, lane: Lane) -> int:
+        """Of this track's proposals, in the bank's."""
+        settings = self._config.filter
+        engine = settings.fallback if lane.keeper.track.falling_back else settings.engine
+        return _SQMC_COST if engine == "sqmc" else 1
 
     def _send(self, lane: Lane, errand: Callable[[Turn], object]) -> None:
         lane.errands.append(errand)
@@ -226,7 +239,9 @@ class Scheduler:
 
     def _serve(self, lane: Lane) -> None:
         budget = self._budget(lane)
-        is_light = lane.keeper.is_anytime or min(budget, lane.keeper.cap) <= _INLINE_PROPOSALS
+        is_light = lane.keeper.is_anytime or min(budget, lane.keeper.cap) <= max(
+            _INLINE_PROPOSALS // self._cost(lane), _LEAST_BUDGET
+        )
         if (lane.errands or not is_light) and self._running >= self._threads:
             self._without_thread[lane] = None
             return
