@@ -19,7 +19,7 @@ import nats
 
 from sim.benchmarks.cluster_servers import NatsServers, find_nats_server, free_ports, is_listening
 from sim.benchmarks.daemon_process import TrackerProcess, wait_for
-from tests.service.rig import Heard, bearings, changed, config_file, keys, send, small_config, until
+from tests.service.rig import Heard, MqttPeer, bearings, changed, config_file, keys, send, small_config, until
 from tracker.config import shipped_configs
 from tracker.errors import ConfigError, RunError
 from tracker.messages import encode
@@ -187,8 +187,11 @@ def test_mqtt_sensors_reach_a_cluster_of_the_shipped_config_and_a_watcher_sees_i
         async with Worker(small_config(), [url]) as worker, Watcher(small_config(), [url]) as watcher:
             heard = Heard(watcher)
             await until(lambda: worker.health().ready and watcher.health().ready)
-            await asyncio.to_thread(send, f"mqtt://127.0.0.1:{ports[4]}/bearings/boat", [b"junk", *stream])
-            await until(lambda: len(heard.finals) == 10)
+            with await asyncio.to_thread(MqttPeer, ports[5], "estimates/boat") as peer:
+                await asyncio.to_thread(
+                    send, f"mqtt://127.0.0.1:{ports[4]}/bearings/boat", [b"junk", *stream]
+                )
+                await until(lambda: len(heard.finals) == len(peer.finals) == 10)
             assert worker.health().refused == {"not_json": 1}
             with pytest.raises(ConfigError, match=r"cluster\.partitions is 8"):
                 async with Worker(small_config(cluster={"partitions": 8}), [url]) as odd:
