@@ -9,6 +9,7 @@ _BENCHMARKS = (
     "accuracy",
     "cluster",
     "daemon",
+    "bank",
     "dashboard",
     "error",
     "peers",

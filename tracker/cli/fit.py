@@ -35,6 +35,7 @@ _FEWEST_BEARINGS = 10
     "--max-bearings", type=click.IntRange(_FEWEST_BEARINGS), default=5000, show_default=True, metavar="N",
     help="Use the first part of each track, this many in all.",
 )  # fmt: skip
+@click.option("--likeliest", is_flag=True, help="Do not widen errors that persist and have heavy tails.")
 @click.option("--strict", is_flag=True, help="Fail on the first unusable row instead of skipping it.")
 @tracking_options
 def fit(
@@ -43,6 +44,7 @@ def fit(
     pmmh: int | None,
     particles: int,
     max_bearings: int,
+    likeliest: bool,
     strict: bool,
     config: Config,
     threads: int | None,
@@ -79,7 +81,15 @@ def fit(
         if pmmh:
             log.info("Sampling the posterior")
             notes += _interval_notes(*search.intervals(found.candidate, pmmh), pmmh)
-    text = _toml(notes, found.candidate.tables(base))
+    best = found.candidate
+    if not likeliest and best.caution > 1:
+        notes += [
+            f"The likeliest noise has sigma_deg {best.values['sigma_deg']:.3g} and dof {best.values['dof']:.3g}. "
+            "Errors that persist pass in part for motion,",
+            f"so sigma_deg below is {best.caution:.2g} times that, to keep the bands honest. --likeliest prints it as found.",
+        ]
+        best = best.cautious()
+    text = _toml(notes, best.tables(base))
     if out:
         Path(out).write_text(text, encoding="utf-8")
     else:
@@ -125,6 +135,8 @@ def _notes(found: Fit, count: int) -> list[str]:
     if "decay_s" in candidate.free:
         speed = math.sqrt(candidate.values["q"] * candidate.values["decay_s"] / 2)
         notes.append(f"q and decay_s mean a usual speed of {speed:.3g} m/s on each axis.")
+    if candidate.max_range_m:
+        notes.append("max_range_m is 1.5 times the farthest range seen. Remove it if targets may go farther.")
     for name, (bias, error) in sorted(found.biases.items()):
         verdict = "set below" if name in candidate.biases else "too small to set"
         notes.append(f"Bias of sensor {json.dumps(name)}: {bias:+.2f} +/- {error:.2f} degrees, {verdict}.")

@@ -1,7 +1,7 @@
 """The anytime SIMCMC bank (Brockwell, Del Moral and Doucet, sections 2.1 and 2.4).
 
 Each level is a Markov chain whose proposals descend from the level before. A new observation is answered
-from one small block. Further work sweeps the window from oldest to newest, topping each level up to a
+from one block. Further work sweeps the window from oldest to newest, topping each level up to a
 target that grows every sweep, so a level that a short gap starved is mended before its children grow.
 """
 
@@ -16,13 +16,16 @@ from tracker.filters.level import Level
 from tracker.filters.model import Model
 from tracker.kernels import selection, weighing
 from tracker.kernels.random import ACCEPT, PICK
+from tracker.kernels.selection import COMB
 from tracker.kernels.weighing import HELD, HELD_LOG_WEIGHT, MOVES, STEPS
 
-SMALLEST_BLOCK, LARGEST_BLOCK = 256, 65_536
+SMALLEST_BLOCK, LARGEST_FIRST_BLOCK, LARGEST_BLOCK = COMB, 4096, 65_536
 SWEEP_GROWTH = 4
-OLDER_SHARE = 0.6  # Of the usual budget: where the older levels stop, and the newest takes the rest.
+# Shares of the usual budget. Error goes as one over the particles, so the shortest gaps decide its mean,
+# and a generous first block is worth the moment that it may make the next observation wait.
+FIRST_SHARE, BLOCK_SHARE, OLDER_SHARE = 0.4, 0.3, 0.6
+TAPER = 0.7  # In a long gap each level still gets this share of what its child has.
 INHERITED_SHARE = 0.85  # Of a parent's Monte Carlo variance: how much its child is taken to inherit.
-FIRST_SHARE = 16
 
 
 class Bank(Engine):
@@ -55,7 +58,8 @@ class Bank(Engine):
         self.step, self.burn_in = step, burn_in
 
     def begin(self, level: Level) -> None:
-        self._grow(level, min(self._first_block(), self.max_particles))
+        first = _whole_combs(FIRST_SHARE * self.budget, SMALLEST_BLOCK, LARGEST_FIRST_BLOCK)
+        self._grow(level, min(first, self.max_particles))
 
     @property
     def full(self) -> bool:
@@ -70,18 +74,16 @@ class Bank(Engine):
             done += self._grow(level, count)
         return done
 
-    def _first_block(self) -> int:
-        return _power_of_two(self.budget / FIRST_SHARE, SMALLEST_BLOCK, 4096)
-
     def _next_block(self) -> tuple[Level, int]:
         """The oldest level that is short of this sweep's target, and how much it gets."""
         newest = self.newest
         target = min(newest.size * SWEEP_GROWTH, self.max_particles)
-        older_target = min(target, int(OLDER_SHARE * self.budget))
-        largest = _power_of_two(self.budget / 4, 4 * SMALLEST_BLOCK, LARGEST_BLOCK)
+        usual = min(target, OLDER_SHARE * self.budget)
+        largest = _whole_combs(BLOCK_SHARE * self.budget, 4 * SMALLEST_BLOCK, LARGEST_BLOCK)
         for level in self._older_levels():
-            if level.size + SMALLEST_BLOCK <= older_target and not level.sealed:
-                return level, min((older_target - level.size) // SMALLEST_BLOCK * SMALLEST_BLOCK, largest)
+            short = max(usual, newest.size * TAPER ** (newest.serial - level.serial)) - level.size
+            if short >= max(SMALLEST_BLOCK, level.size / 8) and not level.sealed:
+                return level, min(int(short // COMB) * COMB, largest)
         return newest, min(target - newest.size, largest)
 
     def _older_levels(self) -> list[Level]:
@@ -157,5 +159,5 @@ class Bank(Engine):
             ledger[HELD], ledger[HELD_LOG_WEIGHT] = start + held, log_weights[held]
 
 
-def _power_of_two(size: float, smallest: int, largest: int) -> int:
-    return 1 << (int(min(max(size, smallest), largest)).bit_length() - 1)
+def _whole_combs(size: float, smallest: int, largest: int) -> int:
+    return round(min(max(size, smallest), largest) / COMB) * COMB

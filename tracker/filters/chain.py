@@ -13,6 +13,7 @@ from tracker.kernels import selection, weighing
 from tracker.kernels.random import NOISE, RESAMPLE, fill_normal, make_key, uniform
 from tracker.kernels.selection import FAMILIES
 
+_JUDGED_LEVELS = 4
 VarianceLag = int | Literal["auto"]
 Chooser = Callable[[int, Array], None]
 """Fills an array with the ancestors of the level's particles from a given column onwards."""
@@ -65,12 +66,16 @@ class Chain:
     def append(self, observation: Any, *, restart: bool = False) -> Level:
         """Add an empty level. With `restart` it is drawn from the model's start, not from its parent."""
         first = restart or not self.levels
-        lanes = Lanes() if first else next_lanes(self.levels[-1].lanes, self.levels[-1].moments()[-1])
+        lanes = Lanes() if first else next_lanes(self.levels[-1].lanes, self._families())
         serial = self.dropped + len(self.levels)
         level = Level.empty(observation, self.model.layout(observation), serial, first, lanes, self.spare)
         self.levels.append(level)
         self.spare = None
         return level
+
+    def _families(self) -> float:
+        """A starved level shows few families only until it is mended, so the best of the latest counts."""
+        return max(level.moments()[-1] for level in self.levels[-_JUDGED_LEVELS:])
 
     def truncate(self, count: int) -> None:
         """Forget all but the oldest `count` levels, so that the others can be drawn again."""

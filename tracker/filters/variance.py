@@ -18,8 +18,8 @@ from tracker.filters.level import Lanes
 from tracker.filters.model import Array
 
 LONGEST_PERIOD = Lanes().period
-FEW_FAMILIES = 16
-_MANY_FAMILIES = 28
+FEW_FAMILIES = 10
+_MANY_FAMILIES = 18
 
 
 def lagged_variances(values: Array, weights: Array, ancestors: Sequence[Array]) -> tuple[Array, Array]:

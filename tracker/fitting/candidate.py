@@ -4,6 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import ndtri, stdtrit
 
 from tracker.config import Config, config_from_tables, config_tables
 from tracker.filters.model import Array
@@ -57,6 +58,7 @@ class Candidate(NamedTuple):
     speed: float
     start: dict[str, float]
     biases: dict[str, float]
+    max_range_m: float | None = None
 
     @property
     def free(self) -> tuple[str, ...]:
@@ -94,6 +96,26 @@ class Candidate(NamedTuple):
                 result -= 0.5 * ((scale(values[name]) - scale(usual)) / spread) ** 2
         return result
 
+    @property
+    def caution(self) -> float:
+        """How much wider than the likeliest the sensors' errors should be taken to be.
+
+        Error that persists passes in part for motion of the target, so the likelihood never sees it, and
+        heavy tails mean that some spells are far worse than the scale says. Where both hold, the scale grows
+        until a Gaussian would reach as far as the fitted Student distribution does, at 98%.
+        """
+        if self.noise != "robust" or self.values["correlated_share"] < 0.2:
+            return 1.0
+        return float(stdtrit(self.values["dof"], 0.99) / ndtri(0.99))
+
+    def cautious(self) -> "Candidate":
+        """With the tails moved into the scale, and the biases trusted no further than their own size."""
+        if self.caution == 1:
+            return self
+        bias = max([self.values["bias_std_deg"], *(abs(bias) / 2 for bias in self.biases.values())])
+        sigma, dof = self.values["sigma_deg"] * self.caution, max(self.values["dof"], 4.0)
+        return self.changed(sigma_deg=sigma, dof=dof, bias_std_deg=bias)
+
     def tables(self, base: dict[str, Any]) -> dict[str, Any]:
         """The base config's tables with this candidate's settings, to three figures, in place of its own."""
         values = {name: _rounded(self.values[name]) for name in self.free}
@@ -101,6 +123,8 @@ class Candidate(NamedTuple):
         if self.motion == "constant_velocity":
             motion["speed"] = _rounded(self.speed)
         noise = {"noise": self.noise} | {name: values[name] for name in NOISE_PARAMETERS[self.noise]}
+        if self.max_range_m:
+            noise["max_range_m"] = _rounded(self.max_range_m)
         fitted = {"noise", *NOISE_PARAMETERS["robust"]}
         sensors = {
             name: {key: value for key, value in table.items() if key not in fitted}

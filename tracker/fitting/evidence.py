@@ -27,6 +27,7 @@ class Survey(NamedTuple):
     """Ranges where the track was sure of them, its speeds, and each sensor's bias and its error in degrees."""
 
     ranges_m: list[float]
+    unsure_share: float
     speeds: list[float]
     biases: dict[str, tuple[float, float]]
 
@@ -66,6 +67,7 @@ class Evidence:
 
     def survey(self, candidate: Candidate, particles: int, seed: int) -> Survey:
         ranges, speeds, config = [], [], candidate.config(self.base, seed)
+        unsure = 0
         biases: dict[str, list[tuple[float, float]]] = {}
         for stream in self.streams:
             latest = {}
@@ -75,13 +77,17 @@ class Evidence:
                 seen = (
                     math.hypot(cloud.mean[X] - look.x, cloud.mean[Y] - look.y) for look in cloud.step.looks
                 )
-                ranges += [range_m for range_m in seen if spread < range_m / 2]
+                sure = [range_m for range_m in seen if spread < range_m / 4]
+                ranges += sure
+                unsure += not sure
                 speeds.append(math.hypot(cloud.mean[VX], cloud.mean[VY]))
                 latest.update(_learned_biases(window))
             for sensor, bias in latest.items():
                 biases.setdefault(sensor, []).append(bias)
         self.on_run()
-        return Survey(ranges, speeds, {sensor: _pooled(each) for sensor, each in biases.items()})
+        return Survey(
+            ranges, unsure / len(speeds), speeds, {sensor: _pooled(each) for sensor, each in biases.items()}
+        )
 
     def crossings_m(self, candidate: Candidate) -> list[float]:
         """Where each bearing is crossed by the latest from elsewhere, before any tracking."""

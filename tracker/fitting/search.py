@@ -169,16 +169,20 @@ class Search:
         return start.changed(**{name: start.values[name] * math.exp(top)})
 
     def _restart(self, best: Candidate) -> Candidate:
-        """Take the starting range and speed from the track that this candidate gives."""
-        survey = self.evidence.survey(best, 4 * self.particles, next(self._seeds))
+        """Take the starting range and speed, and any range limit, from the track that this candidate gives."""
+        survey = self.evidence.survey(best._replace(max_range_m=None), 4 * self.particles, next(self._seeds))
         best = best._replace(
             speed=max(math.sqrt(statistics.fmean(speed**2 for speed in survey.speeds)), 1e-3)
         )
         if len(survey.ranges_m) < 3:
             return best
         logs = np.log(survey.ranges_m)
+        start = {"range_m": math.exp(np.median(logs)), "range_factor": max(math.exp(logs.std()), 1.5)}
+        # A range limit is of use only through spells when the range is open, and takes many sure ones to set.
+        sensors = {bearing.sensor for stream in self.evidence.streams for bearing in stream}
+        limited = len(sensors) > 1 and len(logs) >= 100 and survey.unsure_share > 0.1
         return best._replace(
-            start={"range_m": math.exp(np.median(logs)), "range_factor": max(math.exp(logs.std()), 1.5)}
+            start=start, max_range_m=1.5 * math.exp(np.quantile(logs, 0.98)) if limited else None
         )
 
     def _biases(self, best: Candidate) -> dict[str, tuple[float, float]]:

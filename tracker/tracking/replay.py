@@ -34,14 +34,14 @@ class _Processor:
         """Note that a bearing with a new time was taken."""
 
 
-class _PacedProcessor(_Processor):
+class PacedProcessor(_Processor):
     """Makes `rate` proposals in a second of stream time. A block that overruns a gap is paid from the next."""
 
     def __init__(self, track: Track, rate: float) -> None:
         self.track = track
         self.rate, self.free_at, self.paid = rate, -math.inf, 0
         self.arrived: float | None = None
-        self.gaps, self.usual_s, self.recent_s, self.idled = 0, 1.0, 1.0, True
+        self.gaps, self.usual_s, self.recent_s = 0, 1.0, 1.0
 
     def run_until(self, time: float) -> None:
         """Work through the gap. The last gap has no end, so it is taken to be a usual one."""
@@ -50,19 +50,21 @@ class _PacedProcessor(_Processor):
         first = self.track.first_proposals
         self.free_at, self.paid = self.free_at + (first - self.paid) / self.rate, first
         length_s = time - self.arrived if time < math.inf else self.usual_s
-        self.idled = length_s > self.free_at
         self.free_at += self.track.work((length_s - self.free_at) * self.rate) / self.rate
 
     def load(self, time: float) -> Load:
         settings = self.track.config.filter
         if self.arrived is None:
-            return Load(max(int(min(self.rate, settings.particles)), 1))
+            return Load(min(self._budget(1.0), settings.particles))
         usual_s, recent_s = self._averages(time - self.arrived)
-        # The bank looks to the long run. An engine of fixed size must follow a burst at once.
-        falling_back = self.track.falling_back or (not self.idled and recent_s < usual_s / 8)
-        gap_s = min(recent_s, usual_s) if falling_back else usual_s
-        share = _FIXED_SHARE if falling_back or settings.engine != "simcmc" else 1.0
-        return Load(max(int(min(share * self.rate * gap_s, 2**40)), 1), 0 if self.idled else 1)
+        # Bearings wait when the work still owed would fill half a usual gap, and more wait the longer it is.
+        backlog = int(min(2 * max(self.free_at - (time - self.arrived), 0.0) / usual_s, 1e6))
+        if settings.engine == "simcmc" and not self.track.falling_back and backlog < 3:
+            return Load(self._budget(usual_s), backlog)
+        return Load(self._budget(_FIXED_SHARE * (min(recent_s, usual_s) if backlog else usual_s)), backlog)
+
+    def _budget(self, gap_s: float) -> int:
+        return max(int(min(self.rate * gap_s, 2**40)), 1)
 
     def arrive(self, time: float) -> None:
         """`free_at` counts from the latest arrival, which keeps its precision at Unix times."""
@@ -120,7 +122,7 @@ def track_bearings(
     for bearing in bearings:
         if bearing.track not in processors:
             track = Track(bearing.track, config, threads=threads)
-            processors[bearing.track] = _Processor(track) if rate is None else _PacedProcessor(track, rate)
+            processors[bearing.track] = _Processor(track) if rate is None else PacedProcessor(track, rate)
         processor = processors[bearing.track]
         try:
             if not latest <= bearing.time < math.inf:
