@@ -4,7 +4,7 @@ import asyncio
 import queue
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Coroutine, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -133,10 +133,18 @@ def _to_mqtt(url: Url, config: Config) -> Iterator[Sender]:
 def _to_nats(url: Url, config: Config) -> Iterator[Sender]:
     from tracker.service.cluster.connection import BearingPublisher
 
-    with asyncio.Runner() as runner:
-        publisher = BearingPublisher(url, config.cluster, PATIENCE_S)
-        runner.run(publisher.open())
-        try:
-            yield Sender(lambda message: runner.run(publisher.send(message)))
-        finally:
-            runner.run(publisher.close())
+    def call(work: Coroutine[Any, Any, None]) -> None:
+        asyncio.run_coroutine_threadsafe(work, loop).result()
+
+    # A loop on its own thread answers the server's pings while the caller pauses between bearings.
+    publisher, loop = BearingPublisher(url, config.cluster, PATIENCE_S), asyncio.new_event_loop()
+    thread = threading.Thread(target=loop.run_forever, name="tracker-nats", daemon=True)
+    thread.start()
+    try:
+        call(publisher.open())
+        yield Sender(lambda message: call(publisher.send(message)))
+    finally:
+        call(publisher.close())
+        loop.call_soon_threadsafe(loop.stop)
+        thread.join()
+        loop.close()
