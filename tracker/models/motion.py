@@ -19,7 +19,7 @@ from tracker.kernels.maths import exp
 
 X, Y, VX, VY, LOG_SPEED, BASE = range(6)
 REACH, SPREAD, DECAY, GAIN, SHIFT_X, SHIFT_Y, KEPT, JOLT, LEARNING, SCALED = range(10)
-LOG_SPEED_LIMITS = f32(math.log(1e-4)), f32(math.log(1e3))
+LOG_SPEED_LIMITS = f32(math.log(1e-4)), f32(math.log(1e4))
 
 _DEFAULT_Q, _DEFAULT_SPEED, _DEFAULT_DECAY_S = 1.0, 10.0, 300.0
 _MANOEUVRES_PER_DECAY = 10.0

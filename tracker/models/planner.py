@@ -77,11 +77,9 @@ class Planner:
         if centre is not None and math.hypot(*origin) > RECENTRE_M:
             centre, turn = unproject(centre, *origin)
             origin, shift = (0.0, 0.0), turned(*shift, turn)
-        debt, plan = 0.0, _NO_JITTER
+        debt, plan, renewal = 0.0, _NO_JITTER, _renewal(cloud, gain * spread)
         if self.regularises:
-            debt = regularise.accrue(
-                before.jitter_debt, cloud.summary.ess, cloud.mass, _renewal(cloud, gain * spread)
-            )
+            debt = regularise.accrue(before.jitter_debt, cloud.summary.ess, cloud.mass, renewal)
         if debt >= regularise.DUE:
             plan, debt = _jitter_plan(cloud, debt, turn), 0.0
 
@@ -97,7 +95,7 @@ class Planner:
         return Step(
             time, centre, origin, looks, memories, velocity_variance, debt,
             dynamics.rows + 2 * len(memories), noise_dim,
-            np.array(terms, np.float32), bearings, guide_terms, plan, turn,
+            np.array(terms, np.float32), bearings, guide_terms, plan, turn, renewal,
         )  # fmt: skip
 
     def _first(

@@ -32,6 +32,7 @@ class Step(msgspec.Struct, eq=False):
     guide: Array
     jitter: Array
     turn: float = 0.0  # From the parent's plane to this one.
+    renewal: float = 1.0  # The share of the cloud's velocity variance that this step's noise replaces.
     fan: start.Fan | None = None
 
 

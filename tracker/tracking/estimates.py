@@ -93,6 +93,7 @@ def _flags(moment: Moment, cloud: Cloud) -> list[str]:
     range_squared = (mean[X] - look.x) ** 2 + (mean[Y] - look.y) ** 2
     vague = moment.health.sensor is not None and 4 * (cov[X][X] + cov[Y][Y]) > range_squared
     few = summary.families < (_TRUSTED_FAMILIES if summary.mc_method == "fixed_lag" else 2.5)
+    cut = summary.mc_method == "fixed_lag" and summary.mc_lag < moment.health.age - 1
     raised = (
         ("outlier", True in moment.misses),
         ("sensor_missing", moment.health.sensor_missing),
@@ -100,6 +101,7 @@ def _flags(moment: Moment, cloud: Cloud) -> list[str]:
         ("reacquired", moment.reacquired),
         ("collapsed", collapsed(summary)),
         ("few_families", few or moment.doubt > 0),
+        ("short_lag", cut and summary.mc_lag * moment.renewal < 0.5),
         ("revised", moment.revised),
     )
     return [flag for flag, is_raised in raised if is_raised]

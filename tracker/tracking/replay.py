@@ -54,7 +54,7 @@ class PacedProcessor(_Processor):
 
     def load(self, time: float) -> Load:
         settings = self.track.config.filter
-        if self.arrived is None:
+        if self.arrived is None or time == self.arrived:
             return Load(min(self._budget(1.0), settings.particles))
         usual_s, recent_s = self._averages(time - self.arrived)
         # Bearings wait when the work still owed would fill half a usual gap, and more wait the longer it is.

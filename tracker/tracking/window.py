@@ -93,6 +93,7 @@ class Window:
                 hint_m = self._crossing_m(index) or (range_m if before.health.sensor is None else None)
             else:
                 step, health = planner.following(cloud, drift, time, reports), before.health
+                moment.renewal = before.renewal + (step.renewal - before.renewal) / min(health.age, 32)
                 moment.misses = find_misses(planner, cloud, drift, reports)
                 moment.doubt = (
                     _DOUBTFUL_TIMES

@@ -1,0 +1,118 @@
+import numpy as np
+import pytest
+
+from sim.papers.kalman import LinearGaussian, kalman_filter
+from tests.filters.replicates import EXACT, MODEL, OBSERVATIONS, assert_centred_on
+from tracker.filters.bank import Bank
+from tracker.filters.model import Layout
+from tracker.filters.smc import SMC
+from tracker.filters.variance import lagged_variances
+
+GAPS = [20_000, 0, 0, 9000, 300, 0, 30_000, 6000]
+
+
+def run(engine, observations=OBSERVATIONS, gaps=GAPS):
+    for observation, gap in zip(observations, gaps, strict=False):
+        engine.observe(observation)
+        if isinstance(engine, Bank):
+            engine.work(gap)
+        yield engine.summary()
+
+
+def from_smc(seed):
+    smc = SMC(MODEL, 4000, seed=seed)
+    early = list(run(smc, OBSERVATIONS[:3]))
+    return early + list(run(Bank(MODEL, 8000, chain=smc.chain), OBSERVATIONS[3:], GAPS[3:]))
+
+
+RUNS = {
+    "smc": lambda seed: run(SMC(MODEL, 8000, seed=seed)),
+    "smc at a fixed lag": lambda seed: run(SMC(MODEL, 8000, seed=seed, variance_lag=4)),
+    "bank": lambda seed: run(Bank(MODEL, 8000, seed=seed)),
+    "bank at a fixed lag": lambda seed: run(Bank(MODEL, 8000, seed=seed, window=2, variance_lag=5)),
+    "bank with burn-in": lambda seed: run(Bank(MODEL, 8000, seed=seed, burn_in=1024)),
+    "bank with Metropolis steps": lambda seed: run(Bank(MODEL, 8000, seed=seed, step="metropolis")),
+    "bank from an SMC cloud": from_smc,
+}
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_means_likelihood_and_stated_error_match_kalman(name):
+    summaries = [list(RUNS[name](seed)) for seed in range(40)]
+    means, covs, variances, logs = (
+        np.array([[getattr(summary, field) for summary in own] for own in summaries])
+        for field in ("mean", "cov", "mc_var", "log_likelihood")
+    )
+    assert_centred_on(EXACT.means, means, resolution=0.015)
+    assert_centred_on(EXACT.covs, covs, resolution=0.02)
+    assert_centred_on(EXACT.log_likelihoods, logs, resolution=0.02)
+    assert_centred_on(1, ((means - EXACT.means) ** 2 / variances).mean(axis=(1, 2)), resolution=0.2)
+
+
+@pytest.mark.parametrize(
+    "make", [lambda **more: SMC(MODEL, 50_000, **more), lambda **more: Bank(MODEL, 10**6, **more)]
+)
+def test_threads_do_not_change_a_result(make):
+    one, three = (list(run(make(threads=threads), gaps=[100_000] * 3))[-1] for threads in (1, 3))
+    for ours, theirs in zip(one, three, strict=True):
+        np.testing.assert_array_equal(ours, theirs)
+
+
+def test_intervals_cover_over_a_long_stream_in_flat_memory():
+    model = LinearGaussian.scalar(0.95, 0.3, 1.0)
+    _, observations = model.simulate(150, seed=1)
+    exact, shares = kalman_filter(model, observations).means, []
+    for seed in range(16):
+        bank = Bank(model, 4000, seed=seed, max_particles=16_384)
+        summaries = list(run(bank, observations, np.random.default_rng(seed).exponential(4000, 150)))
+        shares.append(
+            np.mean([abs(s.mean - m) <= s.mc_half_width for s, m in zip(summaries, exact, strict=True)])
+        )
+        assert len(bank.chain.levels) == 9
+    assert_centred_on(0.95, shares, resolution=0.012)
+
+
+def test_the_window_mends_a_starved_level_and_rests_when_full():
+    bank = Bank(MODEL, 10_000, window=3, max_particles=20_000)
+    for observation in OBSERVATIONS[:5]:
+        bank.observe(observation)
+    assert [level.size for level in bank.chain.levels] == [4096] * 4
+    assert bank.work(np.inf) == sum(level.size - 4096 for level in bank.chain.levels)
+    frozen, *mended, newest = (level.size for level in bank.chain.levels)
+    assert frozen == 4096 and min(mended) > 5500 and newest == 20_000
+    assert bank.full and bank.work(1) == 0
+
+
+def test_burn_in_discards_the_first_proposals():
+    bank = Bank(MODEL, 1000, burn_in=500)
+    bank.observe(OBSERVATIONS[0])
+    bank.work(3000)
+    weights = bank.newest.weights()
+    assert np.sort(weights[:500])[:-1].sum() < 1e-9 and weights[500:].sum() > 0.98
+
+
+def test_lagged_variances_are_equation_12_in_any_order():
+    random = np.random.default_rng(0)
+    values, weights = random.normal(size=(2, 200)), random.dirichlet(np.ones(200))
+    ancestors = [random.integers(200, size=200) for _ in range(4)]
+    variances, _ = lagged_variances(values, weights, ancestors)
+    deviations, family = weights * (values - (values @ weights)[:, None]), np.arange(200)
+    for lag in range(5):
+        plain = sum(deviations[:, family == each].sum(axis=1) ** 2 for each in set(family))
+        np.testing.assert_allclose(variances[lag], plain)
+        family = ancestors[lag % 4][family]
+    order = np.argsort(ancestors[0])
+    again, _ = lagged_variances(values[:, order], weights[order], [ancestors[0][order], *ancestors[1:]])
+    np.testing.assert_allclose(again, variances)
+
+
+def test_a_model_that_returns_the_wrong_shape_is_refused():
+    class Short:
+        def layout(self, observation):
+            return Layout(2, 1)
+
+        def initial(self, noise, observation):
+            return noise, noise[0]
+
+    with pytest.raises(ValueError, match=r"returned states \(1, 10\).*needs \(2, 10\)"):
+        SMC(Short(), 10).observe(None)

@@ -1,0 +1,106 @@
+import platform
+
+import numpy as np
+import pytest
+from numba import njit
+
+from tracker.filters.level import Lanes, Level
+from tracker.filters.model import Layout
+from tracker.kernels import compiling, random, selection, weighing
+from tracker.models import motion, noise
+
+
+def level_of(blocks, layout):
+    """A level from (states, log weights, families) blocks, with no held state between them."""
+    level = Level.empty(None, layout, 0, True, Lanes(), None)
+    for states, log_weights, families in blocks:
+        start, stop = level.size, level.size + len(log_weights)
+        level.reserve(stop)
+        level.labels[start:stop] = families << 24
+        parts = np.empty((1, *level.sums.shape))
+        shift = weighing.weigh(
+            states, log_weights, start, level.storage, level.stored_weights, level.labels, parts[0]
+        )
+        level.add_evidence(stop - start, level.merge([stop], parts, np.array([shift]), chance=0.4))
+    return level
+
+
+@pytest.mark.parametrize("layout", [Layout(4, 0, np.float32), Layout(6, 0, np.float32, 4), Layout(2, 0)])
+def test_the_sums_agree_with_plain_numpy(layout):
+    generator, rows = np.random.default_rng(0), layout.reported_dim or layout.state_dim
+    blocks = [
+        (
+            (1000 + generator.normal(size=(layout.state_dim, size))).astype(layout.dtype),
+            (-500 + generator.normal(size=size)).astype(layout.dtype),
+            generator.integers(64, size=size),
+        )
+        for size in (3, 1500, 700)
+    ]
+    level = level_of(blocks, layout)
+    weights, values = level.weights(), level.states[:rows].astype(float)
+    mean, cov, variance, ess, families = level.moments()
+    deviations, labels = values - (values @ weights)[:, None], level.labels[: level.size] >> 24
+    shares = np.bincount(labels, weights)
+    np.testing.assert_allclose(mean, values @ weights, rtol=0, atol=1e-5)
+    np.testing.assert_allclose(cov, deviations * weights @ deviations.T, atol=1e-4)
+    squares = [np.bincount(labels, weights * row) ** 2 @ (1 / (1 - shares)) for row in deviations]
+    np.testing.assert_allclose(variance, squares, rtol=1e-3)
+    np.testing.assert_allclose([ess, families], [1 / (weights @ weights), 1 / (shares @ shares)], rtol=1e-4)
+    every = np.concatenate([block[1] for block in blocks]).astype(float)
+    assert level.log_evidence == pytest.approx(np.log(np.exp(every + 500).mean()) - 500, abs=1e-5)
+
+
+def test_the_held_state_takes_its_share_of_a_block():
+    """Weights 6, then 1 and 1: the second block's mass of 2 is split 6 : 1 : 1."""
+    labels = np.zeros(2, int)
+    blocks = [(np.zeros((1, 1)), np.log([6.0]), labels[:1]), (np.ones((1, 2)), np.zeros(2), labels)]
+    level = level_of(blocks, Layout(1, 0))
+    np.testing.assert_allclose(level.weights(), np.array([1 + 1.5, 0.25, 0.25]) / 3, rtol=1e-6)
+    assert level.acceptance == pytest.approx((1 + 2 * 0.25) / 3)
+
+
+@pytest.mark.parametrize("rows", [1, 4])
+def test_undefined_particles_count_for_nothing(rows):
+    states = np.tile([np.nan, 1.0, np.inf, 3.0], (rows, 1))
+    level = level_of([(states, np.array([np.nan, 0, -np.inf, 0]), np.arange(4))], Layout(rows, 0))
+    np.testing.assert_allclose(level.moments()[0], 2)
+
+
+def test_a_cloud_without_weight_is_an_error():
+    level = level_of([(np.ones((1, 4)), np.full(4, -np.inf), np.arange(4))], Layout(1, 0))
+    with pytest.raises(ValueError, match="zero or undefined weight at observation 0"):
+        level.moments()
+
+
+ROW, BLOCK, WORDS = np.ones(64, np.float32), np.ones((8, 64), np.float32), np.zeros(64, np.uint32)
+HOT_LOOPS = {
+    "Philox": (lambda out: random._fill_words(out, len(out), 1, 2, 3), [ROW], "vpmuludq"),
+    "Box-Muller": (lambda out: random._box_muller(out), [ROW], "vsqrtps"),
+    "motion": (lambda a, b, c, d: motion.advance(a, b, c, d, d[0]), [ROW] * 4, "vfmadd"),
+    "residual": (lambda a, b, c: noise._bearing_residuals(a, b, c), [BLOCK, ROW, ROW], "vdivps"),
+    "Student": (lambda a, b, c, d: noise._weigh_robustly(a, b, c, d), [BLOCK, ROW, ROW, ROW], "vdivps"),
+    "weights": (lambda a, b: weighing._exponentiate(a, a[0], b), [ROW, ROW], "vcvttps2dq"),
+    "moments": (
+        lambda a, b, c, d: weighing._add_four_rows(a, 0, 0, b, c, d),
+        [BLOCK, ROW, ROW, BLOCK],
+        "vfmadd",
+    ),
+    "resampling": (
+        lambda a, b, c, d: selection._mark_first_children(a, 0, 0.5, 1.5, b, c, d),
+        [ROW, ROW, WORDS, WORDS],
+        "vcvttps2dq",
+    ),
+}
+
+
+@pytest.mark.parametrize("name", HOT_LOOPS)
+def test_the_hot_loops_use_wide_vector_registers(name):
+    from llvmlite.binding import get_host_cpu_features
+    from numba import typeof
+
+    if platform.machine() not in ("x86_64", "AMD64") or not get_host_cpu_features().get("avx2"):
+        pytest.skip("the instruction names are those of AVX2")
+    function, arguments, instruction = HOT_LOOPS[name]
+    compiled = njit(tuple(map(typeof, arguments)), **compiling._OPTIONS)(function)
+    lines = next(iter(compiled.inspect_asm().values())).splitlines()
+    assert any(instruction in line and ("ymm" in line or "zmm" in line) for line in lines)
