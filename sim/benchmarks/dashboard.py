@@ -22,6 +22,7 @@ from tracker.errors import RunError
 from tracker.messages import Bearing
 from tracker.service.daemon import Daemon
 from tracker.views.dashboard import dashboard as extend_app
+from tracker.views.stream import TICK_S
 
 ADDRESS = "127.0.0.1:0"
 STREAMS = 10
@@ -98,7 +99,8 @@ async def _readers(url: str, path: str | None, stalled: bool) -> AsyncIterator[N
                 numbers = [link.fileno() for link in links]
                 command = [sys.executable, "-S", "-c", READER, *map(str, numbers)]
                 stack.callback(stack.enter_context(subprocess.Popen(command, pass_fds=numbers)).terminate)
-        await asyncio.sleep(0.2)
+        # Long enough for the history, which a page is sent once, to have gone out.
+        await asyncio.sleep(0.5)
         yield
 
 
@@ -115,8 +117,12 @@ async def _memory() -> None:
             click.echo(f"{'estimates':>10}{'heap (MB)':>11}{'DOM nodes':>11}")
             for total in range(100, 12_001, 100):
                 batch = list(itertools.islice(stream, 100))
-                asyncio.run_coroutine_threadsafe(_track(daemon, batch), loop).result()
-                page.get_by_text(f"at {batch[-1].time:,.1f} s").wait_for()
+                for start in range(0, 100, 20):
+                    asyncio.run_coroutine_threadsafe(_track(daemon, batch[start : start + 20]), loop).result()
+                    # Any faster would be a flood, of which the page gets only a sample.
+                    time.sleep(TICK_S)
+                if total % 1000 == 0:
+                    page.get_by_text(f"at {batch[-1].time:,.1f} s").wait_for()
                 if total % 2000 == 0:
                     heap_mb, nodes = page_memory(page)
                     click.echo(f"{total:10,}{heap_mb:11.1f}{nodes:11,}")

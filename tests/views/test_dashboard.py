@@ -73,6 +73,20 @@ def test_the_page_gets_history_truth_cloud_and_health():
     assert seen["tracks"] == [["default", "other"]]
 
 
+def test_a_page_gets_a_sample_of_a_flood_and_then_all_of_it():
+    with ScriptedDaemon() as daemon:
+        seen = events(get(daemon, "/events?page=1&track=default"))
+        assert next(seen)[0] == "start"
+        daemon.publish(map(estimate, range(500)))
+        sample = [
+            data["time"]
+            for name, data in itertools.takewhile(lambda one: one[0] != "start", seen)
+            if not name
+        ]
+        assert sample == [99, 199, 299, 399, 499]
+        assert [next(seen)[1]["time"] for _ in range(500)] == list(range(500))
+
+
 def test_an_unusable_truth_is_reported_once_and_the_page_goes_on(caplog):
     globe = TruthTrack(np.zeros(1), np.zeros((1, 2)), geographic=True)
     with ScriptedDaemon(truth=lambda one: globe.in_frame(one.time, one.origin)[0]) as daemon:

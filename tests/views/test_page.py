@@ -22,7 +22,7 @@ from tracker.messages import Origin, encode
 from tracker.models.frames import unproject
 from tracker.service.senders import open_sender
 from tracker.service.source import SensorHealth
-from tracker.views import series
+from tracker.views import page_stream, series
 
 HTML = '<img src=x onerror="alert(1)">'
 PATIENCE_S = 120
@@ -246,7 +246,8 @@ def test_its_sums_agree_with_python(page):
         assert (lat, lon) == pytest.approx((exact_lat, exact_lon % 360), abs=5e-5)
 
 
-def test_keeps_a_bounded_history_of_ten_thousand_estimates(page):
+def test_keeps_a_bounded_history_of_ten_thousand_estimates(page, monkeypatch):
+    monkeypatch.setattr(page_stream, "FLOOD", 10_000)
     with ScriptedDaemon(Config(http=Http(history=100))) as daemon:
         page.goto(f"{daemon.url}/?track=default")
         expect(page.locator("#state")).to_have_text("Waiting")

@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable
 from importlib.util import find_spec
 from pathlib import Path
+from weakref import WeakValueDictionary
 
 from aiohttp import web
 
@@ -17,7 +18,7 @@ from tracker.service.source import Source
 from tracker.views.guard import Guard
 from tracker.views.history import History
 from tracker.views.page_stream import PageStream, Subject, Truth, decode_estimate
-from tracker.views.stream import Stream
+from tracker.views.stream import Feed, Stream
 
 # Windows takes these from its registry, where `.js` is often plain text, and a browser then refuses it.
 _CONTENT_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
@@ -42,6 +43,8 @@ class _Routes:
     def __init__(self, subject: Subject) -> None:
         self._subject = subject
         self._streams: set[Stream] = set()
+        # By track, and under None for every track. A feed lasts as long as a stream holds it.
+        self._feeds: WeakValueDictionary[str | None, Feed] = WeakValueDictionary()
         self._files = {path.name: path for path in (Path(__file__).parent / "static").iterdir()}
         self._files["plotly.min.js"] = _plotly_script()
 
@@ -55,9 +58,10 @@ class _Routes:
 
     def _show(self, estimate: Estimate, encoded: bytes) -> None:
         self._subject.history.add(estimate, encoded)
-        for stream in self._streams:
-            if stream.wants(estimate.track):
-                stream.offer(encoded)
+        if self._streams:
+            for feed in (self._feeds.get(estimate.track), self._feeds.get(None)):
+                if feed is not None:
+                    feed.add(encoded)
 
     async def _close_streams(self, app: web.Application) -> None:
         for stream in self._streams:
@@ -78,7 +82,10 @@ class _Routes:
                 text=f"{limit} streams are open; [http] streams allows no more.\n"
             )
         track = request.query.get("track")
-        stream = PageStream(track, self._subject) if "page" in request.query else Stream(track)
+        is_page = "page" in request.query
+        # A page that has not chosen its track yet wants only the list of them.
+        feed = Feed() if is_page and track is None else self._feeds.setdefault(track, Feed())
+        stream = PageStream(feed, track, self._subject) if is_page else Stream(feed)
         self._streams.add(stream)
         try:
             return await stream.serve(request)

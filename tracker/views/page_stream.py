@@ -14,13 +14,15 @@ from tracker.errors import InputError
 from tracker.messages import Estimate
 from tracker.service.source import Source
 from tracker.views.history import History
-from tracker.views.stream import Stream, estimate_events, named_event
+from tracker.views.stream import Feed, Stream, estimate_events, named_event
 
 log = logging.getLogger(__name__)
 
 CLOUD_POINTS = 400
 CLOUD_S = 0.2
 STATUS_S = 0.9
+# More than FLOOD estimates in one tick are more than a page can draw.
+FLOOD, FLOOD_SAMPLE, FLOOD_S = 50, 5, 2.0
 _DECODED_AT_ONCE = 100
 
 Truth = Callable[[Estimate], Sequence[float] | None]
@@ -67,27 +69,30 @@ class Subject:
 
 
 class PageStream(Stream):
-    """Sends `start` and the history first, and again if the page fell too far behind."""
+    """Sends `start` and the history first. A flood is thinned, and the history sent again once it ends."""
 
-    def __init__(self, track: str | None, subject: Subject) -> None:
-        super().__init__(track)
+    def __init__(self, feed: Feed, track: str | None, subject: Subject) -> None:
+        super().__init__(feed)
+        self._track = track
         self._subject = subject
         self._started = False
+        self._flood_ends = math.inf
         self._revision = -1
         self._status_at = -math.inf
         self._cloud = b""
         self._cloud_until = 0.0
 
-    def wants(self, track: str) -> bool:
-        return track == self.track
-
     async def next_events(self) -> bytes:
         config, history = self._subject.config, self._subject.history
-        estimates, dropped = self.take()
+        count = self.catch_up()
+        estimates = self.feed.last(count)
+        if count > FLOOD:
+            estimates = estimates[:: -(len(estimates) // FLOOD_SAMPLE)][::-1]
+            self._flood_ends = time.monotonic() + FLOOD_S
         events = []
-        if dropped or not self._started:
-            self._started = True
-            estimates = history.estimates(self.track)
+        if not self._started or time.monotonic() > self._flood_ends:
+            self._started, self._flood_ends = True, math.inf
+            estimates = history.estimates(self._track)
             events.append(
                 named_event("start", {"history": config.http.history, "engine": config.filter.engine})
             )
@@ -119,17 +124,17 @@ class PageStream(Stream):
         if estimates:
             # A shared sample may predate these estimates, so look again once it has expired.
             self._cloud_until = now + STATUS_S
-        if self.track is None or now > self._cloud_until:
+        if self._track is None or now > self._cloud_until:
             return b""
-        cloud = await self._subject.cloud_event(self.track)
+        cloud = await self._subject.cloud_event(self._track)
         sent, self._cloud = self._cloud, cloud
         return b"" if cloud == sent else cloud
 
     def _status(self) -> bytes:
         subject = self._subject
         status = {
-            "age_s": subject.history.age_s(self.track),
+            "age_s": subject.history.age_s(self._track),
             "stale_s": subject.config.http.stale_s,
-            "health": subject.source.health(self.track),
+            "health": subject.source.health(self._track),
         }
         return named_event("status", status)

@@ -1,7 +1,7 @@
-"""One reader's stream of server-sent events. A slow reader loses estimates; it never delays the tracker."""
+"""Streams of server-sent events. A slow reader loses estimates; it never delays the tracker."""
 
 import asyncio
-import contextlib
+import itertools
 from collections import deque
 from collections.abc import Awaitable, Callable
 
@@ -10,8 +10,9 @@ from aiohttp import web
 from tracker.messages import encode
 
 BACKLOG = 4096
-BATCH_S = 0.1
-IDLE_S = 0.5
+TICK_S = 0.1
+KEEP_ALIVE_S = 5.0
+CLOSING_S = 0.5
 STALLED_S = 60.0
 
 
@@ -20,57 +21,59 @@ def named_event(name: str, value: object) -> bytes:
 
 
 def estimate_events(estimates: list[bytes]) -> bytes:
-    if not estimates:
-        return b""
-    pieces = [*estimates]
-    # Framing only the two ends copies a large batch once, not twice.
-    pieces[0] = b"data: " + pieces[0]
-    pieces[-1] += b"\n\n"
-    return b"\n\ndata: ".join(pieces)
+    return b"data: %b\n\n" % b"\n\ndata: ".join(estimates) if estimates else b""
+
+
+class Feed:
+    """The latest estimates, shared by the streams that want them: another reader adds nothing to `add`."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self._latest: deque[bytes] = deque(maxlen=BACKLOG)
+        self._batch = (0, 0, b"")
+
+    def add(self, encoded: bytes) -> None:
+        self._latest.append(encoded)
+        self.count += 1
+
+    def last(self, count: int) -> list[bytes]:
+        return list(itertools.islice(reversed(self._latest), count))[::-1]
+
+    def last_events(self, count: int) -> bytes:
+        """Streams tick together, so most ask for the same batch."""
+        if self._batch[:2] != (self.count, count):
+            self._batch = self.count, count, estimate_events(self.last(count))
+        return self._batch[2]
 
 
 class Stream:
-    """The estimates of `track`, or of every track, as unnamed events."""
+    """A feed's estimates from now on, as unnamed events."""
 
-    def __init__(self, track: str | None) -> None:
-        self.track = track
-        self._waiting: deque[bytes] = deque(maxlen=BACKLOG)
-        self._offered = 0
-        self._wake = asyncio.Event()
+    def __init__(self, feed: Feed) -> None:
+        self.feed = feed
+        self._seen = feed.count
         self._abort: Callable[[], None] | None = None
         self._closed = False
 
-    def wants(self, track: str) -> bool:
-        return self.track is None or track == self.track
-
-    def offer(self, encoded: bytes) -> None:
-        self._waiting.append(encoded)
-        self._offered += 1
-        self._wake.set()
-
-    def take(self) -> tuple[list[bytes], int]:
-        """The estimates waiting, and how many before them were dropped."""
-        taken, dropped = list(self._waiting), self._offered - len(self._waiting)
-        self._waiting.clear()
-        self._offered = 0
-        return taken, dropped
+    def catch_up(self) -> int:
+        """How many estimates came since the last call."""
+        seen, self._seen = self._seen, self.feed.count
+        return self._seen - seen
 
     async def next_events(self) -> bytes:
-        estimates, dropped = self.take()
-        notice = named_event("dropped", {"estimates": dropped}) if dropped else b""
-        return notice + estimate_events(estimates)
+        count = self.catch_up()
+        notice = named_event("dropped", {"estimates": count - BACKLOG}) if count > BACKLOG else b""
+        return notice + self.feed.last_events(count)
 
     def close(self) -> None:
         """End the stream after what is waiting, or soon in any case if its reader has stalled."""
         self._closed = True
-        self._wake.set()
         if self._abort is not None:
-            asyncio.get_running_loop().call_later(IDLE_S, self._abort)
+            asyncio.get_running_loop().call_later(CLOSING_S, self._abort)
 
     async def serve(self, request: web.Request) -> web.StreamResponse:
-        response = web.StreamResponse(
-            headers={"Content-Type": "text/event-stream", "X-Accel-Buffering": "no"}
-        )
+        headers = {"Content-Type": "text/event-stream", "X-Accel-Buffering": "no"}
+        response = web.StreamResponse(headers=headers)
         if request.transport is not None:
             self._abort = request.transport.abort
         try:
@@ -82,17 +85,15 @@ class Stream:
         return response
 
     async def _pump(self, write: Callable[[bytes], Awaitable[None]]) -> None:
+        clock, alive_until = asyncio.get_running_loop().time, 0.0
         while True:
             last = self._closed
-            self._wake.clear()
             events = await self.next_events()
-            async with asyncio.timeout(STALLED_S):
-                # A comment keeps proxies from closing a quiet stream, and finds out when the reader has gone.
-                await write(events or b":\n\n")
+            if events or clock() > alive_until:
+                async with asyncio.timeout(STALLED_S):
+                    # A comment keeps proxies from closing a quiet stream, and finds a reader that has gone.
+                    await write(events or b":\n\n")
+                alive_until = clock() + KEEP_ALIVE_S
             if last:
                 return
-            await asyncio.sleep(BATCH_S)
-            if not self._wake.is_set():
-                with contextlib.suppress(TimeoutError):
-                    async with asyncio.timeout(IDLE_S):
-                        await self._wake.wait()
+            await asyncio.sleep(TICK_S - clock() % TICK_S)

@@ -84,7 +84,7 @@ export function course(parts) {
         value,
         band: bands.course_deg.map((edge) => edge + value - course_deg),
         error: Math.atan2(velocityError(estimate, course_deg + 90), estimate.speed) * DEGREES,
-        truth: truth?.vx === undefined ? undefined : nearest(Math.atan2(truth.vx, truth.vy) * DEGREES, value),
+        truth: truth?.vx === undefined ? undefined : nearest(Math.atan2(truth.vx, truth.vy) * DEGREES, known ? value : centre),
       });
       previous = value;
       total += value;

@@ -110,7 +110,11 @@ function ribbons(rows, edges, { when, margin }) {
 function bandTraces(rows, pen, isAngle) {
   const { colour, when } = pen;
   const spot = (row) => [when(row.time), row.value];
-  const truths = rows.map((part) => part.map(({ time, truth }) => [when(time), truth ?? null]));
+  // The true course is drawn on the turn nearest the estimate's, so lift the pen where that turn changes.
+  const turned = (row, before) => isAngle && Math.abs(row.truth - before?.truth) > 180;
+  const truths = rows.map((part) =>
+    part.map((row, index) => [when(row.time), turned(row, part[index - 1]) ? null : (row.truth ?? null)]),
+  );
   const silences = rows.slice(1).map((part, index) => [rows[index].at(-1), part[0]])
     .filter(([before, after]) => !isAngle || Math.abs(before.value - after.value) <= 180);
   const hover = isAngle ? { hoverinfo: "x+text", text: rows.flat().map(({ value }) => compass(value)) } : { hoverinfo: "x+y" };
