@@ -31,7 +31,6 @@ def fitted(tmp_path_factory):
         main, ["fit", str(path), "--threads", "2", "--particles", "1024", "--pmmh", "120"]
     )
     assert result.exit_code == 0, result.output
-    print(result.stdout)
     return result.stdout
 
 
@@ -59,7 +58,7 @@ def test_the_printed_config_keeps_the_layout_and_the_places():
     }
     candidate = Candidate("still", "gaussian", {"sigma_deg": 2.0}, 1.0, {"range_m": 50.0}, {"a.b": 5.0})
     config = config_from_tables(candidate.tables(stated_tables(config_from_tables(given))))
-    assert config.input.columns == {"bearing_deg": "Azimuth"} and config.filter.window == 3
+    assert config.input.columns.bearing_deg == "Azimuth" and config.filter.window == 3
     assert (config.sensor("a.b").x, config.sensor("a.b").sigma_deg, config.sensor("a.b").bias_deg) == (
         1,
         2,

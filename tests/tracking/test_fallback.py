@@ -40,7 +40,7 @@ def test_a_burst_goes_to_the_fallback_and_back_with_honest_error(fallback):
 def test_a_collapse_goes_to_the_fallback_and_back():
     bearings = bearings_of(TRUTH, SENSORS, times=np.arange(30), sigma_deg=0.573)
     bearings[20:22] = [
-        replace(each, sigma_deg=0.02, time=9.001)
+        replace(each, sigma_deg=0.01, time=9.001)
         for each in bearings_of(TRUTH, SENSORS, times=[9], sigma_deg=0)
     ]
     estimates = tracked(bearings, TABLES, rate=60_000)

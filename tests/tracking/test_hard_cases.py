@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
+from sim.benchmarks.bank import METHODS, judge, make_stream
 from sim.scenarios import observer, stations
+from tests.filters.replicates import assert_centred_on
 from tests.models.plain import (
     bearing_to,
     motion_matrices,
@@ -121,7 +123,6 @@ def test_the_classic_observer_never_diverges_and_nears_the_bound():
             )
         )
         bounds.append(final_bound(scenario))
-    print(np.sqrt(np.mean(np.square(errors))), np.sqrt(np.mean(bounds)), max(errors))
     assert max(errors) < 6 * np.sqrt(np.mean(bounds))
     assert np.mean(np.square(errors)) < 1.3**2 * np.mean(bounds)
 
@@ -139,19 +140,15 @@ def test_a_still_target_keeps_its_exact_posterior_over_10_000_bearings():
         cov = np.linalg.inv(slopes[:count].T @ slopes[:count])
         truths = random.multivariate_normal([600, 400] + cov @ slopes[:count].T @ misses[:count], cov, 3000)
         covered.append(np.mean([squared_distance(estimates[count - 1], *truth) < 5.991 for truth in truths]))
-    print(covered)
     assert min(covered) > 0.9 and max(covered) < 0.99
     assert "short_lag" in estimates[-1].flags
 
 
 @pytest.mark.parametrize("sensors", [1, 2])
 def test_the_banks_intervals_hold_the_exact_mean(sensors):
-    from sim.benchmarks.bank import METHODS, judge, make_stream
-    from tests.filters.replicates import assert_centred_on
-
     streams = [make_stream("poisson", sensors, seed, 10_000, length=30) for seed in range(3)]
     shares = [
         np.mean([judge(each, METHODS["Bank"](each, 3 * run + i))[1] for i, each in enumerate(streams)])
-        for run in range(20)
+        for run in range(48)
     ]
     assert_centred_on(0.95, shares, resolution=0.012)

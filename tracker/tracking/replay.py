@@ -57,9 +57,9 @@ class PacedProcessor(_Processor):
         if self.arrived is None or time == self.arrived:
             return Load(min(self._budget(1.0), settings.particles))
         usual_s, recent_s = self._averages(time - self.arrived)
-        # Bearings wait when the work still owed would fill half a usual gap, and more wait the longer it is.
-        backlog = int(min(2 * max(self.free_at - (time - self.arrived), 0.0) / usual_s, 1e6))
-        if settings.engine == "simcmc" and not self.track.falling_back and backlog < 3:
+        # Bearings wait when the work still owed would fill a usual gap, and more wait the longer it is.
+        backlog = int(min(max(self.free_at - (time - self.arrived), 0.0) / usual_s, 1e6))
+        if settings.engine == "simcmc" and not self.track.falling_back and backlog < 2:
             return Load(self._budget(usual_s), backlog)
         return Load(self._budget(_FIXED_SHARE * (min(recent_s, usual_s) if backlog else usual_s)), backlog)
 

@@ -59,6 +59,8 @@ class Track:
             index = len(window.moments)
             window.moments.append(self._next_moment(time, load))
         else:
+            if time < window.moments[-1].time:
+                window.draw()  # Before the window moves on, as it would be had anyone asked for an estimate.
             index = bisect.bisect_left(window.moments, time, key=lambda moment: moment.time)
             if window.moments[index].time != time:
                 later = window.moments[index]
@@ -76,7 +78,7 @@ class Track:
         """Draw whole blocks until there are at least this many proposals or the track rests."""
         done = 0
         while done < proposals and not self.resting:
-            done += self.window.bank.work(1)
+            done += self.window.refine()
         return done
 
     def estimate(self) -> Estimate:

@@ -47,7 +47,7 @@ class Window:
         self.reference: Place | None = None
         self.in_order = False  # A promise of no late bearing and no top-up, so two levels' memory is enough.
         self.drawn = 0  # Proposals in first blocks, which `Bank.work` does not count.
-        self._latest: tuple[Level, int, Cloud] | None = None
+        self._latest: tuple[Level, Cloud] | None = None
 
     def redraw_from(self, index: int) -> None:
         self.chain.truncate(index)
@@ -69,12 +69,17 @@ class Window:
             index = len(self.chain.levels)
             self._begin(self.moments[index], self._plan(index))
 
+    def refine(self) -> int:
+        """One more block. Whichever level gets it, the newest's log likelihood changes."""
+        self._latest = None
+        return self.bank.work(1)
+
     def cloud(self, index: int) -> Cloud:
         level, latest = self.chain.levels[index], self._latest
-        if latest is None or latest[0] is not level or latest[1] != level.proposals:
+        if latest is None or latest[0] is not level:
             cloud = Cloud.of(level, self.chain.summary(index), self.model.dynamics.manoeuvring)
-            latest = self._latest = level, level.proposals, cloud
-        return latest[2]
+            latest = self._latest = level, cloud
+        return latest[1]
 
     def _plan(self, index: int) -> Level:
         """Append the level for a moment, and judge the moment's bearings against the prediction."""
