@@ -83,10 +83,10 @@ def fit(
             notes += _interval_notes(*search.intervals(found.candidate, pmmh), pmmh)
     best = found.candidate
     if not likeliest and best.caution > 1:
+        sigma, dof = best.values["sigma_deg"], best.values["dof"]
         notes += [
-            f"The likeliest noise has sigma_deg {best.values['sigma_deg']:.3g} and dof {best.values['dof']:.3g}. "
-            "Errors that persist pass in part for motion,",
-            f"so sigma_deg below is {best.caution:.2g} times that, to keep the bands honest. --likeliest prints it as found.",
+            f"The likeliest noise has sigma_deg {sigma:.3g} and dof {dof:.3g}. Errors that persist pass in",
+            f"part for motion, so sigma_deg below is {best.caution:.2g} times that. --likeliest leaves it.",
         ]
         best = best.cautious()
     text = _toml(notes, best.tables(base))

@@ -41,7 +41,7 @@ def scratch(layout: Layout, count: int) -> tuple[Array, Array, Array]:
         views.clear()
     if len(views) > 256:
         views.clear()
-    parents = _memory.buffer[:state_bytes].view(layout.dtype).reshape(layout.state_dim, count)
+    parents: Array = _memory.buffer[:state_bytes].view(layout.dtype).reshape(layout.state_dim, count)
     padded = _memory.buffer[noise_start : noise_start + noise_bytes].view(np.float32)
     views[layout, count] = parents, padded[:noise_size].reshape(layout.noise_dim, count), padded
     return views[layout, count]
@@ -49,8 +49,8 @@ def scratch(layout: Layout, count: int) -> tuple[Array, Array, Array]:
 
 def checked(result: tuple[Array, Array], layout: Layout, count: int) -> tuple[Array, Array]:
     """A model's states and log weights as the kernels need them. They check no bounds themselves."""
-    states = np.ascontiguousarray(result[0], layout.dtype)
-    log_weights = np.ascontiguousarray(result[1], layout.dtype)
+    states: Array = np.ascontiguousarray(result[0], layout.dtype)
+    log_weights: Array = np.ascontiguousarray(result[1], layout.dtype)
     if states.shape != (layout.state_dim, count) or log_weights.shape != (count,):
         raise ValueError(
             f"the model returned states {states.shape} and log weights {log_weights.shape}, "

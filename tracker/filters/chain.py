@@ -177,7 +177,7 @@ class Chain:
         )  # fmt: skip
 
     def _lineage(self, index: int) -> list[Array]:
-        lineage = []
+        lineage: list[Array] = []
         for level in self.levels[index % len(self.levels) :: -1]:
             if not _has_lineage(level):
                 return lineage

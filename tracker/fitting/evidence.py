@@ -1,5 +1,6 @@
 """What recordings say of a candidate: its log likelihood, and what its track implies."""
 
+import itertools
 import math
 import multiprocessing
 import statistics
@@ -24,7 +25,7 @@ _shared: tuple[Streams, dict[str, Any]] = [], {}
 
 
 class Survey(NamedTuple):
-    """Ranges where the track was sure of them, its speeds, and each sensor's bias and its error in degrees."""
+    """Ranges where the track was sure of them, its speeds, and each sensor's bias and error in degrees."""
 
     ranges_m: list[float]
     unsure_share: float
@@ -94,7 +95,7 @@ class Evidence:
         config, ranges = candidate.config(self.base, 0), []
         for stream in self.streams:
             reports = [make_report(bearing, config.sensor(bearing.sensor)) for bearing in stream[:500]]
-            for before, report in zip(reports, reports[1:], strict=False):
+            for before, report in itertools.pairwise(reports):
                 centre = report.place if report.geographic else None
                 crossed = crossing_range([(look_from(centre, each), 0.05) for each in (report, before)])
                 ranges += [crossed[0]] if crossed else []

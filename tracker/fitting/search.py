@@ -169,7 +169,7 @@ class Search:
         return start.changed(**{name: start.values[name] * math.exp(top)})
 
     def _restart(self, best: Candidate) -> Candidate:
-        """Take the starting range and speed, and any range limit, from the track that this candidate gives."""
+        """Take the starting range and speed, and any range limit, from this candidate's track."""
         survey = self.evidence.survey(best._replace(max_range_m=None), 4 * self.particles, next(self._seeds))
         best = best._replace(
             speed=max(math.sqrt(statistics.fmean(speed**2 for speed in survey.speeds)), 1e-3)
@@ -186,7 +186,7 @@ class Search:
         )
 
     def _biases(self, best: Candidate) -> dict[str, tuple[float, float]]:
-        """Those that the geometry pins down. The name `default` holds every sensor's settings, so has none."""
+        """Those that the geometry pins down. The table `default` serves every sensor, so it gets none."""
         if best.noise != "robust":
             return {}
         biases = self.evidence.survey(best, 8 * self.particles, next(self._seeds)).biases

@@ -7,10 +7,11 @@ so a test for NaN still works inside a kernel. NumPy's error model drops the bra
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from numba import njit
+import numba
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+njit: Any = numba.njit  # Its type stub lacks the options that leave out unused wrappers.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
 
 

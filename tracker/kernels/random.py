@@ -42,7 +42,7 @@ def philox(key: int, c0: int, c1: int, c2: int, c3: int) -> tuple[u64, u64, u64,
 def uniform(key: int, level: int, purpose: int, index: int) -> float:
     """One float64 in [0, 1)."""
     a, b, _, _ = philox(key, 0, index, level, purpose)
-    return np.int64((a << u64(21)) | (b >> u64(11))) * 2.0**-53  # type: ignore[return-value]
+    return np.int64((a << u64(21)) | (b >> u64(11))) * 2.0**-53
 
 
 @inlined

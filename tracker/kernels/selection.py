@@ -69,7 +69,7 @@ def _mark_first_children(
         slots[i] = np.int32(slot if weights[i] > ZERO else spare)
     for i in range(size):
         marks[slots[i]] = first_parent + i
-    return position + scale * tile_mass
+    return position + scale * float(tile_mass)
 
 
 @kernel

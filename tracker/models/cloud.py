@@ -62,7 +62,7 @@ def _normals() -> Array:
 
 @brief_kernel
 def _root_mean_square_speed(sample: Array) -> float:
-    log_speeds, result = sample[LOG_SPEED], 0.0
+    log_speeds, result = sample[LOG_SPEED], np.float64(0)
     for i in range(len(log_speeds)):
         result += exp(log_speeds[i] + log_speeds[i])
     return math.sqrt(result / len(log_speeds))

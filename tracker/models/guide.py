@@ -87,7 +87,7 @@ def _steer_axis(noise: f32, guided: bool, step: f32, precision: f32, gap: f32) -
 
 @inlined
 def steer(states: Array, noise: Array, motion: Array, terms: Array) -> None:
-    """Bend noise rows 0 and 1. Row 2 holds each particle's speed; row 3 chooses, then holds the log weight."""
+    """Bend noise rows 0 and 1. Row 2 holds the speeds; row 3 chooses, then holds the log weights."""
     xs, ys, vxs, vys = states[X], states[Y], states[VX], states[VY]
     firsts, seconds, speeds, choices = noise[0], noise[1], noise[2], noise[3]
     cosine, sine, sharp, sharp_at, blunt, blunt_at = (

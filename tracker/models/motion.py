@@ -55,7 +55,7 @@ class Dynamics:
         self.rows = 6 if self.manoeuvring else 4
 
     def drift(self, gap_s: float) -> Drift:
-        """The exact discretisation of white acceleration, with an Ornstein-Uhlenbeck decay if there is one."""
+        """The exact discretisation of white acceleration, with any Ornstein-Uhlenbeck decay."""
         if self.still:
             return Drift(0.0, 0.0, 0.0, 0.0, 0.0)
         q, u = self.q, gap_s / self.decay_s

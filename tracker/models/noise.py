@@ -107,7 +107,7 @@ class Noise:
         return *geometry, peak, 0.0, dof, floor, behind, (self.settings.max_range_m or 1e18) ** 2
 
 
-FORGETFUL = (-1.0, 0.0, 0.0, 0.0, 0.0)
+FORGETFUL: tuple[float, ...] = (-1.0, 0.0, 0.0, 0.0, 0.0)
 
 
 def _given(value: float | None, default: float) -> float:

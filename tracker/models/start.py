@@ -53,9 +53,9 @@ def crossing_range(beams: Sequence[Beam]) -> tuple[float, float] | None:
 def make_fan(
     beams: Sequence[Beam], settings: Start, front_back: float, max_range_m: float | None, hint_m: float | None
 ) -> Fan:
-    """`hint_m` is a likely range when the config has none. With neither, any scale is as likely as another."""
+    """`hint_m` is a likely range when the config has none. With neither, all scales are alike."""
     crossed = crossing_range(beams)
-    focus = crossed and (math.log(crossed[0]), 2 * crossed[1])
+    focus = (math.log(crossed[0]), 2 * crossed[1]) if crossed else None
     if settings.range_m:
         prior = math.log(settings.range_m), math.log(settings.range_factor), False
     elif typical_m := crossed[0] if crossed else hint_m:
@@ -64,7 +64,7 @@ def make_fan(
         farthest = math.log(max_range_m or FARTHEST_M)
         nearest = min(math.log(NEAREST_M), farthest - 3)
         prior = (farthest + nearest) / 2, (farthest - nearest) / 2, True
-    return Fan(*beams[0], front_back, *prior, focus)
+    return Fan(beams[0][0], beams[0][1], front_back, *prior, focus)
 
 
 def spread_along(fan: Fan, origin: Place, dynamics: Dynamics, noise: Array, states: Array) -> Array:
@@ -100,9 +100,8 @@ def spread_along(fan: Fan, origin: Place, dynamics: Dynamics, noise: Array, stat
 def _wrapped_normal(angles: Array, sigma: float) -> Array:
     angles = (angles + np.pi) % (2 * np.pi) - np.pi
     turns = range(-2, 3) if sigma > 0.5 else (0,)
-    return sum(np.exp(-0.5 * ((angles + 2 * np.pi * turn) / sigma) ** 2) for turn in turns) / (
-        sigma * math.sqrt(2 * math.pi)
-    )
+    terms = [np.exp(-0.5 * ((angles + 2 * np.pi * turn) / sigma) ** 2) for turn in turns]
+    return np.sum(terms, axis=0) / (sigma * math.sqrt(2 * math.pi))
 
 
 def shared_spreads(prior: Prior, dynamics: Dynamics) -> tuple[float, float]:

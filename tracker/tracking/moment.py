@@ -21,5 +21,5 @@ class Moment(msgspec.Struct, eq=False):
     misses: list[bool] = []
     health: Health = msgspec.field(default_factory=Health)
     reacquired: bool = False
-    renewal: float = 1.0  # A running mean of the steps' own: about one over the times that the filter remembers.
+    renewal: float = 1.0  # The steps' running mean: one over the times that the filter remembers.
     doubt: int = 0  # For how many more times a collapse leaves the Monte Carlo variance in doubt.

@@ -35,7 +35,7 @@ class _Processor:
 
 
 class PacedProcessor(_Processor):
-    """Makes `rate` proposals in a second of stream time. A block that overruns a gap is paid from the next."""
+    """Makes `rate` proposals in a second of stream time. A block that overruns a gap eats the next."""
 
     def __init__(self, track: Track, rate: float) -> None:
         self.track = track

@@ -202,7 +202,7 @@ class Track:
         if time < self.oldest_time:
             raise BearingError(
                 "too_late",
-                f"time {time!r} is not after {recent[0].time!r}, where the window of track {self.name!r} ends",
+                f"time {time!r} is not after {recent[0].time!r}, where track {self.name!r} is settled",
             )
         crowded = (moment.time for moment in recent if len(moment.reports) >= MAX_BEARINGS_AT_ONE_TIME)
         if time <= recent[-1].time and time in crowded:
@@ -214,7 +214,7 @@ class Track:
             return True
         raise BearingError(
             "too_far",
-            f"sensor {report.sensor!r} is {apart_m / 1000:,.0f} km from the last sensor of track {self.name!r}",
+            f"sensor {report.sensor!r} is {apart_m / 1000:,.0f} km from the last sensor of {self.name!r}",
         )
 
     def _anchor(self, moment: Moment, report: Report, moved: bool) -> None:

@@ -1,5 +1,6 @@
 """Compile or load the kernels before the first real bearing has to wait for them."""
 
+import functools
 import logging
 from typing import Any
 
@@ -18,14 +19,17 @@ class _CompileNotice(event.Listener):
     said = False
 
     def on_start(self, _: Any) -> None:
-        if not _CompileNotice.said:
-            _CompileNotice.said = True
-            log.info("Compiling the kernels for this processor. It takes about half a minute, once.")
+        if not self.said:
+            self.said = True
+            log.info(
+                "Compiling the kernels for this processor. This takes up to half a minute, and is cached."
+            )
 
     def on_end(self, _: Any) -> None:
         pass
 
 
+@functools.cache
 def announce_compiling() -> None:
     """From now on, log one line if a kernel is not in the disk cache."""
     event.register("numba:compile", _CompileNotice())
