@@ -36,7 +36,7 @@ while all(os.read(link, 1 << 20) for link in select.select(list(map(int, sys.arg
 
 
 @click.command()
-@click.option("--rounds", default=20, show_default=True, type=click.IntRange(2))
+@click.option("--rounds", default=30, show_default=True, type=click.IntRange(2))
 @click.option("--bearings", default=1500, show_default=True, type=click.IntRange(100), help="In each round.")
 @click.option("--memory", is_flag=True, help="Measure the page's memory in Chromium instead.")
 def dashboard(rounds: int, bearings: int, memory: bool) -> None:
