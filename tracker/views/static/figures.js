@@ -7,6 +7,7 @@ const ENGINES = { simcmc: "SIMCMC bank", smc: "SMC", sqmc: "SQMC" };
 const FLAGS = {
   outlier: "Outlier discounted",
   few_families: "Monte Carlo error is rough",
+  short_lag: "Monte Carlo error is understated",
   range_unobservable: "Range is poorly known",
   reacquired: "Track started again",
   sensor_missing: "A sensor keeps missing",
