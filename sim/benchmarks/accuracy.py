@@ -89,7 +89,7 @@ def accuracy(folder: Path, quick: bool, seed: int, pythons: dict[str, Path]) -> 
 
     FOLDER holds any of robots/, sonobuoys/ and collars/, each with pairs NAME.csv and NAME.truth.csv. We use
     the shipped configs. Each of Stone Soup's filters gets the settings with the lowest RMSE on these same
-    files, out of the grid that is printed with the scores. That takes a quarter of an hour.
+    files, out of the grid that is printed with the scores. That takes about 20 minutes.
     """
     found = [(kind, streams) for kind in KINDS if (streams := _read(folder / kind.folder))]
     if not found:

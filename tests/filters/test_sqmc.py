@@ -115,6 +115,17 @@ def test_dead_scramblings_are_revived_from_the_living():
     assert summary.families > 7.9 and engine.newest.states[1].min() > 2.5
 
 
+def test_a_model_may_choose_the_axes_that_are_sorted_on():
+    model = Needle()
+    model.sorting_axes = lambda cov, observation: [[-1.0, 0.0]]
+    engine = SQMC(model, 512, scramblings=1)
+    run(engine, [-9.0, -9.0])
+    assert np.all(np.diff(engine.newest.states[1]) <= 0)
+    model.sorting_axes = lambda cov, observation: np.eye(3)
+    with pytest.raises(ValueError, match=r"rows of 2 numbers, not \(3, 3\)"):
+        engine.observe(-9.0)
+
+
 def test_regrouping_keeps_every_weight_and_evens_out_the_scramblings():
     engine = SMC(MODEL, 200)
     run(engine)

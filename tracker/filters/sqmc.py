@@ -33,6 +33,9 @@ class SQMC(Engine):
     """`particles` in all, any number of them, shared among `scramblings` independent runs.
 
     One scrambling is the paper's filter. It has the smallest error, but cannot tell how small.
+
+    Parents are sorted on their whitened reported rows. A model that knows what its future depends on may
+    define `sorting_axes(cov, observation)`: a matrix that takes those rows to axes of at most unit spread.
     """
 
     def __init__(
@@ -83,7 +86,7 @@ class SQMC(Engine):
         """Steps (b) and (c). Until a child is weighed, its stored weight is the log weight it inherits."""
         chain, parent, scramblings = self.chain, self.chain.parent(level), level.replicates
         mean, cov, *_ = parent.moments()
-        centre, matrix = mean.astype(parent.storage.dtype), hilbert.whitening(cov)
+        centre, matrix = mean.astype(parent.storage.dtype), _sorting_axes(chain.model, cov, level.observation)
         masses = parent.sums[1 + len(mean) :, 0][:scramblings].tolist()
         if parent.replicates == scramblings and min(masses) * scramblings >= LEAST_SHARE * sum(masses):
             columns = None
@@ -104,6 +107,17 @@ class SQMC(Engine):
         blocks.run_all(resample, batches, chain.threads)
         if columns is not None:
             ancestors[:] = columns.take(ancestors)
+
+
+def _sorting_axes(model: Model, cov: Array, observation: Any) -> Array:
+    choose = getattr(model, "sorting_axes", None)
+    if choose is None:
+        return hilbert.whitening(cov)
+    matrix = np.ascontiguousarray(choose(cov, observation), f32)
+    most = hilbert.MAX_DIMENSIONS
+    if matrix.shape[1:] != (len(cov),) or not 1 <= len(matrix) <= most:
+        raise ValueError(f"sorting_axes must give 1 to {most} rows of {len(cov)} numbers, not {matrix.shape}")
+    return matrix
 
 
 @functools.lru_cache(maxsize=64)

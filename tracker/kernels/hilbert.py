@@ -20,9 +20,9 @@ MAX_DIMENSIONS = 16
 
 _TILE = 1024
 _RIDGE = 0.3
-_SPARE_BITS = 3  # Of a key, beyond one cell for each particle.
+_SPARE_BITS = 6  # Of a key, beyond one cell for each particle.
 _RADIX_BITS = 11
-_LOGISTIC_SLOPE = 0.9  # Half of what would give cells equal mass: most of the error is in the tails.
+_LOGISTIC_SLOPE = 0.6  # A third of what would give cells equal mass: most of the error is in the tails.
 
 
 @brief_kernel
@@ -155,7 +155,7 @@ def sort_cloud(states: Array, start: int, centre: Array, matrix: Array, distance
     A single axis needs no curve: its float32 values are their own keys.
     """
     axes, count = len(matrix), len(distances)
-    key_bits = 32 if axes == 1 else int(np.log2(count)) + _SPARE_BITS
+    key_bits = 32 if axes == 1 else min(int(np.log2(count)) + _SPARE_BITS, 2 * _RADIX_BITS)
     bits = min(-(-key_bits // axes), 32 // axes)
     keys, tile = np.empty(count, uint32), np.empty(_TILE, float32)
     distances[:] = 0
