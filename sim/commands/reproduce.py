@@ -23,16 +23,16 @@ REPRODUCTIONS = {
     "simcmc-table-1": Reproduction("simcmc:table_1", 20, 3, "SIMCMC, linear model, prior proposal"),
     "simcmc-table-2": Reproduction("simcmc:table_2", 20, 3, "SIMCMC, linear model, optimal proposal"),
     "simcmc-table-3": Reproduction("simcmc:table_3", 30, 3, "SIMCMC, nonlinear model"),
-    "simcmc-table-4": Reproduction("simcmc_tracking:table_4", 50, 3, "SIMCMC, bearings at random times"),
+    "simcmc-table-4": Reproduction("simcmc_tracking:table_4", 30, 3, "SIMCMC, bearings at random times"),
     "variance-table-1": Reproduction("olsson_douc:table_1", 200, 5, "Fixed-lag variance, volatility model"),
     "variance-table-2": Reproduction("olsson_douc:table_2", 200, 5, "Fixed-lag variance, linear model"),
     "variance-long-run": Reproduction(
         "olsson_douc:long_run", 30, 5, "Fixed lag and Chan-Lai over a long run"
     ),
     "variance-coverage": Reproduction("olsson_douc:coverage", 150, 5, "Failure rate of 95% intervals"),
-    "sqmc-nonlinear": Reproduction("gerber_chopin:nonlinear", 50, 5, "SQMC's gain, nonlinear model"),
-    "sqmc-volatility": Reproduction("gerber_chopin:volatility", 20, 3, "SQMC's gain, volatility model"),
-    "sqmc-neural": Reproduction("gerber_chopin:neural", 50, 5, "SQMC's gain, neural decoding"),
+    "sqmc-nonlinear": Reproduction("gerber_chopin:nonlinear", 30, 5, "SQMC's gain, nonlinear model"),
+    "sqmc-volatility": Reproduction("gerber_chopin:volatility", 24, 3, "SQMC's gain, volatility model"),
+    "sqmc-neural": Reproduction("gerber_chopin:neural", 30, 5, "SQMC's gain, neural decoding"),
     "sqmc-pmmh": Reproduction("gerber_chopin:pmmh_acceptance", 3, 2, "PMMH acceptance under SMC and SQMC"),
     "kunsch-variances": Reproduction("kunsch:variances", 1000, 30, "Variances of filters and resamplers"),
 }

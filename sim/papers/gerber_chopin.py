@@ -20,9 +20,7 @@ from tracker.filters.model import Array
 _ENGINES: dict[str, Callable[..., Engine]] = {"SMC": SMC, "SQMC": partial(SQMC, scramblings=1)}
 _QUICK_SIZES = (2**5, 2**8)
 # For each dimension, the largest N that a few minutes allow.
-_VOLATILITY_LIMITS = {1: 2**17, 2: 2**14, 4: 2**14, 10: 2**11}
-# The paper gives most of its gains only as curves. These are the ones in its text, by dimension and N.
-_VOLATILITY_GAINS = {(1, 2**17): 42_000, (4, 2**17): 10, (10, 2**11): 1}
+_VOLATILITY_LIMITS = {1: 2**14, 2: 2**14, 4: 2**14, 10: 2**11}
 
 # Two means, two persistences, two log variances, the returns' correlation and the volatilities'.
 _TRUE_PARAMETERS = np.array([-9, -9, 0.9, 0.9, np.log(0.1), np.log(0.1), 0.6, 0.8])
@@ -45,17 +43,19 @@ def nonlinear(effort: Effort) -> Result:
 
 
 def volatility(effort: Effort) -> Result:
-    sizes, series = _QUICK_SIZES if effort.quick else _powers(8, 17), []
+    sizes, series = _QUICK_SIZES if effort.quick else _powers(5, 14), []
     for dimension, limit in _VOLATILITY_LIMITS.items():
         model = Volatility.gerber_chopin(dimension)
         observations = model.simulate(100 if effort.quick else 400, DATA_SEED)
         found = gains(effort, f"d = {dimension}", model, observations, [n for n in sizes if n <= limit])
         unmeasured = [np.nan] * (len(sizes) - len(found.values))
         values, errors = np.append(found.values, unmeasured), np.append(found.errors, unmeasured)
-        series.append(
-            Series(found.label, values, errors, [_VOLATILITY_GAINS.get((dimension, n)) for n in sizes])
-        )
-    return Result([Panel("Gain in the log likelihood", "N", sizes, series)], "A dash was not measured.")
+        series.append(Series(found.label, values, errors))
+    return Result(
+        [Panel("Gain in the log likelihood", "N", sizes, series, mark=("no gain", 1))],
+        "A dash was not measured. The paper draws curves, and states gains of 42,000 (d = 1, N = 131,072), "
+        "10 (d = 4, N near 100,000) and about 1 (d = 10).",
+    )
 
 
 def neural(effort: Effort) -> Result:

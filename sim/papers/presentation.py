@@ -52,12 +52,14 @@ def _measured(value: float, error: float) -> str:
 
 
 def plot(result: Result, title: str, path: Path) -> None:
-    figure = Figure(figsize=(max(4.4 * len(result.panels), 7), 4.2), layout="constrained")
+    figure = Figure(figsize=(max(4.4 * len(result.panels), 8), 4.2), layout="constrained")
     figure.suptitle(title)
     for axes, panel in zip(
         figure.subplots(1, len(result.panels), squeeze=False)[0], result.panels, strict=True
     ):
         _draw(axes, panel)
+        beside = {"loc": "center left", "bbox_to_anchor": (1, 0.5)} if len(result.panels) == 1 else {}
+        axes.legend(fontsize="small", **beside)
     figure.savefig(path, dpi=90)
 
 
@@ -91,8 +93,7 @@ def _draw(axes: Any, panel: Panel) -> None:
         axes.yaxis.set_major_formatter("{x:,g}")
         axes.tick_params(axis="y", which="minor", labelleft=False)
     else:
-        axes.set_ylim(bottom=0)
+        axes.set_ylim(0, 1.05 * max(axes.get_ylim()[1], panel.mark[1] if panel.mark else 0))
     axes.set_title(panel.title, fontsize="medium")
     axes.set_xlabel(panel.column_label)
     axes.grid(alpha=0.3)
-    axes.legend(fontsize="small")
