@@ -6,6 +6,7 @@ import numpy as np
 from tracker.config import Config
 from tracker.filters.model import Array, Layout
 from tracker.kernels.compiling import kernel
+from tracker.kernels.hilbert import whitening
 from tracker.models import guide, motion, regularise, start
 from tracker.models.frames import Look, Place, turned
 from tracker.models.motion import SCALED, SHIFT_X, SHIFT_Y, VX, VY, Dynamics, X, Y
@@ -82,6 +83,16 @@ class BearingsModel:
 
     def layout(self, step: Step) -> Layout:
         return Layout(step.state_dim, step.noise_dim, np.float32, 4)
+
+    def sorting_axes(self, cov: Array, step: Step) -> Array:
+        """For SQMC. Later bearings see mostly where a particle will be a little after this step."""
+        position, velocity = cov[0, 0] + cov[1, 1], cov[2, 2] + cov[3, 3]
+        ahead = np.eye(4)
+        if velocity > 0:
+            ahead[0, 2] = ahead[1, 3] = step.motion[motion.REACH] + 0.3 * (position / velocity) ** 0.5
+        axes = whitening(ahead @ cov @ ahead.T) @ ahead
+        axes[2:] *= 0.4
+        return axes
 
     def initial(self, noise: Array, step: Step) -> tuple[Array, Array]:
         states = np.zeros((step.state_dim, noise.shape[1]), np.float32)
