@@ -9,11 +9,12 @@ from typing import Any, Protocol
 import numpy as np
 
 from tracker.filters import blocks
-from tracker.filters.auxiliary import copying, favoured, level_generator, parent_states
+from tracker.filters.auxiliary import favoured, parent_states
 from tracker.filters.chain import Engine, Summary, VarianceLag
 from tracker.filters.level import Level
 from tracker.filters.model import Array, Model
 from tracker.filters.resampling import multinomial, systematic
+from tracker.filters.smc import copying, level_generator
 
 _ROUNDING = 1e-4
 

@@ -7,11 +7,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from tracker.filters.chain import Chain, Chooser, Engine, VarianceLag
+from tracker.filters.chain import Chain, Engine, VarianceLag
 from tracker.filters.level import Level
 from tracker.filters.model import Array, Model
 from tracker.filters.resampling import systematic
-from tracker.filters.smc import Resampler
+from tracker.filters.smc import Resampler, copying, level_generator
 
 
 class LookAheadModel(Model, Protocol):
@@ -74,11 +74,3 @@ def parent_states(chain: Chain, level: Level) -> Array:
     parents = np.zeros((len(level.storage), states.shape[1]), level.storage.dtype)
     parents[: len(states)] = states
     return parents
-
-
-def level_generator(chain: Chain, level: Level) -> np.random.Generator:
-    return np.random.default_rng([chain.key % 2**64, level.serial])
-
-
-def copying(ancestors: Array) -> Chooser:
-    return lambda start, out: np.copyto(out, ancestors[start : start + len(out)], casting="unsafe")

@@ -41,8 +41,17 @@ class SMC(Engine):
             return lambda start, out: selection.systematic(
                 parent.stored_weights, parent.chunks, start, self.particles, offset, out
             )
-        generator = np.random.default_rng([self.chain.key % 2**64, level.serial])
-        chosen = np.asarray(self.resample(parent.weights(), self.particles, generator))
+        chosen = np.asarray(
+            self.resample(parent.weights(), self.particles, level_generator(self.chain, level))
+        )
         if chosen.shape != (self.particles,) or chosen.min() < 0 or chosen.max() >= parent.size:
             raise ValueError(f"resample must return {self.particles} indices below {parent.size}")
-        return lambda start, out: np.copyto(out, chosen[start : start + len(out)], casting="unsafe")
+        return copying(chosen)
+
+
+def level_generator(chain: Chain, level: Level) -> np.random.Generator:
+    return np.random.default_rng([chain.key % 2**64, level.serial])
+
+
+def copying(ancestors: Array) -> Chooser:
+    return lambda start, out: np.copyto(out, ancestors[start : start + len(out)], casting="unsafe")
