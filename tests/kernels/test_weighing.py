@@ -32,7 +32,7 @@ def test_the_sums_agree_with_plain_numpy(layout):
         (
             (1000 + generator.normal(size=(layout.state_dim, size))).astype(layout.dtype),
             (-500 + generator.normal(size=size)).astype(layout.dtype),
-            generator.integers(64, size=size),
+            generator.integers(64, size=size) if size < 1000 else np.arange(size) // 90,
         )
         for size in (3, 1500, 700)
     ]

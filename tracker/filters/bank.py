@@ -81,8 +81,10 @@ class Bank(Engine):
         usual = min(target, OLDER_SHARE * self.budget)
         largest = _whole_combs(BLOCK_SHARE * self.budget, 4 * SMALLEST_BLOCK, LARGEST_BLOCK)
         for level in self._older_levels():
+            if level.sealed or level.size >= target:
+                continue
             short = max(usual, newest.size * TAPER ** (newest.serial - level.serial)) - level.size
-            if short >= max(SMALLEST_BLOCK, level.size / 8) and not level.sealed:
+            if short >= max(SMALLEST_BLOCK, level.size / 8):
                 return level, min(int(short // COMB) * COMB, largest)
         return newest, min(target - newest.size, largest)
 

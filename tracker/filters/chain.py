@@ -8,7 +8,7 @@ import numpy as np
 from tracker.filters import blocks
 from tracker.filters.level import Lanes, Level
 from tracker.filters.model import Array, Model
-from tracker.filters.variance import lagged_variances, next_lanes, student_factors
+from tracker.filters.variance import MANY_FAMILIES, lagged_variances, next_lanes, student_factors
 from tracker.kernels import selection, weighing
 from tracker.kernels.random import NOISE, RESAMPLE, fill_normal, make_key, uniform
 from tracker.kernels.selection import FAMILIES
@@ -75,6 +75,9 @@ class Chain:
 
     def _families(self) -> float:
         """A starved level shows few families only until it is mended, so the best of the latest counts."""
+        families = self.levels[-1].moments()[-1]
+        if families > MANY_FAMILIES:
+            return families
         return max(level.moments()[-1] for level in self.levels[-_JUDGED_LEVELS:])
 
     def truncate(self, count: int) -> None:

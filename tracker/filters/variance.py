@@ -18,8 +18,8 @@ from tracker.filters.level import Lanes
 from tracker.filters.model import Array
 
 LONGEST_PERIOD = Lanes().period
-FEW_FAMILIES = 10
-_MANY_FAMILIES = 18
+_FEW_FAMILIES = 10
+MANY_FAMILIES = 18
 
 
 def lagged_variances(values: Array, weights: Array, ancestors: Sequence[Array]) -> tuple[Array, Array]:
@@ -46,11 +46,11 @@ def next_lanes(lanes: Lanes, families: float) -> Lanes:
     """Age the labels by one generation: the longest lag that still leaves enough families."""
     _, second, third, youngest = lanes.ages
     period = lanes.period
-    if families < FEW_FAMILIES:
+    if families < _FEW_FAMILIES:
         period = max(min(period, lanes.ages[0] // 5), 1)
     if youngest < period:
         return Lanes((lanes.ages[0] + 1, second + 1, third + 1, youngest + 1), period)
-    if families > _MANY_FAMILIES:
+    if families > MANY_FAMILIES:
         period = min(period + 1 + period // 2, LONGEST_PERIOD)
     return Lanes((second + 1, third + 1, youngest + 1, 1), period, renewed=True)
 

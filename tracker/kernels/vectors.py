@@ -1,11 +1,12 @@
-"""The three vector operations that LLVM cannot find by itself, in portable IR. None checks bounds."""
+"""The vector operations that LLVM cannot find by itself, in portable IR. None checks bounds."""
 
 from typing import Any
 
 from llvmlite import ir
 from numba import extending, types
+from numba.core import cgutils
 
-LANES = 8
+LANES, RUN = 8, 32
 intrinsic: Any = extending.intrinsic  # Its type stub wants the typing context from callers too.
 
 
@@ -57,3 +58,41 @@ def add_four(_: Any, target: Any, at: Any, source: Any, start: Any) -> Any:
         builder.store(builder.fadd(builder.load(into, align=4), builder.load(out_of, align=4)), into, align=4)
 
     return types.void(target, types.intp, source, types.intp), generate
+
+
+@intrinsic
+def add_run(_: Any, target: Any, at: Any, weights: Any, weighted: Any, start: Any) -> Any:
+    """Add RUN particles to eight sums at `at`: their fours to the first half, their weights to the second."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        def four_sums(kind: Any, array: Any, width: int) -> Any:
+            first = builder.mul(arguments[4], arguments[4].type(width))
+            places = [builder.add(first, first.type(step)) for step in range(0, width * RUN, LANES)]
+            terms = [
+                builder.load(_address(context, builder, kind, array, at, LANES), align=4) for at in places
+            ]
+            while len(terms) > 1:
+                terms = [builder.fadd(a, b) for a, b in zip(terms[::2], terms[1::2], strict=True)]
+            return builder.fadd(terms[0], _shuffle(builder, terms[0], [4, 5, 6, 7, 0, 1, 2, 3]))
+
+        fours, singles = four_sums(weighted, arguments[3], 4), four_sums(weights, arguments[2], 1)
+        mask = ir.Constant(ir.VectorType(ir.IntType(32), LANES), [0, 1, 2, 3, 8, 9, 10, 11])
+        into = _address(context, builder, target, arguments[0], arguments[1], LANES)
+        both = builder.shuffle_vector(fours, singles, mask)
+        builder.store(builder.fadd(builder.load(into, align=4), both), into, align=4)
+
+    return types.void(target, types.intp, weights, weighted, types.intp), generate
+
+
+@intrinsic
+def run_differences(_: Any, labels: Any, start: Any) -> Any:
+    """The bits in which any of RUN uint32 labels from `start` differs from the first."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        run = builder.load(_address(context, builder, labels, arguments[0], arguments[1], RUN), align=4)
+        first = builder.shuffle_vector(run, run, ir.Constant(ir.VectorType(ir.IntType(32), RUN), [0] * RUN))
+        kind = ir.FunctionType(ir.IntType(32), [run.type])
+        reduce = cgutils.get_or_insert_function(builder.module, kind, f"llvm.vector.reduce.or.v{RUN}i32")
+        return builder.call(reduce, [builder.xor(run, first)])
+
+    return types.uint32(labels, types.intp), generate

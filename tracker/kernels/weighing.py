@@ -19,7 +19,7 @@ from tracker.kernels.compiling import brief_kernel, inlined, kernel
 from tracker.kernels.maths import ZERO, exp
 from tracker.kernels.random import ACCEPT, uniform
 from tracker.kernels.selection import FAMILIES, MASS, SCALE, STOP, skip, total
-from tracker.kernels.vectors import add_four
+from tracker.kernels.vectors import RUN, add_four, add_run, run_differences
 
 Array = NDArray[Any]
 CENTRE = -1
@@ -92,11 +92,18 @@ def _add_four_rows(block: Array, start: int, best: int, weights: Array, weighted
 
 @inlined
 def _add_four_to_families(labels: Array, weights: Array, weighted: Array, tables: Array) -> None:
-    """Neighbours are often relatives, and each would wait for the last, so they use different tables."""
-    for i in range(len(labels)):
-        entry = np.uint64(((labels[i] >> 24) * _TABLES + (i & (_TABLES - 1))) * 8)
-        tables[entry + np.uint64(4)] += weights[i]
-        add_four(tables, entry, weighted, 4 * i)
+    """Relatives mostly sit together, and a run of them is summed as vectors.
+
+    In a mixed run neighbours use different tables, or each would wait for the last one's addition.
+    """
+    for start in range(0, len(labels), RUN):
+        if start + RUN <= len(labels) and run_differences(labels, start) >> 24 == 0:
+            add_run(tables, (labels[start] >> 24) * _TABLES * 8, weights, weighted, start)
+            continue
+        for i in range(np.uint32(start), np.uint32(min(start + RUN, len(labels)))):
+            entry = np.uint64(((labels[i] >> 24) * _TABLES + (i & (_TABLES - 1))) * 8)
+            tables[entry + np.uint64(4)] += weights[i]
+            add_four(tables, entry, weighted, 4 * i)
 
 
 @inlined
@@ -138,8 +145,9 @@ def weigh(
             _add_four_rows(block, low, best, weights[low : low + TILE], weighted, sums)
             _add_four_to_families(labels[low : low + TILE], weights[low : low + TILE], weighted, tables)
         for entry in range(FAMILIES * _TABLES):
-            for column in range(5):
-                sums[5 + entry // _TABLES, (column + 1) % 5] += tables[8 * entry + column]
+            for column in range(4):
+                sums[5 + entry // _TABLES, column + 1] += tables[8 * entry + column]
+                sums[5 + entry // _TABLES, 0] += tables[8 * entry + 4 + column]
     else:
         _add_any_rows(block, best, labels, weights, sums)
     for column in range(rows + 1):

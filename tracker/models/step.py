@@ -1,5 +1,7 @@
 """One observation time as the engines see it, and the model that runs it on blocks of particles."""
 
+import functools
+
 import msgspec
 import numpy as np
 
@@ -75,6 +77,11 @@ def turn_states(states: Array, angle: float) -> None:
         states[east], states[north] = turned(states[east], states[north], angle)
 
 
+@functools.cache
+def _layout(state_dim: int, noise_dim: int) -> Layout:
+    return Layout(state_dim, noise_dim, np.float32, 4)
+
+
 class BearingsModel:
     """The `Model` protocol for bearings. Its observations are steps, which a `Planner` makes."""
 
@@ -82,7 +89,7 @@ class BearingsModel:
         self.prior, self.dynamics = config.prior, Dynamics(config.motion)
 
     def layout(self, step: Step) -> Layout:
-        return Layout(step.state_dim, step.noise_dim, np.float32, 4)
+        return _layout(step.state_dim, step.noise_dim)
 
     def sorting_axes(self, cov: Array, step: Step) -> Array:
         """For SQMC. Later bearings see mostly where a particle will be a little after this step."""

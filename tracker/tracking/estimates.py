@@ -20,19 +20,16 @@ def make_estimate(
     """A geographic track's x and y are in the plane of `reference`; its directions are true at the target."""
     summary, (x, y, vx, vy), cov = cloud.summary, cloud.mean, cloud.cov
     lat = lon = origin = None
-    turn, looks = 0.0, cloud.step.looks
-    residuals = [math.remainder(look.angle - math.atan2(x - look.x, y - look.y), math.tau) for look in looks]
-    flags = _flags(moment, cloud)
+    turn = 0.0
     if reference is not None and cloud.step.centre is not None:
         (lat, lon), turn = unproject(cloud.step.centre, x, y)
         x, y, _ = project(reference, (lat, lon))
         (vx, vy), cov, origin = turned(vx, vy, turn), _turned_covariance(cov, turn), Origin(*reference)
-        looks = [look_from(reference, report) for report in moment.reports]
 
     speed, course = math.hypot(vx, vy), math.degrees(math.atan2(vx, vy)) % 360.0
     edge, variance = cloud.bands(turn), summary.mc_var.tolist()
     multiplier = student_factors(round(summary.families))[1]
-    half_x, half_y, half_vx, half_vy = (multiplier * math.sqrt(value) for value in variance)
+    half_x, half_y, half_vx, half_vy = [multiplier * math.sqrt(value) for value in variance]
     return Estimate(
         v=ESTIMATE_VERSION,
         track=name,
@@ -71,40 +68,51 @@ def make_estimate(
         acceptance=summary.acceptance,
         log_likelihood=summary.log_likelihood,
         levels=levels,
-        bearings=[
-            Sighting(
-                report.sensor,
-                look.x,
-                look.y,
-                math.degrees(look.angle) % 360.0,
-                math.degrees(residual),
-                missed,
-            )
-            for report, look, residual, missed in zip(
-                moment.reports, looks, residuals, moment.misses, strict=True
-            )
-        ],
-        flags=flags,
+        bearings=_sightings(moment, cloud, reference),
+        flags=_flags(moment, cloud),
     )
+
+
+def _sightings(moment: Moment, cloud: Cloud, reference: Place | None) -> list[Sighting]:
+    sightings, (x, y, _, _) = [], cloud.mean
+    for index, look in enumerate(cloud.step.looks):
+        report = moment.reports[index]
+        residual = math.degrees(math.remainder(look.angle - math.atan2(x - look.x, y - look.y), math.tau))
+        shown = look if reference is None else look_from(reference, report)
+        degrees = math.degrees(shown.angle) % 360.0
+        sightings.append(Sighting(report.sensor, shown.x, shown.y, degrees, residual, moment.misses[index]))
+    return sightings
 
 
 def _flags(moment: Moment, cloud: Cloud) -> list[str]:
-    summary, look, mean, cov = cloud.summary, cloud.step.looks[-1], cloud.mean, cloud.cov
-    range_squared = (mean[X] - look.x) ** 2 + (mean[Y] - look.y) ** 2
-    vague = moment.health.sensor is not None and 4 * (cov[X][X] + cov[Y][Y]) > range_squared
-    few = summary.families < (_TRUSTED_FAMILIES if summary.mc_method == "fixed_lag" else 2.5)
-    cut = summary.mc_method == "fixed_lag" and summary.mc_lag < moment.health.age - 1
-    raised = (
-        ("outlier", True in moment.misses),
-        ("sensor_missing", moment.health.sensor_missing),
-        ("range_unobservable", moment.health.station is not None or vague),
-        ("reacquired", moment.reacquired),
-        ("collapsed", collapsed(summary)),
-        ("few_families", few or moment.doubt > 0),
-        ("short_lag", cut and summary.mc_lag * moment.renewal < 0.5),
-        ("revised", moment.revised),
+    summary, health, look, mean, cov = (
+        cloud.summary,
+        moment.health,
+        cloud.step.looks[-1],
+        cloud.mean,
+        cloud.cov,
     )
-    return [flag for flag, is_raised in raised if is_raised]
+    flags, traced = [], summary.mc_method == "fixed_lag"
+    if True in moment.misses:
+        flags.append("outlier")
+    if health.sensor_missing:
+        flags.append("sensor_missing")
+    if health.station is not None or (
+        health.sensor is not None
+        and 4 * (cov[X][X] + cov[Y][Y]) > (mean[X] - look.x) ** 2 + (mean[Y] - look.y) ** 2
+    ):
+        flags.append("range_unobservable")
+    if moment.reacquired:
+        flags.append("reacquired")
+    if collapsed(summary):
+        flags.append("collapsed")
+    if moment.doubt or summary.families < (_TRUSTED_FAMILIES if traced else _TRUSTED_FAMILIES / 2):
+        flags.append("few_families")
+    if traced and summary.mc_lag < health.age - 1 and summary.mc_lag * moment.renewal < 0.5:
+        flags.append("short_lag")
+    if moment.revised:
+        flags.append("revised")
+    return flags
 
 
 def _ellipse(xx: float, xy: float, yy: float) -> Ellipse:

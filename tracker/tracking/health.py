@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import msgspec
 
 from tracker.models.cloud import Cloud
-from tracker.models.guide import Beam
+from tracker.models.frames import Place, look_from
 from tracker.models.motion import VX, VY, Drift, X, Y
 from tracker.models.planner import Planner
 from tracker.models.sensors import Report
@@ -27,7 +27,9 @@ class Health(msgspec.Struct, frozen=True):
 
     def after(self, reports: Sequence[Report], misses: Sequence[bool]) -> "Health":
         age = self.age + 1
-        scores = {name: entry for name, entry in self.scores.items() if age - entry[1] <= _HEARD_WITHIN}
+        scores = self.scores.copy()
+        if age % 8 == 0:
+            scores = {name: entry for name, entry in scores.items() if age - entry[1] <= _HEARD_WITHIN}
         station, sensor = (self.station, self.sensor) if self.age else (reports[0].place, reports[0].sensor)
         for report, missed in zip(reports, misses, strict=True):
             score = scores[report.sensor][0] if report.sensor in scores else 0.0
@@ -62,20 +64,22 @@ def find_misses(planner: Planner, cloud: Cloud, drift: Drift, reports: Sequence[
         cov[X][Y] + reach * (cov[X][VY] + cov[Y][VX] + reach * cov[VX][VY]),
         cov[Y][Y] + reach * (2 * cov[Y][VY] + reach * cov[VY][VY]) + process,
     )
-    return misses_of(planner, predicted, planner.beams(cloud.step.centre, reports), reports)
+    return misses_of(planner, predicted, cloud.step.centre, reports)
 
 
 def misses_of(
-    planner: Planner, position: tuple[float, ...], beams: Sequence[Beam], reports: Sequence[Report]
+    planner: Planner, position: tuple[float, ...], centre: Place | None, reports: Sequence[Report]
 ) -> list[bool]:
     """`position` is x, y and the covariance xx, xy, yy."""
     x, y, xx, xy, yy = position
     misses = []
-    for (look, sigma), report in zip(beams, reports, strict=True):
+    for report in reports:
+        look, noise = look_from(centre, report), planner.noise(report.sensor)
+        sigma = noise.spread(report.sigma)
         east, north = x - look.x, y - look.y
         squared = east * east + north * north + 1e-30
         across = (north * north * xx - 2 * east * north * xy + east * east * yy) / (squared * squared)
-        period = math.pi if planner.noise(report.sensor).settings.front_back else math.tau
+        period = math.pi if noise.settings.front_back else math.tau
         residual = math.remainder(look.angle - math.atan2(east, north), period)
         misses.append(residual * residual > MISS_DEVIATIONS**2 * (sigma * sigma + across))
     return misses

@@ -199,13 +199,14 @@ class Track:
                 f"sensor {report.sensor!r} is placed by {kinds[report.geographic]}, "
                 f"but track {self.name!r} is in {kinds[known.geographic]}",
             )
-        if time < self.oldest_time:
+        if time <= recent[0].time and time < self.oldest_time:
             raise BearingError(
                 "too_late",
                 f"time {time!r} is not after {recent[0].time!r}, where track {self.name!r} is settled",
             )
-        crowded = (moment.time for moment in recent if len(moment.reports) >= MAX_BEARINGS_AT_ONE_TIME)
-        if time <= recent[-1].time and time in crowded:
+        if time <= recent[-1].time and any(
+            len(moment.reports) >= MAX_BEARINGS_AT_ONE_TIME and moment.time == time for moment in recent
+        ):
             raise BearingError("too_many", f"time {time!r} already has {MAX_BEARINGS_AT_ONE_TIME} bearings")
         apart_m = distance(report, known) if report.geographic else 0.0
         if apart_m <= FARTHEST_SENSOR_M:
@@ -284,17 +285,19 @@ class Track:
         return finals
 
     def _publish(self, count: int) -> list[Estimate]:
-        """Finals for those of the oldest `count` moments that have none."""
+        """Finals for those of the oldest `count` moments that have none, which always come last."""
         finals, moments = [], self.window.moments
-        for index in range(count):
-            if not moments[index].published:
-                finals.append(self._estimate(index, final=True))
-                moments[index].published = True
+        oldest = count
+        while oldest and not moments[oldest - 1].published:
+            oldest -= 1
+        for index in range(oldest, count):
+            finals.append(self._estimate(index, final=True))
+            moments[index].published = True
         return finals
 
     def _estimate(self, index: int, final: bool) -> Estimate:
-        window = self.window
-        levels = [level.proposals for level in window.chain.levels[: index + 1][-self.config.filter.window :]]
+        window, oldest = self.window, max(index + 1 - self.config.filter.window, 0)
+        levels = [level.proposals for level in window.chain.levels[oldest : index + 1]]
         return make_estimate(
             self.name, window.moments[index], window.cloud(index), window.reference, levels, final
         )

@@ -109,7 +109,7 @@ class Window:
         if step is None and opening and self.prior is not None:
             step, std = planner.from_prior(self.prior, time, reports, self.reference), self.prior.std
             position = *step.origin, std.x**2, 0.0, std.y**2
-            moment.misses = misses_of(planner, position, planner.beams(step.centre, reports), reports)
+            moment.misses = misses_of(planner, position, step.centre, reports)
         elif step is None:
             step, moment.misses = planner.from_bearings(time, reports, hint_m), [False] * len(reports)
         moment.health, moment.reacquired = health.after(reports, moment.misses), first and not opening
