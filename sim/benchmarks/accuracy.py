@@ -54,7 +54,7 @@ KINDS = (
         "range_m": (1500,), "range_factor": (1.5,),
     }),
     Kind("collars", "telemetry", {
-        "sigma_deg": (9, 18, 27, 40), "range_m": (100, 200, 400), "range_factor": (1.3, 1.7, 2.5),
+        "sigma_deg": (4, 9, 18, 27, 40), "range_m": (100, 200, 400), "range_factor": (1.3, 1.7, 2.5),
     }, last_only=True),
 )  # fmt: skip
 
