@@ -86,7 +86,9 @@ class Bank(Engine):
             short = max(usual, newest.size * TAPER ** (newest.serial - level.serial)) - level.size
             if short >= max(SMALLEST_BLOCK, level.size / 8):
                 return level, min(int(short // COMB) * COMB, largest)
-        return newest, min(target - newest.size, largest)
+        # Small steps are for starved parents. Each block costs a pass over the parent, so take few.
+        parent_size = 0 if newest.first else min(self.chain.parent(newest).size, self.max_particles)
+        return newest, min(max(target, parent_size) - newest.size, largest)
 
     def _older_levels(self) -> list[Level]:
         """Those of the window that feed the newest, and whose own parents are still there."""
