@@ -45,7 +45,7 @@ class NatsServers:
     def __init__(self, folder: Path, count: int = 1, settings: str = "") -> None:
         program = find_nats_server()
         if program is None:
-            raise InputError("nats-server is missing: pip install 'anytime-tracker[cluster]'")
+            raise InputError("nats-server is missing: in a checkout, run pip install '.[cluster]'")
         ports = free_ports(2 * count)
         self.ports, routes = ports[:count], ports[count:]
         self.urls = [f"nats://127.0.0.1:{port}" for port in self.ports]

@@ -7,6 +7,7 @@ loop makes it itself. Whatever is mostly kernel goes to threads: refinement, lar
 
 import asyncio
 import itertools
+import math
 import time
 from collections import deque
 from collections.abc import Callable
@@ -189,7 +190,7 @@ class Scheduler:
         if self.load >= _FULL_LOOP:
             # Nothing will be refined, and the bank's first block is a fixed share of its budget.
             is_one_block = lane.keeper.is_anytime and len(lane.queue) == 1
-            return _LEAST_BUDGET * (FIRST_SHARE if is_one_block else 1)
+            return math.ceil(_LEAST_BUDGET / FIRST_SHARE) if is_one_block else _LEAST_BUDGET
         spare = max(self._threads - self.load, 0.1)
         seconds = 0.5 * lane.gap_s * min(spare / self._active, 1.0) / (1 + self.queued / 8)
         return max(int(seconds / self._proposal_s / self._cost(lane)), _LEAST_BUDGET)

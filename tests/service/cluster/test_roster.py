@@ -1,8 +1,11 @@
+import os
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-pytest.importorskip("nats")
+if not os.environ.get("CI"):
+    pytest.importorskip("nats")
 
 from tracker.errors import BearingError
 from tracker.messages import Bearing

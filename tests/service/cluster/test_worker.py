@@ -13,7 +13,8 @@ from collections import Counter
 import msgspec
 import pytest
 
-pytest.importorskip("nats")
+if not os.environ.get("CI"):
+    pytest.importorskip("nats")
 
 import nats
 

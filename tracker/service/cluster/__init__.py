@@ -5,4 +5,6 @@ from importlib.util import find_spec
 from tracker.errors import InputError
 
 if find_spec("nats") is None:
-    raise InputError("NATS needs the cluster extra: pip install 'anytime-tracker[cluster]'")
+    raise InputError(
+        "NATS needs the extra anytime-tracker[cluster]; in a checkout, run pip install '.[cluster]'"
+    )
