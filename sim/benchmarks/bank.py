@@ -1,7 +1,8 @@
 """`tracker bench bank`: the bank's Monte Carlo error and interval coverage, at equal proposals a second.
 
 Nothing here is timed. Error is the distance from a reference run's mean, in posterior standard deviations,
-as a root mean square over the four components, the times, the streams and the runs.
+as a root mean square over the four components, the times and the runs. Streams differ tenfold in difficulty,
+so their errors are combined by a geometric mean.
 """
 
 import itertools
@@ -43,7 +44,7 @@ def _track(scenario: Scenario, seed: int, work: dict[str, float], **settings: ob
     return list(track_bearings(scenario.bearings, config, particles=particles, rate=work.get("rate")))
 
 
-def make_stream(arrivals: str, sensors: int, seed: int, budget: int, length: int = 100) -> Stream:
+def make_stream(arrivals: str, sensors: int, seed: int, budget: int, length: int) -> Stream:
     """Gaps average 16/7 s, as in the paper, and the processor makes `budget` proposals in such a gap."""
     scenario = stations(seed, sensors=sensors, arrivals=arrivals, rate=7 / 16, length=length)
     reference = _track(scenario, 2**40, {"particles": _REFERENCE_FACTOR * budget}, engine="sqmc")
@@ -96,9 +97,10 @@ def _queue_latencies(gaps_s: Array, service_s: float) -> list[float]:
 @click.option(
     "--budget", type=click.IntRange(1024), default=10_000, show_default=True, help="Proposals a gap."
 )
-@click.option("--streams", type=click.IntRange(1), default=6, show_default=True)
+@click.option("--streams", type=click.IntRange(1), default=12, show_default=True)
 @click.option("--runs", type=click.IntRange(2), default=12, show_default=True, help="For each stream.")
-def bank(budget: int, streams: int, runs: int) -> None:
+@click.option("--length", type=click.IntRange(10), default=50, show_default=True, help="Times in a stream.")
+def bank(budget: int, streams: int, runs: int, length: int) -> None:
     """The bank's error and coverage beside SMC, at equal proposals a second."""
     cases = [(arrivals, sensors) for arrivals in ("paper", "poisson") for sensors in (1, 2)]
     scores = np.empty((len(METHODS), len(cases), streams, runs, 2))
@@ -106,7 +108,7 @@ def bank(budget: int, streams: int, runs: int) -> None:
     with progress("Tracking", scores[..., 0].size) as step:
         for case, (arrivals, sensors) in enumerate(cases):
             for seed in range(streams):
-                stream = make_stream(arrivals, sensors, seed, budget)
+                stream = make_stream(arrivals, sensors, seed, budget, length)
                 for row, method in enumerate(METHODS.values()):
                     for run in range(runs):
                         scores[row, case, seed, run] = judge(stream, method(stream, seed * runs + run))
@@ -122,9 +124,10 @@ def bank(budget: int, streams: int, runs: int) -> None:
             for arrivals, sensors in cases
         ),
     ]
-    means = scores.mean(axis=(2, 3))
-    noise = np.sqrt(scores.var(axis=3, ddof=1).mean(axis=2) / (streams * runs))
-    errors, error_noise = np.sqrt(means[..., 0]), noise[..., 0] / (2 * np.sqrt(means[..., 0]))
+    means, variances = scores.mean(axis=3), scores.var(axis=3, ddof=1) / runs
+    errors = np.exp(np.log(means[..., 0]).mean(axis=2) / 2)
+    error_noise = errors * np.sqrt((variances / means**2)[..., 0].mean(axis=2) / streams) / 2
+    covered, covered_noise = means[..., 1].mean(axis=2), np.sqrt(variances[..., 1].mean(axis=2) / streams)
     names = list(METHODS)
     rows = [
         [name, *map("{:.3f} ± {:.3f}".format, errors[row], error_noise[row])]
@@ -136,7 +139,7 @@ def bank(budget: int, streams: int, runs: int) -> None:
     ]
     print_table("Ratios of error", header, rows)
     rows = [
-        [name, *map("{:.1%} ± {:.1%}".format, means[row, :, 1], noise[row, :, 1])]
+        [name, *map("{:.1%} ± {:.1%}".format, covered[row], covered_noise[row])]
         for row, name in enumerate(names)
     ]
     print_table("Coverage of the 95% Monte Carlo intervals", header, rows)

@@ -23,8 +23,8 @@ SMALLEST_BLOCK, LARGEST_FIRST_BLOCK, LARGEST_BLOCK = COMB, 4096, 65_536
 SWEEP_GROWTH = 4
 # Shares of the usual budget. Error goes as one over the particles, so the shortest gaps decide its mean,
 # and a generous first block is worth the moment that it may make the next observation wait.
-FIRST_SHARE, BLOCK_SHARE, OLDER_SHARE = 0.4, 0.3, 0.6
-TAPER = 0.7  # In a long gap each level still gets this share of what its child has.
+FIRST_SHARE, BLOCK_SHARE, OLDER_SHARE = 0.4, 0.2, 0.55
+TAPER = 0.85  # In a long gap each level still gets this share of what its child has.
 INHERITED_SHARE = 0.85  # Of a parent's Monte Carlo variance: how much its child is taken to inherit.
 
 
