@@ -106,11 +106,11 @@ def _next(stream: Iterator[Message], count: float) -> list[Message]:
 
 
 def _latency(stack: contextlib.ExitStack) -> None:
-    rig = _Rig(stack, _NEVER_RESTS + "max_particles = 2097152\n[limits]\nmemory_mb = 2000\n")
+    rig = _Rig(stack, _NEVER_RESTS)
     before = rig.daemon.metrics()[CPU]
-    played = rig.play(_next(_stream(1, 50), 500))
+    played = rig.play(_next(_stream(1, 100), 1000))
     cores = (rig.daemon.metrics()[CPU] - before) / played.seconds
-    click.echo(f"latency   one track, 50 bearings/s, bank busy ({cores:.0%} of a core): {played}")
+    click.echo(f"latency   one track, 100 bearings/s, bank never resting ({cores:.0%} of a core): {played}")
 
 
 def _rest(stack: contextlib.ExitStack) -> None:

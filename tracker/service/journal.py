@@ -137,6 +137,7 @@ class Journal:
         for name in names:
             if state := await scheduler.visit(name, lambda turn: turn.lane.save(turn, start, share_bytes)):
                 states[name] = state
+            await scheduler.give_way()
         if scheduler.is_closed:
             return
         sizes = {name: len(state) for name, state in states.items()}

@@ -29,6 +29,7 @@ _INLINE_PROPOSALS = 8192
 _LEAST_BUDGET = 2048  # Fewer would save next to nothing beside a bearing's cost in Python.
 _SQMC_COST = 8
 _CANDIDATES = 128  # Of those that have waited longest: a look at thousands would cost more than a slice.
+_CHORE_PAUSE_S, _CHORE_S = 0.05, 5.0  # For each track, and for all together.
 _AGEING_S = 0.05
 _BUSY_LOOP = 0.35  # Above this share of a core, the loop counts as one of the threads.
 _FULL_LOOP = 0.6  # Above this, refinement would delay first estimates by contending for the GIL.
@@ -122,6 +123,11 @@ class Scheduler:
             self._waiters.append((condition, future))
             await future
 
+    async def give_way(self) -> None:
+        """Pause between the errands of a long chore, if bearings need the time."""
+        if self.load > _BUSY_LOOP:
+            await asyncio.sleep(min(_CHORE_PAUSE_S, _CHORE_S / max(len(self.lanes), 1)))
+
     async def room(self) -> None:
         """Wait while the queue is full, and then until a useful part of it is free."""
         if self.is_full:
@@ -185,9 +191,14 @@ class Scheduler:
     def _share_bytes(self) -> float:
         return self._config.limits.memory_mb * 1e6 / max(len(self.lanes), 1)
 
+    @property
+    def _is_crowded(self) -> bool:
+        """No time for refinement. The queue shows that at once, and `load` only at the next tick."""
+        return self.load >= _FULL_LOOP or (self.load > _BUSY_LOOP and self.queued > _BEARINGS_A_TURN)
+
     def _budget(self, lane: Lane) -> int:
         """The proposals that fit in half of this track's share of a gap; fewer as bearings queue up."""
-        if self.load >= _FULL_LOOP:
+        if self._is_crowded:
             # Nothing will be refined, and the bank's first block is a fixed share of its budget.
             is_one_block = lane.keeper.is_anytime and len(lane.queue) == 1
             return math.ceil(_LEAST_BUDGET / FIRST_SHARE) if is_one_block else _LEAST_BUDGET
@@ -239,7 +250,7 @@ class Scheduler:
             self._refine()
 
     def _serve(self, lane: Lane) -> None:
-        budget = self._budget(lane)
+        budget, will_refine = self._budget(lane), not self._is_crowded
         is_light = lane.keeper.is_anytime or min(budget, lane.keeper.cap) <= max(
             _INLINE_PROPOSALS // self._cost(lane), _LEAST_BUDGET
         )
@@ -252,9 +263,7 @@ class Scheduler:
             return
         count = min(len(lane.queue), _BEARINGS_A_TURN if is_light else 1)
         turn.arrivals = [lane.queue.popleft() for _ in range(count)]
-        action = partial(
-            lane.take, budget=budget, share_bytes=self._share_bytes, will_refine=self.load < _FULL_LOOP
-        )
+        action = partial(lane.take, budget=budget, share_bytes=self._share_bytes, will_refine=will_refine)
         if is_light:
             self._settle(lane.run(turn, action))
             if self.load > _BUSY_LOOP:
