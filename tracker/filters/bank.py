@@ -80,6 +80,8 @@ class Bank(Engine):
         target = min(newest.size * SWEEP_GROWTH, self.max_particles)
         usual = min(target, OLDER_SHARE * self.budget)
         largest = _whole_combs(BLOCK_SHARE * self.budget, 4 * SMALLEST_BLOCK, LARGEST_BLOCK)
+        if BLOCK_SHARE * self.budget >= self.max_particles:
+            largest = self.max_particles  # Nothing is in a hurry, as in a replay.
         for level in self._older_levels():
             if level.sealed or level.size >= target:
                 continue
