@@ -105,7 +105,7 @@ def shares(*workers):
 
 
 def test_no_bearing_is_lost_or_repeated_through_a_join_a_kill_a_pause_and_a_lost_server(tmp_path):
-    config = config_file(tmp_path, "[cluster]\ncheckpoint_s = 4\ncheckpoint_particles = 64")
+    config = config_file(tmp_path, "[cluster]\ncheckpoint_s = 1\ncheckpoint_particles = 64")
     with contextlib.ExitStack() as stack:
         servers = stack.enter_context(NatsServers(tmp_path, 3))
 

@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from tracker.service.cluster.worker import Worker
 
 _BATCH = 128
+_FEW_BEARINGS = 16
 _PULL_S = 2.0
 _RETRY_S = 0.25
 _HEADER_BYTES = 1024
@@ -54,6 +55,11 @@ class _Unsaved:
     first: int
     last: int
     since: float
+    count: int = 0
+
+    def is_due(self, age_s: float) -> bool:
+        """A few bearings are cheaper to track again than a checkpoint is to write, so they wait longer."""
+        return time.monotonic() - self.since >= age_s * (1 if self.count >= _FEW_BEARINGS else 4)
 
 
 class Partition:
@@ -141,8 +147,7 @@ class Partition:
             self._worker.scheduler.adopt(lane)
 
     async def _save(self, age_s: float) -> None:
-        due = time.monotonic() - age_s
-        for name in [name for name, unsaved in self._unsaved.items() if unsaved.since <= due]:
+        for name in [name for name, unsaved in self._unsaved.items() if unsaved.is_due(age_s)]:
             await self._save_track(name)
         for name, position in list(self._ended.items()):
             if position <= self.stored_floor:  # Or a new owner would apply its last bearings again.
@@ -166,7 +171,7 @@ class Partition:
             _, revision = await self._bucket.get(key)
             await self._worker.renewal()
         elif unsaved := self._unsaved.get(name):
-            unsaved.first, unsaved.since = max(unsaved.first, position + 1), started
+            unsaved.first, unsaved.since, unsaved.count = max(unsaved.first, position + 1), started, 0
             if unsaved.last <= position:
                 del self._unsaved[name]
         self._revisions[key] = revision
@@ -250,7 +255,8 @@ class Partition:
             worker.ledger.received -= 1  # The checkpoint holds it.
         elif worker.admit(Arrival(bearing, at, now, position=position)):
             self.names.add(bearing.track)
-            self._unsaved.setdefault(bearing.track, _Unsaved(position, position, now)).last = position
+            unsaved = self._unsaved.setdefault(bearing.track, _Unsaved(position, position, now))
+            unsaved.last, unsaved.count = position, unsaved.count + 1
 
 
 def _key(partition: int, name: str) -> str:
