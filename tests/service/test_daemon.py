@@ -73,6 +73,8 @@ def test_a_burst_moves_a_track_to_the_fallback_and_back_without_a_jump():
         apart = np.array([final.state.x - exact.state.x, final.state.y - exact.state.y])
         gaps.append(math.sqrt(apart @ np.linalg.solve(np.array(exact.cov)[:2, :2], apart)))
     assert max(gaps) < 1.5  # Posterior standard deviations.
+    switches = [index for index in range(1, len(finals)) if finals[index].engine != finals[index - 1].engine]
+    assert all(abs(gaps[index] - gaps[index - 1]) < 0.25 for index in switches)
 
 
 def test_a_collapsed_bank_moves_a_live_track_to_the_fallback_and_back():

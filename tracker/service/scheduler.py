@@ -198,6 +198,9 @@ class Scheduler:
 
     def _budget(self, lane: Lane) -> int:
         """The proposals that fit in half of this track's share of a gap; fewer as bearings queue up."""
+        if len(lane.queue) > max(_BEARINGS_A_TURN, self.queued / 2):
+            # One track's burst. Error builds up over its many steps, and the other tracks need little time.
+            return max(_INLINE_PROPOSALS // self._cost(lane), _LEAST_BUDGET)
         if self._is_crowded:
             # Nothing will be refined, and the bank's first block is a fixed share of its budget.
             is_one_block = lane.keeper.is_anytime and len(lane.queue) == 1
