@@ -198,7 +198,7 @@ class Scheduler:
 
     def _budget(self, lane: Lane) -> int:
         """The proposals that fit in half of this track's share of a gap; fewer as bearings queue up."""
-        if len(lane.queue) > max(_BEARINGS_A_TURN, self.queued / 2):
+        if len(lane.queue) > max(3, self.queued / 2):
             # One track's burst. Error builds up over its many steps, and the other tracks need little time.
             return max(_INLINE_PROPOSALS // self._cost(lane), _LEAST_BUDGET)
         if self._is_crowded:
