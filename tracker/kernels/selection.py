@@ -102,6 +102,26 @@ def systematic(weights: Array, chunks: Array, first: int, count: int, offset: fl
         out[child] = marks[child]
 
 
+@inlined
+def _comb_shifts(first_term: int, combs: int, spacing: int, offset: float) -> Array:
+    """Terms of a shifted van der Corput sequence below `spacing`, a power of two, sorted by counting."""
+    counts, shifts = np.zeros(spacing, np.uint32), np.empty(combs, np.int64)
+    shift, term, place = 0, first_term, spacing // 2
+    while term:
+        shift, term, place = shift + place * (term & 1), term >> 1, place // 2
+    for _ in range(combs):
+        counts[(shift + int(offset * spacing)) & (spacing - 1)] += 1
+        place = spacing // 2  # Add one with the bits reversed.
+        while shift & place:
+            shift, place = shift ^ place, place // 2
+        shift |= place
+    done = 0
+    for shift in range(spacing):
+        for _ in range(counts[shift]):
+            shifts[done], done = shift, done + 1
+    return shifts
+
+
 @brief_kernel
 def pick_balanced(pool: Array, before: int, first: int, count: int, offset: float, out: Array) -> None:
     """Children `first` onwards of a block of `count`, for a level that had `before`, from a pool of 2^k.
@@ -110,15 +130,7 @@ def pick_balanced(pool: Array, before: int, first: int, count: int, offset: floa
     sequence, so that all the blocks so far are balanced together. They come out in the pool's order.
     """
     spacing, combs = len(pool) // COMB, (count + COMB - 1) // COMB
-    shifts = np.empty(combs, np.int64)
-    for comb in range(combs):
-        term, shift, place = before // COMB + comb, int(offset * spacing), spacing // 2
-        while term:
-            shift, term, place = shift + place * (term & 1), term >> 1, place // 2
-        slot = comb
-        while slot and shifts[slot - 1] > shift % spacing:
-            shifts[slot], slot = shifts[slot - 1], slot - 1
-        shifts[slot] = shift % spacing
+    shifts = _comb_shifts(before // COMB, combs, spacing, offset)
     if count % COMB:
         for i in range(len(out)):
             tooth, comb = divmod(int((first + i + offset) * combs * COMB / count) % (combs * COMB), combs)
