@@ -9,12 +9,15 @@ import numpy as np
 
 from tracker.filters.model import Array, Layout
 
-CHUNK = 16_384
+CHUNK = 32_768
 
 
 def chunk_stops(start: int, count: int) -> list[int]:
     """Where each chunk ends. The thread count plays no part, so it cannot change a result."""
-    return [*range(start + CHUNK, start + count, CHUNK), start + count]
+    if count <= CHUNK:
+        return [start + count]
+    chunks = 2 * -(-count // (2 * CHUNK))  # Even and equal, so that two threads finish together.
+    return [start + count * chunk // chunks for chunk in range(1, chunks + 1)]
 
 
 class _Memory(threading.local):
