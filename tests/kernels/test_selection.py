@@ -74,6 +74,25 @@ def test_gather_copies_columns_and_zeroes_new_rows():
     np.testing.assert_array_equal(out, np.vstack([source[:, ancestors], np.zeros((2, 4))]))
 
 
+@given(
+    rows=st.integers(1, 11),
+    columns=st.integers(1, 90),
+    count=st.integers(1, 90),
+    ordered=st.booleans(),
+    dtype=st.sampled_from([np.float32, np.float64]),
+    seed=st.integers(0, 2**32),
+)
+def test_gather_equals_indexing_whether_ancestors_lie_near_or_far(rows, columns, count, ordered, dtype, seed):
+    random = np.random.default_rng(seed)
+    source = random.normal(size=(rows, columns)).astype(dtype)
+    ancestors = random.integers(columns, size=count, dtype=np.uint32)
+    if ordered:
+        ancestors.sort()
+    out = np.empty((rows, count), dtype)
+    gather(source, ancestors, out)
+    np.testing.assert_array_equal(out, source[:, ancestors])
+
+
 def test_a_thinned_sample_finds_weight_that_its_stride_steps_over():
     weights, out = np.zeros(100, np.float32), np.empty(5, np.uint32)
     weights[4] = 1

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from tracker.kernels.compiling import brief_kernel, inlined, kernel
 from tracker.kernels.maths import ZERO
 from tracker.kernels.random import NOISE, PICK, fill_normal, uniform
-from tracker.kernels.vectors import LANES, running_max, running_sum
+from tracker.kernels.vectors import LANES, NEAR, copy_near, lie_near, running_max, running_sum
 
 Array = NDArray[Any]
 STOP, SCALE, MASS = range(3)
@@ -151,21 +151,29 @@ def pick_independent(pool: Array, first: int, key: int, level: int, out: Array) 
         out[i] = pool[int(uniform(key, level, PICK, first + i) * len(pool))]
 
 
+@inlined
+def _copy_columns(source: Array, rows: int, ancestors: Array, out: Array) -> None:
+    """Resampling leaves ancestors in order, so eight children mostly share one or two vectors of parents."""
+    size, room = len(ancestors), source.shape[1] - NEAR
+    for start in range(0, size, LANES):
+        if start + LANES <= size and ancestors[start] <= room and lie_near(ancestors, start):
+            copy_near(source, rows, ancestors, start, out)
+            continue
+        for i in range(np.uint64(start), np.uint64(min(start + LANES, size))):
+            parent = ancestors[i]
+            for row in range(np.uint64(rows)):
+                out[row, i] = source[row, parent]
+
+
 @kernel
 def gather(source: Array, ancestors: Array, out: Array) -> None:
     """Copy the ancestors' columns. Rows that the source lacks become zero."""
-    shared, row = min(len(source), len(out)), 0
-    while row + 4 <= shared:
-        a, b, c, d = source[row], source[row + 1], source[row + 2], source[row + 3]
-        p, q, r, s = out[row], out[row + 1], out[row + 2], out[row + 3]
-        for i in range(len(ancestors)):
-            parent = ancestors[i]
-            p[i], q[i], r[i], s[i] = a[parent], b[parent], c[parent], d[parent]
-        row += 4
-    for rest in range(row, shared):
-        a, p = source[rest], out[rest]
-        for i in range(len(ancestors)):
-            p[i] = a[ancestors[i]]
+    shared = min(len(source), len(out))
+    whole = shared - shared % 4  # More rows at once would compete for the same cache sets.
+    for row in range(0, whole, 4):
+        _copy_columns(source[row:], 4, ancestors, out[row:])
+    if whole < shared:
+        _copy_columns(source[whole:], shared - whole, ancestors, out[whole:])
     for rest in range(shared, len(out)):
         out[rest, :] = 0
 
@@ -173,13 +181,11 @@ def gather(source: Array, ancestors: Array, out: Array) -> None:
 @inlined
 def _inherit(labels: Array, ancestors: Array, parent_count: int, renew: bool, out: Array) -> None:
     """A label holds the particle's family at four generations, a byte each, the oldest on top."""
+    _copy_columns(labels.reshape(1, -1), 1, ancestors, out.reshape(1, -1))
     if renew:
         families_per_parent = FAMILIES / parent_count
         for i in range(len(out)):
-            out[i] = (labels[ancestors[i]] << 8) | int(ancestors[i] * families_per_parent)
-    else:
-        for i in range(len(out)):
-            out[i] = labels[ancestors[i]]
+            out[i] = (out[i] << 8) | int(ancestors[i] * families_per_parent)
 
 
 @kernel

@@ -6,7 +6,8 @@ from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 
-LANES, RUN = 8, 32
+LANES, NEAR, RUN = 8, 16, 32
+_WORD = ir.IntType(32)
 intrinsic: Any = extending.intrinsic  # Its type stub wants the typing context from callers too.
 
 
@@ -18,8 +19,22 @@ def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any, lane
 
 def _shuffle(builder: Any, vector: Any, lanes: list[int]) -> Any:
     """Lanes from LANES upwards are zero."""
-    mask = ir.Constant(ir.VectorType(ir.IntType(32), LANES), lanes)
+    mask = ir.Constant(ir.VectorType(_WORD, LANES), lanes)
     return builder.shuffle_vector(vector, ir.Constant(vector.type, None), mask)
+
+
+def _any_bits(builder: Any, words: Any) -> Any:
+    kind, name = ir.FunctionType(_WORD, [words.type]), f"llvm.vector.reduce.or.v{words.type.count}i32"
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [words])
+
+
+def _permute(builder: Any, vector: Any, places: Any) -> Any:
+    """IR has no shuffle by a variable, but LLVM turns this pattern into one."""
+    result = ir.Constant(vector.type, None)
+    for lane in map(_WORD, range(LANES)):
+        value = builder.extract_element(vector, builder.extract_element(places, lane))
+        result = builder.insert_element(result, value, lane)
+    return result
 
 
 def _scan(array: Any, combine: Any) -> Any:
@@ -29,9 +44,9 @@ def _scan(array: Any, combine: Any) -> Any:
         vector = builder.load(address, align=4)
         for lanes in ([8, 0, 1, 2, 8, 4, 5, 6], [8, 8, 0, 1, 8, 8, 4, 5], [8, 8, 8, 8, 3, 3, 3, 3]):
             vector = combine(builder, vector, _shuffle(builder, vector, lanes))
-        carried = builder.insert_element(ir.Constant(vector.type, None), carry, ir.IntType(32)(0))
+        carried = builder.insert_element(ir.Constant(vector.type, None), carry, _WORD(0))
         builder.store(combine(builder, vector, _shuffle(builder, carried, [0] * LANES)), address, align=4)
-        return combine(builder, carry, builder.extract_element(vector, ir.IntType(32)(LANES - 1)))
+        return combine(builder, carry, builder.extract_element(vector, _WORD(LANES - 1)))
 
     return array.dtype(array, types.intp, array.dtype), generate
 
@@ -76,7 +91,7 @@ def add_run(_: Any, target: Any, at: Any, weights: Any, weighted: Any, start: An
             return builder.fadd(terms[0], _shuffle(builder, terms[0], [4, 5, 6, 7, 0, 1, 2, 3]))
 
         fours, singles = four_sums(weighted, arguments[3], 4), four_sums(weights, arguments[2], 1)
-        mask = ir.Constant(ir.VectorType(ir.IntType(32), LANES), [0, 1, 2, 3, 8, 9, 10, 11])
+        mask = ir.Constant(ir.VectorType(_WORD, LANES), [0, 1, 2, 3, 8, 9, 10, 11])
         into = _address(context, builder, target, arguments[0], arguments[1], LANES)
         both = builder.shuffle_vector(fours, singles, mask)
         builder.store(builder.fadd(builder.load(into, align=4), both), into, align=4)
@@ -90,9 +105,57 @@ def run_differences(_: Any, labels: Any, start: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         run = builder.load(_address(context, builder, labels, arguments[0], arguments[1], RUN), align=4)
-        first = builder.shuffle_vector(run, run, ir.Constant(ir.VectorType(ir.IntType(32), RUN), [0] * RUN))
-        kind = ir.FunctionType(ir.IntType(32), [run.type])
-        reduce = cgutils.get_or_insert_function(builder.module, kind, f"llvm.vector.reduce.or.v{RUN}i32")
-        return builder.call(reduce, [builder.xor(run, first)])
+        first = builder.shuffle_vector(run, run, ir.Constant(ir.VectorType(_WORD, RUN), [0] * RUN))
+        return _any_bits(builder, builder.xor(run, first))
 
     return types.uint32(labels, types.intp), generate
+
+
+def _offsets(context: Any, builder: Any, kind: Any, indices: Any, start: Any) -> tuple[Any, Any]:
+    """The first of eight uint32 indices, and how far each lies beyond it."""
+    run = builder.load(_address(context, builder, kind, indices, start, LANES), align=4)
+    first = builder.zext(builder.extract_element(run, _WORD(0)), start.type)
+    return first, builder.sub(run, _shuffle(builder, run, [0] * LANES))
+
+
+@intrinsic
+def lie_near(_: Any, indices: Any, start: Any) -> Any:
+    """Whether eight uint32 indices from `start` are all among the NEAR that begin with the first."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        offsets = _offsets(context, builder, indices, *arguments)[1]
+        return builder.icmp_unsigned("<", _any_bits(builder, offsets), _WORD(NEAR))
+
+    return types.boolean(indices, types.intp), generate
+
+
+@intrinsic
+def copy_near(_: Any, source: Any, rows: Any, indices: Any, start: Any, out: Any) -> Any:
+    """`out[:rows, i] = source[:rows, indices[i]]` for eight that `lie_near`. Reads all NEAR columns."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        def address(kind: Any, array: Any, row: Any, column: Any) -> Any:
+            width = builder.extract_value(context.make_array(kind)(context, builder, array).shape, 1)
+            return _address(
+                context, builder, kind, array, builder.add(builder.mul(row, width), column), LANES
+            )
+
+        first, offsets = _offsets(context, builder, indices, arguments[2], arguments[3])
+        places = builder.and_(offsets, ir.Constant(offsets.type, LANES - 1))
+        columns, early = (
+            (first, builder.add(first, first.type(LANES))),
+            builder.icmp_unsigned("==", places, offsets),
+        )
+        with cgutils.for_range(builder, arguments[1]) as loop:
+            halves = [builder.load(address(source, arguments[0], loop.index, at), align=4) for at in columns]
+            chosen = builder.select(early, *(_permute(builder, half, places) for half in halves))
+            builder.store(chosen, address(out, arguments[4], loop.index, arguments[3]), align=4)
+
+    if (
+        source.layout != "C"
+        or out.layout != "C"
+        or source.dtype != out.dtype
+        or indices.dtype != types.uint32
+    ):
+        return None
+    return types.void(source, types.intp, indices, types.intp, out), generate
