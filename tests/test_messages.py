@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tracker import Bearing, BearingError, Estimate
-from tracker.messages import encode, parse_bearing
+from tracker.messages import bearing_from_fields, encode, parse_bearing
 
 
 def test_numbers_may_be_text_and_time_a_date():
@@ -65,3 +65,22 @@ def test_any_fields_give_a_bearing_that_survives_storage_or_a_refusal(fields):
 def test_the_manual_has_every_field(kind):
     documented = set(re.findall(r"`(\w+)`", (Path(__file__).parents[1] / "docs" / "messages.md").read_text()))
     assert {field.name for field in msgspec.structs.fields(kind)} <= documented
+
+
+def outcome(read, source):
+    try:
+        return read(source)
+    except BearingError as error:
+        return error.cause
+
+
+NAMES = st.sampled_from(["", "a", "é", "n" * 256, "n" * 257])
+TYPED = {"sensor": NAMES, "track": NAMES, "seq": st.sampled_from([None, -1, 0, 7, 2**63 - 1, 2**63])}
+TYPED |= dict.fromkeys(["time", "sigma_deg", "lat", "lon"], st.integers(-100, 100) | st.floats(-100, 100))
+
+
+@given(st.fixed_dictionaries({}, optional=TYPED))
+def test_a_message_of_the_usual_types_reads_as_its_fields_do(fields):
+    fields = {"time": 1, "bearing_deg": 2} | fields
+    message = json.dumps(fields, ensure_ascii=False)
+    assert repr(outcome(parse_bearing, message)) == repr(outcome(bearing_from_fields, fields))

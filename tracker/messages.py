@@ -121,6 +121,7 @@ class Estimate(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True, gc
 
 encode = msgspec.json.Encoder().encode
 _decode_json = msgspec.json.Decoder().decode
+_decode_bearing = msgspec.json.Decoder(Bearing).decode
 
 
 def parse_bearing(message: bytes | str) -> Bearing:
@@ -130,6 +131,10 @@ def parse_bearing(message: bytes | str) -> Bearing:
         raise BearingError(
             "too_large", f"the message has {len(data)} bytes; the limit is {MAX_MESSAGE_BYTES}"
         )
+    shallow = data.count(b"{") + data.count(b"[") <= MAX_NESTING
+    if shallow and (bearing := _ready_bearing(data)) is not None:
+        check_bearing(bearing)
+        return bearing
     try:
         fields = _decode_json(data)
     except RecursionError:
@@ -138,9 +143,19 @@ def parse_bearing(message: bytes | str) -> Bearing:
         raise BearingError("not_json", f"not JSON: {error}") from None
     if not isinstance(fields, dict):
         raise BearingError("not_object", "a bearing must be a JSON object")
-    if data.count(b"{") + data.count(b"[") > MAX_NESTING and nests_beyond(fields, MAX_NESTING):
+    if not shallow and nests_beyond(fields, MAX_NESTING):
         raise BearingError("too_deep", f"the message nests deeper than {MAX_NESTING} levels")
     return bearing_from_fields(fields)
+
+
+def _ready_bearing(data: bytes) -> Bearing | None:
+    """The usual message, in one step. None if a field needs converting, or a fault needs naming."""
+    try:
+        bearing = _decode_bearing(data)
+    except (msgspec.DecodeError, UnicodeDecodeError):
+        return None
+    named = 0 < len(bearing.sensor) <= MAX_NAME_LENGTH and 0 < len(bearing.track) <= MAX_NAME_LENGTH
+    return bearing if named and data.isascii() and 0 <= (bearing.seq or 0) < 2**63 else None
 
 
 def bearing_from_fields(fields: Mapping[str, Any]) -> Bearing:
