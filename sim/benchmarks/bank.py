@@ -134,8 +134,12 @@ def bank(budget: int, streams: int, runs: int, length: int) -> None:
         for row, name in enumerate(names)
     ]
     print_table("Monte Carlo error, in posterior standard deviations", header, rows)
+    ratios = errors[0] / errors
+    ratio_noise = ratios * np.hypot(error_noise[0] / errors[0], error_noise / errors)
     rows = [
-        [f"Bank / {name}", *map("{:.2f}".format, errors[0] / errors[names.index(name)])] for name in names[1:]
+        [f"Bank / {name}", *map("{:.2f} ± {:.2f}".format, ratios[row], ratio_noise[row])]
+        for row, name in enumerate(names)
+        if row
     ]
     print_table("Ratios of error", header, rows)
     rows = [

@@ -38,7 +38,7 @@ RUNS = {
 
 @pytest.mark.parametrize("name", RUNS)
 def test_means_likelihood_and_stated_error_match_kalman(name):
-    summaries = [list(RUNS[name](seed)) for seed in range(40)]
+    summaries = [list(RUNS[name](seed)) for seed in range(160)]
     means, covs, variances, logs = (
         np.array([[getattr(summary, field) for summary in own] for own in summaries])
         for field in ("mean", "cov", "mc_var", "log_likelihood")
@@ -76,11 +76,26 @@ def test_the_window_mends_a_starved_level_and_rests_when_full():
     bank = Bank(MODEL, 10_000, window=3, max_particles=20_000)
     for observation in OBSERVATIONS[:5]:
         bank.observe(observation)
-    assert [level.size for level in bank.chain.levels] == [4096] * 4
-    assert bank.work(np.inf) == sum(level.size - 4096 for level in bank.chain.levels)
+    starved = [level.size for level in bank.chain.levels]
+    assert len(starved) == 4 and max(starved) < 10_000
+    assert bank.work(np.inf) == sum(level.size for level in bank.chain.levels) - sum(starved)
     frozen, *mended, newest = (level.size for level in bank.chain.levels)
-    assert frozen == 4096 and min(mended) > 5500 and newest == 20_000
+    assert frozen == starved[0] and min(mended) > 10_000 and newest == 20_000
     assert bank.full and bank.work(1) == 0
+
+
+def test_only_a_surprising_observation_gets_a_larger_first_answer():
+    def first_answers(model, observations):
+        bank, sizes = Bank(model, 10_000), []
+        for observation in observations:
+            bank.observe(np.array([observation]))
+            sizes.append(bank.newest.size)
+        return sizes
+
+    *usual, surprised = first_answers(LinearGaussian.scalar(0.9, 1.0, 1.0), [0.0] * 20 + [6.0])
+    assert max(usual) < 4000 and 10_000 < surprised <= 14_000
+    # A sharp sensor wastes most proposals every time, which must not make every answer slow.
+    assert max(first_answers(LinearGaussian.scalar(0.9, 1.0, 0.01), [0.0] * 20)) < 5000
 
 
 def test_burn_in_discards_the_first_proposals():

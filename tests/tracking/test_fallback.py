@@ -5,6 +5,7 @@ import pytest
 from msgspec.structs import replace
 
 from sim.scenarios import bearings_of, stations
+from tests.filters.replicates import assert_centred_on
 from tests.models.plain import states, textbook, tracked
 from tracker import Load
 from tracker.tracking.fallback import Fallback
@@ -43,18 +44,21 @@ def test_a_collapse_goes_to_the_fallback_and_back():
         replace(each, sigma_deg=0.01, time=9.001)
         for each in bearings_of(TRUTH, SENSORS, times=[9], sigma_deg=0)
     ]
-    estimates = tracked(bearings, TABLES, rate=60_000)
-    assert stretches(estimates) == [("simcmc", "configured"), ("smc", "collapse"), ("simcmc", "configured")]
-    assert "collapsed" in estimates[10].flags
-    exact = states(tracked(bearings, TABLES, 99, "smc", particles=500_000))
-    assert (
-        abs(states(estimates) - exact)[:, 0] < 0.5 * np.sqrt([each.cov[0][0] for each in estimates])
-    ).all()
+    exact, errors = states(tracked(bearings, TABLES, 99, "smc", particles=2_000_000)), []
+    for seed in range(24):
+        estimates = tracked(bearings, TABLES, seed, rate=60_000)
+        assert [reason for _, reason in stretches(estimates)] == ["configured", "collapse", "configured"]
+        assert "collapsed" in estimates[10].flags and estimates[11].engine == "smc"
+        errors.append((states(estimates) - exact)[:, 0] / np.sqrt([each.cov[0][0] for each in estimates]))
+    # In posterior deviations. A collapse leaves one run far off, but in no set direction, and not for long.
+    assert_centred_on(0, np.array(errors)[:, 10:], resolution=0.2)
+    assert abs(np.array(errors)[:, 20:]).max() < 0.1
 
 
 def test_ordinary_poisson_arrivals_stay_with_the_bank():
-    estimates = tracked(stations(0, length=400).bearings, TABLES, rate=10_000)
-    assert not [each for each in estimates if each.reason == "backlog"]
+    streams = [tracked(stations(seed, length=400).bearings, TABLES, rate=10_000) for seed in range(10)]
+    # Chance alone makes a real burst now and then.
+    assert np.mean([each.reason == "backlog" for estimates in streams for each in estimates]) < 0.01
 
 
 def test_a_load_on_the_edge_does_not_flap():

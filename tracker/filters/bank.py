@@ -1,8 +1,8 @@
 """The anytime SIMCMC bank (Brockwell, Del Moral and Doucet, sections 2.1 and 2.4).
 
 Each level is a Markov chain whose proposals descend from the level before. A new observation is answered
-from one block. Further work sweeps the window from oldest to newest, topping each level up to a
-target that grows every sweep, so a level that a short gap starved is mended before its children grow.
+from one block, or two if it is surprising. Further work sweeps the window from oldest to newest, topping each
+level up to a target that grows every sweep, so a starved level is mended before its children grow.
 """
 
 import math
@@ -22,8 +22,9 @@ from tracker.kernels.weighing import HELD, HELD_LOG_WEIGHT, MOVES, STEPS
 SMALLEST_BLOCK, LARGEST_FIRST_BLOCK, LARGEST_BLOCK = COMB, 4096, 65_536
 SWEEP_GROWTH = 4
 # Shares of the usual budget. Error goes as one over the particles, so the shortest gaps decide its mean,
-# and a generous first block is worth the moment that it may make the next observation wait.
-FIRST_SHARE, BLOCK_SHARE, OLDER_SHARE = 0.4, 0.2, 0.55
+# and a generous first answer is worth the moment that it may make the next observation wait.
+FIRST_SHARE, ANSWER_SHARE, BLOCK_SHARE, OLDER_SHARE = 0.2, 0.35, 0.2, 0.55
+NEED_POWER, LARGEST_SURPRISE, REMEMBERED_LEVELS = 0.75, 4.0, 12
 TAPER = 0.85  # In a long gap each level still gets this share of what its child has.
 INHERITED_SHARE = 0.85  # Of a parent's Monte Carlo variance: how much its child is taken to inherit.
 
@@ -60,6 +61,25 @@ class Bank(Engine):
     def begin(self, level: Level) -> None:
         first = _whole_combs(FIRST_SHARE * self.budget, SMALLEST_BLOCK, LARGEST_FIRST_BLOCK)
         self._grow(level, min(first, self.max_particles))
+        if level.first or self._unhurried:
+            return
+        due = min(ANSWER_SHARE * self.budget, LARGEST_FIRST_BLOCK) * self._surprise(level)
+        more = int(min(due, self.max_particles) - level.size) // COMB * COMB
+        if 2 * more >= max(first, 4 * COMB):
+            self._grow(level, more)
+
+    def _surprise(self, level: Level) -> float:
+        """How many times the usual work a level deserves. Few useful proposals leave an error that lasts."""
+        need = (level.mass / level.moments()[3]) ** NEED_POWER
+        usual = self.chain.parent(level).usual_need or need
+        surprise = min(need / usual, LARGEST_SURPRISE)
+        level.usual_need = usual * (1 + (surprise - 1) / REMEMBERED_LEVELS)
+        return surprise
+
+    @property
+    def _unhurried(self) -> bool:
+        """Whether every level will fill up in any case, as in a replay."""
+        return BLOCK_SHARE * self.budget >= self.max_particles
 
     @property
     def full(self) -> bool:
@@ -80,8 +100,8 @@ class Bank(Engine):
         target = min(newest.size * SWEEP_GROWTH, self.max_particles)
         usual = min(target, OLDER_SHARE * self.budget)
         largest = _whole_combs(BLOCK_SHARE * self.budget, 4 * SMALLEST_BLOCK, LARGEST_BLOCK)
-        if BLOCK_SHARE * self.budget >= self.max_particles:
-            largest = self.max_particles  # Nothing is in a hurry, as in a replay.
+        if self._unhurried:
+            largest = self.max_particles
         for level in self._older_levels():
             if level.sealed or level.size >= target:
                 continue

@@ -48,6 +48,7 @@ class Level(msgspec.Struct, eq=False):
     mass: float = 0.0  # The proposals, less what has been discounted.
     log_evidence: float = -math.inf  # The log of the mean proposal weight: its share of the log likelihood.
     parent_noise: float = 0.0  # The parent's Monte Carlo noise at the latest block; see `Bank`.
+    usual_need: float = 0.0  # The recent levels' mean need for proposals, or 0 if unknown; see `Bank`.
     replicates: int = 0  # The independent runs that sit side by side in an SQMC level.
     sealed: bool = False  # It takes no more blocks.
     traced: bool = True  # Its ancestors still index its parent.

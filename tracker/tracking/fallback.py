@@ -52,4 +52,5 @@ class Fallback(msgspec.Struct, frozen=True, gc=False):
 
 def collapsed(summary: Summary) -> bool:
     """Whether a level's weight sits on a handful of its particles, or its chain has stopped moving."""
-    return summary.ess < max(2.0, 0.002 * summary.particles) or summary.acceptance < 0.005
+    least = max(2.0, min(summary.particles / 32, 8.0), 0.002 * summary.particles)
+    return summary.ess < least or summary.acceptance < 0.005
