@@ -159,7 +159,8 @@ def _draw_bearings(axes: Axes, chart: _Map, recent: list[Estimate]) -> None:
 
 
 def _label_axes(axes: Axes, newest: Estimate) -> None:
-    axes.margins(0.12)
+    # Room for the sensors' names. A margin would not do, since the equal scale may take it back.
+    axes.update_datalim(axes.dataLim.expanded(1.22, 1.1).get_points())
     axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     if newest.lat is None:
         axes.set(xlabel="East (m)", ylabel="North (m)")
