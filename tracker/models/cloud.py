@@ -22,6 +22,7 @@ class Cloud:
     """`mean` and `cov` are in the step's plane, with the velocity variance that was integrated out put back.
 
     `speed` is the root mean square of the particles' own speeds, or 1 when they have none.
+    `older_error` is the covariance of any Monte Carlo error from beyond the summary's lag.
     """
 
     def __init__(self, step: Step, summary: Summary, sample: Array, mass: float, manoeuvring: bool) -> None:
@@ -32,8 +33,10 @@ class Cloud:
         self.mean[X] += step.origin[0]
         self.mean[Y] += step.origin[1]
         self.cov: list[list[float]] = summary.cov.tolist()
-        self.cov[VX][VX] += step.velocity_variance * self.speed**2
-        self.cov[VY][VY] += step.velocity_variance * self.speed**2
+        self.velocity_variance = step.velocity_variance * self.speed**2
+        self.cov[VX][VX] += self.velocity_variance
+        self.cov[VY][VY] += self.velocity_variance
+        self.older_error: Array | None = None
 
     @classmethod
     def of(cls, level: Level, summary: Summary, manoeuvring: bool) -> "Cloud":

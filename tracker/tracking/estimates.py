@@ -27,7 +27,8 @@ def make_estimate(
         (vx, vy), cov, origin = turned(vx, vy, turn), _turned_covariance(cov, turn), Origin(*reference)
 
     speed, course = math.hypot(vx, vy), math.degrees(math.atan2(vx, vy)) % 360.0
-    edge, variance = cloud.bands(turn), summary.mc_var.tolist()
+    edge, older = cloud.bands(turn), cloud.older_error
+    variance = (summary.mc_var if older is None else summary.mc_var + older.diagonal()).tolist()
     multiplier = student_factors(round(summary.families))[1]
     half_x, half_y, half_vx, half_vy = [multiplier * math.sqrt(value) for value in variance]
     return Estimate(

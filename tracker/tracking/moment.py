@@ -2,6 +2,7 @@
 
 import msgspec
 
+from tracker.filters.model import Array
 from tracker.models.sensors import Report
 from tracker.tracking.health import Health
 
@@ -23,3 +24,5 @@ class Moment(msgspec.Struct, eq=False):
     reacquired: bool = False
     renewal: float = 1.0  # The steps' running mean: one over the times that the filter remembers.
     doubt: int = 0  # For how many more times a collapse leaves the Monte Carlo variance in doubt.
+    older_pull: Array | None = None  # These two carry Monte Carlo error past the lag; see `older_error`.
+    shares_before: Array | None = None

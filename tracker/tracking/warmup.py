@@ -4,12 +4,14 @@ import functools
 import logging
 from typing import Any
 
+import numpy as np
 from msgspec.structs import replace
 from numba.core import event
 
 from tracker.config import Config
 from tracker.config.tracking import Motion
 from tracker.messages import Bearing
+from tracker.tracking.older_error import hand_down, older_error
 from tracker.tracking.track import Load, Track
 
 log = logging.getLogger(__name__)
@@ -49,3 +51,7 @@ def warm_up(config: Config) -> None:
             track.observe(Bearing(float(time), 315.0, "b", 100.0, 0.0), Load(1024))
             track.work(1024 * (time % 2) * 4)
         track.finish()
+    moment, cloud = track.window.moments[-1], track.window.cloud(len(track.window.moments) - 1)
+    cloud.older_error = 1e9 * np.array(cloud.cov)  # Only an older track would reach these kernels.
+    hand_down(cloud, track.window.planner.dynamics.drift(1.0), moment, lag_shortens=True)
+    older_error(moment, cloud)

@@ -20,6 +20,7 @@ from tracker.models.step import BearingsModel, Step
 from tracker.tracking.fallback import collapsed
 from tracker.tracking.health import Health, find_misses, misses_of
 from tracker.tracking.moment import Moment
+from tracker.tracking.older_error import hand_down, older_error
 
 _FORGOTTEN_RANGES = 10.0  # A gap that spreads the prediction over this many ranges leaves nothing to keep.
 _WIDEST_STEP_M = 1e9  # Beyond this float32 holds no position, even for the textbook model.
@@ -78,6 +79,7 @@ class Window:
         level, latest = self.chain.levels[index], self._latest
         if latest is None or latest[0] is not level:
             cloud = Cloud.of(level, self.chain.summary(index), self.model.dynamics.manoeuvring)
+            cloud.older_error = older_error(self.moments[index], cloud)
             latest = self._latest = level, cloud
         return latest[1]
 
@@ -87,6 +89,7 @@ class Window:
         time, reports = moment.time, moment.reports
         step: Step | None = None
         health, hint_m, moment.doubt = Health(), moment.hint_m, 0
+        moment.older_pull = moment.shares_before = None
         if index and not moment.restart:
             before, cloud = self.moments[index - 1], self.cloud(index - 1)
             drift, look = planner.dynamics.drift(time - before.time), look_from(cloud.step.centre, reports[0])
@@ -115,7 +118,11 @@ class Window:
         moment.health, moment.reacquired = health.after(reports, moment.misses), first and not opening
         if self.in_order and index > 1 and self.chain.levels[index - 2].size:
             self.chain.spare = self.chain.levels[index - 2].release()
-        return self.chain.append(step, restart=first)
+        level = self.chain.append(step, restart=first)
+        if not first:
+            labelled = self.settings.variance_lag == "auto" and moment.engine != "sqmc"
+            hand_down(cloud, drift, moment, labelled and level.lanes.renewed)
+        return level
 
     def _crossing_m(self, index: int) -> float | None:
         """How far along this moment's first bearing the latest of each other sensor crosses it."""

@@ -1,0 +1,59 @@
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from msgspec.structs import astuple
+
+from sim.benchmarks.bank import METHODS, make_stream
+from tracker.models.motion import Drift
+from tracker.tracking.moment import Moment
+from tracker.tracking.older_error import hand_down, older_error
+
+DRIFT = Drift(reach=2.0, decay=0.9, xx=1.0, xv=0.5, vv=0.7)
+
+
+def cloud_of(cov, share, older=None):
+    summary = SimpleNamespace(cov=cov, mc_var=share * cov.diagonal())
+    return SimpleNamespace(summary=summary, velocity_variance=0.0, speed=1.0, older_error=older)
+
+
+def passed_on(parent, child, drift=DRIFT, lag_shortens=False):
+    moment = Moment(0.0, [], "simcmc", "configured", 1)
+    hand_down(parent, drift, moment, lag_shortens)
+    return older_error(moment, child)
+
+
+def some_covariance(seed):
+    root = np.random.default_rng(seed).normal(size=(4, 6))
+    return root @ root.T
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_older_error_fades_as_a_kalman_filters_would(seed):
+    cov, older = some_covariance(seed), 0.001 * some_covariance(seed + 10)
+    motion = np.kron([[1, DRIFT.reach], [0, DRIFT.decay]], np.eye(2))
+    predicted = motion @ cov @ motion.T + np.kron([[DRIFT.xx, DRIFT.xv], [DRIFT.xv, DRIFT.vv]], np.eye(2))
+    seen = np.array([[0.6, 0.8, 0, 0]])
+    kept = np.eye(4) - predicted @ seen.T @ seen / (seen @ predicted @ seen.T + 3)
+    result = passed_on(cloud_of(cov, 1e-4, older), cloud_of(kept @ predicted, 1e-4))
+    np.testing.assert_allclose(result, kept @ motion @ older @ motion.T @ kept.T, atol=1e-12)
+
+
+def test_a_still_target_keeps_all_that_a_shorter_lag_loses():
+    cov, still = np.diag([4.0, 9.0, 0.0, 0.0]), Drift(0.0, 0.0, 0.0, 0.0, 0.0)
+    lost = passed_on(cloud_of(cov, 0.05), cloud_of(cov, 0.01), still, lag_shortens=True)
+    np.testing.assert_allclose(lost, 0.04 * cov)
+    np.testing.assert_allclose(passed_on(cloud_of(cov, 0.01, lost), cloud_of(cov, 0.01), still), lost)
+    assert passed_on(cloud_of(cov, 0.05), cloud_of(cov, 0.01), still) is None
+
+
+def test_stated_error_outlasts_the_lag_after_a_bottleneck():
+    """In this stream a surprise near time 25 leaves three families, and one sensor never forgets it."""
+    stream = make_stream("poisson", 1, 16, 10_000, length=80)
+    lasts = [METHODS["Bank"](stream, seed)[-1] for seed in range(64)]
+    assert np.median([each.mc_lag for each in lasts]) < 50
+    actual = np.var([astuple(each.state) for each in lasts], axis=0, ddof=1)
+    stated = np.mean([astuple(each.mc_var) for each in lasts], axis=0)
+    # The lag alone states under a tenth. So few families are widened on purpose, by up to three times.
+    noise = np.exp(4 * np.sqrt(2 / 63))
+    assert (1 / noise < stated / actual).all() and (stated / actual < 3 * noise).all()
