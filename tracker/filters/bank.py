@@ -20,6 +20,7 @@ from tracker.kernels.selection import COMB
 from tracker.kernels.weighing import HELD, HELD_LOG_WEIGHT, MOVES, STEPS
 
 SMALLEST_BLOCK, LARGEST_FIRST_BLOCK, LARGEST_BLOCK = COMB, 4096, 65_536
+SMALLEST_SECOND_BLOCK = 1024  # Any block costs as much Python as a few thousand proposals.
 SWEEP_GROWTH = 4
 # Shares of the usual budget. Error goes as one over the particles, so the shortest gaps decide its mean,
 # and a generous first answer is worth the moment that it may make the next observation wait.
@@ -65,7 +66,7 @@ class Bank(Engine):
             return
         due = min(ANSWER_SHARE * self.budget, LARGEST_FIRST_BLOCK) * self._surprise(level)
         more = int(min(due, self.max_particles) - level.size) // COMB * COMB
-        if 2 * more >= max(first, 4 * COMB):
+        if more >= max(first / 2, SMALLEST_SECOND_BLOCK):
             self._grow(level, more)
 
     def _surprise(self, level: Level) -> float:

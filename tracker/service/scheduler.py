@@ -26,7 +26,7 @@ Result = TypeVar("Result")
 _BEARINGS_A_TURN = 16
 _PUMP_S = 0.003  # The loop returns to its sockets this often.
 _INLINE_PROPOSALS = 8192
-_LEAST_BUDGET = 2048  # Fewer would save next to nothing beside a bearing's cost in Python.
+_LEAST_BUDGET = 2048  # Fewer save little beside a bearing's cost in Python.
 _SQMC_COST = 8
 _CANDIDATES = 128  # Of those that have waited longest: a look at thousands would cost more than a slice.
 _CHORE_PAUSE_S, _CHORE_S = 0.05, 5.0  # For each track, and for all together.
@@ -203,8 +203,9 @@ class Scheduler:
             return max(_INLINE_PROPOSALS // self._cost(lane), _LEAST_BUDGET)
         if self._is_crowded:
             # Nothing will be refined, and the bank's first block is a fixed share of its budget.
+            least = _LEAST_BUDGET // 2 if self.queued > _BEARINGS_A_TURN else _LEAST_BUDGET
             is_one_block = lane.keeper.is_anytime and len(lane.queue) == 1
-            return math.ceil(_LEAST_BUDGET / FIRST_SHARE) if is_one_block else _LEAST_BUDGET
+            return math.ceil(least / FIRST_SHARE) if is_one_block else _LEAST_BUDGET
         spare = max(self._threads - self.load, 0.1)
         seconds = 0.5 * lane.gap_s * min(spare / self._active, 1.0) / (1 + self.queued / 8)
         return max(int(seconds / self._proposal_s / self._cost(lane)), _LEAST_BUDGET)

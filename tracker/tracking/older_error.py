@@ -23,8 +23,12 @@ _NO_PULL, _NO_SHARES = np.zeros((4, 4)), np.zeros(4)
 def hand_down(cloud: Cloud, drift: Drift, moment: Moment, lag_shortens: bool) -> None:
     """Give a moment what it needs to know of its parent's cloud."""
     summary, older = cloud.summary, cloud.older_error
-    if older is not None and _matters(older, summary.mc_var):
-        moment.older_pull = _pull(older, summary.cov, cloud.velocity_variance, cloud.speed, *drift)
+    if older is not None and (
+        older.item(X, X) > _NEGLIGIBLE * summary.mc_var.item(X)
+        or older.item(Y, Y) > _NEGLIGIBLE * summary.mc_var.item(Y)
+    ):
+        pull = moment.older_pull = np.empty((4, 4))
+        _pull(older, summary.cov, cloud.velocity_variance, cloud.speed, *drift, pull)
     if lag_shortens:
         moment.shares_before = _shares(summary.mc_var, summary.cov, cloud.velocity_variance)
 
@@ -35,12 +39,9 @@ def older_error(moment: Moment, cloud: Cloud) -> Array | None:
     if pull is None and shares is None:
         return None
     pull, shares = _NO_PULL if pull is None else pull, _NO_SHARES if shares is None else shares
-    return _older(pull, shares, summary.mc_var, summary.cov, cloud.velocity_variance)
-
-
-@brief_kernel
-def _matters(older: Array, mc_var: Array) -> bool:
-    return older[X, X] > _NEGLIGIBLE * mc_var[X] or older[Y, Y] > _NEGLIGIBLE * mc_var[Y]
+    older = np.empty((4, 4))  # A kernel takes longer to return a new array than to fill one.
+    _older(pull, shares, summary.mc_var, summary.cov, cloud.velocity_variance, older)
+    return older
 
 
 @brief_kernel
@@ -92,8 +93,8 @@ def _inverse(cov: Array) -> Array:
 @brief_kernel
 def _pull(
     older: Array, cov: Array, velocity_variance: float, speed: float,
-    reach: float, decay: float, xx: float, xv: float, vv: float,
-) -> Array:  # fmt: skip
+    reach: float, decay: float, xx: float, xv: float, vv: float, out: Array,
+) -> None:  # fmt: skip
     """The covariance of S^-1 F times the error, which is all that does not depend on the new cloud."""
     motion = np.zeros((4, 4))
     for place, velocity in ((X, VX), (Y, VY)):
@@ -104,11 +105,15 @@ def _pull(
         predicted[place, velocity] += scale * xv
         predicted[velocity, place] += scale * xv
         predicted[velocity, velocity] += scale * vv
-    return _mapped(_inverse(predicted), _mapped(motion, older))
+    pull = _mapped(_inverse(predicted), _mapped(motion, older))
+    for row, column in np.ndindex(4, 4):
+        out[row, column] = pull[row, column]
 
 
 @brief_kernel
-def _older(pull: Array, shares_before: Array, mc_var: Array, cov: Array, velocity_variance: float) -> Array:
+def _older(
+    pull: Array, shares_before: Array, mc_var: Array, cov: Array, velocity_variance: float, out: Array
+) -> None:
     """What is left of the parent's, and what this step lost sight of. Never more than the posterior's."""
     whole, lost = _whole(cov, velocity_variance), _shares(mc_var, cov, velocity_variance)
     older, excess = _mapped(whole, pull), 1.0
@@ -120,5 +125,4 @@ def _older(pull: Array, shares_before: Array, mc_var: Array, cov: Array, velocit
         older[row, row] = max(older[row, row], 0.0)
         excess = max(excess, older[row, row] / whole[row, row] if whole[row, row] > 0.0 else 0.0)
     for row, column in np.ndindex(4, 4):
-        older[row, column] /= excess
-    return older
+        out[row, column] = older[row, column] / excess
