@@ -10,6 +10,7 @@ const RECENT_TIMES = 10;
 const MAX_SENSORS = 24;
 const MARGINS = { plan: { l: 64, r: 6, t: 6, b: 44 }, close: { l: 56, r: 2, t: 4, b: 24 } };
 const FRESH_TIMES = 400;
+const NARROW_PX = 480;
 const SIDES = [
   "top center", "top right", "middle right", "bottom right", "bottom center", "bottom left", "middle left", "top left",
 ];
@@ -82,6 +83,10 @@ function latestSightings(estimates) {
 /** Labels face away from the middle of the sensors, where they meet neither each other nor the bearings. */
 function outward(spots) {
   const [x, y] = [0, 1].map((index) => spots.reduce((sum, spot) => sum + spot[index], 0) / spots.length);
+  if (document.getElementById("plan").clientWidth < NARROW_PX) {
+    // The edge would cut them off, so they run inward, above or below.
+    return spots.map(([east, north]) => `${north < y ? "bottom" : "top"} ${east > x ? "left" : "right"}`);
+  }
   return spots.map(([east, north]) => SIDES.at(Math.round(Math.atan2(east - x, north - y) / (45 * RADIANS))));
 }
 
