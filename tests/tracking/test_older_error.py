@@ -5,6 +5,8 @@ import pytest
 from msgspec.structs import astuple
 
 from sim.benchmarks.bank import METHODS, make_stream
+from sim.scenarios import stations
+from tracker import Track
 from tracker.models.motion import Drift
 from tracker.tracking.moment import Moment
 from tracker.tracking.older_error import hand_down, older_error
@@ -45,6 +47,17 @@ def test_a_still_target_keeps_all_that_a_shorter_lag_loses():
     np.testing.assert_allclose(lost, 0.04 * cov)
     np.testing.assert_allclose(passed_on(cloud_of(cov, 0.01, lost), cloud_of(cov, 0.01), still), lost)
     assert passed_on(cloud_of(cov, 0.05), cloud_of(cov, 0.01), still) is None
+
+
+def test_a_checkpoint_keeps_the_older_error():
+    scenario = stations(0, sensors=1)
+    track, carried = Track(config=scenario.config), 0
+    for bearing in scenario.bearings:
+        track.observe(bearing)
+        estimate = track.estimate()
+        carried += track.window.moments[-1].older_pull is not None
+        assert Track.restore(track.checkpoint(), scenario.config).estimate() == estimate
+    assert carried > 10
 
 
 def test_stated_error_outlasts_the_lag_after_a_bottleneck():
