@@ -18,10 +18,10 @@ from tracker.config import Config, load_config, shipped_configs
 from tracker.config.tracking import Sensor
 from tracker.errors import InputError
 from tracker.filters.model import Array
-from tracker.formats.ellipse import is_inside
 from tracker.formats.recording import read_recording
 from tracker.formats.truth import TruthTrack, read_truth
 from tracker.messages import Bearing, Origin
+from tracker.models.ellipse import is_inside
 from tracker.models.frames import look_from
 from tracker.models.sensors import make_report
 from tracker.tracking.replay import track_bearings

@@ -9,8 +9,8 @@ from rich.console import Console, ConsoleOptions, RenderResult
 from rich.table import Table
 from rich.text import Text
 
-from tracker.formats.ellipse import is_inside
 from tracker.messages import Estimate
+from tracker.models.ellipse import is_inside
 from tracker.views.page_stream import Truth
 from tracker.views.palette import length
 from tracker.views.series import position_width

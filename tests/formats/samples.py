@@ -2,8 +2,8 @@
 
 import msgspec
 
-from tracker.formats.ellipse import ellipse_of
 from tracker.messages import Bands, Estimate, Intervals, Origin, Vector
+from tracker.models.ellipse import ellipse_of
 
 COV = [[90.0, 70.0, 4.0, 3.0], [70.0, 95.0, 3.0, 4.0], [4.0, 3.0, 9.0, 1.0], [3.0, 4.0, 1.0, 9.0]]
 

@@ -10,7 +10,6 @@ import msgspec
 from tracker.config.input import Input
 from tracker.errors import BearingError, InputError
 from tracker.formats.columns import Layout, Schema
-from tracker.formats.ellipse import ellipse_of
 from tracker.formats.fields import Fields, open_table
 from tracker.formats.json_records import Record, is_json, json_records
 from tracker.formats.skipped import Skipped
@@ -18,6 +17,7 @@ from tracker.formats.source import Source, open_source
 from tracker.formats.spreadsheet import BANDS, COLUMNS, COVARIANCES, STATE
 from tracker.formats.table import column_key
 from tracker.messages import ESTIMATE_VERSION, Estimate
+from tracker.models.ellipse import ellipse_of
 
 _SCHEMA = Schema({name: (column_key(name),) for name in COLUMNS if name != "utc"}, required=())
 _NEEDED_COLUMNS = ("time", "x", "y", "cov_x_x", "cov_x_y", "cov_y_y")

@@ -13,11 +13,11 @@ from numpy.typing import ArrayLike, NDArray
 from tracker.config.input import Input
 from tracker.errors import BearingError, InputError
 from tracker.formats.columns import POSITIONS, Layout
-from tracker.formats.ellipse import is_inside
 from tracker.formats.fields import Fields, open_table
 from tracker.formats.skipped import Skipped
 from tracker.formats.source import open_source
 from tracker.messages import MAX_COORDINATE_M, MAX_TIME_S, Estimate, Origin
+from tracker.models.ellipse import is_inside
 
 # Files round their times, often to milliseconds, so a time this close to an end counts as that end.
 _TIME_SLACK_S = 1e-3

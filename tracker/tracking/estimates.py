@@ -3,14 +3,14 @@
 import math
 
 from tracker.filters.variance import student_factors
-from tracker.messages import ESTIMATE_VERSION, Bands, Ellipse, Estimate, Intervals, Origin, Sighting, Vector
+from tracker.messages import ESTIMATE_VERSION, Bands, Estimate, Intervals, Origin, Sighting, Vector
 from tracker.models.cloud import Cloud
+from tracker.models.ellipse import ellipse_of
 from tracker.models.frames import Place, look_from, project, turned, unproject
 from tracker.models.motion import VX, VY, X, Y
 from tracker.tracking.fallback import collapsed
 from tracker.tracking.moment import Moment
 
-ELLIPSE_SCALE = math.sqrt(-2 * math.log(0.05))
 _TRUSTED_FAMILIES = 5
 
 
@@ -51,7 +51,7 @@ def make_estimate(
             (max(speed + edge[8], 0.0), speed + edge[9]),
             (course + math.degrees(edge[10]), course + math.degrees(edge[11])),
         ),
-        ellipse=_ellipse(cov[X][X], cov[X][Y], cov[Y][Y]),
+        ellipse=ellipse_of(cov),
         speed=speed,
         course_deg=course,
         mc_var=Vector(*variance),
@@ -114,14 +114,6 @@ def _flags(moment: Moment, cloud: Cloud) -> list[str]:
     if moment.revised:
         flags.append("revised")
     return flags
-
-
-def _ellipse(xx: float, xy: float, yy: float) -> Ellipse:
-    middle, reach = (xx + yy) / 2, math.hypot((xx - yy) / 2, xy)
-    major, minor = math.sqrt(middle + reach), math.sqrt(max(middle - reach, 0.0))
-    return Ellipse(
-        ELLIPSE_SCALE * major, ELLIPSE_SCALE * minor, math.degrees(math.atan2(2 * xy, yy - xx) / 2) % 180.0
-    )
 
 
 def _turned_covariance(cov: list[list[float]], turn: float) -> list[list[float]]:

@@ -11,7 +11,8 @@ _CHI_SQUARED_95 = -2 * math.log(0.05)
 def ellipse_of(cov: Sequence[Sequence[float]]) -> Ellipse:
     xx, xy, yy = cov[0][0], cov[0][1], cov[1][1]
     middle, reach = (xx + yy) / 2, math.hypot((xx - yy) / 2, xy)
-    major, minor = (math.sqrt(_CHI_SQUARED_95 * max(middle + side * reach, 0.0)) for side in (1, -1))
+    major = math.sqrt(_CHI_SQUARED_95 * max(middle + reach, 0.0))
+    minor = math.sqrt(_CHI_SQUARED_95 * max(middle - reach, 0.0))
     return Ellipse(major, minor, math.degrees(math.atan2(2 * xy, yy - xx)) / 2 % 180)
 
 
