@@ -25,12 +25,16 @@ _shared: tuple[Streams, dict[str, Any]] = [], {}
 
 
 class Survey(NamedTuple):
-    """Ranges where the track was sure of them, its speeds, and each sensor's bias and error in degrees."""
+    """Ranges where the track was sure of them, its speeds, and each sensor's bias and error in degrees.
+
+    `offsets` are the median residuals, in degrees, of sensors that miss to one side by more than they scatter.
+    """
 
     ranges_m: list[float]
     unsure_share: float
     speeds: list[float]
     biases: dict[str, tuple[float, float]]
+    offsets: dict[str, float]
 
 
 class Evidence:
@@ -70,6 +74,7 @@ class Evidence:
         ranges, speeds, config = [], [], candidate.config(self.base, seed)
         unsure = 0
         biases: dict[str, list[tuple[float, float]]] = {}
+        residuals: dict[str, list[float]] = {}
         for stream in self.streams:
             latest = {}
             for window in drawn_windows(stream, config, particles, None):
@@ -83,12 +88,13 @@ class Evidence:
                 unsure += not sure
                 speeds.append(math.hypot(cloud.mean[VX], cloud.mean[VY]))
                 latest.update(_learned_biases(window))
+                for report, look in zip(window.moments[-1].reports, cloud.step.looks, strict=True):
+                    residuals.setdefault(report.sensor, []).append(look.residual_deg(*cloud.mean[:2]))
             for sensor, bias in latest.items():
                 biases.setdefault(sensor, []).append(bias)
         self.on_run()
-        return Survey(
-            ranges, unsure / len(speeds), speeds, {sensor: _pooled(each) for sensor, each in biases.items()}
-        )
+        pooled = {sensor: _pooled(each) for sensor, each in biases.items()}
+        return Survey(ranges, unsure / len(speeds), speeds, pooled, _offsets(residuals))
 
     def crossings_m(self, candidate: Candidate) -> list[float]:
         """Where each bearing is crossed by the latest from elsewhere, before any tracking."""
@@ -123,6 +129,16 @@ def _learned_biases(window: Window) -> dict[str, tuple[float, float]]:
                 math.degrees(math.sqrt(means.var() + memory.bias)),
             )
     return biases
+
+
+def _offsets(residuals: dict[str, list[float]]) -> dict[str, float]:
+    offsets = {}
+    for sensor, own in residuals.items():
+        if len(own) >= 10 and sensor != "default":
+            lower, median, upper = statistics.quantiles(own)
+            if abs(median) > 2 * (upper - lower):
+                offsets[sensor] = median
+    return offsets
 
 
 def _pooled(estimates: list[tuple[float, float]]) -> tuple[float, float]:

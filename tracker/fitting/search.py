@@ -44,10 +44,10 @@ class Search:
         log.info("Finding the scales of range, speed and noise")
         best = self._restart(self._scan(self._first_guess(motions[0], noises[0])))
         log.info("Refining")
-        best = self._restart(self._evolve(best, _GENERATIONS // 2, 1.0))
+        best = self._restart(self._evolve(self._aligned(best), _GENERATIONS // 2, 1.0))
         biases = self._biases(best)
         clear = {name: bias for name, (bias, error) in biases.items() if abs(bias) > _CLEAR_BIAS * error}
-        if clear:
+        if clear := best.biases | clear:
             smaller = (
                 best._replace(biases=clear).changed(bias_std_deg=best.values["bias_std_deg"] / 3**k)
                 for k in range(4)
@@ -185,13 +185,26 @@ class Search:
             start=start, max_range_m=1.5 * math.exp(np.quantile(logs, 0.98)) if limited else None
         )
 
+    def _aligned(self, best: Candidate) -> Candidate:
+        """A sensor that is far off passes for a source of outliers, so the filter may not learn its bias."""
+        if best.noise != "robust":
+            return best
+        # Where it does learn some, it blames the other sensors too. So look with little room for bias.
+        strict = best.changed(bias_std_deg=best.values["sigma_deg"] / 4)
+        offsets = self.evidence.survey(strict, 4 * self.particles, next(self._seeds)).offsets
+        return self._best([best, strict._replace(biases=offsets)], 2) if offsets else best
+
     def _biases(self, best: Candidate) -> dict[str, tuple[float, float]]:
         """Those that the geometry pins down. The table `default` serves every sensor, so it gets none."""
         if best.noise != "robust":
             return {}
         biases = self.evidence.survey(best, 8 * self.particles, next(self._seeds)).biases
         known = 0.6 * best.values["bias_std_deg"]
-        return {name: bias for name, bias in biases.items() if bias[1] < known and name != "default"}
+        return {
+            name: (best.biases.get(name, 0.0) + bias, error)
+            for name, (bias, error) in biases.items()
+            if (error < known or name in best.biases) and name != "default"
+        }
 
     def _as_motion(self, best: Candidate, motion: str) -> Candidate:
         other = best._replace(motion=motion)

@@ -25,6 +25,10 @@ class Look(msgspec.Struct, frozen=True, gc=False):
     y: float
     angle: float
 
+    def residual_deg(self, x: float, y: float) -> float:
+        """Measured less the direction of this point."""
+        return math.degrees(math.remainder(self.angle - math.atan2(x - self.x, y - self.y), math.tau))
+
 
 def project(centre: Place, place: Place) -> tuple[float, float, float]:
     """x and y of a (lat, lon), and the angle to add to a true bearing taken there."""

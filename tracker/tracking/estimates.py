@@ -78,7 +78,7 @@ def _sightings(moment: Moment, cloud: Cloud, reference: Place | None) -> list[Si
     sightings, (x, y, _, _) = [], cloud.mean
     for index, look in enumerate(cloud.step.looks):
         report = moment.reports[index]
-        residual = math.degrees(math.remainder(look.angle - math.atan2(x - look.x, y - look.y), math.tau))
+        residual = look.residual_deg(x, y)
         shown = look if reference is None else look_from(reference, report)
         degrees = math.degrees(shown.angle) % 360.0
         sightings.append(Sighting(report.sensor, shown.x, shown.y, degrees, residual, moment.misses[index]))
