@@ -98,18 +98,22 @@ def _backward_pass(
     random: np.random.Generator,
     on_time: Callable[[], None],
 ) -> list[Estimate]:
-    estimates, paths = [], np.empty((4, PATHS))
+    estimates, paths, share = [], np.empty((4, PATHS)), np.zeros(4)
     for index in reversed(range(len(forward))):
         now = forward[index]
         means, kernel_cov = _components(now)
+        own = now.cloud.summary.mc_var / np.maximum(np.diagonal(now.cloud.cov), 1e-300)
         if index + 1 == len(forward) or forward[index + 1].first:
+            share = own
             paths = means[:, :: COMPONENTS // PATHS] + _root(kernel_cov) @ _balanced_noise(random)
         else:
             step, following = now.cloud.step, forward[index + 1].cloud.step
             motion, noise = _transition(dynamics, following.time - step.time, forward[index + 1].cloud.speed)
-            paths = _step_back(_seen_from(step, following, paths), means, kernel_cov, motion, noise, random)
+            later = _seen_from(step, following, paths)
+            paths = _step_back(later, means, kernel_cov, motion, noise, random)
+            share = own + _explained(paths, later) * (share - own)
         if index < wanted:
-            estimates.append(_estimate(name, now, paths))
+            estimates.append(_estimate(name, now, paths, share))
             on_time()
     return estimates[::-1]
 
@@ -194,12 +198,19 @@ def _choose(predicted: Array, later: Array, chances: Array, chosen: Array) -> No
         chosen[path] = index
 
 
-def _estimate(name: str, now: _Filtered, paths: Array) -> Estimate:
-    """The Monte Carlo variance is the paths' own, plus the filter's as a share of the posterior variance."""
+def _explained(paths: Array, later: Array) -> Array:
+    """The share of each row's variance that the later states decide, and so of its error that they bring."""
+    joint = np.cov(paths, later)
+    slopes = joint[:4, 4:] @ _root(joint[4:, 4:], inverse=True).T
+    return np.minimum((slopes**2).sum(axis=1) / np.maximum(joint.diagonal()[:4], 1e-300), 1.0)
+
+
+def _estimate(name: str, now: _Filtered, paths: Array, share: Array) -> Estimate:
+    """The Monte Carlo variance is the paths' own, plus the filter's `share` of the posterior variance."""
     filtered, cov = now.cloud.summary, np.cov(paths)
-    share = filtered.mc_var / np.maximum(np.diagonal(now.cloud.cov), 1e-300) + 1 / PATHS
+    mc_var = (share + 1 / PATHS) * cov.diagonal()
     summary = filtered._replace(
-        mean=paths.mean(axis=1), cov=cov, mc_var=share * cov.diagonal(), mc_method="backward_sampling"
+        mean=paths.mean(axis=1), cov=cov, mc_var=mc_var, mc_method="backward_sampling"
     )
     cloud = Cloud(replace(now.cloud.step, velocity_variance=0.0), summary, paths.astype(f32), PATHS, False)
     return make_estimate(name, now.moment, cloud, now.reference, [filtered.particles], final=True)
