@@ -22,7 +22,7 @@ def assert_centred_on(exact, replicates, *, resolution):
     assert errors.max() < resolution
 
 
-def assert_matches_kalman(make_engine, runs=24):
+def assert_matches_kalman(make_engine, runs=48):
     """Means, covariances and likelihoods of `make_engine(seed)` on MODEL, and its own idea of its error."""
     summaries = [run_filter(make_engine(seed), OBSERVATIONS) for seed in range(runs)]
     means, covs, variances, logs = (

@@ -38,7 +38,7 @@ def test_additive_matches_kalman(engine):
 @every_engine
 def test_backward_paths_match_kalman(engine):
     runs = [
-        backward_paths(engine(MODEL, 1024, seed=seed), OBSERVATIONS, 100, seed=seed) for seed in range(20)
+        backward_paths(engine(MODEL, 1024, seed=seed), OBSERVATIONS, 100, seed=seed) for seed in range(48)
     ]
     assert_centred_on(MEANS, [paths.mean(axis=2) for paths in runs], resolution=0.04)
     squares = [((paths - MEANS[..., None]) ** 2).mean(axis=2) for paths in runs]

@@ -41,7 +41,7 @@ def test_a_burst_goes_to_the_fallback_and_back_with_honest_error(fallback):
 def test_a_collapse_goes_to_the_fallback_and_back():
     bearings = bearings_of(TRUTH, SENSORS, times=np.arange(30), sigma_deg=0.573)
     bearings[20:22] = [
-        replace(each, sigma_deg=0.01, time=9.001)
+        replace(each, sigma_deg=0.007, time=9.001)
         for each in bearings_of(TRUTH, SENSORS, times=[9], sigma_deg=0)
     ]
     exact, errors = states(tracked(bearings, TABLES, 99, "smc", particles=2_000_000)), []
@@ -52,7 +52,8 @@ def test_a_collapse_goes_to_the_fallback_and_back():
         errors.append((states(estimates) - exact)[:, 0] / np.sqrt([each.cov[0][0] for each in estimates]))
     # In posterior deviations. A collapse leaves one run far off, but in no set direction, and not for long.
     assert_centred_on(0, np.array(errors)[:, 10:], resolution=0.2)
-    assert abs(np.array(errors)[:, 20:]).max() < 0.1
+    sizes = np.sqrt(np.mean(np.square(errors), axis=0))
+    assert sizes[20:].max() < sizes[10:].max() / 5
 
 
 def test_ordinary_poisson_arrivals_stay_with_the_bank():

@@ -27,7 +27,7 @@ _shared: tuple[Streams, dict[str, Any]] = [], {}
 class Survey(NamedTuple):
     """Ranges where the track was sure of them, its speeds, and each sensor's bias and error in degrees.
 
-    `offsets` are the median residuals, in degrees, of sensors that miss to one side by more than they scatter.
+    `offsets` are the median residuals, in degrees, of sensors that clearly miss to one side.
     """
 
     ranges_m: list[float]

@@ -28,12 +28,13 @@ from tracker.models.motion import VX, VY, X, Y
 AXIS, TIP, MEAN, WHITEN, EFFECT = 0, 1, 2, 3, 7
 DUE = 0.02
 _LARGEST = 0.4
+_FEWEST_COPIED = 0.02  # An old, still cloud makes few copies, but its tails must refill as the mean wanders.
 _TAIL = f32(25)
 
 
 def accrue(debt: float, ess: float, mass: float, renewal: float) -> float:
     """The squared step that is owed: Silverman's bandwidth for each copy made, less the process noise."""
-    copied = min(0.4 * math.sqrt(max(mass / ess - 1, 0.0)), 1.0)
+    copied = min(max(0.4 * math.sqrt(max(mass / ess - 1, 0.0)), _FEWEST_COPIED), 1.0)
     return min(max(debt + copied * (2 / (3 * ess)) ** 0.25 - renewal, 0.0), _LARGEST)
 
 
