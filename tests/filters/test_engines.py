@@ -136,3 +136,23 @@ def test_a_model_that_returns_the_wrong_shape_is_refused():
 
     with pytest.raises(ValueError, match=r"returned states \(1, 10\).*needs \(2, 10\)"):
         SMC(Short(), 10).observe(None)
+
+
+def test_the_bank_outlasts_a_first_block_without_weight():
+    class Rare:
+        """The second observation allows one proposal in 30,000."""
+
+        def layout(self, bound):
+            return Layout(1, 1)
+
+        def initial(self, noise, bound):
+            return noise, np.where(noise[0] > bound, 0.0, -np.inf)
+
+        def transition(self, parents, noise, bound):
+            return self.initial(noise, bound)
+
+    bank = Bank(Rare(), 1000, max_particles=2**20)
+    bank.observe(-np.inf)
+    bank.observe(4.0)
+    bank.work(np.inf)
+    assert bank.summary().mean[0] > 4

@@ -71,6 +71,8 @@ class Bank(Engine):
 
     def _surprise(self, level: Level) -> float:
         """How many times the usual work a level deserves. Few useful proposals leave an error that lasts."""
+        if not level.sums.item(0) > 0.0:
+            return LARGEST_SURPRISE  # No proposal has weight yet, though a later block may.
         need = (level.mass / level.moments()[3]) ** NEED_POWER
         usual = self.chain.parent(level).usual_need or need
         surprise = min(need / usual, LARGEST_SURPRISE)
