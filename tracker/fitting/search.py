@@ -47,7 +47,8 @@ class Search:
         best = self._restart(self._evolve(self._aligned(best), _GENERATIONS // 2, 1.0))
         biases = self._biases(best)
         clear = {name: bias for name, (bias, error) in biases.items() if abs(bias) > _CLEAR_BIAS * error}
-        if clear := best.biases | clear:
+        clear = best.biases | clear
+        if clear:
             smaller = (
                 best._replace(biases=clear).changed(bias_std_deg=best.values["bias_std_deg"] / 3**k)
                 for k in range(4)

@@ -142,10 +142,8 @@ def copy_near(_: Any, source: Any, rows: Any, indices: Any, start: Any, out: Any
 
         first, offsets = _offsets(context, builder, indices, arguments[2], arguments[3])
         places = builder.and_(offsets, ir.Constant(offsets.type, LANES - 1))
-        columns, early = (
-            (first, builder.add(first, first.type(LANES))),
-            builder.icmp_unsigned("==", places, offsets),
-        )
+        columns = first, builder.add(first, first.type(LANES))
+        early = builder.icmp_unsigned("==", places, offsets)
         with cgutils.for_range(builder, arguments[1]) as loop:
             halves = [builder.load(address(source, arguments[0], loop.index, at), align=4) for at in columns]
             chosen = builder.select(early, *(_permute(builder, half, places) for half in halves))

@@ -204,8 +204,8 @@ class Scheduler:
         if self._is_crowded:
             # Nothing will be refined, and the bank's first block is a fixed share of its budget.
             least = _LEAST_BUDGET // 2 if self.queued > _BEARINGS_A_TURN else _LEAST_BUDGET
-            is_one_block = lane.keeper.is_anytime and len(lane.queue) == 1
-            return math.ceil(least / FIRST_SHARE) if is_one_block else _LEAST_BUDGET
+            is_bank = lane.keeper.is_anytime and len(lane.queue) == 1
+            return math.ceil(least / FIRST_SHARE) if is_bank else _LEAST_BUDGET
         spare = max(self._threads - self.load, 0.1)
         seconds = 0.5 * lane.gap_s * min(spare / self._active, 1.0) / (1 + self.queued / 8)
         return max(int(seconds / self._proposal_s / self._cost(lane)), _LEAST_BUDGET)
