@@ -1,0 +1,171 @@
+"""What users stored with the first release opens whole, and its tracks go on."""
+
+import asyncio
+import csv
+import functools
+import json
+import shutil
+import tomllib
+
+import msgspec
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+from tests.compatibility.release import BEARINGS, FOLDER, SEEN, UNSEEN
+from tests.service.rig import keys, send, track_live, until
+from tracker import Config, Estimate, Track, config_from_tables, load_config, track_bearings
+from tracker.cli.main import main
+from tracker.config import config_tables
+from tracker.formats.estimates import read_estimates
+from tracker.messages import encode
+from tracker.service.journal_replay import journal_bearings
+
+
+@functools.cache
+def uninterrupted():
+    in_order = sorted(BEARINGS, key=lambda bearing: bearing.time)
+    return {(final.track, final.time): final for final in track_bearings(in_order, particles=4096)}
+
+
+def assert_goes_on(finals, bearings):
+    """Each bearing has a final like that of a track which never stopped. A new track's would be far wider."""
+    assert keys(finals) >= keys(bearings)
+    for final in finals:
+        whole = uninterrupted()[final.track, final.time]
+        cov, apart = (
+            np.array(whole.cov)[:2, :2],
+            [final.state.x - whole.state.x, final.state.y - whole.state.y],
+        )
+        assert apart @ np.linalg.solve(cov, apart) < 4, final
+        assert final.ellipse.major_m < 2 * whole.ellipse.major_m, final
+        assert final.origin == whole.origin
+        assert "reacquired" not in final.flags
+
+
+def test_a_track_that_started_afresh_would_be_noticed():
+    with pytest.raises(AssertionError):
+        assert_goes_on(list(track_bearings(UNSEEN[::2], particles=2048)), UNSEEN[::2])
+
+
+def is_within(old, new):
+    """Whether `new` says all that `old` does."""
+    if isinstance(old, dict):
+        return all(key in new and is_within(value, new[key]) for key, value in old.items())
+    if isinstance(old, list):
+        return len(old) == len(new) and all(map(is_within, old, new))
+    return old == new
+
+
+@pytest.mark.parametrize("path", sorted((FOLDER / "configs").iterdir()), ids=lambda path: path.stem)
+def test_a_config_keeps_every_value(path):
+    assert is_within(tomllib.loads(path.read_text()), config_tables(load_config(path)))
+
+
+def test_a_fitted_config_tracks():
+    finals = track_bearings(BEARINGS[:20], load_config(FOLDER / "configs/fitted.toml"), particles=512)
+    assert keys(finals) == keys(BEARINGS[:20])
+
+
+@pytest.mark.parametrize("name", ["plane", "globe"])
+def test_estimates_as_json_lines_keep_every_field(name):
+    stored = [json.loads(line) for line in (FOLDER / f"estimates/{name}.jsonl").read_text().splitlines()]
+    read = [json.loads(encode(estimate)) for estimate in read_estimates(FOLDER / f"estimates/{name}.jsonl")]
+    assert is_within(sorted(stored, key=lambda each: (each["time"], each["track"])), read)
+
+
+@pytest.mark.parametrize("name", ["plane", "globe"])
+def test_estimates_as_csv_say_what_the_json_lines_do(name):
+    from_csv, from_json = (read_estimates(FOLDER / f"estimates/{name}.{kind}") for kind in ("csv", "jsonl"))
+    assert len(from_csv) == 8
+    for one, other in zip(from_csv, from_json, strict=True):
+        for field in ("track", "time", "state", "lat", "lon", "origin", "ellipse", "mc_var", "flags"):
+            assert getattr(one, field) == getattr(other, field)
+        assert np.allclose(one.cov, other.cov)
+
+
+def test_new_estimates_have_the_old_columns(tmp_path):
+    (tmp_path / "few.jsonl").write_bytes(b"\n".join(map(encode, BEARINGS[:4:2])))
+    CliRunner().invoke(main, ["replay", str(tmp_path / "few.jsonl"), "--out", str(tmp_path / "new.csv")])
+    old, new = (
+        next(csv.reader(path.read_text().splitlines()))
+        for path in (FOLDER / "estimates/plane.csv", tmp_path / "new.csv")
+    )
+    assert new[: len(old)] == old
+
+
+@pytest.mark.parametrize("engine", ["simcmc", "smc", "sqmc"])
+def test_a_track_resumes_from_its_checkpoint(engine):
+    config = config_from_tables({"filter": {"engine": engine, "particles": 2048, "window": 3}})
+    track = Track.restore((FOLDER / f"tracks/{engine}.checkpoint").read_bytes(), config)
+    stored = msgspec.json.decode((FOLDER / f"tracks/{engine}.json").read_bytes(), type=Estimate)
+    now = track.estimate()
+    assert (now.track, now.time, now.particles) == (stored.track, stored.time, stored.particles)
+    assert msgspec.structs.astuple(now.state) == pytest.approx(msgspec.structs.astuple(stored.state))
+    assert np.allclose(now.cov, stored.cov)
+    rest = [bearing for bearing in UNSEEN if bearing.track == track.name]
+    assert_goes_on([final for bearing in rest for final in track.observe(bearing)] + track.finish(), rest)
+
+
+def test_a_journal_gives_every_bearing_and_every_final():
+    assert list(journal_bearings(FOLDER / "journal")) == SEEN
+    result = CliRunner().invoke(main, ["replay", str(FOLDER / "journal")])
+    assert result.exit_code == 0, result.output
+    published = (FOLDER / "journal_finals.jsonl").read_text().splitlines()
+    old, new = (
+        [(final["track"], final["time"]) for final in map(json.loads, lines)]
+        for lines in (published, result.stdout.splitlines())
+    )
+    assert new == old
+
+
+@pytest.mark.parametrize("with_checkpoint", [True, False])
+def test_a_daemon_resumes_from_a_journal(tmp_path, caplog, with_checkpoint):
+    journal = shutil.copytree(FOLDER / "journal", tmp_path / "journal")
+    # Without the first segment, only the checkpoint can supply the tracks.
+    next(journal.glob("journal-00000001.jsonl" if with_checkpoint else "checkpoint-*")).unlink()
+    daemon, heard = track_live([SEEN[-1], SEEN[10], *UNSEEN], Config(), gap_s=0.002, journal=journal)
+    assert daemon.health().refused == {"duplicate": 2}
+    assert_goes_on(heard.finals, UNSEEN)
+    assert "damaged" not in caplog.text
+    assert list(journal_bearings(journal))[-48:] == BEARINGS[-48:]
+
+
+def test_a_worker_resumes_from_a_roster_and_its_checkpoints(tmp_path, missing_program):
+    from sim.benchmarks.cluster_servers import NatsServers, find_nats_server
+
+    find_nats_server() or missing_program("nats-server")
+    import nats
+
+    from tracker.service.cluster.worker import Worker
+
+    config, finals = config_from_tables({"cluster": {"partitions": 2, "lease_s": 2.0}}), []
+
+    async def store_as_the_release_did(url):
+        client = await nats.connect(url)
+        jetstream, subjects = client.jetstream(), "bearings.{{partition(2,1)}}.{{wildcard(1)}}"
+        transform = nats.js.api.SubjectTransform("bearings.*", subjects)
+        await jetstream.add_stream(
+            name="TRACKER_BEARINGS", subjects=["bearings.*"], subject_transform=transform
+        )
+        for bearing in SEEN:
+            await jetstream.publish(f"bearings.{bearing.track}", encode(bearing))
+        roster = await jetstream.create_key_value(bucket="TRACKER_ROSTER")
+        await roster.put("roster", (FOLDER / "cluster/roster.json").read_bytes())
+        tracks = await jetstream.create_key_value(bucket="TRACKER_TRACKS")
+        for path in (FOLDER / "cluster").glob("*.bin"):
+            await tracks.put(path.stem, path.read_bytes())
+        await client.close()
+
+    async def run(url):
+        await store_as_the_release_did(url)
+        async with Worker(config, [url]) as worker:
+            worker.subscribe(lambda estimate, _: estimate.final and finals.append(estimate))
+            await until(lambda: worker.health().tracks == 2)
+            await asyncio.to_thread(send, url, UNSEEN)
+            await until(lambda: keys(finals) >= keys(UNSEEN))
+            assert worker.health().accepted == len(UNSEEN)
+
+    with NatsServers(tmp_path) as servers:
+        asyncio.run(run(servers.urls[0]))
+    assert_goes_on(finals, UNSEEN)
