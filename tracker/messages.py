@@ -204,6 +204,8 @@ def _within(field: str, value: float | None, low: float, high: float) -> None:
     if value is None:
         raise BearingError("missing_field", f"{field} is missing, and a position needs both coordinates")
     if not low <= value <= high:
+        if isinstance(value, int) and abs(value) > 1e300:
+            raise BearingError("out_of_range", f"{field} is {shown(value)}, outside {low:g} to {high:g}")
         if not math.isfinite(value):
             raise BearingError("not_finite", f"{field} is {value}, not a finite number")
         raise BearingError("out_of_range", f"{field} is {value:g}, outside {low:g} to {high:g}")
@@ -219,7 +221,7 @@ def _number(field: str, value: Any) -> float | None:
             return float(value)
     except (TypeError, ValueError, OverflowError):
         pass
-    raise BearingError("bad_value", f"{field} is {value!r:.60}, not a number")
+    raise BearingError("bad_value", f"{field} is {shown(value)}, not a number")
 
 
 def _seconds(value: Any) -> float | None:
@@ -232,7 +234,7 @@ def _seconds(value: Any) -> float | None:
         moment = datetime.fromisoformat(value.strip())
         return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
     except (AttributeError, TypeError, ValueError, OverflowError):
-        raise BearingError("bad_value", f"time is {value!r:.60}, neither seconds nor ISO 8601") from None
+        raise BearingError("bad_value", f"time is {shown(value)}, neither seconds nor ISO 8601") from None
 
 
 def _name(field: str, value: Any) -> str:
@@ -241,7 +243,9 @@ def _name(field: str, value: Any) -> str:
     if type(value) is str and len(value) <= MAX_NAME_LENGTH:
         return value
     if isinstance(value, bool) or not isinstance(value, str | int | float):
-        raise BearingError("bad_value", f"{field} is {value!r:.60}, not a name")
+        raise BearingError("bad_value", f"{field} is {shown(value)}, not a name")
+    if isinstance(value, int) and abs(value) >= 10**MAX_NAME_LENGTH:
+        raise BearingError("too_large", f"{field} is beyond the limit of {MAX_NAME_LENGTH} characters")
     name = str(value)
     if len(name) > MAX_NAME_LENGTH:
         raise BearingError("too_large", f"{field} has {len(name)} characters; the limit is {MAX_NAME_LENGTH}")
@@ -253,8 +257,16 @@ def _counter(value: Any) -> int | None:
     if number is None:
         return None
     if not 0 <= number < 2**63 or number != int(number):
-        raise BearingError("bad_value", f"seq is {value!r:.60}, not a whole number from 0 to 2^63")
+        raise BearingError("bad_value", f"seq is {shown(value)}, not a whole number from 0 to 2^63")
     return int(number)
+
+
+def shown(value: Any) -> str:
+    """A value for an error message. Python refuses to spell an integer of thousands of digits."""
+    try:
+        return f"{value!r:.60}"
+    except ValueError:
+        return "a number of thousands of digits"
 
 
 def nests_beyond(value: Any, levels: int) -> bool:

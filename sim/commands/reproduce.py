@@ -8,6 +8,7 @@ from typing import NamedTuple
 import click
 
 from tracker.errors import InputError
+from tracker.formats.write import open_output
 
 log = logging.getLogger(__name__)
 
@@ -71,11 +72,9 @@ def reproduce(
     )
     result = pkgutil.resolve_name(f"sim.papers.{entry.function}")(effort)
     tables = presentation.markdown(result, effort.runs)
-    if out:
-        out.write_text(tables, encoding="utf-8")
-    else:
-        click.echo(tables, nl=False)
     presentation.plot(result, entry.title + (" (quick)" if quick else ""), plot)
+    with open_output(out) as file:
+        file.write(tables.encode())
     log.info("Wrote %s", plot)
 
 

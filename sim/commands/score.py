@@ -29,7 +29,7 @@ def score(estimates: str, truth: str, as_json: bool, config: str | None, out: st
     from sim.scoring import score_estimates
     from tracker.formats.estimates import iter_finals
     from tracker.formats.truth import read_truth
-    from tracker.formats.writers import check_output, open_output
+    from tracker.formats.write import check_output, open_output
 
     if estimates == truth == "-":
         raise click.UsageError("only one of ESTIMATES and TRUTH can be standard input")

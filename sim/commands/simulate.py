@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import gzip
+import io
+import itertools
 import logging
 import math
 import os
 import re
+import shlex
+import zlib
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import IO, TYPE_CHECKING, Any
 
 import click
@@ -16,8 +21,10 @@ import msgspec
 from tracker.cli.pacing import AboveZero, Pace, paced, within_broker_rate
 from tracker.config import Config, load_config
 from tracker.errors import InputError
-from tracker.formats.spreadsheet import as_text
-from tracker.formats.writers import check_output, csv_line, open_output, output_format
+from tracker.formats.write import check_output, open_output, output_format
+from tracker.formats.write.files import is_gzip
+from tracker.formats.write.json_lines import JSON_LINES
+from tracker.formats.write.spreadsheet import CSV, as_text, csv_line
 from tracker.messages import Bearing, check_bearing, encode
 
 if TYPE_CHECKING:
@@ -84,6 +91,9 @@ def simulate(
         pairs, matching = world.stream(), world.config
         if truth is None and out not in (None, "-") and (os.path.isfile(out) or not os.path.exists(out)):
             truth = re.sub(r"(\.(csv|jsonl|ndjson|json))?(\.gz)?$", r".truth\g<0>", out, count=1, flags=re.I)
+            if os.path.lexists(truth):
+                _check_same_truth(truth, SCENARIOS[scenario](**plan).stream())
+                truth = None
     elif os.path.exists(scenario):
         if truth or config_out or set(plan) - {"seed", "sigma_deg", "outlier_rate"} or not station:
             raise click.UsageError(
@@ -103,8 +113,9 @@ def simulate(
 
             sinks.append(stack.enter_context(open_sender(url, settings)).send)
         if config_out is not None:
-            with open_output(config_out) as file:
-                file.write(_toml(matching))
+            config_file = stack.enter_context(open_output(config_out))
+            config_file.write(_toml(matching))
+            config_file.flush()
         files = {path: stack.enter_context(open_output(path)) for path in (out, truth) if path is not None}
         if out is not None:
             sinks.append(_row_writer(out, files[out]))
@@ -130,8 +141,25 @@ def _check_outputs(
         raise click.UsageError("the bearings, the truth and the config each need a place of their own")
     for path in paths:
         check_output(path, inputs)
-        if path != config_out and output_format(path) == "geojson":
+        if path != config_out and output_format(path) not in (CSV, JSON_LINES):
             raise InputError(f"{path}: bearings and truth are written as .csv or .jsonl")
+
+
+def _check_same_truth(path: str, pairs: Iterable[tuple[Bearing, TruthPoint | None]]) -> None:
+    """A file that nobody named is never replaced, and must not pass for the truth of other bearings."""
+    written = io.BytesIO()
+    with suppress(OSError, EOFError, zlib.error), (gzip.open if is_gzip(path) else open)(path, "rb") as file:
+        for _ in itertools.chain(_noting_truth(pairs, _row_writer(path, written)), [None]):
+            if file.read(written.tell()) != written.getvalue():
+                break
+            written.truncate(written.seek(0))
+        else:
+            if not file.read(1):
+                return
+    raise InputError(
+        f"{path} exists and holds another truth; replace it with --truth {shlex.quote(path)}, "
+        "or name another file"
+    )
 
 
 def _bearings_of_file(
@@ -166,7 +194,7 @@ def _noting_truth(
 
 def _row_writer(path: str, file: IO[bytes]) -> Callable[[Any], None]:
     """Writes structures that all have the same fields set."""
-    as_csv, first = output_format(path) == "csv", True
+    as_csv, first = output_format(path) is CSV, True
 
     def write(row: Any) -> None:
         nonlocal first

@@ -98,6 +98,14 @@ def test_out_chooses_the_format_and_spares_the_input(recording, tmp_path):
     assert recording.read_bytes() == before
 
 
+@pytest.mark.parametrize("name", ["out.jsonl", "out.csv.gz", "out.geojson"])
+@pytest.mark.parametrize("command", [["replay"], ["replay", "--speed", "1"], ["smooth"]])
+def test_a_failed_run_leaves_an_older_output_alone(tmp_path, command, name):
+    (out := tmp_path / name).write_text("precious")
+    result = CliRunner().invoke(main, [*command, "-", "--out", str(out)], input="time,bearing_deg\n1,2\n")
+    assert (result.exit_code, out.read_text(), os.listdir(tmp_path)) == (2, "precious", [name])
+
+
 @pytest.mark.parametrize(
     "arguments",
     [("--rate", 5, "--particles", 5), ("--rate", 5, "--speed", 1), ("--speed", "nan"), ("--truth", "x")],

@@ -27,6 +27,8 @@ def test_each_shipped_config_loads_and_survives_storage(name):
         ("[prior]\nmean = { z = 1 }", "unknown key prior.mean.z"),
         ("version = 2", "version"),
         ("[filter", "not valid TOML"),
+        pytest.param("[filter]\nseed = " + "9" * 5000, "limit of 100 digits", id="decimal"),
+        pytest.param("[filter]\nseed = 0x" + "f" * 5000, "filter.seed: the number is beyond", id="hex"),
     ],
 )
 def test_a_bad_config_exits_2_and_names_the_key(tmp_path, text, message):
@@ -34,6 +36,11 @@ def test_a_bad_config_exits_2_and_names_the_key(tmp_path, text, message):
     path.write_text(text)
     result = CliRunner().invoke(main, ["replay", "-", "--config", str(path)], input="")
     assert result.exit_code == 2 and message in result.stderr and "bad.toml" in result.stderr
+
+
+def test_an_endless_config_is_refused():
+    with pytest.raises(ConfigError, match="limit for a config, 8,388,608 bytes"):
+        load_config("/dev/zero")
 
 
 def test_a_missing_config_lists_the_shipped_ones():

@@ -3,6 +3,7 @@ import itertools
 import json
 import math
 import tracemalloc
+from pathlib import Path
 
 import pytest
 from hypothesis import given
@@ -12,7 +13,7 @@ from tracker.config import config_from_tables, load_config
 from tracker.errors import BearingError, ConfigError, InputError
 from tracker.formats import source
 from tracker.formats.recording import read_recording
-from tracker.messages import Bearing, check_bearing
+from tracker.messages import Bearing, bearing_from_fields, check_bearing, parse_bearing
 
 HEADER = "time,sensor,sensor_x,sensor_y,bearing_deg\n"
 ROWS = ["1.5,Süd,1200.5,-30,10.25\n", "2.5,Nord,0,4000,359\n", "3.5,Süd,1200.5,-30,11\n"]
@@ -54,6 +55,10 @@ ORDINARY = {
     "unsorted": HEADER + "".join(reversed(ROWS)),
     "notes over two lines": HEADER[:-1] + ",note\n" + ROWS[0][:-1] + ',"a\nb"\n' + ROWS[1] + ROWS[2],
     "stray quote": HEADER[:-1] + ",note\n" + ROWS[0][:-1] + ',"a\n' + ROWS[1] + ROWS[2],
+    "ditto marks": HEADER[:-1] + ",note\n" + "".join(row[:-1] + ',"\n' for row in ROWS),
+    "ditto marks in front": "a,b," + HEADER + 'x,",' + ROWS[0] + '"y,z",",' + ROWS[1] + '",",' + ROWS[2],
+    "inches": "size," + HEADER + '"big,' + ROWS[0] + "," + ROWS[1] + '5",' + ROWS[2],
+    "a note of lines and commas": "note," + HEADER + '"a, b,\nc, d, e, f",' + ",".join(ROWS),
     "json lines": JSON_LINES,
     "json lines, utf-16": JSON_LINES.encode("utf-16"),
     "json array": json.dumps(RECORDS),
@@ -257,6 +262,65 @@ def test_a_gzip_bomb_is_refused_and_a_cut_file_keeps_its_start(read):
     recording = read(packed[: len(packed) // 2])
     assert len(recording) > 1000 and recording.skipped.counts == {"cut_short": 1}
     assert all(bearing.bearing_deg == bearing.time % 359 for bearing in recording)
+
+
+@pytest.mark.parametrize("line", [b"\n", b"\r", b" \n", b",\n", b"#\n", b"x\n"])
+def test_a_gzip_of_empty_lines_is_refused_before_any_is_read(read, monkeypatch, line):
+    monkeypatch.delattr(source.Source, "lines")
+    with pytest.raises(InputError, match="over 100,000 lines, the limit"):
+        read(gzip.compress(CLEAN.encode() + line * 2**20))
+
+
+def test_ditto_marks_swallow_no_row():
+    assert len(read_recording(Path(__file__).parents[1] / "cases" / "ditto.csv", strict=True)) == 100
+
+
+def test_a_ditto_mark_is_no_name(read):
+    recording = read(CLEAN + '8,",0,0,5\n9,",0,0,5\n')
+    assert (
+        list(recording) == BEARINGS
+        and "2 bad_value: line 5: sensor is a ditto" in recording.skipped.summary()
+    )
+
+
+@pytest.mark.parametrize("column", ["track", "sensor"])
+def test_total_may_be_a_name(read, column):
+    text = f"{column},time,bearing\nTotal,1,10\nMean,2,20\nfox,3,30\nTotal,4,40\n"
+    assert [getattr(b, column) for b in read(text, strict=True)] == ["Total", "Mean", "fox", "Total"]
+    assert read(text + "Total,,100\n").skipped.counts == {"totals": 1}
+
+
+def test_a_footer_of_averages_is_no_bearing(read):
+    assert read("sensor,time,bearing\nA,1,10\nB,2,20\nAverage,1.5,15\n").skipped.counts == {"totals": 1}
+
+
+@pytest.mark.parametrize("digits", [400, 5000])
+@pytest.mark.parametrize("field", ["time", "bearing_deg", "sensor", "sensor_x", "seq"])
+def test_a_huge_integer_is_one_bad_row(read, field, digits):
+    record = {"time": "1", "bearing_deg": "2", "sensor": "3", "sensor_x": "4", "sensor_y": "5", "seq": "6"}
+    records = record, record | {field: "9" * digits}
+    as_json = "".join("{" + ",".join(f'"{k}":{v}' for k, v in each.items()) + "}\n" for each in records)
+    for text in (as_json, "".join(",".join(row) + "\n" for row in (record, *(r.values() for r in records)))):
+        recording = read(text)
+        assert (len(recording), recording.skipped.counts.total()) == (1, 1)
+    with pytest.raises(BearingError):
+        parse_bearing(as_json.splitlines()[1])
+    with pytest.raises(BearingError, match=field):
+        bearing_from_fields(record | {field: 10**digits})
+
+
+@pytest.mark.parametrize(
+    ("content", "limit"),
+    [
+        ("title\n" * 100 + CLEAN, "first 100 lines"),
+        ("a," * 2000 + HEADER + "1," * 2000 + ROWS[0], "limit is 2,000 columns"),
+        ('[{"time": ' + "9" * 5000 + "}]", "limit of 4,300 digits"),
+    ],
+    ids=["titles", "columns", "digits"],
+)
+def test_a_refusal_at_a_limit_names_it(read, content, limit):
+    with pytest.raises(InputError, match=limit):
+        read(content)
 
 
 def test_rows_are_not_kept_as_objects(read):

@@ -27,6 +27,20 @@ def test_the_files_hold_the_scenario(tmp_path, name, extension):
         np.testing.assert_array_equal(truths[track].positions, truth.positions)
 
 
+@pytest.mark.parametrize("extension", ["csv", "jsonl.gz"])
+def test_a_truth_file_that_nobody_named_is_never_replaced(tmp_path, extension):
+    out, truth = tmp_path / f"run.{extension}", tmp_path / f"run.truth.{extension}"
+    assert [simulate("paper", "--out", out).exit_code for _ in range(2)] == [0, 0]
+    before = out.read_bytes(), truth.read_bytes()
+    for change in (("--seed", 1), ("--length", 5), ("--length", 0)):
+        result = simulate("paper", "--out", out, *change)
+        assert result.exit_code == 2 and f"--truth {truth}" in result.stderr
+    assert simulate("paper", "--seed", 1, "--out", out, "--truth", tmp_path / "no" / "t.csv").exit_code == 2
+    assert (out.read_bytes(), truth.read_bytes()) == before
+    assert simulate("paper", "--out", out, "--seed", 1, "--truth", truth).exit_code == 0
+    assert truth.read_bytes() != before[1]
+
+
 def test_bearings_go_to_standard_output():
     assert list(map(parse_bearing, simulate("paper").stdout.splitlines())) == paper().bearings
 

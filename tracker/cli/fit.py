@@ -57,7 +57,7 @@ def fit(
     from tracker.fitting.candidate import MOTION_PARAMETERS, stated_tables
     from tracker.fitting.evidence import Evidence
     from tracker.fitting.search import USUAL_RUNS, Search
-    from tracker.formats.writers import check_output
+    from tracker.formats.write import check_output, open_output
     from tracker.tracking.warmup import warm_up
 
     check_output(out, [*files, click.get_current_context().params["config"]])
@@ -89,11 +89,8 @@ def fit(
             f"part for motion, so sigma_deg below is {best.caution:.2g} times that. --likeliest leaves it.",
         ]
         best = best.cautious()
-    text = _toml(notes, best.tables(base))
-    if out:
-        Path(out).write_text(text, encoding="utf-8")
-    else:
-        click.echo(text, nl=False)
+    with open_output(out) as file:
+        file.write(_toml(notes, best.tables(base)).encode())
 
 
 def _streams(files: tuple[str, ...], config: Config, strict: bool, most: int) -> list[list[Bearing]]:

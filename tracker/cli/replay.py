@@ -73,7 +73,7 @@ def replay(
     folder. Prints the final estimate for each track and time. Unless it is paced, the same input and
     settings give the same bytes.
     """
-    from tracker.formats.writers import check_output, open_writer, output_format
+    from tracker.formats.write import check_output, open_writer, output_format
 
     live = speed is not None or http is not None
     if rate is not None and (particles is not None or live):
@@ -117,8 +117,8 @@ def replay(
             )
         else:
             _replay_unpaced(recording, config, keep, particles, rate, threads, to_stdout=not out)
-    if not live and not flags.finals:
-        raise recording.skipped.nothing_left("bearings")
+            if not flags.finals:
+                raise recording.skipped.nothing_left("bearings")
     recording.skipped.report()
     flags.report()
     return None
@@ -179,7 +179,7 @@ def _journalled_config(folder: str, engine: str | None, seed: int | None) -> Con
 
 
 def _repeat_journal(folder: str, out: str | None, threads: int | None) -> None:
-    from tracker.formats.writers import open_writer
+    from tracker.formats.write import open_writer
     from tracker.service.journal_replay import replay_journal
 
     journal = _journal(folder)

@@ -24,6 +24,7 @@ def report(estimates: str, out: Path, truth: str | None, track: str | None) -> N
     """Draw a file of ESTIMATES (- is standard input) as one figure."""
     from tracker.formats.estimates import read_estimates
     from tracker.formats.truth import read_truth, truth_for
+    from tracker.formats.write import check_output, open_output
     from tracker.views.report import FORMATS, render_report
 
     kind = out.suffix.lower().lstrip(".")
@@ -31,6 +32,7 @@ def report(estimates: str, out: Path, truth: str | None, track: str | None) -> N
         raise InputError(f"{out}: the name must end in .png, .svg or .pdf")
     if not out.parent.is_dir():
         raise InputError(f"{out}: there is no folder {out.parent}")
+    check_output(out, [estimates, truth])
     tracks: dict[str, list[Estimate]] = {}
     for estimate in read_estimates(estimates):
         tracks.setdefault(estimate.track, []).append(estimate)
@@ -46,7 +48,8 @@ def report(estimates: str, out: Path, truth: str | None, track: str | None) -> N
                 f"{truth}: its times, {known.times[0]:.1f} to {known.times[-1]:.1f} s, cover none of the "
                 f"estimates, {tracks[name][0].time:.1f} to {tracks[name][-1].time:.1f} s"
             )
-    out.write_bytes(render_report(tracks, name, known, kind))
+    with open_output(out) as file:
+        file.write(render_report(tracks, name, known, kind))
 
 
 def _choose(tracks: dict[str, list[Estimate]], wanted: str | None, place: str) -> str:

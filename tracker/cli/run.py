@@ -83,7 +83,7 @@ def _write_to_stdout(batch: "Batch") -> None:
 
 @contextlib.contextmanager
 def _file_writer(path: str, journal: str | None) -> Iterator[Callable[["Batch"], None]]:
-    from tracker.formats.writers import open_writer
+    from tracker.formats.write import open_writer
 
     def write(batch: "Batch") -> None:
         for estimate, _ in batch:
@@ -91,9 +91,4 @@ def _file_writer(path: str, journal: str | None) -> Iterator[Callable[["Batch"],
         writer.flush()
 
     with open_writer(path, [journal], append=True) as writer:
-        if os.path.isfile(path) and os.path.getsize(path) and not path.lower().endswith(".gz"):
-            with open(path, "r+b") as file:
-                file.seek(-1, os.SEEK_END)
-                if file.read() != b"\n":  # A crash tore the last line; do not spoil the next one too.
-                    file.write(b"\n")
         yield write

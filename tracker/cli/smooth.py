@@ -21,7 +21,7 @@ def smooth(
 
     Like `replay`, but each estimate also uses the bearings that came after it.
     """
-    from tracker.formats.writers import check_output, open_writer, output_format
+    from tracker.formats.write import check_output, open_writer, output_format
     from tracker.tracking.hindsight import smooth_bearings
     from tracker.tracking.warmup import announce_compiling
 
@@ -41,6 +41,6 @@ def smooth(
         ):
             writer.write(estimate)
             written += 1
-    if not written and recording.skipped.counts:
-        raise recording.skipped.nothing_left("bearings")
+        if not written and recording.skipped.counts:
+            raise recording.skipped.nothing_left("bearings")
     recording.skipped.report()

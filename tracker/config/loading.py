@@ -15,6 +15,9 @@ from msgspec import inspect
 from tracker.config.root import Config
 from tracker.errors import ConfigError
 
+MAX_CONFIG_BYTES = 2**23  # Room for 500 bytes about each of the 16,384 sensors that a daemon allows.
+MAX_DIGITS = 100  # No setting needs more, and Python cannot print a whole number of thousands.
+
 _POSITION_KEYS = ("x", "y", "lat", "lon")
 # Comments may be in any code page, and text copied from a web page brings no-break spaces and code fences.
 _OUTSIDE_STRINGS = re.compile(
@@ -37,20 +40,23 @@ def load_config(source: str | os.PathLike[str] | None = None) -> Config:
     if source is None:
         return Config()
     path = Path(source)
-    if not path.exists() or path.is_dir():
+    if not os.path.exists(path) or path.is_dir():
         shipped = shipped_configs()
         found = shipped.get(str(source).removesuffix(".toml"))
         if found is None:
             raise ConfigError(f"{source}: no such config file; the shipped ones are {', '.join(shipped)}")
         path = found
     try:
-        return config_from_tables(tomllib.loads(_decode(path.read_bytes())))
+        with path.open("rb") as file:
+            return config_from_tables(tomllib.loads(_decode(file.read(MAX_CONFIG_BYTES + 1))))
     except OSError as error:
         raise ConfigError(f"{path}: {error.strerror}") from None
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise ConfigError(f"{path}: not valid TOML: {error}") from None
     except ConfigError as error:
         raise ConfigError(f"{path}: {error}") from None
+    except ValueError:
+        raise ConfigError(f"{path}: a number is beyond the limit of {MAX_DIGITS} digits") from None
 
 
 def config_from_tables(tables: Mapping[str, Any]) -> Config:
@@ -80,6 +86,8 @@ def config_tables(config: Config) -> dict[str, Any]:
 
 
 def _decode(data: bytes) -> str:
+    if len(data) > MAX_CONFIG_BYTES:
+        raise ConfigError(f"larger than the limit for a config, {MAX_CONFIG_BYTES:,} bytes")
     encoding = "utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
     text = data.decode(encoding, "replace").replace("\r\n", "\n").replace("\r", "\n")
     text = _OUTSIDE_STRINGS.sub(lambda found: found["string"] or " ", text)
@@ -91,6 +99,8 @@ def _decode(data: bytes) -> str:
 
 def _check(value: Any, kind: inspect.Type, place: str) -> None:
     """Walk the tables first, because msgspec neither suggests a key nor names a dictionary's entry."""
+    if isinstance(value, int) and abs(value) >= 10**MAX_DIGITS:
+        raise ConfigError(f"{place}: the number is beyond the limit of {MAX_DIGITS} digits")
     options = kind.types if isinstance(kind, inspect.UnionType) else (kind,)
     for option in options:
         if isinstance(option, inspect.LiteralType) and isinstance(value, str) and value not in option.values:

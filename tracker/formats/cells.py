@@ -39,6 +39,8 @@ def name_from(field: str, value: Any) -> Any:
     if value.isascii():
         # pandas writes the ID 7 as 7.0 once its column has a gap.
         name = value.strip()
+        if name in ('"', "''"):
+            raise BearingError("bad_value", f"{field} is a ditto mark; write the name in every row")
         return name[:-2] if name.endswith(".0") and name[:-2].isdigit() else name
     name = unicodedata.normalize("NFC", legacy_text(value)).strip()
     if re.search("[\ud800-\udfff]", name):

@@ -11,7 +11,7 @@ from typing import Any
 from tracker.errors import BearingError, InputError
 from tracker.formats.cells import is_missing, plain_text
 from tracker.formats.skipped import Skipped
-from tracker.formats.table import Table, column_key
+from tracker.formats.table import MAX_COLUMNS, MAX_TITLE_LINES, Table, column_key
 from tracker.formats.times import CLOCK
 
 Stated = Mapping[str, str | int | list[str | int]]
@@ -127,7 +127,7 @@ class Layout:
                 if isinstance(error, BearingError):
                     skipped.add(line, error)
             if skipped.counts or not table.names:
-                raise skipped.nothing_left("rows")
+                raise skipped.nothing_left(f"rows under {self.listed()}" if table.names else "rows")
         self.fields = {field: self._stated(field, names) for field, names in stated.items() if names != ""}
         for field, names in schema.names.items():
             if field not in stated and (columns := self._usual(field, names)):
@@ -143,7 +143,10 @@ class Layout:
 
     def listed(self) -> str:
         shown = ", ".join(repr(name[:40]) for name in self._table.names[:30])
-        return shown + ", ..." * (len(self._table.names) > 30)
+        shown += ", ..." * (len(self._table.names) > 30)
+        if len(self._table.names) == MAX_COLUMNS:
+            return f"{shown} (the limit is {MAX_COLUMNS:,} columns)"
+        return shown + f" (a header must be within the first {MAX_TITLE_LINES} lines)" * self._table.headless
 
     def column_name(self, field: str) -> str:
         return " + ".join(self._table.names[column] for column in self.fields[field])

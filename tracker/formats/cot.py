@@ -3,7 +3,7 @@
 from urllib.parse import quote
 from xml.etree.ElementTree import Element, SubElement, tostring
 
-from tracker.formats.places import lat_lon, utc_text
+from tracker.formats.write.places import lat_lon, utc_text
 from tracker.messages import Estimate
 
 _UNKNOWN = "9999999"

@@ -14,8 +14,8 @@ from tracker.formats.fields import Fields, open_table
 from tracker.formats.json_records import Record, is_json, json_records
 from tracker.formats.skipped import Skipped
 from tracker.formats.source import Source, open_source
-from tracker.formats.spreadsheet import BANDS, COLUMNS, COVARIANCES, STATE
 from tracker.formats.table import column_key
+from tracker.formats.write.spreadsheet import BANDS, COLUMNS, COVARIANCES, STATE
 from tracker.messages import ESTIMATE_VERSION, Estimate
 from tracker.models.ellipse import ellipse_of
 

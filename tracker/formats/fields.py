@@ -2,19 +2,20 @@
 
 import logging
 import re
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
 from tracker.config.input import Input
 from tracker.errors import BearingError, InputError
-from tracker.formats.cells import Numbers, name_from
+from tracker.formats.cells import Numbers, is_missing, name_from
 from tracker.formats.columns import Layout, Schema, Stated
 from tracker.formats.json_records import is_json
 from tracker.formats.skipped import Skipped
 from tracker.formats.source import Source, legacy_text
-from tracker.formats.spreadsheet import from_text
 from tracker.formats.table import Table, column_key, delimited_table, json_table
 from tracker.formats.times import Times
+from tracker.formats.write.spreadsheet import from_text
 
 log = logging.getLogger(__name__)
 
@@ -22,6 +23,7 @@ _NAMES = ("sensor", "track")
 _TEXTS = ("engine", "reason", "mc_method", "flags", "final")
 _ANGLES = ("bearing_deg", "sigma_deg", "heading_deg")
 _MAY_BE_LEFT_OFF = ("sigma_deg", "seq")
+_TOTALS = re.compile(r"\s*(grand |sub)?(totals?|sum|average|mean):?\s*", re.IGNORECASE)
 
 
 def open_table(source: Source, schema: Schema, stated: Stated) -> Table:
@@ -58,8 +60,14 @@ class Fields:
         self._guessed_encoding = False
 
     def __iter__(self) -> Iterator[tuple[int, dict[str, Any]]]:
+        labels: Counter[str] = Counter()
+        last_unlabelled = 0
         for line, cells in self._rows():
             if isinstance(cells, list):
+                if label := self._totals_label(cells):
+                    labels[label] += 1
+                else:
+                    last_unlabelled = line
                 self._times.notice(line, [cells[column] for column in self._time])
                 for _, column, small in self._numeric:
                     self._numbers.notice(cells[column], small=small)
@@ -68,6 +76,9 @@ class Fields:
             try:
                 if isinstance(cells, BearingError):
                     raise cells
+                if labels and (label := self._totals_label(cells)):
+                    is_footer = line > last_unlabelled and labels[label] == 1
+                    self._refuse_totals(label, cells, is_footer=is_footer)
                 values = self._values(line, cells)
             except BearingError as error:
                 self._skipped.add(line, error)
@@ -75,6 +86,20 @@ class Fields:
                 raise InputError(f"{self._table.file_name}, line {line}: {error}") from None
             else:
                 yield line, values
+
+    def _totals_label(self, cells: list[Any]) -> str | None:
+        """The row's first value, if it is a word such as Total."""
+        first = cells[0] or next(filter(None, cells), None)
+        return first if isinstance(first, str) and _TOTALS.fullmatch(first) else None
+
+    def _refuse_totals(self, label: str, cells: list[Any], *, is_footer: bool) -> None:
+        """Total may be a name. A row of totals lacks a time, or stands alone below the data."""
+        column = cells.index(label)
+        timeless = column in self._time or any(is_missing(cells[at]) for at in self._time)
+        unnamed = any(is_missing(cells[at]) for field, at in self._texts.items() if field in _NAMES)
+        is_track = column == self._texts.get("track") and not unnamed
+        if timeless or (not is_track and (is_footer or label.lower().startswith(("sub", "grand")))):
+            raise BearingError("totals", f"a row of totals ({label!r}), not data")
 
     def _rows(self) -> Iterator[tuple[int, list[Any] | BearingError]]:
         width = len(self._table.names)

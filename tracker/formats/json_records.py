@@ -2,6 +2,7 @@
 
 import json
 import re
+import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -16,6 +17,7 @@ Record = tuple[int, dict[str, Any] | BearingError]
 _COMMENTS = ("#", "//", "```")
 _BETWEEN = re.compile(r"(?:[\s,\[\]]|(?:#|//|```).*)*+")
 _TOO_DEEP = f"the record nests deeper than {MAX_NESTING} levels"
+_TOO_LONG = f"a number is beyond the limit of {sys.get_int_max_str_digits():,} digits"
 
 
 def is_json(source: Source) -> bool:
@@ -59,7 +61,7 @@ def _line_record(line: str) -> dict[str, Any] | BearingError:
     except RecursionError:
         return BearingError("too_deep", _TOO_DEEP)
     except ValueError as error:
-        return BearingError("not_json", f"not JSON: {getattr(error, 'msg', error)}")
+        return BearingError("not_json", f"not JSON: {getattr(error, 'msg', None) or _TOO_LONG}")
 
 
 def _document_records(source: Source) -> Iterator[Record]:
@@ -77,7 +79,8 @@ def _document_records(source: Source) -> Iterator[Record]:
         try:
             value, end = decoder.raw_decode(text, start)
         except (ValueError, RecursionError) as error:
-            cause = _TOO_DEEP if isinstance(error, RecursionError) else f"not JSON: {error}"
+            cause = _TOO_DEEP if isinstance(error, RecursionError) else _TOO_LONG
+            cause = f"not JSON: {error}" if isinstance(error, json.JSONDecodeError) else cause
             raise InputError(f"{source.name}, line {line}: {cause}") from None
         yield line, _checked(value, text[start:end])
 

@@ -5,7 +5,7 @@ import operator
 import re
 import unicodedata
 
-from tracker.formats.places import lat_lon
+from tracker.formats.write.places import lat_lon
 from tracker.messages import Estimate
 
 _NUMBERS = 100

@@ -80,7 +80,7 @@ class Recording:
         numbers: dict[str, dict[str, int]] = {"track": {}, "sensor": {}}
         for count, (line, bearing) in enumerate(rows):
             if count == MAX_BEARINGS:
-                raise InputError(f"{self.name} holds over {MAX_BEARINGS:,} bearings; split it")
+                raise InputError(f"{self.name} holds over {MAX_BEARINGS:,} bearings, the limit; split it")
             for field in ("time", *_REAL):
                 value = getattr(bearing, field)
                 columns[field].append(_ABSENT if value is None else value)
@@ -88,7 +88,7 @@ class Recording:
                 columns[field].append(known.setdefault(getattr(bearing, field), len(known)))
                 if len(known) > MAX_NAMES:
                     raise InputError(
-                        f"{self.name} names over {MAX_NAMES:,} {field}s; is that the right column?"
+                        f"{self.name} names over {MAX_NAMES:,} {field}s, the limit; is that the right column?"
                     )
             columns["seq"].append(-1 if bearing.seq is None else bearing.seq)
             columns["line"].append(line)

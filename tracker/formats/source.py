@@ -9,7 +9,7 @@ import sys
 import tempfile
 import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import IO
 
 from tracker.errors import BearingError, InputError
@@ -18,6 +18,8 @@ MAX_LINE_CHARS = 2**20
 MAX_DOCUMENT_CHARS = 2**25
 MAX_PIPED_BYTES = 2**32
 MAX_EXPANSION = 250
+# Rows that differ take over a byte each in gzip. A small file may hold this many lines of any kind.
+MAX_LINES_PER_PACKED_BYTE, MAX_LINES_OF_ANY_GZIP = 1, 100_000
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -49,8 +51,8 @@ class Source:
         self.name = name
         self._file = file
         self._gzipped = file.read(2) == b"\x1f\x8b"
-        size = file.seek(0, os.SEEK_END)
-        self._most_chars = max(MAX_DOCUMENT_CHARS, MAX_EXPANSION * size)
+        if self._gzipped:
+            self._check_expansion(file.seek(0, os.SEEK_END))
         with self._bytes() as data:
             start = data.read1(4096)
         for magic, kind in _NOT_TEXT.items():
@@ -62,22 +64,19 @@ class Source:
     def lines(self) -> Iterator[Line]:
         """Numbered lines that are not blank, with their line end. An unreadable one comes as its error."""
         with self._text() as text:
-            number = chars = 0
+            number = 0
             overlong = False
             try:
                 while line := text.readline(MAX_LINE_CHARS + 1):
-                    chars += len(line)
-                    if chars > self._most_chars:
-                        raise InputError(
-                            f"{self.name} unpacks to over {MAX_EXPANSION} times its size; "
-                            "if that is right, unpack it first"
-                        )
                     continued, overlong = overlong, len(line) > MAX_LINE_CHARS and line[-1] != "\n"
                     if continued:
                         continue
                     number += 1
                     if overlong:
-                        yield number, BearingError("too_large", f"longer than {MAX_LINE_CHARS:,} characters")
+                        yield (
+                            number,
+                            BearingError("too_large", f"over the limit of {MAX_LINE_CHARS:,} characters"),
+                        )
                     elif (line := line.replace("\0", "").lstrip("\ufeff\x1a")) and not line.isspace():
                         yield number, line
             except EOFError:
@@ -90,6 +89,22 @@ class Source:
                 return text.read(limit).lstrip("\ufeff")
             except EOFError:
                 raise InputError(f"{self.name}: the gzip data ends early") from None
+
+    def _check_expansion(self, size: int) -> None:
+        """Unpacking is far quicker than reading lines, so a file that unpacks too far is refused first."""
+        most_bytes = max(MAX_DOCUMENT_CHARS, MAX_EXPANSION * size)
+        most_lines = max(MAX_LINES_OF_ANY_GZIP, MAX_LINES_PER_PACKED_BYTE * size)
+        unpacked = lines = 0
+        with self._bytes() as data, suppress(EOFError):
+            while block := data.read1(2**20):
+                unpacked += len(block)
+                lines += max(block.count(b"\n"), block.count(b"\r"))
+                if unpacked > most_bytes or lines > most_lines:
+                    limit = f"{most_lines:,} lines" if lines > most_lines else f"{most_bytes:,} bytes"
+                    raise InputError(
+                        f"{self.name} unpacks to over {limit}, the limit for a gzip file of its size; "
+                        "if that is right, unpack it first"
+                    )
 
     @contextmanager
     def _text(self) -> Iterator[io.TextIOWrapper]:
@@ -138,9 +153,11 @@ def _copy(name: str, pipe: IO[bytes], file: IO[bytes]) -> None:
     while block := pipe.read(2**20):
         unbroken = 0 if b"\n" in block or b"\r" in block else unbroken + len(block)
         if unbroken > MAX_DOCUMENT_CHARS:
-            raise InputError(f"{name} has a line of over {MAX_DOCUMENT_CHARS:,} bytes")
+            raise InputError(f"{name} has a line beyond the limit of {MAX_DOCUMENT_CHARS:,} bytes")
         if file.tell() > MAX_PIPED_BYTES:
-            raise InputError(f"{name} goes on past 4 GiB; a live stream belongs to `tracker run`")
+            raise InputError(
+                f"{name} goes on past the limit of 4 GiB; a live stream belongs to `tracker run`"
+            )
         while block:
             block = block[file.write(block) :]
     file.seek(0)

@@ -19,7 +19,7 @@ MAX_TITLE_LINES = 100
 MAX_LINES_IN_A_ROW = 50
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
-_TOTALS = re.compile(r"(grand |sub)?(totals?|sum|average|mean):?", re.IGNORECASE)
+_NUMBER = re.compile(r"\s*[-+]?[\d.,]*\d\s*")
 
 Row = tuple[int, list[Any] | BearingError]
 
@@ -32,6 +32,8 @@ class Table:
     names: list[str]
     rows: Callable[[], Iterator[Row]]
     delimiter: str | None = None
+    headless: bool = False
+    """No header was found, and the search stopped at its limit."""
 
 
 @lru_cache(maxsize=4096)
@@ -72,6 +74,7 @@ def delimited_table(source: Source, header_score: Callable[[Sequence[str]], int]
         raise InputError(
             f"{source.name}, line {top[0][0]}: {top[0][1]}" if top else f"{source.name} is empty"
         )
+    headless = False
     if header_score is None:
         delimiter, width = _commonest_split([line for _, line in readable])
         header_line, names = 0, [f"column {index + 1}" for index in range(width)]
@@ -86,10 +89,13 @@ def delimited_table(source: Source, header_score: Callable[[Sequence[str]], int]
         # Words in a title are no match for a real header, however many of them sound like columns.
         header_line, delimiter, names = max(splits, key=lambda s: header_score(s[2]) - 3 * (s[1] == " "))
         if header_score(names) <= 0:
+            headless = len(top) == MAX_TITLE_LINES
             header_line, (delimiter, _) = readable[0][0], _commonest_split([line for _, line in readable])
             names = _split(readable[0][1], delimiter)
         names = [legacy_text(name).strip() for name in names]
-    return Table(source.name, names, lambda: _rows(source, header_line, delimiter, names), delimiter)
+    return Table(
+        source.name, names, lambda: _rows(source, header_line, delimiter, names), delimiter, headless
+    )
 
 
 def _flattened(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -131,21 +137,32 @@ def _rows(source: Source, header_line: int, delimiter: str, names: list[str]) ->
         cells = _split(line, delimiter)
         if line.count('"') % 2:
             ahead.extend(itertools.islice(lines, MAX_LINES_IN_A_ROW - len(ahead)))
-            cells = _over_several_lines(line, ahead, delimiter, width) or cells
+            cells = _over_several_lines(line, ahead, delimiter, width) or _with_stray_quotes(line, delimiter)
+        elif (
+            len(cells) < width and '"' in line and len(apart := _with_stray_quotes(line, delimiter)) == width
+        ):
+            cells = apart
         first = next(filter(None, map(str.strip, cells)), None)
         if first is None or (line.startswith(("#", "//", "```")) and len(cells) != width):
             continue
         if first in names and [cell.strip() for cell in cells] == names:
             continue
-        if first[0].isalpha() and _TOTALS.fullmatch(first):
-            yield number, BearingError("totals", f"a row of totals ({first!r}), not data")
-        elif any(cell.strip() for cell in cells[width:]):
+        if any(cell.strip() for cell in cells[width:]):
             hint = "; quote values that hold a comma" if delimiter == "," else ""
+            hint = f"; the limit is {MAX_COLUMNS:,} columns" if width == MAX_COLUMNS else hint
             yield number, BearingError("ragged", f"{len(cells)} cells under {width} columns{hint}")
         elif len(cells) < width and line[-1] != "\n":
             yield number, BearingError("cut_short", "the last line is half written")
         else:
             yield number, cells[:width]
+
+
+def _with_stray_quotes(line: str, delimiter: str) -> list[str]:
+    """A quote opens a cell only if it has text after it, and another quote closes that cell."""
+    line = " ".join(line.split()) if delimiter == " " else line.rstrip("\n")
+    gap = re.escape(delimiter)
+    cells = re.findall(rf'(?: *"(?! *{gap})((?:[^"]|"")*+)"|([^{gap}]*)){gap}', line + delimiter)
+    return [quoted.replace('""', '"') or bare for quoted, bare in cells]
 
 
 def _over_several_lines(line: str, ahead: deque[Line], delimiter: str, width: int) -> list[str] | None:
@@ -156,7 +173,9 @@ def _over_several_lines(line: str, ahead: deque[Line], delimiter: str, width: in
         cells = next(reader)
     except csv.Error:
         return None
-    if len(cells) != width:
+    # Two quotes in one column, such as ditto marks, enclose as many cells as a row has.
+    enclosed = [piece for cell in cells if "\n" in cell for piece in re.split(f"[{delimiter}\n]", cell)]
+    if len(cells) != width or (len(enclosed) > width and any(map(_NUMBER.fullmatch, enclosed))):
         return None
     for _ in range(reader.line_num - 1):
         ahead.popleft()

@@ -11,8 +11,7 @@ from aiohttp import web
 
 from tracker.config import Config
 from tracker.errors import RunError
-from tracker.formats.spreadsheet import COLUMNS, csv_row
-from tracker.formats.writers import csv_line
+from tracker.formats.write.spreadsheet import COLUMNS, csv_line, csv_row
 from tracker.messages import Estimate
 from tracker.service.source import Source
 from tracker.views.guard import Guard

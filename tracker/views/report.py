@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from tracker.formats.places import utc_text
 from tracker.formats.truth import TruthTrack
+from tracker.formats.write.places import utc_text
 from tracker.messages import Estimate
 from tracker.views import palette, series
 from tracker.views.report_panels import Panels

@@ -18,7 +18,7 @@ from matplotlib.ticker import (
 )
 from numpy.typing import ArrayLike, NDArray
 
-from tracker.formats.places import utc_text
+from tracker.formats.write.places import utc_text
 from tracker.messages import Estimate
 from tracker.views import palette, series
 

@@ -1,11 +1,16 @@
 """An estimate as one flat row, safe to open in a spreadsheet."""
 
+import codecs
+import csv
+import io
 import itertools
+from collections.abc import Sequence
 from typing import Any
 
 from msgspec.structs import astuple
 
-from tracker.formats.places import utc_text
+from tracker.formats.write.lines import LineFormat
+from tracker.formats.write.places import utc_text
 from tracker.messages import Estimate
 
 STATE = ("x", "y", "vx", "vy")
@@ -43,6 +48,12 @@ def csv_row(estimate: Estimate) -> list[Any]:
     ]
 
 
+def csv_line(cells: Sequence[Any]) -> bytes:
+    text = io.StringIO()
+    csv.writer(text).writerow(cells)
+    return text.getvalue().encode(errors="replace")
+
+
 def as_text(text: str) -> str:
     """Put an apostrophe before what a spreadsheet would run as a formula."""
     return "'" + text if _looks_like_formula(text) else text
@@ -55,3 +66,28 @@ def from_text(cell: str) -> str:
 
 def _looks_like_formula(text: str) -> bool:
     return text.startswith(("\t", "\r", "\n")) or text.lstrip().startswith(_FORMULA_STARTS)
+
+
+def _mend(tail: bytes) -> bytes:
+    """Drop a half-written row, with the earlier lines of a quoted name that holds line breaks."""
+    *lines, last = tail.split(b"\n")
+    if _ends_row(last):
+        return tail.removesuffix(b"\r") + b"\r\n"
+    whole = max((count for count, line in enumerate(lines, 1) if _ends_row(line)), default=len(lines))
+    in_name = whole < len(lines) and lines[whole].startswith(b'"')
+    return b"".join(line + b"\n" for line in (lines[:whole] if in_name else lines))
+
+
+def _ends_row(line: bytes) -> bool:
+    # The last cell is the version, one character, so a row that has begun it is whole.
+    return line.rpartition(b'"')[2].count(b",") >= len(COLUMNS) - 1 and not line.endswith(b",")
+
+
+def _objection(start: bytes) -> str | None:
+    first, ended, _ = start.removeprefix(codecs.BOM_UTF8).partition(b"\n")
+    is_ours = first.rstrip() == _HEADER.rstrip() if ended else _HEADER.startswith(first)
+    return None if is_ours else "has other columns than this version writes"
+
+
+_HEADER = csv_line(COLUMNS)
+CSV = LineFormat(lambda estimate: csv_line(csv_row(estimate)), _mend, _objection, _HEADER)

@@ -8,63 +8,34 @@ from typing import IO, Any
 import numpy as np
 from geographiclib.geodesic import Geodesic
 
-from tracker.formats.places import lat_lon, utc_text
-from tracker.messages import ESTIMATE_VERSION, Ellipse, Estimate, encode
+from tracker.formats.write.maps import MapFormat, Tracks, thinned
+from tracker.messages import ESTIMATE_VERSION, Ellipse, encode
 
-MAX_ELLIPSES = 2000
-
-_CORNERS = 48
-_DECIMALS = 8
+_CORNERS = 48  # The outline then strays from the ellipse by 0.2% of its size at most.
+_DECIMALS = 8  # About a millimetre.
 
 Point = tuple[float, float]
 
 
-class GeoJsonTracks:
-    """Gathers finals, a later one replacing an earlier for its track and time, and writes them at the end."""
+def _draw(tracks: Tracks, file: IO[bytes]) -> None:
+    file.write(b'{"type":"FeatureCollection","v":%d,"features":[' % ESTIMATE_VERSION)
+    for index, feature in enumerate(_features(tracks)):
+        file.write((b",\n" if index else b"\n") + encode(feature))
+    file.write(b"\n]}\n")
 
-    def __init__(self) -> None:
-        self._tracks: dict[str, dict[float, tuple[Point, Ellipse, float, float, str]]] = {}
 
-    def __len__(self) -> int:
-        return len(self._tracks)
+GEOJSON = MapFormat("GeoJSON", _draw)
 
-    def add(self, estimate: Estimate) -> None:
-        lat, lon = lat_lon(estimate, "GeoJSON")
-        if estimate.final:
-            fix = (lon, lat), estimate.ellipse, estimate.speed, estimate.course_deg, " ".join(estimate.flags)
-            self._tracks.setdefault(estimate.track, {})[estimate.time] = fix
 
-    def write_to(self, file: IO[bytes]) -> None:
-        file.write(b'{"type":"FeatureCollection","v":%d,"features":[' % ESTIMATE_VERSION)
-        for index, feature in enumerate(self._features()):
-            file.write((b",\n" if index else b"\n") + encode(feature))
-        file.write(b"\n]}\n")
-
-    def _features(self) -> Iterator[dict[str, Any]]:
-        for track, fixes in self._tracks.items():
-            times = sorted(fixes)
-            points = [fixes[time][0] for time in times]
-            span = {"start": times[0], "end": times[-1], "estimates": len(times)}
-            shape = _geometry("LineString", _lines(points)) if points[1:] else _geometry("Point", points)
-            yield _feature(shape, kind="track", track=track, **span)
-            # Counting back from the newest keeps it, whatever is thinned.
-            for time in times[:: -math.ceil(len(times) / MAX_ELLIPSES)][::-1]:
-                centre, ellipse, speed, course_deg, flags = fixes[time]
-                yield _feature(
-                    _geometry("Polygon", [[ring] for ring in _rings(centre, ellipse)]),
-                    kind="ellipse",
-                    track=track,
-                    time=time,
-                    utc=utc_text(time),
-                    lat=centre[1],
-                    lon=centre[0],
-                    speed=speed,
-                    course_deg=course_deg,
-                    major_m=ellipse.major_m,
-                    minor_m=ellipse.minor_m,
-                    angle_deg=ellipse.angle_deg,
-                    flags=flags,
-                )
+def _features(tracks: Tracks) -> Iterator[dict[str, Any]]:
+    for track, fixes in tracks.items():
+        points = [(fix.lon, fix.lat) for fix in fixes]
+        span = {"start": fixes[0].time, "end": fixes[-1].time, "estimates": len(fixes)}
+        shape = _geometry("LineString", _lines(points)) if points[1:] else _geometry("Point", points)
+        yield _feature(shape, kind="track", track=track, **span)
+        for fix in thinned(fixes):
+            shape = _geometry("Polygon", [[ring] for ring in _rings((fix.lon, fix.lat), fix.ellipse)])
+            yield _feature(shape, kind="ellipse", **fix.properties())
 
 
 def _feature(geometry: dict[str, Any], **properties: Any) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from shapely.geometry import Point, shape
 from tests.formats.samples import estimate
 from tracker.errors import InputError
 from tracker.formats.estimates import read_estimates
-from tracker.formats.writers import open_writer
+from tracker.formats.write import open_writer
 from tracker.messages import encode
 from tracker.models.ellipse import ellipse_of, is_inside
 

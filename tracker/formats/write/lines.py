@@ -1,0 +1,57 @@
+"""Formats that hold one estimate in each line."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from typing import IO
+
+from tracker.errors import InputError
+from tracker.formats.write.appending import AppendedFile, Mend, first_bytes, repair
+from tracker.formats.write.files import open_output
+from tracker.formats.write.protocol import PathLike, Writer
+from tracker.messages import Estimate
+
+
+@dataclass(frozen=True)
+class LineFormat:
+    """An output format, given by how it spells one estimate."""
+
+    line: Callable[[Estimate], bytes]
+    mend: Mend
+    objection: Callable[[bytes], str | None]
+    """Given an existing file's first bytes, says why estimates cannot be added to it."""
+    header: bytes = b""
+
+    @contextmanager
+    def open(self, path: PathLike | None, *, append: bool) -> Iterator[Writer]:
+        if not append or path is None or os.fspath(path) == "-":
+            with open_output(path) as file:
+                writer = _LineWriter(self.line, file, self.header)
+                yield writer
+                file.write(writer.header)
+            return
+        if objection := self.objection(first_bytes(path)):
+            raise InputError(f"{path} {objection}, so estimates cannot be added to it; choose another name")
+        repair(path, self.mend)
+        with closing(AppendedFile(path)) as appended:
+            if not first_bytes(path):
+                appended.write(self.header)
+                appended.flush()
+            yield _LineWriter(self.line, appended, b"")
+
+
+@dataclass
+class _LineWriter:
+    """The header waits for the first estimate, so that a run that fails at once leaves no file."""
+
+    line: Callable[[Estimate], bytes]
+    file: IO[bytes] | AppendedFile
+    header: bytes
+
+    def write(self, estimate: Estimate) -> None:
+        self.file.write(self.header + self.line(estimate))
+        self.header = b""
+
+    def flush(self) -> None:
+        self.file.flush()
