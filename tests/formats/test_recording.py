@@ -313,7 +313,7 @@ def test_a_huge_integer_is_one_bad_row(read, field, digits):
     ("content", "limit"),
     [
         ("title\n" * 100 + CLEAN, "first 100 lines"),
-        ("a," * 2000 + HEADER + "1," * 2000 + ROWS[0], "limit is 2,000 columns"),
+        ("time," + "a," * 2000 + "bearing\n" + "1," * 2001 + "2\n", "limit is 2,000 columns"),
         ('[{"time": ' + "9" * 5000 + "}]", "limit of 4,300 digits"),
     ],
     ids=["titles", "columns", "digits"],

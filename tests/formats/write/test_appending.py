@@ -14,7 +14,7 @@ from tracker.formats.estimates import read_estimates
 from tracker.formats.write import open_output, open_writer
 from tracker.messages import encode
 
-ESTIMATES = [estimate(float(time), track='a,"\n,1\n', lat=50.0, lon=float(time)) for time in range(4)]
+ESTIMATES = [estimate(float(time), track='a,"\n,1\nb', lat=50.0, lon=float(time)) for time in range(4)]
 
 
 @pytest.fixture(autouse=True)
