@@ -73,7 +73,7 @@ def _mend(tail: bytes) -> bytes:
     *lines, last = tail.split(b"\n")
     if _ends_row(last):
         return tail.removesuffix(b"\r") + b"\r\n"
-    whole = max((count for count, line in enumerate(lines, 1) if _ends_row(line)), default=len(lines))
+    whole = max((count for count, line in enumerate(lines, 1) if _ends_row(line)), default=0)
     in_name = whole < len(lines) and lines[whole].startswith(b'"')
     return b"".join(line + b"\n" for line in (lines[:whole] if in_name else lines))
 
