@@ -20,7 +20,7 @@ from numpy.typing import ArrayLike
 from sim.targets import DriftingTarget, PatrollingTarget, Target
 from tracker.config import Config, config_from_tables, load_config, shipped_configs
 from tracker.errors import InputError
-from tracker.formats.truth import TruthPoint, TruthTrack, truth_tracks
+from tracker.formats.read.truth import TruthPoint, TruthTrack, truth_tracks
 from tracker.messages import Bearing
 
 ARRIVALS = ("paper", "poisson", "regular", "bursts", "surges")

@@ -6,7 +6,7 @@ import msgspec
 import numpy as np
 
 from tracker.errors import InputError
-from tracker.formats.truth import TruthTrack, truth_for
+from tracker.formats.read.truth import TruthTrack, truth_for
 from tracker.messages import Estimate
 
 Miss = tuple[float, bool] | None

@@ -18,8 +18,8 @@ from tracker.config import Config, load_config, shipped_configs
 from tracker.config.tracking import Sensor
 from tracker.errors import InputError
 from tracker.filters.model import Array
-from tracker.formats.recording import read_recording
-from tracker.formats.truth import TruthTrack, read_truth
+from tracker.formats.read.recording import read_recording
+from tracker.formats.read.truth import TruthTrack, read_truth
 from tracker.messages import Bearing, Origin
 from tracker.models.ellipse import is_inside
 from tracker.models.frames import look_from

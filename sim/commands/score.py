@@ -27,8 +27,8 @@ def score(estimates: str, truth: str, as_json: bool, config: str | None, out: st
     if there are several.
     """
     from sim.scoring import score_estimates
-    from tracker.formats.estimates import iter_finals
-    from tracker.formats.truth import read_truth
+    from tracker.formats.read.estimates import iter_finals
+    from tracker.formats.read.truth import read_truth
     from tracker.formats.write import check_output, open_output
 
     if estimates == truth == "-":

@@ -28,7 +28,7 @@ from tracker.formats.write.spreadsheet import CSV, as_text, csv_line
 from tracker.messages import Bearing, check_bearing, encode
 
 if TYPE_CHECKING:
-    from tracker.formats.truth import TruthPoint
+    from tracker.formats.read.truth import TruthPoint
 
 log = logging.getLogger(__name__)
 
@@ -166,7 +166,7 @@ def _bearings_of_file(
     path: str, stations: tuple[str, ...], config: Config, plan: dict[str, Any]
 ) -> list[Bearing]:
     from sim.scenarios import bearings_of
-    from tracker.formats.truth import read_truth
+    from tracker.formats.read.truth import read_truth
 
     try:
         sensors = [(float(first), float(second)) for first, second in (text.split(",") for text in stations)]

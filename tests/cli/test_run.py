@@ -13,7 +13,7 @@ from sim.benchmarks.daemon_process import TrackerProcess, wait_for
 from tests.service.rig import bearings, config_file, keys, send
 from tracker.cli.main import main
 from tracker.config import Config, load_config
-from tracker.formats.estimates import read_estimates
+from tracker.formats.read.estimates import read_estimates
 from tracker.messages import encode
 from tracker.service.journal_replay import replay_journal
 

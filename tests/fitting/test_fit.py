@@ -10,7 +10,7 @@ from sim.targets import DriftingTarget
 from tracker import config_from_tables
 from tracker.cli.main import main
 from tracker.fitting.candidate import Candidate, stated_tables
-from tracker.formats.truth import TruthPoint, truth_tracks
+from tracker.formats.read.truth import TruthPoint, truth_tracks
 from tracker.messages import encode
 
 

@@ -18,7 +18,7 @@ from sim.scenarios import (
 from sim.targets import DriftingTarget
 from tracker.config import load_config
 from tracker.errors import InputError
-from tracker.formats.truth import TruthPoint, truth_tracks
+from tracker.formats.read.truth import TruthPoint, truth_tracks
 from tracker.messages import check_bearing
 
 

@@ -8,7 +8,7 @@ from sim.commands.score import score
 from sim.scoring import score_estimates
 from tests.formats.samples import estimate
 from tracker.errors import InputError
-from tracker.formats.truth import TruthPoint, read_truth, truth_tracks
+from tracker.formats.read.truth import TruthPoint, read_truth, truth_tracks
 from tracker.messages import Origin
 
 UNIT = [[1.0, 0.0, 0.0, 0.0], [0.0, 1.0, 0.0, 0.0], [0.0, 0.0, 1.0, 0.0], [0.0, 0.0, 0.0, 1.0]]

@@ -5,8 +5,8 @@ from click.testing import CliRunner
 from sim.scenarios import SCENARIOS, paper
 from tracker.cli.main import main
 from tracker.config import load_config
-from tracker.formats.recording import read_recording
-from tracker.formats.truth import read_truth
+from tracker.formats.read.recording import read_recording
+from tracker.formats.read.truth import read_truth
 from tracker.messages import parse_bearing
 
 

@@ -5,8 +5,8 @@ import numpy as np
 from sim.scenarios import bearings_of
 from sim.scoring import score_estimates
 from tracker import load_config, track_bearings
-from tracker.formats.recording import read_recording
-from tracker.formats.truth import read_truth
+from tracker.formats.read.recording import read_recording
+from tracker.formats.read.truth import read_truth
 from tracker.tracking.hindsight import smooth_bearings
 
 

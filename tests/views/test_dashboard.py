@@ -16,7 +16,7 @@ from tests.views.scripted import ScriptedDaemon, estimate
 from tracker.config import Config
 from tracker.config.http import TOKEN_VARIABLE, Http
 from tracker.errors import ConfigError
-from tracker.formats.truth import TruthTrack
+from tracker.formats.read.truth import TruthTrack
 from tracker.messages import encode
 from tracker.views import stream
 from tracker.views.dashboard import dashboard

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from tests.views.scripted import estimate
 from tracker.cli.main import main
-from tracker.formats.truth import TruthTrack
+from tracker.formats.read.truth import TruthTrack
 from tracker.messages import Ellipse, Origin, encode
 from tracker.views.report import report_figure
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from tracker.cli.options import tracking_options
+from tracker.cli.options import strict_option, tracking_options
 from tracker.cli.progress import progress
 from tracker.cli.replay import open_recording
 from tracker.config import Config
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-_FEWEST_BEARINGS = 10
+_FEWEST_BEARINGS = 10  # The search has about five settings to learn.
 
 
 @click.command()
@@ -36,7 +36,7 @@ _FEWEST_BEARINGS = 10
     help="Use the first part of each track, this many in all.",
 )  # fmt: skip
 @click.option("--likeliest", is_flag=True, help="Do not widen errors that persist and have heavy tails.")
-@click.option("--strict", is_flag=True, help="Fail on the first unusable row instead of skipping it.")
+@strict_option
 @tracking_options
 def fit(
     files: tuple[str, ...],
@@ -126,7 +126,6 @@ def _streams(files: tuple[str, ...], config: Config, strict: bool, most: int) ->
 
 
 def _notes(found: Fit, count: int) -> list[str]:
-
     candidate = found.candidate
     notes = [f"Fitted to {count:,} bearings. Log likelihood {found.log_likelihood:.1f}."]
     if "decay_s" in candidate.free:

@@ -13,8 +13,8 @@ from tracker.cli.pacing import Pace
 from tracker.cli.progress import counted, progress
 from tracker.config import Config
 from tracker.errors import InputError
-from tracker.formats.recording import Recording
-from tracker.formats.truth import read_truth, truth_for
+from tracker.formats.read.recording import Recording
+from tracker.formats.read.truth import read_truth, truth_for
 from tracker.messages import Estimate
 from tracker.service.daemon import Daemon
 

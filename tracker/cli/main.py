@@ -20,6 +20,8 @@ def _targets() -> dict[str, str]:
 
 
 class _Commands(click.Group):
+    """Loads a command when it is asked for, and turns our errors into a message and an exit status."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return sorted(_targets())
 

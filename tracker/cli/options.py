@@ -7,7 +7,18 @@ from typing import Any
 import click
 from msgspec.structs import replace
 
-from tracker.config import load_config
+from tracker.config import Config, load_config
+
+estimates_option = click.option(
+    "--out", metavar="FILE", help="A .jsonl, .csv or .geojson file.  [default: standard output]"
+)
+strict_option = click.option("--strict", is_flag=True, help="Fail on the first unusable row; do not skip it.")
+
+
+def with_filter(config: Config, **keys: Any) -> Config:
+    """The config with these keys of `[filter]` changed, but for those that are None."""
+    given = {key: value for key, value in keys.items() if value is not None}
+    return replace(config, filter=replace(config.filter, **given))
 
 
 def tracking_options(command: Callable[..., Any]) -> Callable[..., Any]:
@@ -23,8 +34,6 @@ def tracking_options(command: Callable[..., Any]) -> Callable[..., Any]:
     @click.option("--threads", type=click.IntRange(1, 256), metavar="N", help="Never changes a result.")
     @functools.wraps(command)
     def with_config(config: str | None, engine: str | None, seed: int | None, **others: Any) -> Any:
-        loaded = load_config(config)
-        given = {key: value for key, value in (("engine", engine), ("seed", seed)) if value is not None}
-        return command(config=replace(loaded, filter=replace(loaded.filter, **given)), **others)
+        return command(config=with_filter(load_config(config), engine=engine, seed=seed), **others)
 
     return with_config

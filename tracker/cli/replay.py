@@ -1,26 +1,22 @@
 """`tracker replay`."""
 
-from __future__ import annotations
-
 import logging
 import os
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import click
-from msgspec.structs import replace
 
-from tracker.cli.options import tracking_options
+from tracker.cli.options import estimates_option, strict_option, tracking_options, with_filter
 from tracker.cli.pacing import AboveZero, Pace, max_wait_option
 from tracker.cli.progress import counted, progress
 from tracker.config import Config
 from tracker.errors import InputError
+from tracker.formats.read.recording import Recording, read_recording
+from tracker.formats.read.skipped import Skipped
+from tracker.formats.write import check_output, open_writer, output_format
 from tracker.messages import Estimate
-
-if TYPE_CHECKING:
-    from tracker.formats.recording import Recording
 
 log = logging.getLogger(__name__)
 
@@ -45,14 +41,14 @@ _ADVICE = {
 
 @click.command()
 @click.argument("file")
-@click.option("--out", metavar="FILE", help="A .jsonl, .csv or .geojson file.  [default: standard output]")
+@estimates_option
 @click.option("--particles", type=click.IntRange(1, 2**24), metavar="N", help="Proposals for each time.")
 @click.option("--rate", type=AboveZero(1e12), metavar="R", help="Proposals for each second of stream time.")
 @click.option("--speed", type=AboveZero(), metavar="X", help="Track it live, at X times real time.")
 @max_wait_option
 @click.option("--http", metavar="HOST:PORT", help="Show it on the dashboard, at --speed 1 unless told.")
 @click.option("--truth", metavar="FILE", help="Draw this truth on the dashboard.")
-@click.option("--strict", is_flag=True, help="Fail on the first unusable row instead of skipping it.")
+@strict_option
 @tracking_options
 def replay(
     file: str,
@@ -73,8 +69,6 @@ def replay(
     folder. Prints the final estimate for each track and time. Unless it is paced, the same input and
     settings give the same bytes.
     """
-    from tracker.formats.write import check_output, open_writer, output_format
-
     live = speed is not None or http is not None
     if rate is not None and (particles is not None or live):
         raise click.UsageError(
@@ -92,7 +86,9 @@ def replay(
         if not live and all(given[key] is None for key in ("config", "engine", "seed", "particles", "rate")):
             return _repeat_journal(file, out, threads)
         if given["config"] is None:
-            config = _journalled_config(file, given["engine"], given["seed"])
+            from tracker.service.journal_replay import journal_config
+
+            config = with_filter(journal_config(_journal(file)), engine=given["engine"], seed=given["seed"])
     recording = open_recording(file, config, strict=strict)
     flags = _FlagWatch()
     with open_writer(out) as writer:
@@ -107,10 +103,9 @@ def replay(
             from tracker.cli.live_replay import replay_live
 
             if particles is not None:
-                sized = replace(
-                    config.filter, particles=particles, max_particles=max(particles, 16), precision=0
+                config = with_filter(
+                    config, particles=particles, max_particles=max(particles, 16), precision=0
                 )
-                config = replace(config, filter=sized)
             pace = Pace(speed or 1.0, max_wait)
             replay_live(
                 recording, config, pace, keep, http=http, truth=truth, threads=threads, to_stdout=not out
@@ -126,9 +121,6 @@ def replay(
 
 def open_recording(file: str, config: Config, *, strict: bool) -> Recording:
     """The bearings of a recording, or of a journal folder."""
-    from tracker.formats.recording import Recording, read_recording
-    from tracker.formats.skipped import Skipped
-
     if not os.path.isdir(file):
         return read_recording(file, config, strict=strict)
     from tracker.service.journal_replay import journal_bearings
@@ -170,16 +162,7 @@ def _journal(folder: str) -> Path:
     return Path(folder)
 
 
-def _journalled_config(folder: str, engine: str | None, seed: int | None) -> Config:
-    from tracker.service.journal_replay import journal_config
-
-    config = journal_config(_journal(folder))
-    given = {key: value for key, value in (("engine", engine), ("seed", seed)) if value is not None}
-    return replace(config, filter=replace(config.filter, **given))
-
-
 def _repeat_journal(folder: str, out: str | None, threads: int | None) -> None:
-    from tracker.formats.write import open_writer
     from tracker.service.journal_replay import replay_journal
 
     journal = _journal(folder)

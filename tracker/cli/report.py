@@ -10,7 +10,7 @@ from tracker.messages import Estimate
 
 log = logging.getLogger(__name__)
 
-_NAMES_SHOWN = 10
+_NAMES_SHOWN = 10  # As many as fit a line.
 
 
 @click.command()
@@ -22,8 +22,8 @@ _NAMES_SHOWN = 10
 @click.option("--track", metavar="NAME", help="[default: the track with the most estimates]")
 def report(estimates: str, out: Path, truth: str | None, track: str | None) -> None:
     """Draw a file of ESTIMATES (- is standard input) as one figure."""
-    from tracker.formats.estimates import read_estimates
-    from tracker.formats.truth import read_truth, truth_for
+    from tracker.formats.read.estimates import read_estimates
+    from tracker.formats.read.truth import read_truth, truth_for
     from tracker.formats.write import check_output, open_output
     from tracker.views.report import FORMATS, render_report
 
@@ -53,8 +53,6 @@ def report(estimates: str, out: Path, truth: str | None, track: str | None) -> N
 
 
 def _choose(tracks: dict[str, list[Estimate]], wanted: str | None, place: str) -> str:
-    if not tracks:
-        raise InputError(f"{place}: no final estimates")
     names = sorted(tracks, key=lambda name: (-len(tracks[name]), name))
     listed = ", ".join(map(repr, names[:_NAMES_SHOWN])) + (", ..." if len(names) > _NAMES_SHOWN else "")
     if wanted is None and len(names) > 1:

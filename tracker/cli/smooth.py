@@ -2,17 +2,18 @@
 
 import click
 
-from tracker.cli.options import tracking_options
+from tracker.cli.options import estimates_option, strict_option, tracking_options
 from tracker.cli.progress import progress
 from tracker.cli.replay import open_recording
 from tracker.config import Config
+from tracker.formats.write import check_output, open_writer, output_format
 
 
 @click.command()
 @click.argument("file")
-@click.option("--out", metavar="FILE", help="A .jsonl, .csv or .geojson file.  [default: standard output]")
+@estimates_option
 @click.option("--particles", type=click.IntRange(16, 2**24), metavar="N", help="Proposals for each time.")
-@click.option("--strict", is_flag=True, help="Fail on the first unusable row instead of skipping it.")
+@strict_option
 @tracking_options
 def smooth(
     file: str, out: str | None, particles: int | None, strict: bool, config: Config, threads: int | None
@@ -21,7 +22,6 @@ def smooth(
 
     Like `replay`, but each estimate also uses the bearings that came after it.
     """
-    from tracker.formats.write import check_output, open_writer, output_format
     from tracker.tracking.hindsight import smooth_bearings
     from tracker.tracking.warmup import announce_compiling
 

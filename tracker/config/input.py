@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 from zoneinfo import ZoneInfo
 
 from msgspec import Meta
+from msgspec.structs import asdict
 
 from tracker.config.section import Section
 
@@ -26,6 +27,14 @@ class Columns(Section, frozen=True):
     heading_deg: Column | None = None
     track: Column | None = None
     seq: Column | None = None
+
+    def stated(self) -> dict[str, list[str | int]]:
+        """The columns of each field that has a setting. A field that is left out has none."""
+        given = {field: names for field, names in asdict(self).items() if names is not None}
+        return {
+            field: [name for name in (names if isinstance(names, list) else [names]) if name != ""]
+            for field, names in given.items()
+        }
 
 
 class Input(Section, frozen=True):

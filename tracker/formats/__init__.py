@@ -1,1 +1,1 @@
-"""Recordings in; JSON Lines, CSV, GeoJSON, NMEA and Cursor-on-Target out."""
+"""Files in (`read`) and out (`write`), and the messages of chart plotters and TAK."""

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from tracker.formats.truth import TruthTrack
+from tracker.formats.read.truth import TruthTrack
 from tracker.formats.write.places import utc_text
 from tracker.messages import Estimate
 from tracker.views import palette, series

@@ -12,7 +12,7 @@ from matplotlib.patches import Polygon
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
-from tracker.formats.truth import TruthTrack
+from tracker.formats.read.truth import TruthTrack
 from tracker.messages import Estimate, Sighting
 from tracker.models.frames import project, unproject
 from tracker.views import palette

@@ -10,7 +10,7 @@ import pytest
 from sim.benchmarks.daemon_process import wait_for
 from tests.formats.samples import estimate
 from tracker.errors import InputError
-from tracker.formats.estimates import read_estimates
+from tracker.formats.read.estimates import read_estimates
 from tracker.formats.write import open_output, open_writer
 from tracker.messages import encode
 

@@ -10,7 +10,7 @@ from shapely.geometry import Point, shape
 
 from tests.formats.samples import estimate
 from tracker.errors import InputError
-from tracker.formats.estimates import read_estimates
+from tracker.formats.read.estimates import read_estimates
 from tracker.formats.write import open_writer
 from tracker.messages import encode
 from tracker.models.ellipse import ellipse_of, is_inside

@@ -18,7 +18,7 @@ Mend = Callable[[bytes], bytes]
 
 _GZIP_START = b"\x1f\x8b\x08"
 _GZIP_WINDOW = 16 + zlib.MAX_WBITS
-_BLOCK_BYTES = 2**16
+_BLOCK_BYTES = 2**16  # Unpacks to 64 MiB at worst.
 _TAIL_BYTES = 2**12  # More than the lines of one CSV row: only its names, of 256 characters, hold breaks.
 
 

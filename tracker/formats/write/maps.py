@@ -27,7 +27,7 @@ MAX_ELLIPSES = 2000  # For each track. More would hide each other, and make a ma
 
 # A daemon rests this many times as long as the last drawing took, so drawing takes about 5% of a core.
 _REST_FACTOR = 20
-_LEAST_REST_S = 1.0
+_LEAST_REST_S = 1.0  # No viewer reloads a file faster.
 
 
 class Fix(msgspec.Struct, frozen=True, gc=False):

@@ -7,7 +7,7 @@ from tracker.errors import BearingError, InputError
 
 log = logging.getLogger(__name__)
 
-_LINES_SHOWN = 5
+_LINES_SHOWN = 5  # Enough to see a pattern, and few enough for one line.
 
 
 class Skipped:

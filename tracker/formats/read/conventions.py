@@ -4,22 +4,25 @@ import math
 from typing import Any
 
 from tracker.config.input import Input
-from tracker.formats.columns import Layout
+from tracker.formats.read.columns import ColumnMap
 
 _DEGREES_IN = {"degrees": 1.0, "radians": 180 / math.pi, "mils": 360 / 6400, "grads": 0.9}
 _ZERO_DEG = {"north": 0.0, "east": 90.0, "south": 180.0, "west": 270.0}
 
 
 class Conventions:
-    """`unit` is the bearing's, if known. Other angles share it unless their column states its own."""
+    """A recording's angle unit, zero and direction.
 
-    def __init__(self, settings: Input, layout: Layout) -> None:
-        self.unit = settings.angle_unit or layout.unit("bearing_deg")
+    `unit` is the bearing's, if known. Other angles share it unless their column states its own.
+    """
+
+    def __init__(self, settings: Input, column_map: ColumnMap) -> None:
+        self.unit = settings.angle_unit or column_map.unit("bearing_deg")
         usual = self.unit or "degrees"
         self._scales = {
             "bearing_deg": _DEGREES_IN[usual],
-            "sigma_deg": _DEGREES_IN[layout.unit("sigma_deg") or usual],
-            "heading_deg": _DEGREES_IN[layout.unit("heading_deg") or usual],
+            "sigma_deg": _DEGREES_IN[column_map.unit("sigma_deg") or usual],
+            "heading_deg": _DEGREES_IN[column_map.unit("heading_deg") or usual],
         }
         self._sense = 1.0 if settings.direction == "clockwise" else -1.0
         self._zero_deg = _ZERO_DEG[settings.zero]

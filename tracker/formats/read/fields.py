@@ -8,13 +8,13 @@ from typing import Any
 
 from tracker.config.input import Input
 from tracker.errors import BearingError, InputError
-from tracker.formats.cells import Numbers, is_missing, name_from
-from tracker.formats.columns import Layout, Schema, Stated
-from tracker.formats.json_records import is_json
-from tracker.formats.skipped import Skipped
-from tracker.formats.source import Source, legacy_text
-from tracker.formats.table import Table, column_key, delimited_table, json_table
-from tracker.formats.times import Times
+from tracker.formats.read.cells import Numbers, is_missing, name_from
+from tracker.formats.read.columns import ColumnMap, Schema
+from tracker.formats.read.input_file import InputFile, legacy_text
+from tracker.formats.read.readers import open_table
+from tracker.formats.read.skipped import Skipped
+from tracker.formats.read.table import column_key
+from tracker.formats.read.times import Times
 from tracker.formats.write.spreadsheet import from_text
 
 log = logging.getLogger(__name__)
@@ -26,36 +26,26 @@ _MAY_BE_LEFT_OFF = ("sigma_deg", "seq")
 _TOTALS = re.compile(r"\s*(grand |sub)?(totals?|sum|average|mean):?\s*", re.IGNORECASE)
 
 
-def open_table(source: Source, schema: Schema, stated: Stated) -> Table:
-    if is_json(source):
-        return json_table(source)
-    chosen = [name for names in stated.values() for name in (names if isinstance(names, list) else [names])]
-    by_number = all(isinstance(name, int) or not name for name in chosen)
-    if stated and by_number and set(schema.required) <= set(stated):
-        return delimited_table(source, None)
-    return delimited_table(source, lambda cells: schema.header_score(cells, stated))
-
-
 class Fields:
     """Iterating gives each usable row's line number and its values by field. An empty cell is None."""
 
-    def __init__(self, table: Table, layout: Layout, settings: Input, skipped: Skipped) -> None:
-        self._table = table
-        self._layout = layout
+    def __init__(self, file: InputFile, schema: Schema, settings: Input, skipped: Skipped) -> None:
+        self.table = table = open_table(file, schema.request(settings))
+        self.column_map = column_map = ColumnMap(table, schema, settings.columns.stated(), skipped)
         self._skipped = skipped
         self._numbers = Numbers(settings.decimal, table.delimiter)
-        dated = "date" in column_key(layout.column_name("time"))
-        self._times = Times(table.file_name, settings, self._numbers, layout.unit("time"), dated)
-        self._time = layout.fields["time"]
-        single = {field: columns[0] for field, columns in layout.fields.items() if field != "time"}
+        dated = "date" in column_key(column_map.column_name("time"))
+        self._times = Times(table.file_name, settings, self._numbers, column_map.unit("time"), dated)
+        self._time = column_map.fields["time"]
+        single = {field: columns[0] for field, columns in column_map.fields.items() if field != "time"}
         self._texts = {field: column for field, column in single.items() if field in _NAMES + _TEXTS}
-        in_mils = "mils" in (settings.angle_unit, layout.unit("bearing_deg"))
+        in_mils = "mils" in (settings.angle_unit, column_map.unit("bearing_deg"))
         small = ("lat", "lon") if in_mils else ("lat", "lon", *_ANGLES)
         self._numeric = [
             (field, at, field in small) for field, at in single.items() if field not in self._texts
         ]
         self._least_cells = 1 + max(
-            max(columns) for field, columns in layout.fields.items() if field not in _MAY_BE_LEFT_OFF
+            max(columns) for field, columns in column_map.fields.items() if field not in _MAY_BE_LEFT_OFF
         )
         self._guessed_encoding = False
 
@@ -83,7 +73,7 @@ class Fields:
             except BearingError as error:
                 self._skipped.add(line, error)
             except InputError as error:
-                raise InputError(f"{self._table.file_name}, line {line}: {error}") from None
+                raise InputError(f"{self.table.file_name}, line {line}: {error}") from None
             else:
                 yield line, values
 
@@ -102,9 +92,9 @@ class Fields:
             raise BearingError("totals", f"a row of totals ({label!r}), not data")
 
     def _rows(self) -> Iterator[tuple[int, list[Any] | BearingError]]:
-        width = len(self._table.names)
-        for line, cells in self._table.rows():
-            if line == self._layout.units_line:
+        width = len(self.table.names)
+        for line, cells in self.table.rows():
+            if line == self.column_map.units_line:
                 continue
             if isinstance(cells, BearingError) or len(cells) == width:
                 yield line, cells
@@ -122,12 +112,12 @@ class Fields:
             values[field] = int(cell) if whole else self._numbers.read(field, cell, small=small)
         for field, column in self._texts.items():
             cell = cells[column]
-            values[field] = name_from(field, from_text(cell) if cell and self._table.delimiter else cell)
+            values[field] = name_from(field, from_text(cell) if cell and self.table.delimiter else cell)
             if not self._guessed_encoding and isinstance(cell, str) and legacy_text(cell) != cell:
                 self._guessed_encoding = True
                 log.warning(
                     "%s, line %d: the %s is not UTF-8 and was read as Windows-1252, %.60r; if that is wrong, "
                     'name the code page under [input] in the config, as in encoding = "cp1251"',
-                    *(self._table.file_name, line, field, values[field]),
+                    *(self.table.file_name, line, field, values[field]),
                 )
         return values

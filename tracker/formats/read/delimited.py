@@ -1,79 +1,28 @@
-"""Delimited text and JSON records as one kind of table: column names, and rows of cells."""
+"""CSV, TSV and the like, with the delimiter and the header worked out from the text."""
 
 import csv
 import itertools
 import re
-import unicodedata
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import lru_cache
-from typing import Any
+from collections.abc import Iterator
 
 from tracker.errors import BearingError, InputError
-from tracker.formats.json_records import json_records
-from tracker.formats.source import Line, Source, legacy_text
+from tracker.formats.read.input_file import InputFile, Line, legacy_text
+from tracker.formats.read.table import MAX_COLUMNS, MAX_TITLE_LINES, Request, Row, Table
 
-MAX_COLUMNS = 2000
-MAX_TITLE_LINES = 100
-MAX_LINES_IN_A_ROW = 50
+MAX_LINES_IN_A_ROW = 50  # Enough for a long note, and each stray quote costs a search this far ahead.
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _NUMBER = re.compile(r"\s*[-+]?[\d.,]*\d\s*")
 
-Row = tuple[int, list[Any] | BearingError]
 
-
-@dataclass(frozen=True)
-class Table:
-    """`rows()` starts again at each call. A row may have fewer cells than there are names, never more."""
-
-    file_name: str
-    names: list[str]
-    rows: Callable[[], Iterator[Row]]
-    delimiter: str | None = None
-    headless: bool = False
-    """No header was found, and the search stopped at its limit."""
-
-
-@lru_cache(maxsize=4096)
-def column_key(name: str) -> str:
-    """What is left of a column's name without its case, spacing and punctuation."""
-    plain = unicodedata.normalize("NFKC", legacy_text(name)).casefold()
-    return "".join(filter(str.isalnum, plain)) or plain.strip()
-
-
-def json_table(source: Source) -> Table:
-    """The columns are the keys of all the records. A nested key is named `outer.inner`."""
-    names: dict[str, str] = {}
-    for _, record in json_records(source):
-        if isinstance(record, dict):
-            for name, _ in _flattened(record):
-                if len(names) < MAX_COLUMNS:
-                    names.setdefault(column_key(name), name)
-
-    def rows() -> Iterator[Row]:
-        for line, record in json_records(source):
-            if isinstance(record, BearingError):
-                yield line, record
-            else:
-                values = {column_key(name): value for name, value in _flattened(record)}
-                yield line, [values.get(key) for key in names]
-
-    return Table(source.name, list(names.values()), rows)
-
-
-def delimited_table(source: Source, header_score: Callable[[Sequence[str]], int] | None) -> Table:
-    """Find the delimiter and the header: the line and the split that `header_score` rates highest.
-
-    Without `header_score` the file needs no header, and the columns are named by number.
-    """
-    top = list(itertools.islice(source.lines(), MAX_TITLE_LINES))
+def delimited_table(file: InputFile, request: Request) -> Table:
+    """Find the delimiter and the header: the line and the split that look most like one."""
+    header_score = request.header_score
+    top = list(itertools.islice(file.lines(), MAX_TITLE_LINES))
     readable = [(number, line) for number, line in top if isinstance(line, str)]
     if not readable:
-        raise InputError(
-            f"{source.name}, line {top[0][0]}: {top[0][1]}" if top else f"{source.name} is empty"
-        )
+        raise InputError(f"{file.name}, line {top[0][0]}: {top[0][1]}" if top else f"{file.name} is empty")
     headless = False
     if header_score is None:
         delimiter, width = _commonest_split([line for _, line in readable])
@@ -93,17 +42,7 @@ def delimited_table(source: Source, header_score: Callable[[Sequence[str]], int]
             header_line, (delimiter, _) = readable[0][0], _commonest_split([line for _, line in readable])
             names = _split(readable[0][1], delimiter)
         names = [legacy_text(name).strip() for name in names]
-    return Table(
-        source.name, names, lambda: _rows(source, header_line, delimiter, names), delimiter, headless
-    )
-
-
-def _flattened(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for name, value in record.items():
-        if isinstance(value, dict) and value:
-            yield from _flattened(value, f"{prefix}{name}.")
-        else:
-            yield prefix + name, value
+    return Table(file.name, names, lambda: _rows(file, header_line, delimiter, names), delimiter, headless)
 
 
 def _commonest_split(lines: list[str]) -> tuple[str, int]:
@@ -125,8 +64,8 @@ def _split(line: str, delimiter: str) -> list[str]:
     return line.split() if delimiter == " " else line.split(delimiter)
 
 
-def _rows(source: Source, header_line: int, delimiter: str, names: list[str]) -> Iterator[Row]:
-    lines = itertools.dropwhile(lambda line: line[0] <= header_line, source.lines())
+def _rows(file: InputFile, header_line: int, delimiter: str, names: list[str]) -> Iterator[Row]:
+    lines = itertools.dropwhile(lambda line: line[0] <= header_line, file.lines())
     ahead: deque[Line] = deque()
     width = len(names)
     while (item := ahead.popleft() if ahead else next(lines, None)) is not None:

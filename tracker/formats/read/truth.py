@@ -10,12 +10,12 @@ import numpy as np
 from geographiclib.geodesic import Geodesic
 from numpy.typing import ArrayLike, NDArray
 
-from tracker.config.input import Input
+from tracker.config.input import Columns, Input
 from tracker.errors import BearingError, InputError
-from tracker.formats.columns import POSITIONS, Layout
-from tracker.formats.fields import Fields, open_table
-from tracker.formats.skipped import Skipped
-from tracker.formats.source import open_source
+from tracker.formats.read.columns import POSITIONS
+from tracker.formats.read.fields import Fields
+from tracker.formats.read.input_file import open_input
+from tracker.formats.read.skipped import Skipped
 from tracker.messages import MAX_COORDINATE_M, MAX_TIME_S, Estimate, Origin
 from tracker.models.ellipse import is_inside
 
@@ -94,15 +94,15 @@ def read_truth(path: str | os.PathLike[str], settings: Input | None = None) -> d
 
     The file may be in any layout that a recording may. Of `settings`, the column map is not used.
     """
-    settings = settings or Input()
-    with open_source(path, settings.encoding) as source:
-        table = open_table(source, POSITIONS, {})
-        skipped = Skipped(source.name)
-        layout = Layout(table, POSITIONS, {}, skipped)
-        pair = ("lat", "lon") if "lat" in layout.fields else ("x", "y")
-        if not all(field in layout.fields for field in pair):
-            raise InputError(f"{source.name}: truth needs x and y, or lat and lon, not {layout.listed()}")
-        tracks = truth_tracks(_points(Fields(table, layout, settings, skipped), pair, skipped))
+    settings = msgspec.structs.replace(settings or Input(), columns=Columns(), format="auto")
+    with open_input(path, settings.encoding) as file:
+        skipped = Skipped(file.name)
+        fields = Fields(file, POSITIONS, settings, skipped)
+        found = fields.column_map
+        pair = ("lat", "lon") if "lat" in found.fields else ("x", "y")
+        if not all(field in found.fields for field in pair):
+            raise InputError(f"{file.name}: truth needs x and y, or lat and lon, not {found.listed()}")
+        tracks = truth_tracks(_points(fields, pair, skipped))
     if not tracks:
         raise skipped.nothing_left("positions")
     skipped.report()

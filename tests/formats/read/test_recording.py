@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 from tracker.config import config_from_tables, load_config
 from tracker.errors import BearingError, ConfigError, InputError
-from tracker.formats import source
-from tracker.formats.recording import read_recording
+from tracker.formats.read import input_file
+from tracker.formats.read.recording import read_recording
 from tracker.messages import Bearing, bearing_from_fields, check_bearing, parse_bearing
 
 HEADER = "time,sensor,sensor_x,sensor_y,bearing_deg\n"
@@ -85,7 +85,7 @@ def test_an_ordinary_file_gives_the_clean_result(read, name):
         ("9,A,0", "cut_short"),
         ("Total,,1,2,380\n", "totals"),
         (ROWS[0], "duplicate"),
-        pytest.param("x" * 3 * source.MAX_LINE_CHARS + "\n", "too_large", id="long line"),
+        pytest.param("x" * 3 * input_file.MAX_LINE_CHARS + "\n", "too_large", id="long line"),
     ],
 )
 def test_a_bad_row_is_skipped_and_counted_or_fails_when_strict(read, row, cause):
@@ -266,13 +266,13 @@ def test_a_gzip_bomb_is_refused_and_a_cut_file_keeps_its_start(read):
 
 @pytest.mark.parametrize("line", [b"\n", b"\r", b" \n", b",\n", b"#\n", b"x\n"])
 def test_a_gzip_of_empty_lines_is_refused_before_any_is_read(read, monkeypatch, line):
-    monkeypatch.delattr(source.Source, "lines")
+    monkeypatch.delattr(input_file.InputFile, "lines")
     with pytest.raises(InputError, match="over 100,000 lines, the limit"):
         read(gzip.compress(CLEAN.encode() + line * 2**20))
 
 
 def test_ditto_marks_swallow_no_row():
-    assert len(read_recording(Path(__file__).parents[1] / "cases" / "ditto.csv", strict=True)) == 100
+    assert len(read_recording(Path(__file__).parents[2] / "cases" / "ditto.csv", strict=True)) == 100
 
 
 def test_a_ditto_mark_is_no_name(read):

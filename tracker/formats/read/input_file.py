@@ -14,10 +14,10 @@ from typing import IO
 
 from tracker.errors import BearingError, InputError
 
-MAX_LINE_CHARS = 2**20
-MAX_DOCUMENT_CHARS = 2**25
-MAX_PIPED_BYTES = 2**32
-MAX_EXPANSION = 250
+MAX_LINE_CHARS = 2**20  # A KrakenSDR line, the longest known, has about 2,300.
+MAX_DOCUMENT_CHARS = 2**25  # One JSON document is parsed whole, in memory.
+MAX_PIPED_BYTES = 2**32  # A pipe is kept on the disk, which an endless one would fill.
+MAX_EXPANSION = 250  # Recordings shrink 3 to 30 times in gzip; endless repeats shrink 1,000 times.
 # Rows that differ take over a byte each in gzip. A small file may hold this many lines of any kind.
 MAX_LINES_PER_PACKED_BYTE, MAX_LINES_OF_ANY_GZIP = 1, 100_000
 
@@ -41,8 +41,8 @@ _NOT_TEXT = {
 Line = tuple[int, str | BearingError]
 
 
-class Source:
-    """Can be read more than once, because what a date or a comma means may depend on a later row.
+class InputFile:
+    """A file that can be read again, because what a date or a comma means may depend on a later row.
 
     Bytes that are not valid in the encoding come through as lone surrogates; see `legacy_text`.
     """
@@ -125,7 +125,7 @@ class Source:
 
 
 @contextmanager
-def open_source(path: str | os.PathLike[str], encoding: str | None = None) -> Iterator[Source]:
+def open_input(path: str | os.PathLike[str], encoding: str | None = None) -> Iterator[InputFile]:
     """Open a file, or standard input for "-". A pipe is first copied to a temporary file."""
     piped = os.fspath(path) == "-"
     name = "standard input" if piped else os.fspath(path)
@@ -137,7 +137,7 @@ def open_source(path: str | os.PathLike[str], encoding: str | None = None) -> It
         if piped or not stat.S_ISREG(os.fstat(file.fileno()).st_mode):
             pipe, file = file, stack.enter_context(tempfile.TemporaryFile(buffering=0))
             _copy(name, pipe, file)
-        yield Source(name, file, encoding)
+        yield InputFile(name, file, encoding)
 
 
 def legacy_text(text: str) -> str:

@@ -1,7 +1,7 @@
 import pytest
 
 from tracker.config import config_from_tables
-from tracker.formats.recording import read_recording
+from tracker.formats.read.recording import read_recording
 
 
 @pytest.fixture

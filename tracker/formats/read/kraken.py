@@ -13,11 +13,10 @@ from collections.abc import Iterator
 from datetime import UTC, datetime
 from typing import Any
 
-from tracker.config.input import Input
 from tracker.errors import BearingError
-from tracker.formats.json_records import is_json, json_records
-from tracker.formats.source import Source
-from tracker.formats.table import Row, Table
+from tracker.formats.read.input_file import InputFile
+from tracker.formats.read.json_records import is_json, json_records
+from tracker.formats.read.table import Request, Row, Table
 
 log = logging.getLogger(__name__)
 
@@ -30,20 +29,21 @@ _RAW_FROM_MS, _RAW_UNTIL_MS = (
 )
 
 
-def kraken_table(source: Source, settings: Input) -> Table | None:
+def kraken_table(file: InputFile, request: Request) -> Table | None:
     """None if the file is something else."""
-    top = [line for _, line in itertools.islice(source.lines(), 20) if isinstance(line, str)]
-    if any('"radioBearing"' in line for line in top) and is_json(source):
-        return Table(source.name, _NAMES, lambda: _json_rows(source))
+    settings = request.settings
+    top = [line for _, line in itertools.islice(file.lines(), 20) if isinstance(line, str)]
+    if any('"radioBearing"' in line for line in top) and is_json(file):
+        return Table(file.name, _NAMES, lambda: _json_rows(file))
     if settings.format != "kraken" and not any(_LOG_LINE.match(line) for line in top):
         return None
     if settings.kraken_angle is None:
-        _warn_if_raw(source)
-    return Table(source.name, _NAMES, lambda: _log_rows(source, settings.kraken_angle == "raw"))
+        _warn_if_raw(file)
+    return Table(file.name, _NAMES, lambda: _log_rows(file, settings.kraken_angle == "raw"))
 
 
-def _log_rows(source: Source, raw: bool) -> Iterator[Row]:
-    for number, line in source.lines():
+def _log_rows(file: InputFile, raw: bool) -> Iterator[Row]:
+    for number, line in file.lines():
         if isinstance(line, BearingError):
             yield number, line
         elif line.startswith("#"):
@@ -55,8 +55,8 @@ def _log_rows(source: Source, raw: bool) -> Iterator[Row]:
             yield number, _row(raw, cells[0], cells[1], cells[4], cells[7], cells[8], cells[9], heading)
 
 
-def _json_rows(source: Source) -> Iterator[Row]:
-    for line, record in json_records(source):
+def _json_rows(file: InputFile) -> Iterator[Row]:
+    for line, record in json_records(file):
         yield line, _row(True, *map(record.get, _JSON_KEYS)) if isinstance(record, dict) else record
 
 
@@ -70,10 +70,10 @@ def _row(raw: bool, *cells: Any) -> list[Any]:
     return [time, angle, track, station, lat, lon, None if _number(heading) == 0 else heading]
 
 
-def _warn_if_raw(source: Source) -> None:
+def _warn_if_raw(file: InputFile) -> None:
     """The dates hint at the convention, and so does a spectrum that peaks at the angle and not its mirror."""
     in_raw_period, votes = False, 0
-    for _, line in itertools.islice(source.lines(), 200):
+    for _, line in itertools.islice(file.lines(), 200):
         cells = str(line).split(",")
         in_raw_period |= _RAW_FROM_MS <= _number(cells[0]) < _RAW_UNTIL_MS
         spectrum = [_number(cell) for cell in cells[_SPECTRUM_START : _SPECTRUM_START + 360]]
@@ -84,7 +84,7 @@ def _warn_if_raw(source: Source) -> None:
         log.warning(
             "%s: %s, so its angles may be raw and the track mirrored; "
             'say which with kraken_angle = "raw" or "compass" under [input] (compass is assumed)',
-            source.name,
+            file.name,
             "the log's spectrum peaks at its angle" if votes else "the log is from March 2023 to July 2024",
         )
 

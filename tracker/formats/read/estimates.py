@@ -9,19 +9,19 @@ import msgspec
 
 from tracker.config.input import Input
 from tracker.errors import BearingError, InputError
-from tracker.formats.columns import Layout, Schema
-from tracker.formats.fields import Fields, open_table
-from tracker.formats.json_records import Record, is_json, json_records
-from tracker.formats.skipped import Skipped
-from tracker.formats.source import Source, open_source
-from tracker.formats.table import column_key
+from tracker.formats.read.columns import Schema
+from tracker.formats.read.fields import Fields
+from tracker.formats.read.input_file import InputFile, open_input
+from tracker.formats.read.json_records import Record, is_json, json_records
+from tracker.formats.read.skipped import Skipped
+from tracker.formats.read.table import column_key
 from tracker.formats.write.spreadsheet import BANDS, COLUMNS, COVARIANCES, STATE
 from tracker.messages import ESTIMATE_VERSION, Estimate
 from tracker.models.ellipse import ellipse_of
 
-_SCHEMA = Schema({name: (column_key(name),) for name in COLUMNS if name != "utc"}, required=())
+_SCHEMA = Schema({name: (column_key(name),) for name in COLUMNS if name != "utc"}, required=("time",))
 _NEEDED_COLUMNS = ("time", "x", "y", "cov_x_x", "cov_x_y", "cov_y_y")
-_Z_95 = 1.959964
+_Z_95 = 1.959964  # A Gaussian holds 95% within this many standard deviations.
 
 
 def read_estimates(path: str | os.PathLike[str]) -> list[Estimate]:
@@ -37,9 +37,9 @@ def iter_finals(path: str | os.PathLike[str]) -> Iterator[Estimate]:
     missing fields are zero or empty. Bad records are summed up at the end; a file with no final is an error.
     """
     found = False
-    with open_source(path) as source:
-        skipped = Skipped(source.name)
-        for line, record in json_records(source) if is_json(source) else _csv_records(source, skipped):
+    with open_input(path) as file:
+        skipped = Skipped(file.name)
+        for line, record in json_records(file) if is_json(file) else _csv_records(file, skipped):
             try:
                 if isinstance(record, BearingError):
                     raise record
@@ -69,14 +69,7 @@ def _estimate(record: dict[str, Any]) -> Estimate:
         numbers += [estimate.cov[row][column] for row in range(4) for column in range(4)]
     except KeyError as error:
         raise BearingError("missing_field", f"not an estimate: {error.args[0]} is missing") from None
-    except (
-        ValueError,
-        TypeError,
-        IndexError,
-        AttributeError,
-        OverflowError,
-        msgspec.ValidationError,
-    ) as error:
+    except (ValueError, TypeError, IndexError, AttributeError, OverflowError) as error:
         raise BearingError("bad_value", f"not an estimate: {error}") from None
     placed = (estimate.lat is None) == (estimate.lon is None) and abs(estimate.lat or 0.0) <= 90
     if not placed or not all(map(math.isfinite, numbers)):
@@ -137,12 +130,11 @@ def _interval(mean: float, variance: float) -> tuple[float, float]:
     return mean - reach, mean + reach
 
 
-def _csv_records(source: Source, skipped: Skipped) -> Iterator[Record]:
-    table = open_table(source, _SCHEMA, {})
-    layout = Layout(table, _SCHEMA, {"time": "time"} if "time" in table.names else {}, skipped)
-    if missing := [name for name in _NEEDED_COLUMNS if name not in layout.fields]:
-        raise InputError(f"{source.name} holds no estimates: it lacks the columns {', '.join(missing)}")
-    for line, values in Fields(table, layout, Input(time_unit="s"), skipped):
+def _csv_records(file: InputFile, skipped: Skipped) -> Iterator[Record]:
+    fields = Fields(file, _SCHEMA, Input(time_unit="s"), skipped)
+    if missing := [name for name in _NEEDED_COLUMNS if name not in fields.column_map.fields]:
+        raise InputError(f"{file.name} holds no estimates: it lacks the columns {', '.join(missing)}")
+    for line, values in fields:
         if missing := [name for name in _NEEDED_COLUMNS if values[name] is None]:
             yield line, BearingError("missing_field", f"{missing[0]} is missing or empty")
         else:

@@ -8,13 +8,14 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from tracker.config.input import Input
 from tracker.errors import BearingError, InputError
-from tracker.formats.cells import is_missing, plain_text
-from tracker.formats.skipped import Skipped
-from tracker.formats.table import MAX_COLUMNS, MAX_TITLE_LINES, Table, column_key
-from tracker.formats.times import CLOCK
+from tracker.formats.read.cells import is_missing, plain_text
+from tracker.formats.read.skipped import Skipped
+from tracker.formats.read.table import MAX_COLUMNS, MAX_TITLE_LINES, Request, Table, column_key
+from tracker.formats.read.times import CLOCK
 
-Stated = Mapping[str, str | int | list[str | int]]
+Stated = Mapping[str, list[str | int]]
 
 _ANGLE_UNITS = {
     **dict.fromkeys(("deg", "degs", "degree", "degrees", "degtrue", "degt", "°"), "degrees"),
@@ -69,12 +70,18 @@ class Schema:
         dates = dict.fromkeys((*_DATES, "year"), "time")
         return dates | {name: field for field, names in self.names.items() for name in names}
 
-    def header_score(self, cells: Sequence[str], stated: Stated) -> int:
-        """How much these cells look like the header."""
-        keys = {column_key(cell) for cell in cells if len(cell) < 200}
-        found = {self._fields[key] for key in keys if key in self._fields}
-        found |= {field for field, names in stated.items() if keys & _stated_keys(names)}
-        return len(found) + 10 * len(found.intersection(self.required))
+    def request(self, settings: Input) -> Request:
+        stated = settings.columns.stated()
+        named = {column_key(n): field for field, names in stated.items() for n in names if isinstance(n, str)}
+
+        def header_score(cells: Sequence[str]) -> int:
+            keys = {column_key(cell) for cell in cells if len(cell) < 200}
+            found = {known[key] for known in (self._fields, named) for key in keys if key in known}
+            # One required field outweighs all the others, which the words of a title may resemble.
+            return len(found) + 10 * len(found.intersection(self.required))
+
+        by_number = stated and not named and set(self.required) <= set(stated)
+        return Request(settings, None if by_number else header_score)
 
 
 BEARINGS = Schema(
@@ -113,11 +120,12 @@ POSITIONS = Schema(
 )
 
 
-class Layout:
+class ColumnMap:
     """One table's columns. `fields` maps a field to its column numbers; only a time has several."""
 
     def __init__(self, table: Table, schema: Schema, stated: Stated, skipped: Skipped) -> None:
         self._table = table
+        self.stated = stated
         self._keys = [column_key(name) for name in table.names]
         self.units_line: int | None = None
         self._units: list[str] = []
@@ -128,7 +136,7 @@ class Layout:
                     skipped.add(line, error)
             if skipped.counts or not table.names:
                 raise skipped.nothing_left(f"rows under {self.listed()}" if table.names else "rows")
-        self.fields = {field: self._stated(field, names) for field, names in stated.items() if names != ""}
+        self.fields = {field: self._stated(field, names) for field, names in stated.items() if names}
         for field, names in schema.names.items():
             if field not in stated and (columns := self._usual(field, names)):
                 self.fields[field] = columns
@@ -184,9 +192,9 @@ class Layout:
                 break
         return samples
 
-    def _stated(self, field: str, names: str | int | list[str | int]) -> list[int]:
+    def _stated(self, field: str, names: list[str | int]) -> list[int]:
         columns = []
-        for name in names if isinstance(names, list) else [names]:
+        for name in names:
             if isinstance(name, int):
                 found = [name - 1] if name <= len(self._keys) else []
             else:
@@ -257,11 +265,6 @@ class Layout:
 
         for field in ("lat", "lon") if merit(east) > merit("lat") else (east, north):
             self.fields.pop(field, None)
-
-
-def _stated_keys(names: str | int | list[str | int]) -> set[str]:
-    listed = names if isinstance(names, list) else [names]
-    return {column_key(name) for name in listed if name and isinstance(name, str)}
 
 
 def _is_wordy(cells: list[str]) -> bool:

@@ -7,7 +7,7 @@ from collections import Counter
 from typing import Any
 
 from tracker.errors import BearingError, InputError
-from tracker.formats.source import legacy_text
+from tracker.formats.read.input_file import legacy_text
 
 _MISSING = frozenset(("", "na", "n/a", "#n/a", "nan", "null", "none", "nil", "-", "--", "?", ".", "\\n"))
 _SIGNS = str.maketrans("\u2212\u2013\u2012\u2019\u2032\u201d\u2033\u00ba\u02da", "---''\"\"°°")

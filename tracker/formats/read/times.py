@@ -11,7 +11,7 @@ from typing import Any
 
 from tracker.config.input import Input, zone_named
 from tracker.errors import BearingError, InputError
-from tracker.formats.cells import Numbers, is_missing, plain_text
+from tracker.formats.read.cells import Numbers, is_missing, plain_text
 
 log = logging.getLogger(__name__)
 
@@ -90,13 +90,13 @@ class Times:
         if self._may_be_days and self._unit is None and self._dated:
             self._unit = "spreadsheet"
         elif self._may_be_days and self._unit is None:
-            doubt = (
+            question = (
                 f"{self._file_name}: the times may be seconds or a spreadsheet's day numbers; "
                 'say which with time_unit = "s" or "spreadsheet" under [input] in the config'
             )
             if self._whole_seconds_as_days and self._most_decimals > 3:
-                raise InputError(doubt)
-            log.warning("%s (seconds are assumed)", doubt)
+                raise InputError(question)
+            log.warning("%s (seconds are assumed)", question)
         open_orders = [orders for orders in self._orders if orders != ("",)]
         if self._order or not open_orders:
             return
@@ -108,17 +108,17 @@ class Times:
             return
         if fitting:
             line, example = self._examples[open_orders[0]]
-            doubt = f"line {line}: the date {example!r} can be read in more than one way"
+            question = f"line {line}: the date {example!r} can be read in more than one way"
         else:
             first = min(open_orders, key=len)
             other = next(orders for orders in open_orders if first[0] not in orders)
             (line, example), (other_line, other_example) = self._examples[first], self._examples[other]
-            doubt = (
+            question = (
                 f"line {line}: {example!r} is in another order than {other_example!r} on line {other_line}"
             )
         choices = " or ".join(f'"{order}" ({_ORDER_WORDS[order]})' for order in fitting or _ORDER_WORDS)
         raise InputError(
-            f"{self._file_name}, {doubt}; give the date order with date_order = {choices} "
+            f"{self._file_name}, {question}; give the date order with date_order = {choices} "
             "under [input] in the config"
         )
 

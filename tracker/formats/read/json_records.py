@@ -9,7 +9,8 @@ from typing import Any
 import msgspec
 
 from tracker.errors import BearingError, InputError
-from tracker.formats.source import MAX_DOCUMENT_CHARS, Source
+from tracker.formats.read.input_file import MAX_DOCUMENT_CHARS, InputFile
+from tracker.formats.read.table import MAX_COLUMNS, Request, Row, Table, column_key
 from tracker.messages import MAX_NESTING, nests_beyond
 
 Record = tuple[int, dict[str, Any] | BearingError]
@@ -20,32 +21,62 @@ _TOO_DEEP = f"the record nests deeper than {MAX_NESTING} levels"
 _TOO_LONG = f"a number is beyond the limit of {sys.get_int_max_str_digits():,} digits"
 
 
-def is_json(source: Source) -> bool:
+def json_table(file: InputFile, request: Request) -> Table | None:
+    """The columns are the keys of all the records. A nested key is named `outer.inner`."""
+    if not is_json(file):
+        return None
+    names: dict[str, str] = {}
+    for _, record in json_records(file):
+        if isinstance(record, dict):
+            for name, _ in _flattened(record):
+                if len(names) < MAX_COLUMNS:
+                    names.setdefault(column_key(name), name)
+
+    def rows() -> Iterator[Row]:
+        for line, record in json_records(file):
+            if isinstance(record, BearingError):
+                yield line, record
+            else:
+                values = {column_key(name): value for name, value in _flattened(record)}
+                yield line, [values.get(key) for key in names]
+
+    return Table(file.name, list(names.values()), rows)
+
+
+def _flattened(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for name, value in record.items():
+        if isinstance(value, dict) and value:
+            yield from _flattened(value, f"{prefix}{name}.")
+        else:
+            yield prefix + name, value
+
+
+def is_json(file: InputFile) -> bool:
     """A log may begin with a stray message or half a line, so a few lines get their chance."""
-    for number, line in source.lines():
+    for number, line in file.lines():
         if number > 20:
             break
         if isinstance(line, str) and re.match(r'\s*(\[\s*)?\{\s*("|$)', line):
             return True
-    return _is_document(source)
+    return _is_document(file)
 
 
-def json_records(source: Source) -> Iterator[Record]:
+def json_records(file: InputFile) -> Iterator[Record]:
     """Each object with its line number, or the error that stands in its place."""
-    if _is_document(source):
-        yield from _document_records(source)
+    if _is_document(file):
+        yield from _document_records(file)
         return
-    for number, line in source.lines():
+    for number, line in file.lines():
         if isinstance(line, BearingError):
             yield number, line
         elif not line.lstrip().startswith(_COMMENTS):
             yield number, _line_record(line)
 
 
-def _is_document(source: Source) -> bool:
-    for number, line in source.lines():
+def _is_document(file: InputFile) -> bool:
+    for number, line in file.lines():
         if isinstance(line, BearingError):
-            return number == 1 and source.text(100).lstrip().startswith("[")
+            return number == 1 and file.text(100).lstrip().startswith("[")
         if not line.lstrip().startswith(_COMMENTS):
             return re.match(r"\s*(\[\s*(\{|\]?$)|\{\s*$)", line) is not None
     return False
@@ -64,11 +95,11 @@ def _line_record(line: str) -> dict[str, Any] | BearingError:
         return BearingError("not_json", f"not JSON: {getattr(error, 'msg', None) or _TOO_LONG}")
 
 
-def _document_records(source: Source) -> Iterator[Record]:
-    text = source.text(MAX_DOCUMENT_CHARS + 1)
+def _document_records(file: InputFile) -> Iterator[Record]:
+    text = file.text(MAX_DOCUMENT_CHARS + 1)
     if len(text) > MAX_DOCUMENT_CHARS:
         raise InputError(
-            f"{source.name} is one JSON document of over {MAX_DOCUMENT_CHARS:,} characters; "
+            f"{file.name} is one JSON document of over {MAX_DOCUMENT_CHARS:,} characters; "
             "write it with one object on each line"
         )
     decoder = json.JSONDecoder()
@@ -81,7 +112,7 @@ def _document_records(source: Source) -> Iterator[Record]:
         except (ValueError, RecursionError) as error:
             cause = _TOO_DEEP if isinstance(error, RecursionError) else _TOO_LONG
             cause = f"not JSON: {error}" if isinstance(error, json.JSONDecodeError) else cause
-            raise InputError(f"{source.name}, line {line}: {cause}") from None
+            raise InputError(f"{file.name}, line {line}: {cause}") from None
         yield line, _checked(value, text[start:end])
 
 

@@ -9,20 +9,21 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from tracker.formats.cells import is_missing
-from tracker.formats.columns import Layout, Stated
-from tracker.formats.table import Table, column_key
-from tracker.formats.truth import surface_normals
+from tracker.formats.read.cells import is_missing
+from tracker.formats.read.columns import ColumnMap
+from tracker.formats.read.table import Table, column_key
+from tracker.formats.read.truth import surface_normals
 
-JUMP_M = 1e6
-_FASTEST_SENSOR_M_PER_S = 1000.0
+JUMP_M = 1e6  # Beyond any one survey, and short of a lost sign or a position left from another cruise.
+_FASTEST_SENSOR_M_PER_S = 1000.0  # Faster than any aircraft that takes bearings.
 _EARTH_RADIUS_M = 6.371e6
 
 Array = NDArray[np.float64]
 
 
-def column_doubts(table: Table, layout: Layout, stated: Stated) -> Iterator[str]:
+def check_columns(table: Table, column_map: ColumnMap) -> Iterator[str]:
     """Columns that were passed over and could change the track."""
+    stated = column_map.stated
     for field, pattern, meaning in (
         ("track", r"fre[cq](uency)?(mhz|khz|hz)?|individual(id)?|mmsi", "tells targets apart"),
         (
@@ -31,25 +32,25 @@ def column_doubts(table: Table, layout: Layout, stated: Stated) -> Iterator[str]
             "is what bearings count from",
         ),
     ):
-        if field not in layout.fields and field not in stated:
-            for column in layout.unused(pattern)[:1]:
+        if field not in column_map.fields and field not in stated:
+            for column in column_map.unused(pattern)[:1]:
                 if field != "track" or _varies(table, column):
                     name = table.names[column]
                     yield (
                         f"column {name!r} is not used; if it {meaning}, set columns.{field} = "
                         f'"{name}" under [input] in the config, and if not, set it to ""'
                     )
-    if "time" not in stated and len(layout.fields["time"]) == 1:
-        for column in layout.unused("date"):
-            if _varies(table, column) and not _varies(table, layout.fields["time"][0], r"[-/]\d|\d{9}"):
+    if "time" not in stated and len(column_map.fields["time"]) == 1:
+        for column in column_map.unused("date"):
+            if _varies(table, column) and not _varies(table, column_map.fields["time"][0], r"[-/]\d|\d{9}"):
                 yield (
                     f"column {table.names[column]!r} is not used; if the times need it, set columns.time = "
-                    f'["{table.names[column]}", "{layout.column_name("time")}"] under [input] in the config'
+                    f'["{table.names[column]}", "{column_map.column_name("time")}"] under [input]'
                 )
-    name = layout.column_name("bearing_deg")
+    name = column_map.column_name("bearing_deg")
     if "bearing_deg" not in stated:
-        for column in layout.unused(r".*(bearing|azimuth)(deg)?"):
-            if len(_values(table, column)) > len(_values(table, layout.fields["bearing_deg"][0])):
+        for column in column_map.unused(r".*(bearing|azimuth)(deg)?"):
+            if len(_values(table, column)) > len(_values(table, column_map.fields["bearing_deg"][0])):
                 yield (
                     f"{name!r} is empty in rows where {table.names[column]!r} is not; to use that, set "
                     f'columns.bearing_deg = "{table.names[column]}" under [input] in the config'
@@ -58,7 +59,7 @@ def column_doubts(table: Table, layout: Layout, stated: Stated) -> Iterator[str]
         yield f"{name!r} is read as from true north; if it is magnetic, set declination_deg under [input]"
 
 
-def name_doubts(field: str, names: Sequence[str]) -> Iterator[str]:
+def check_names(field: str, names: Sequence[str]) -> Iterator[str]:
     """Names that are missing, or differ only as a slip of the hand would make them."""
     if "default" in names and len(names) > 1:
         yield f"some rows name a {field} and some do not; those count as the {field} 'default'"
@@ -71,7 +72,7 @@ def name_doubts(field: str, names: Sequence[str]) -> Iterator[str]:
             return
 
 
-def angle_doubts(bearings_deg: Array) -> Iterator[str]:
+def check_angles(bearings_deg: Array) -> Iterator[str]:
     if len(bearings_deg) >= 3 and np.abs(bearings_deg).max() <= math.tau + 0.01 and np.any(bearings_deg % 1):
         yield (
             "no bearing is above 6.3, so they may be radians; "
@@ -79,7 +80,7 @@ def angle_doubts(bearings_deg: Array) -> Iterator[str]:
         )
 
 
-def metre_doubts(layout: Layout, x: Array, y: Array) -> Iterator[str]:
+def check_metres(column_map: ColumnMap, x: Array, y: Array) -> Iterator[str]:
     """Degrees taken for metres: in range, and named for a map or huddled with many decimals."""
     if (
         not len(x)
@@ -87,7 +88,7 @@ def metre_doubts(layout: Layout, x: Array, y: Array) -> Iterator[str]:
         or min(np.abs(x).max(), np.abs(y).max()) > 90
     ):
         return
-    east, north = layout.column_name("sensor_x"), layout.column_name("sensor_y")
+    east, north = column_map.column_name("sensor_x"), column_map.column_name("sensor_y")
     named = re.search("easting|utm|lon|lat", column_key(east))
     huddled = 0 < max(np.ptp(x), np.ptp(y)) < 1 and np.any(np.abs(np.round(x, 4) - x) > 1e-9)
     if named or (huddled and math.hypot(x[0], y[0]) > 10):

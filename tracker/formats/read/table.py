@@ -1,0 +1,44 @@
+"""What every reader makes of a file: column names, and rows of cells."""
+
+import unicodedata
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+from tracker.config.input import Input
+from tracker.errors import BearingError
+from tracker.formats.read.input_file import legacy_text
+
+MAX_COLUMNS = 2000  # Five times the widest known log, KrakenSDR's.
+MAX_TITLE_LINES = 100  # Each is tried as the header, with each delimiter.
+
+Row = tuple[int, list[Any] | BearingError]
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a reader is told about the table that its caller hopes for."""
+
+    settings: Input
+    header_score: Callable[[Sequence[str]], int] | None
+    """How much a row looks like the header. None if the columns go by number and need no header."""
+
+
+@dataclass(frozen=True)
+class Table:
+    """`rows()` starts again at each call. A row may have fewer cells than there are names, never more."""
+
+    file_name: str
+    names: list[str]
+    rows: Callable[[], Iterator[Row]]
+    delimiter: str | None = None
+    headless: bool = False
+    """No header was found, and the search stopped at its limit."""
+
+
+@lru_cache(maxsize=4096)
+def column_key(name: str) -> str:
+    """What is left of a column's name without its case, spacing and punctuation."""
+    plain = unicodedata.normalize("NFKC", legacy_text(name)).casefold()
+    return "".join(filter(str.isalnum, plain)) or plain.strip()
