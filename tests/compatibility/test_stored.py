@@ -11,13 +11,13 @@ import msgspec
 import numpy as np
 import pytest
 from click.testing import CliRunner
-from tracker.formats.estimates import read_estimates
 
 from tests.compatibility.release import BEARINGS, FOLDER, SEEN, UNSEEN
 from tests.service.rig import keys, send, track_live, until
 from tracker import Config, Estimate, Track, config_from_tables, load_config, track_bearings
 from tracker.cli.main import main
 from tracker.config import config_tables
+from tracker.formats.read.estimates import read_estimates
 from tracker.messages import encode
 from tracker.service.journal_replay import journal_bearings
 
