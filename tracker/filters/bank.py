@@ -180,7 +180,7 @@ class Bank(Engine):
         )
         level.merge([start + count], parts, np.array([shift]), stayed / count if ledger[HELD] >= 0 else 0.0)
         usable = log_weights[log_weights > -math.inf].astype(np.float64)
-        top = usable.max(initial=-math.inf)
+        top = float(usable.max(initial=-math.inf))
         level.add_evidence(count, top + math.log(np.exp(usable - top).sum() / count) if len(usable) else top)
         ledger[MOVES] += moves
         ledger[STEPS] += count
