@@ -1,13 +1,12 @@
 import asyncio
 import json
 import os
-import random
 import shutil
 import time
 
 import pytest
 
-from sim.scenarios import demo
+from tests.service.disorderly import run_disorderly
 from tests.service.rig import Heard, bearings, changed, journal_lines, keys, small_config, track_live, until
 from tracker.errors import InputError, RunError
 from tracker.messages import encode
@@ -42,28 +41,7 @@ def test_restarts_resume_every_track_and_replay_to_the_same_bytes(tmp_path, chec
 @pytest.mark.parametrize("fallback", ["smc", "sqmc"])
 def test_a_disorderly_live_run_replays_to_the_same_bytes(tmp_path, fallback):
     """Shared times, late bearings, bursts, outliers, checkpoints, and a page that asks for clouds."""
-    generator, scenario = random.Random(1), demo(2, length=120, tracks=2, together=True, sensors=3)
-    stream = sorted(scenario.bearings, key=lambda bearing: bearing.time + generator.expovariate(4))
-    config = changed(
-        scenario.config,
-        filter=changed(scenario.config.filter, max_particles=8192, fallback=fallback),
-        journal=changed(scenario.config.journal, checkpoint_s=0.1, checkpoint_mb=2.0),
-    )
-
-    async def run(part):
-        daemon = Daemon(config, journal=tmp_path)
-        heard = Heard(daemon)
-        async with daemon:
-            for index, bearing in enumerate(part):
-                await daemon.feed(bearing)
-                if index % 200 > 60:
-                    await asyncio.sleep(generator.choice([0, 0, 0.001, 0.005]))
-                if index % 200 > 60 and index % 20 == 0:
-                    await daemon.cloud(bearing.track, 10)
-        assert daemon.health().late > 10
-        return heard.finals
-
-    finals = asyncio.run(run(stream[:400])) + asyncio.run(run(stream[400:]))
+    finals = run_disorderly(tmp_path, fallback)
     assert {final.engine for final in finals} == {"simcmc", fallback}
     assert replayed(tmp_path) == list(map(encode, finals))
 
@@ -134,7 +112,7 @@ def test_a_damaged_checkpoint_is_reported_and_the_journal_used(tmp_path, caplog,
 
 @pytest.mark.parametrize(
     ("old", "new", "message"),
-    [(b'"op":"open"', b'"op":open"', "line 2, is damaged"), (b'"v":1', b'"v":2', "has version 2")],
+    [(b'"op":"open"', b'"op":open"', "line 2, is damaged"), (b'"v":2', b'"v":3', "has version 3")],
 )
 def test_other_damage_stops_the_start_and_changes_nothing(tmp_path, old, new, message):
     track_live(STREAM[:10], journal=tmp_path)

@@ -16,6 +16,7 @@ from tracker.config import Config
 from tracker.config.service import Journal as JournalSettings
 from tracker.errors import InputError, RunError
 from tracker.service import journal_files as files
+from tracker.service.journal_lines import encode_lines
 from tracker.service.journal_replay import Replayer, journalled_settings, program_version
 from tracker.service.lane import Turn
 from tracker.service.logs import event
@@ -26,7 +27,6 @@ from tracker.service.scheduler import Scheduler
 _SYNC_S = 1.0
 _SEGMENT_S = 86_400.0  # So that a quiet journal also has old segments to let go of.
 _SPARE_CHECKPOINTS = 2
-_encode_lines = msgspec.json.Encoder().encode_lines
 
 
 class Journal:
@@ -38,9 +38,8 @@ class Journal:
         self._config = config
         self._settings = journalled_settings(config)
         self._descriptor = -1
-        self._unsynced: list[int] = []  # The descriptor before each new segment; -1 before the first.
         self._failure: RunError | None = None
-        self._number = self._offset = 0
+        self._number = self._offset = self._crc = 0
         self._opened_at = self._synced_at = time.monotonic()
         self._is_dirty = self._needs_anchor = False
         self._waiting: list[Callable[[], None]] = []
@@ -75,7 +74,7 @@ class Journal:
         prune(self.folder, self._config.journal)
         self._number = max(files.list_segments(self.folder), default=0)
         self.owed = replayer.owed
-        finals = replayer.apply(self._start_segment())
+        finals = replayer.apply(self._start_segment(replayer.reached))
         self.owed.extend(((self._number, 0), msgspec.json.encode(final)) for final in finals)
         return replayer
 
@@ -110,11 +109,8 @@ class Journal:
     async def sync(self) -> None:
         waiting, self._waiting = self._waiting, []
         self._is_dirty, self._synced_at = False, time.monotonic()
-        retired, self._unsynced = self._unsynced, []
         try:
-            await asyncio.shield(
-                asyncio.wrap_future(self._disk.submit(self._flush, retired, self._descriptor))
-            )
+            await asyncio.shield(asyncio.wrap_future(self._disk.submit(os.fsync, self._descriptor)))
         except OSError as error:
             raise self._write_error(error) from None
         for acknowledge in waiting:
@@ -129,7 +125,8 @@ class Journal:
     async def checkpoint(self, scheduler: Scheduler, counters: dict[str, tuple[float, int]]) -> None:
         """Save the tracks one at a time, each in a turn of its own, while the others go on."""
         if self._is_segment_full:
-            self._start_segment()
+            await self.sync()  # So that the loop waits only for the lines that come meanwhile.
+            self._start_segment(self.position)
         start = (self._number, 0) if self._needs_anchor else self.position
         self._needs_anchor, self.unsaved_s = False, 0.0
         names, states = list(scheduler.lanes), {}
@@ -151,7 +148,7 @@ class Journal:
 
     def close(self) -> None:
         self._disk.shutdown()
-        for descriptor in (*self._unsynced, self._descriptor, self._lock):
+        for descriptor in (self._descriptor, self._lock):
             if descriptor >= 0:
                 os.close(descriptor)
 
@@ -160,16 +157,22 @@ class Journal:
         is_old = time.monotonic() - self._opened_at > _SEGMENT_S
         return is_old or self._offset >= self._config.journal.segment_mb * 1e6
 
-    def _start_segment(self) -> Header:
+    def _start_segment(self, after: Position) -> Header:
+        """The header vouches for the lines up to `after`, so they must reach the disk before it can."""
         path, old = files.segment_path(self.folder, self._number + 1), self._descriptor
         try:
+            if after[1]:
+                # On the disk's thread, so that no earlier sync still uses the descriptor that is closed here.
+                self._disk.submit(files.sync_path, files.segment_path(self.folder, after[0])).result()
             self._descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL | os.O_APPEND, 0o666)
+            if old >= 0:
+                os.close(old)
+            files.sync_path(self.folder)
         except OSError as error:
             raise self._write_error(error) from None
-        self._number, self._offset, self._opened_at = self._number + 1, 0, time.monotonic()
+        self._number, self._offset, self._crc, self._opened_at = self._number + 1, 0, 0, time.monotonic()
         self._needs_anchor = self._number > 1
-        self._unsynced.append(old)
-        header = Header(JOURNAL_VERSION, program_version(), time.time(), self._settings)
+        header = Header(JOURNAL_VERSION, program_version(), time.time(), self._settings, after)
         try:
             self._append([header])
         except RunError:
@@ -177,18 +180,10 @@ class Journal:
             raise
         return header
 
-    def _flush(self, retired: list[int], descriptor: int) -> None:
-        for old in retired:
-            if old >= 0:
-                os.fsync(old)
-                os.close(old)
-            files.sync_folder(self.folder)
-        os.fsync(descriptor)
-
     def _append(self, records: list[Record]) -> None:
         if self._failure:
             raise self._failure  # Another line after a torn one would turn it into damage.
-        data = _encode_lines(records)
+        data, self._crc = encode_lines(records, self._crc)
         try:
             while data:
                 written = os.write(self._descriptor, data)

@@ -1,22 +1,19 @@
-"""A journal folder's layout, and how to read it. `docs/operations.md` describes the formats."""
+"""A journal folder's layout, and its checkpoint files. `docs/operations.md` describes the formats."""
 
-import logging
 import os
 import re
 import zlib
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import msgspec
 
 from tracker.errors import InputError
-from tracker.service.logs import event
-from tracker.service.records import JOURNAL_VERSION, Header, Line, Position
+from tracker.service.records import Position
 
+BEGINNING = (1, 0)
 CHECKPOINT_VERSION = 1
 _MAGIC = b"anytime-tracker checkpoint"
-_decode_line = msgspec.json.Decoder(Line).decode
 
 
 class Checkpoint(msgspec.Struct):
@@ -48,26 +45,6 @@ def list_checkpoints(folder: Path) -> list[Position]:
     return sorted((int(match[1]), int(match[2])) for match in matches if match)
 
 
-def read_lines(folder: Path, start: Position, quiet: bool = False) -> Iterator[tuple[Position, Line]]:
-    """Every line from `start` on. What a crash left half written is skipped; other damage is an error."""
-    for number in range(start[0], max(list_segments(folder), default=0) + 1):
-        path = segment_path(folder, number)
-        offset = start[1] if number == start[0] else 0
-        try:
-            with path.open("rb") as file:
-                file.seek(offset)
-                for line in file:
-                    if not line.endswith(b"\n") or b"\0" in line:
-                        if not quiet:
-                            message = f"{_place(path, offset)} is torn, as after a crash; the file ends there"
-                            event(logging.WARNING, "torn_line", message, file=str(path))
-                        break
-                    yield (number, offset), _parse(line, path, offset)
-                    offset += len(line)
-        except OSError as error:
-            raise InputError(f"{path}: {error.strerror}; the journal cannot be read past it") from None
-
-
 def write_checkpoint(folder: Path, checkpoint: Checkpoint, states: list[bytes]) -> None:
     """The file appears whole or not at all."""
     head = msgspec.msgpack.encode(checkpoint)
@@ -84,7 +61,7 @@ def write_checkpoint(folder: Path, checkpoint: Checkpoint, states: list[bytes]) 
         temporary.replace(checkpoint_path(folder, checkpoint.start))
     finally:
         temporary.unlink(missing_ok=True)
-    sync_folder(folder)
+    sync_path(folder)
 
 
 def read_checkpoint(folder: Path, start: Position) -> tuple[Checkpoint, dict[str, bytes]]:
@@ -109,31 +86,9 @@ def read_checkpoint(folder: Path, start: Position) -> tuple[Checkpoint, dict[str
     return checkpoint, states
 
 
-def sync_folder(folder: Path) -> None:
-    descriptor = os.open(folder, os.O_RDONLY)
+def sync_path(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
-
-
-def _parse(line: bytes, path: Path, offset: int) -> Line:
-    try:
-        record = _decode_line(line)
-    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
-        raise InputError(f"{_place(path, offset)} is damaged: {error}") from None
-    if isinstance(record, Header) and record.v != JOURNAL_VERSION:
-        raise InputError(
-            f"{path}: the journal has version {record.v}, and this program reads {JOURNAL_VERSION}"
-        )
-    if offset == 0 and not isinstance(record, Header):
-        raise InputError(f"{path}: the first line is not a journal's header")
-    return record
-
-
-def _place(path: Path, offset: int) -> str:
-    lines = 1
-    with path.open("rb") as file:
-        while chunk := file.read(min(offset - file.tell(), 1 << 20)):
-            lines += chunk.count(b"\n")
-    return f"{path}, line {lines},"

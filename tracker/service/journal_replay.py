@@ -9,21 +9,20 @@ from pathlib import Path
 from typing import Any
 
 from tracker.config import Config, config_from_tables, config_tables
-from tracker.errors import InputError
+from tracker.errors import InputError, RunError
 from tracker.messages import Bearing, Estimate, encode
 from tracker.service.journal_files import (
+    BEGINNING,
     checkpoint_path,
     list_checkpoints,
     list_segments,
     read_checkpoint,
-    read_lines,
 )
+from tracker.service.journal_lines import LineReader
 from tracker.service.keeper import Effects, Keeper
 from tracker.service.logs import event
 from tracker.service.outputs import MAX_BACKLOG
 from tracker.service.records import Close, Delivered, Header, Line, Open, Position, Refused, Save, Step, Take
-
-_BEGINNING = (1, 0)
 
 
 def is_journal(path: str | os.PathLike[str]) -> bool:
@@ -33,19 +32,24 @@ def is_journal(path: str | os.PathLike[str]) -> bool:
 def replay_journal(path: str | os.PathLike[str], threads: int | None = 1) -> Iterator[Estimate]:
     """The finals that the daemon published, revisions included, from the oldest retained segment on."""
     folder = _require_journal(path)
-    starts = [_BEGINNING] if list_segments(folder)[0] == 1 else list_checkpoints(folder)
+    oldest = list_segments(folder)[0]
+    starts = [BEGINNING] if oldest == 1 else [each for each in list_checkpoints(folder) if each[0] >= oldest]
     replayer = Replayer.from_first_usable(folder, starts)
-    for _, line in read_lines(folder, replayer.start):
+    for _, line in LineReader(folder, replayer.start):
         yield from replayer.apply(line)
+    if replayer.failed:
+        raise RunError(
+            f"{folder}: the replay is incomplete, as track {replayer.failed[0]!r} could not follow it"
+        )
 
 
 def journal_bearings(path: str | os.PathLike[str]) -> Iterator[Bearing]:
     """Every journalled bearing in order of arrival, but those refused for a clock that was ahead."""
     folder = _require_journal(path)
     start = (list_segments(folder)[0], 0)
-    lines = (line for _, line in read_lines(folder, start, quiet=True))
+    lines = (line for _, line in LineReader(folder, start, quiet=True))
     wild = {line.bearing for line in lines if isinstance(line, Refused) and line.cause == "clock_ahead"}
-    for _, line in read_lines(folder, start):
+    for _, line in LineReader(folder, start):
         if isinstance(line, Take) and line.bearing not in wild:
             yield line.bearing
 
@@ -54,7 +58,7 @@ def journal_config(path: str | os.PathLike[str]) -> Config:
     """The newest settings in a journal."""
     folder = _require_journal(path)
     for number in reversed(list_segments(folder)):
-        for _, line in read_lines(folder, (number, 0), quiet=True):
+        for _, line in LineReader(folder, (number, 0), quiet=True):
             if isinstance(line, Header):
                 return config_from_tables(line.settings)
     return Config()
@@ -75,7 +79,9 @@ class Replayer:
     """The tracks as they stood at some line of a journal."""
 
     def __init__(self) -> None:
-        self.start = self.end = _BEGINNING
+        self.start = self.end = BEGINNING
+        self.reached = BEGINNING  # Where the last whole line ends, after `recover`.
+        self.failed: list[str] = []
         self.config = Config()
         self.keepers: dict[str, Keeper] = {}
         self.owed: deque[tuple[Position, bytes]] = deque(maxlen=MAX_BACKLOG)
@@ -88,8 +94,9 @@ class Replayer:
         """The state at the journal's end, with the finals that may not have reached every output."""
         segments = list_segments(folder)
         starts = [start for start in reversed(list_checkpoints(folder)) if start[0] in segments]
-        replayer = cls.from_first_usable(folder, starts + [_BEGINNING] * (not segments or segments[0] == 1))
-        for position, line in read_lines(folder, replayer.start):
+        replayer = cls.from_first_usable(folder, starts + [BEGINNING] * (not segments or segments[0] == 1))
+        reader = LineReader(folder, replayer.start)
+        for position, line in reader:
             finals = replayer.apply(line)
             if position >= replayer.end:
                 replayer.owed.extend((position, encode(final)) for final in finals)
@@ -101,6 +108,7 @@ class Replayer:
                 known = replayer.counters.get(line.bearing.sensor, last)
                 if last[0] >= known[0] or last[1] > known[1]:
                     replayer.counters[line.bearing.sensor] = max(last, known) if last[0] == known[0] else last
+        replayer.reached = reader.end
         return replayer
 
     @classmethod
@@ -108,7 +116,7 @@ class Replayer:
         for start in starts:
             replayer = cls()
             try:
-                if start != _BEGINNING:
+                if start != BEGINNING:
                     replayer._load(folder, start)
                 return replayer
             except InputError as error:
@@ -147,6 +155,7 @@ class Replayer:
             keeper.apply(step, effects)
         except Exception as error:
             del self.keepers[step.track]
+            self.failed.append(step.track)
             message = f"Track {step.track!r} cannot follow the journal, and is dropped: {error!r}"
             event(logging.WARNING, "track_failed", message, trace=error, track=step.track)
         return effects.finals

@@ -59,7 +59,7 @@ class Keeper:
 
     def has_seen(self, bearing: Bearing) -> bool:
         """Whether an equal bearing came lately. A restarted counter repeats `seq`, but not the time."""
-        return bearing.time <= self._latest and _fingerprint(bearing) in self._prints
+        return bearing.time <= self._latest and fingerprint(bearing) in self._prints
 
     def apply(self, step: Step, effects: Effects) -> None:
         """Carry out a step whose `work` is already done."""
@@ -85,12 +85,7 @@ class Keeper:
 
     @classmethod
     def restore(cls, data: bytes, config: Config) -> "Keeper":
-        try:
-            state = msgspec.msgpack.decode(data, type=_State)
-        except msgspec.DecodeError as error:
-            raise InputError(f"a track's saved state is damaged: {error}") from None
-        if state.v != STATE_VERSION:
-            raise InputError(f"a track's saved state has version {state.v}, not {STATE_VERSION}")
+        state = _decode(data)
         keeper = cls(state.name, config)
         keeper.track = Track.restore(state.track, config)
         keeper.timeline = state.timeline
@@ -102,7 +97,7 @@ class Keeper:
     def _take(self, step: Take, effects: Effects) -> None:
         bearing, timeline = step.bearing, self.timeline
         self._latest = max(self._latest, bearing.time)
-        self._prints += _fingerprint(bearing)
+        self._prints += fingerprint(bearing)
         del self._prints[: -REMEMBERED_BEARINGS * _PRINT_BYTES]
         timed = timeline.stamp(bearing, step.at)
         if not timeline.is_ahead(timed):
@@ -148,5 +143,22 @@ class Keeper:
         return BearingError("clock_ahead", f"its time is {ahead_s:.6g} s ahead of the track's other bearings")
 
 
-def _fingerprint(bearing: Bearing) -> bytes:
+def saved_intake(data: bytes) -> tuple[int, list[bytes]]:
+    """How many bearings a saved track had been given, and the fingerprints of the latest."""
+    state = _decode(data)
+    starts = range(0, len(state.prints), _PRINT_BYTES)
+    return state.timeline.serial, [state.prints[start : start + _PRINT_BYTES] for start in starts]
+
+
+def _decode(data: bytes) -> _State:
+    try:
+        state = msgspec.msgpack.decode(data, type=_State)
+    except msgspec.DecodeError as error:
+        raise InputError(f"a track's saved state is damaged: {error}") from None
+    if state.v != STATE_VERSION:
+        raise InputError(f"a track's saved state has version {state.v}, not {STATE_VERSION}")
+    return state
+
+
+def fingerprint(bearing: Bearing | dict[str, object]) -> bytes:
     return blake2b(encode(bearing), digest_size=_PRINT_BYTES).digest()

@@ -6,7 +6,7 @@ import msgspec
 
 from tracker.messages import Bearing
 
-JOURNAL_VERSION = 1
+JOURNAL_VERSION = 2  # Version 1 has no `crc` on its lines, and no `after` in its headers.
 
 Position = tuple[int, int]
 """A segment's number, and a byte offset within it."""
@@ -17,12 +17,13 @@ class Record(msgspec.Struct, tag_field="op", omit_defaults=True):
 
 
 class Header(Record, tag="header"):
-    """The first line of every segment."""
+    """The first line of every segment. `after` is where the last whole line before it ends."""
 
     v: int
     program: str
     at: float
     settings: dict[str, Any]
+    after: Position | None = None
 
 
 class Refused(Record, tag="refused"):
