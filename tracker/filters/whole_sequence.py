@@ -12,17 +12,18 @@ from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import numba
 import numpy as np
 
 from tracker.filters.model import Array, Model
+from tracker.kernels.compiling import kernel, require
 
 _BLOCK = 8192
 
 
-@numba.njit(cache=True, nogil=True)
+@kernel
 def _metropolis(log_weights: Array, log_uniforms: Array, held_log_weight: float) -> Array:
     """Equation 2.5: the proposal held after each step, counted from 1; 0 is the state held before them."""
+    require(len(log_uniforms) == len(log_weights))
     held = np.empty(len(log_weights), np.intp)
     current = 0
     for index in range(len(log_weights)):

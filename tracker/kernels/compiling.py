@@ -2,6 +2,9 @@
 
 Sums may be reordered and fused, which lets them vectorise. The flags that assume finite numbers stay off,
 so a test for NaN still works inside a kernel. NumPy's error model drops the branch before each division.
+
+Kernels run without bounds checks. So each begins by checking, with `require`, every size and index that it
+was given. `NUMBA_BOUNDSCHECK=1` checks each access as well.
 """
 
 from collections.abc import Callable
@@ -9,22 +12,37 @@ from typing import Any, TypeVar
 
 import numba
 
+from tracker.kernels.cache import KernelCache
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 njit: Any = numba.njit  # Its type stub lacks the options that leave out unused wrappers.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
 
 
+def _cached(function: Function, nogil: bool) -> Function:
+    compiled = njit(nogil=nogil, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    compiled._cache = KernelCache(function)
+    return compiled
+
+
 def kernel(function: Function) -> Function:
     """A loop over a block of particles. It releases the GIL."""
-    return njit(cache=True, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    return _cached(function, nogil=True)
 
 
 def brief_kernel(function: Function) -> Function:
     """A few microseconds of work. It keeps the GIL, since winning it back could take far longer."""
-    return njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    return _cached(function, nogil=False)
 
 
 def inlined(function: Function) -> Function:
     """A step of a kernel, which Python cannot call. A real call would stop the vectoriser."""
     return njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+
+@inlined
+def require(fits: Any) -> None:
+    """Stop a kernel before it reads or writes outside an array."""
+    if not fits:
+        raise IndexError("a kernel was given sizes or indices that do not fit its arrays")

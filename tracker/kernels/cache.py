@@ -1,0 +1,103 @@
+"""The disk cache of compiled kernels.
+
+numba's own cache watches only the file that defines a kernel, so it would go on running old steps that were
+inlined from other files. This one is keyed on the content of every source that a kernel can draw on. Neither
+paths nor dates count, so equal checkouts can share one `NUMBA_CACHE_DIR`. The cache is only ever a
+shortcut: when it cannot be read or written, the kernels are compiled again.
+"""
+
+import contextlib
+import functools
+import hashlib
+import inspect
+import logging
+import os
+import pickle
+import shutil
+import sys
+import tempfile
+import uuid
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core import caching, compiler, config, serialize
+
+log = logging.getLogger(__name__)
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+_LAYERS = [_PACKAGE / name for name in ("kernels", "filters", "models", "tracking")]
+_KEPT_FOLDERS = 40  # One version fills a folder for each layer, so about ten versions can share a cache.
+_SWITCHES = ("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "ENABLE_AVX", "DEBUGINFO_DEFAULT")
+
+
+class KernelCache(caching.NullCache):
+    """One kernel's entries: a file for each signature, written whole, so that processes can race safely."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._name = f"{function.__module__}.{function.__name__}"
+        self._sources = _sources_digest(Path(inspect.getfile(function)).resolve().parent)
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        target_context.refresh()
+        if (path := self._path(sig, target_context.codegen())) is None:
+            return None
+        try:
+            data = path.read_bytes()
+            os.utime(path.parent)
+        except OSError:
+            return None
+        if hashlib.sha256(data[32:]).digest() != data[:32]:
+            return None
+        return compiler.CompileResult._rebuild(target_context, *pickle.loads(data[32:]))
+
+    def save_overload(self, sig: Any, cres: Any) -> None:
+        if (path := self._path(sig, cres.codegen)) is None or cres.library.has_dynamic_globals:
+            return
+        data, draft = serialize.dumps(cres._reduce()), path.with_name(uuid.uuid4().hex)
+        with contextlib.suppress(OSError):
+            if not path.parent.exists():
+                path.parent.mkdir(parents=True, exist_ok=True)
+                _prune(path.parent.parent)
+            draft.write_bytes(hashlib.sha256(data).digest() + data)
+            draft.replace(path)
+
+    def _path(self, sig: Any, codegen: Any) -> Path | None:
+        switches = [getattr(config, name) for name in _SWITCHES]
+        build = str((sig, codegen.magic_tuple(), switches, numba.__version__, np.__version__, sys.version))
+        name, root = f"{self._name}-{hashlib.sha256(build.encode()).hexdigest()[:24]}", _root()
+        return root and root / self._sources / name
+
+
+@functools.cache
+def _sources_digest(folder: Path) -> str:
+    """Of the layer that holds this folder and of those beneath it, which are all that it may import."""
+    layer = next((each for each in _LAYERS if folder.is_relative_to(each)), None)
+    digest = hashlib.sha256()
+    for each in _LAYERS[: _LAYERS.index(layer) + 1] if layer else [*_LAYERS, folder]:
+        for path in sorted(each.rglob("[!.]*.py")):
+            digest.update(path.relative_to(each).as_posix().encode() + b"\0" + path.read_bytes() + b"\0")
+    return digest.hexdigest()[:24]
+
+
+@functools.cache
+def _root() -> Path | None:
+    """The first place that can be written: `NUMBA_CACHE_DIR`, the package, or the user's cache folder."""
+    user = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    places = [os.environ.get("NUMBA_CACHE_DIR"), _PACKAGE / "__pycache__", os.path.isabs(user) and user]
+    for place in filter(None, places):
+        root = Path(place, "anytime-tracker", "kernels").absolute()
+        with contextlib.suppress(OSError):
+            root.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=root).close()
+            return root
+    log.warning("No cache folder can be written, so every run compiles its kernels. Set NUMBA_CACHE_DIR.")
+    return None
+
+
+def _prune(root: Path) -> None:
+    """Remove all but the most recently used folders."""
+    for folder in sorted(root.iterdir(), key=lambda each: each.stat().st_mtime)[:-_KEPT_FOLDERS]:
+        shutil.rmtree(folder, ignore_errors=True)
