@@ -1,22 +1,28 @@
 PYTHON ?= python3
 BIN := .venv/bin
-KERNELS := $(wildcard tracker/kernels/*.py tracker/models/*.py)
+ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test lint install
+.PHONY: demo test test-bounds lint install
 
 demo: install
 	$(BIN)/tracker demo $(ARGS)
 
-test: .venv/dev .venv/kernels
+# With ARGS, only the tests that they choose.
+test: .venv/dev $(if $(ARGS),,test-bounds)
 	$(BIN)/python -m tests.compile_kernels
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile $(ARGS)
+	$(ONE_THREAD) $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile $(ARGS)
+
+# Random sequences of operations, with every array access checked. MINUTES=20 keeps drawing new ones.
+test-bounds: .venv/dev
+	$(ONE_THREAD) NUMBA_BOUNDSCHECK=1 TRACKER_TEST_MINUTES=$(MINUTES) $(BIN)/python -m pytest -q \
+		tests/tracking/test_sequences.py tests/kernels/test_bounds.py
 
 lint: .venv/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-install: .venv/base .venv/kernels
+install: .venv/base
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -30,8 +36,3 @@ $(BIN)/python:
 	@echo "Installing into .venv, with the test tools"
 	$(BIN)/python -m pip install -q --disable-pip-version-check -c constraints.txt -e '.[cluster,dev]'
 	@touch $@ .venv/base
-
-# numba's cache notices a change to a kernel's own file, but not to a step that it inlines from another.
-.venv/kernels: $(KERNELS) | $(BIN)/python
-	@find tracker sim -name '*.nb[ic]' -delete
-	@touch $@

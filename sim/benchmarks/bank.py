@@ -157,12 +157,12 @@ def _bank_latencies(stream: Stream) -> list[float]:
     waits: list[float] = []
     config = stream.scenario.config
     track = Track(config=unpaced(config, None, stream.rate))
-    processor = PacedProcessor(track, stream.rate)
+    processor = PacedProcessor(stream.rate)
     for time, together in itertools.groupby(stream.scenario.bearings, key=lambda bearing: bearing.time):
-        processor.run_until(time)
+        processor.run_until(track, time)
         for bearing in together:
-            track.observe(bearing, processor.load(time))
+            track.observe(bearing, processor.load(track, time))
         processor.arrive(time)
-        processor.run_until(time)
+        processor.run_until(track, time)
         waits.append(processor.free_at / stream.gaps_s.mean())
     return waits

@@ -144,10 +144,11 @@ def _replay_unpaced(
     announce_compiling()
     with progress("Tracking", len(recording), uses_stdout=to_stdout) as step:
         for estimate in track_bearings(
-            counted(recording, step),
+            recording,
             config,
             particles=particles,
             rate=rate,
+            on_bearing=step,
             threads=threads or 1,
             on_refused=recording.refuse,
         ):

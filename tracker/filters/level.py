@@ -109,6 +109,28 @@ class Level(msgspec.Struct, eq=False):
             self.known = mean, cov, variance, *weighing.summarise(self.sums, mean, cov, variance)
         return self.known
 
+    def check(self, layout: Layout, serial: int) -> None:
+        """Raise `ValueError` unless a level that `packed` made, and a file then held, is whole."""
+        size, width = self.size, 1 + (layout.reported_dim or layout.state_dim)
+        expected = {
+            "storage": (layout.dtype, (layout.state_dim if size else 0, size)),
+            "stored_weights": (np.float32, (size,)),
+            "labels": (np.uint32, (size,)),
+            "stored_ancestors": (np.uint32, (size,)),
+            "chunks": (np.float64, (max(len(self.chunks), 1), 3)),
+            "sums": (np.float64, (width + FAMILIES + 1, width)),
+            "ledger": (np.float64, (4,)),
+        }
+        for name, (dtype, shape) in expected.items():
+            if (array := getattr(self, name)).dtype != dtype or array.shape != shape:
+                raise ValueError(f"level {serial} has {name} of {array.dtype} {array.shape}, not {shape}")
+        stops = self.chunks[:, STOP]
+        fits = stops[-1] == size and (np.diff(stops, prepend=0) > 0).all() and self.ledger[HELD] < size
+        if size and not (fits and (self.labels.view(np.uint8) < FAMILIES).all()):
+            raise ValueError(f"level {serial} has indices beyond its {size} particles or their families")
+        if self.serial != serial or self.pool is not None or self.known is not None:
+            raise ValueError(f"level {serial} is not as it was saved")
+
     def release(self) -> "Level":
         """Give up the particles' memory, in a spare level. The sums stay."""
         spare = msgspec.structs.replace(self)

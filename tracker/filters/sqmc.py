@@ -19,7 +19,7 @@ from tracker.filters.chain import Chain, Engine
 from tracker.filters.level import Level
 from tracker.filters.model import Array, Model
 from tracker.kernels import hilbert, selection, sobol
-from tracker.kernels.compiling import brief_kernel, inlined, kernel
+from tracker.kernels.compiling import brief_kernel, inlined, kernel, require
 from tracker.kernels.maths import ONE, log
 from tracker.kernels.random import RESAMPLE, uniform
 from tracker.kernels.selection import FAMILIES, MASS, SCALE, STOP
@@ -208,6 +208,9 @@ def _resample(
     # As plain constants, these would have numba compile a second copy of the kernels that take them.
     purpose: Any = np.int64(RESAMPLE)
     first: Any = np.int64(0)
+    selection.check_chunks(chunks, len(weights))
+    require(len(parent_bounds) == len(bounds) and batch >= 0 and batches > 0)
+    require(len(all_ancestors) <= len(all_log_weights))
     table = np.ones((1, 3))
     for scrambling in range(batch, len(bounds) - 1, batches):
         start, count = parent_bounds[scrambling], parent_bounds[scrambling + 1] - parent_bounds[scrambling]
@@ -220,6 +223,7 @@ def _resample(
         table[0, STOP], table[0, MASS] = count, selection.total(in_order)
 
         low, high = bounds[scrambling], bounds[scrambling + 1]
+        require(0 <= low <= high <= len(all_ancestors))
         ancestors, log_weights = all_ancestors[low:high], all_log_weights[low:high]
         offset = uniform(key, level, purpose, scrambling)
         selection.systematic(in_order, table, first, len(ancestors), offset, ancestors)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy import float32, int32, uint32, uint64
 from numpy.typing import NDArray
 
-from tracker.kernels.compiling import brief_kernel, inlined, kernel
+from tracker.kernels.compiling import brief_kernel, inlined, kernel, require
 from tracker.kernels.maths import ONE, exp
 
 Array = NDArray[Any]
@@ -33,6 +33,7 @@ def whitening(cov: Array) -> Array:
     keeps a direction in which the cloud is very thin from taking as many cells as its length does.
     """
     rows, axes = len(cov), 0
+    require(cov.shape[1] == rows)
     matrix = np.zeros((min(rows, MAX_DIMENSIONS), rows), float32)
     for row in range(rows):
         if axes < len(matrix) and 1e-60 < cov[row, row] < 1e60:
@@ -95,6 +96,7 @@ def _all_ones_if_clear(word: uint32, bit: uint32) -> uint32:
 def hilbert_keys(cells: NDArray[uint32], bits: int, keys: NDArray[uint32]) -> None:
     """Fill `keys` with each cell's place along the curve, overwriting `cells`. Dimensions x bits <= 32."""
     dimensions, count = cells.shape
+    require(dimensions > 0 and len(keys) == count)
     first = cells[0]
     keys[:] = 0
     for level in range(bits - 1, -1, -1):
@@ -123,6 +125,7 @@ def hilbert_keys(cells: NDArray[uint32], bits: int, keys: NDArray[uint32]) -> No
 def radix_order(keys: NDArray[uint32], low_bit: int, high_bit: int) -> NDArray[uint32]:
     """The stable order of the keys by their bits from `low_bit` up to, but not with, `high_bit`."""
     count = len(keys)
+    require(0 <= low_bit < high_bit <= 32)
     passes = (high_bit - low_bit + _RADIX_BITS - 1) // _RADIX_BITS
     width = (high_bit - low_bit + passes - 1) // passes
     pairs, spare = np.empty(count, uint64), np.empty(count, uint64)
@@ -155,6 +158,8 @@ def sort_cloud(states: Array, start: int, centre: Array, matrix: Array, distance
     A single axis needs no curve: its float32 values are their own keys.
     """
     axes, count = len(matrix), len(distances)
+    require(0 < axes <= MAX_DIMENSIONS and matrix.shape[1] <= min(len(states), len(centre)))
+    require(0 <= start < start + count <= states.shape[1])
     key_bits = 32 if axes == 1 else min(int(np.log2(count)) + _SPARE_BITS, 2 * _RADIX_BITS)
     bits = min(-(-key_bits // axes), 32 // axes)
     keys, tile = np.empty(count, uint32), np.empty(_TILE, float32)

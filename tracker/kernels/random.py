@@ -12,7 +12,7 @@ from numpy import float32 as f32
 from numpy import uint64 as u64
 from numpy.typing import NDArray
 
-from tracker.kernels.compiling import brief_kernel, inlined, kernel
+from tracker.kernels.compiling import brief_kernel, inlined, kernel, require
 from tracker.kernels.maths import HALF, PI, TWO, log, sincos
 
 NOISE, RESAMPLE, PICK, ACCEPT, BANDS = range(5)
@@ -73,5 +73,6 @@ def _box_muller(out: NDArray[f32]) -> None:
 @kernel
 def fill_normal(out: NDArray[Any], key: int, level: int, purpose: int, first: int) -> None:
     """Standard normal float32 numbers, out to 6.6 deviations. The length must be a multiple of four."""
+    require(len(out) % 4 == 0)
     _fill_words(out, key, level, purpose, first)
     _box_muller(out)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy import float32 as f32
 from numpy.typing import NDArray
 
-from tracker.kernels.compiling import brief_kernel, inlined, kernel
+from tracker.kernels.compiling import brief_kernel, inlined, kernel, require
 from tracker.kernels.maths import ZERO
 from tracker.kernels.random import NOISE, PICK, fill_normal, uniform
 from tracker.kernels.vectors import LANES, NEAR, copy_near, lie_near, running_max, running_sum
@@ -29,6 +29,23 @@ def total(values: Array) -> float:
     for i in range(len(values)):
         result += values[i]
     return result
+
+
+@inlined
+def largest(indices: Array) -> int:
+    """Of uint32 values, or 0 if there are none."""
+    result = np.uint32(0)
+    for i in range(len(indices)):
+        result = max(result, indices[i])
+    return np.int64(result)
+
+
+@inlined
+def check_chunks(chunks: Array, size: int) -> None:
+    """The table must cut one or more of `size` weights into chunks, in order."""
+    require(chunks.shape[1] == 3 and len(chunks) > 0)
+    for chunk in range(len(chunks)):
+        require((chunks[chunk - 1, STOP] if chunk else 1.0) <= chunks[chunk, STOP] <= size)
 
 
 @inlined
@@ -65,8 +82,8 @@ def _mark_first_children(
     whole = np.floor(position)
     base, fraction, per_mass = f32(whole), f32(position - whole), f32(scale)
     for i in range(size):
-        slot = min(max(np.ceil(fraction + before[i] * per_mass) + base, ZERO), spare)
-        slots[i] = np.int32(slot if weights[i] > ZERO else spare)
+        slot = max(np.ceil(fraction + before[i] * per_mass) + base, ZERO)
+        slots[i] = np.int32(slot if (weights[i] > ZERO) & (slot < spare) else spare)  # NaN fails too.
     for i in range(size):
         marks[slots[i]] = first_parent + i
     return position + scale * float(tile_mass)
@@ -81,6 +98,8 @@ def systematic(weights: Array, chunks: Array, first: int, count: int, offset: fl
     without weight writes to a spare slot, so rounding cannot choose it.
     """
     size = len(out)
+    check_chunks(chunks, len(weights))
+    require(int(f32(size)) < size + LANES)  # The spare slot is counted in float32.
     marks = np.zeros(size + LANES, np.uint32)
     before, slots = np.zeros(_STRIDE + LANES + 1, f32), np.empty(_STRIDE, np.uint32)
     children_per_mass = count / total(chunks[:, MASS])
@@ -130,6 +149,8 @@ def pick_balanced(pool: Array, before: int, first: int, count: int, offset: floa
     sequence, so that all the blocks so far are balanced together. They come out in the pool's order.
     """
     spacing, combs = len(pool) // COMB, (count + COMB - 1) // COMB
+    require(spacing > 0 and spacing & (spacing - 1) == 0 and 0.0 <= offset < 1.0)
+    require(before >= 0 and 0 <= first < first + len(out) <= count)
     shifts = _comb_shifts(before // COMB, combs, spacing, offset)
     if count % COMB:
         for i in range(len(out)):
@@ -147,6 +168,7 @@ def pick_balanced(pool: Array, before: int, first: int, count: int, offset: floa
 @brief_kernel
 def pick_independent(pool: Array, first: int, key: int, level: int, out: Array) -> None:
     """Independent draws from a pool of ancestors, as the paper's Metropolis step needs."""
+    require(len(pool) > 0)
     for i in range(len(out)):
         out[i] = pool[int(uniform(key, level, PICK, first + i) * len(pool))]
 
@@ -168,6 +190,7 @@ def _copy_columns(source: Array, rows: int, ancestors: Array, out: Array) -> Non
 @kernel
 def gather(source: Array, ancestors: Array, out: Array) -> None:
     """Copy the ancestors' columns. Rows that the source lacks become zero."""
+    require(out.shape[1] == len(ancestors) and largest(ancestors) < source.shape[1])
     shared = min(len(source), len(out))
     whole = shared - shared % 4  # More rows at once would compete for the same cache sets.
     for row in range(0, whole, 4):
@@ -203,6 +226,7 @@ def breed(
     first: int,
 ) -> None:
     """All that comes before the model, in one release of the GIL: parents, their labels, and noise."""
+    require(largest(ancestors) < parent_count <= len(labels) and len(labels_out) == len(ancestors))
     gather(states, ancestors, parents_out)
     _inherit(labels, ancestors, parent_count, renew, labels_out)
     fill_normal(noise_out, key, level, NOISE, first)
@@ -211,6 +235,8 @@ def breed(
 @kernel
 def thin_sample(weights: Array, chunks: Array, stride: int, out: Array) -> None:
     """An equally weighted sample that reads only every `stride`-th particle, for quantiles and plots."""
+    check_chunks(chunks, len(weights))
+    require(stride > 0)
     size = int(chunks[-1, STOP])
     kept = np.empty((size + stride - 1) // stride, np.float32)
     unit, place = 1.0 / total(chunks[:, MASS]), 0

@@ -17,7 +17,7 @@ import numpy as np
 from numpy import float32, uint32
 from numpy.typing import NDArray
 
-from tracker.kernels.compiling import inlined, kernel
+from tracker.kernels.compiling import inlined, kernel, require
 from tracker.kernels.maths import log
 from tracker.kernels.random import philox
 
@@ -113,6 +113,7 @@ def sobol_points(
 
     `out` is (dimensions, n), in units of 2^-32. A scrambling holds at most 2^24 points.
     """
+    require(len(tables) >= len(out) and tables.shape[1:] == (3, 256))
     indices = np.empty(out.shape[1], uint32)
     begin = 0
     for scrambling in range(len(stops)):

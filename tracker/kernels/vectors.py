@@ -1,4 +1,8 @@
-"""The vector operations that LLVM cannot find by itself, in portable IR. None checks bounds."""
+"""The vector operations that LLVM cannot find by itself, in portable IR.
+
+Each takes only contiguous arrays of the types that it names. Like plain indexing, it checks its bounds when
+`NUMBA_BOUNDSCHECK=1`, and otherwise relies on the checks at the top of its kernel.
+"""
 
 from typing import Any
 
@@ -11,10 +15,23 @@ _WORD = ir.IntType(32)
 intrinsic: Any = extending.intrinsic  # Its type stub wants the typing context from callers too.
 
 
+def _are(dtype: Any, *arrays: Any) -> bool:
+    return all(array.layout == "C" and array.dtype == dtype for array in arrays)
+
+
+def _check(context: Any, builder: Any, first: Any, count: int, size: Any) -> None:
+    if context.enable_boundscheck:
+        below = builder.icmp_signed("<", first, first.type(0))
+        beyond = builder.icmp_signed(">", builder.add(first, first.type(count)), size)
+        with cgutils.if_unlikely(builder, builder.or_(below, beyond)):
+            context.call_conv.return_user_exc(builder, IndexError, ("a vector is out of bounds",))
+
+
 def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any, lanes: int) -> Any:
-    data = context.make_array(kind)(context, builder, array).data
+    array = context.make_array(kind)(context, builder, array)
+    _check(context, builder, index, lanes, array.nitems)
     vector = ir.VectorType(context.get_data_type(kind.dtype), lanes)
-    return builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
+    return builder.bitcast(builder.gep(array.data, [index]), vector.as_pointer())
 
 
 def _shuffle(builder: Any, vector: Any, lanes: list[int]) -> Any:
@@ -37,7 +54,7 @@ def _permute(builder: Any, vector: Any, places: Any) -> Any:
     return result
 
 
-def _scan(array: Any, combine: Any) -> Any:
+def _scan(array: Any, dtype: Any, combine: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         values, index, carry = arguments
         address = _address(context, builder, array, values, index, LANES)
@@ -48,19 +65,21 @@ def _scan(array: Any, combine: Any) -> Any:
         builder.store(combine(builder, vector, _shuffle(builder, carried, [0] * LANES)), address, align=4)
         return combine(builder, carry, builder.extract_element(vector, _WORD(LANES - 1)))
 
-    return array.dtype(array, types.intp, array.dtype), generate
+    return (dtype(array, types.intp, dtype), generate) if _are(dtype, array) else None
 
 
 @intrinsic
 def running_sum(_: Any, array: Any, index: Any, carry: Any) -> Any:
     """Replace eight float32 values by their running sum on top of `carry`, and return the last."""
-    return _scan(array, lambda builder, a, b: builder.fadd(a, b))
+    return _scan(array, types.float32, lambda builder, a, b: builder.fadd(a, b))
 
 
 @intrinsic
 def running_max(_: Any, array: Any, index: Any, carry: Any) -> Any:
     """Replace eight uint32 values by their running maximum from `carry`, and return the last."""
-    return _scan(array, lambda builder, a, b: builder.select(builder.icmp_unsigned(">", a, b), a, b))
+    return _scan(
+        array, types.uint32, lambda builder, a, b: builder.select(builder.icmp_unsigned(">", a, b), a, b)
+    )
 
 
 @intrinsic
@@ -72,7 +91,8 @@ def add_four(_: Any, target: Any, at: Any, source: Any, start: Any) -> Any:
         out_of = _address(context, builder, source, arguments[2], arguments[3], 4)
         builder.store(builder.fadd(builder.load(into, align=4), builder.load(out_of, align=4)), into, align=4)
 
-    return types.void(target, types.intp, source, types.intp), generate
+    signature = types.void(target, types.intp, source, types.intp)
+    return (signature, generate) if _are(types.float32, target, source) else None
 
 
 @intrinsic
@@ -96,7 +116,8 @@ def add_run(_: Any, target: Any, at: Any, weights: Any, weighted: Any, start: An
         both = builder.shuffle_vector(fours, singles, mask)
         builder.store(builder.fadd(builder.load(into, align=4), both), into, align=4)
 
-    return types.void(target, types.intp, weights, weighted, types.intp), generate
+    signature = types.void(target, types.intp, weights, weighted, types.intp)
+    return (signature, generate) if _are(types.float32, target, weights, weighted) else None
 
 
 @intrinsic
@@ -108,7 +129,7 @@ def run_differences(_: Any, labels: Any, start: Any) -> Any:
         first = builder.shuffle_vector(run, run, ir.Constant(ir.VectorType(_WORD, RUN), [0] * RUN))
         return _any_bits(builder, builder.xor(run, first))
 
-    return types.uint32(labels, types.intp), generate
+    return (types.uint32(labels, types.intp), generate) if _are(types.uint32, labels) else None
 
 
 def _offsets(context: Any, builder: Any, kind: Any, indices: Any, start: Any) -> tuple[Any, Any]:
@@ -126,7 +147,7 @@ def lie_near(_: Any, indices: Any, start: Any) -> Any:
         offsets = _offsets(context, builder, indices, *arguments)[1]
         return builder.icmp_unsigned("<", _any_bits(builder, offsets), _WORD(NEAR))
 
-    return types.boolean(indices, types.intp), generate
+    return (types.boolean(indices, types.intp), generate) if _are(types.uint32, indices) else None
 
 
 @intrinsic
@@ -136,6 +157,7 @@ def copy_near(_: Any, source: Any, rows: Any, indices: Any, start: Any, out: Any
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         def address(kind: Any, array: Any, row: Any, column: Any) -> Any:
             width = builder.extract_value(context.make_array(kind)(context, builder, array).shape, 1)
+            _check(context, builder, column, LANES, width)
             return _address(
                 context, builder, kind, array, builder.add(builder.mul(row, width), column), LANES
             )
@@ -149,11 +171,5 @@ def copy_near(_: Any, source: Any, rows: Any, indices: Any, start: Any, out: Any
             chosen = builder.select(early, *(_permute(builder, half, places) for half in halves))
             builder.store(chosen, address(out, arguments[4], loop.index, arguments[3]), align=4)
 
-    if (
-        source.layout != "C"
-        or out.layout != "C"
-        or source.dtype != out.dtype
-        or indices.dtype != types.uint32
-    ):
-        return None
-    return types.void(source, types.intp, indices, types.intp, out), generate
+    signature = types.void(source, types.intp, indices, types.intp, out)
+    return (signature, generate) if _are(source.dtype, source, out) and _are(types.uint32, indices) else None

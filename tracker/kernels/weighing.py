@@ -15,10 +15,10 @@ import numpy as np
 from numpy import float32 as f32
 from numpy.typing import NDArray
 
-from tracker.kernels.compiling import brief_kernel, inlined, kernel
+from tracker.kernels.compiling import brief_kernel, inlined, kernel, require
 from tracker.kernels.maths import ZERO, exp
 from tracker.kernels.random import ACCEPT, uniform
-from tracker.kernels.selection import FAMILIES, MASS, SCALE, STOP, skip, total
+from tracker.kernels.selection import FAMILIES, MASS, SCALE, STOP, check_chunks, largest, skip, total
 from tracker.kernels.vectors import RUN, add_four, add_run, run_differences
 
 Array = NDArray[Any]
@@ -26,6 +26,11 @@ CENTRE = -1
 HELD, HELD_LOG_WEIGHT, MOVES, STEPS = range(4)
 TILE = 512
 _TABLES = 4
+
+
+@inlined
+def _check_sums(sums: Array) -> None:
+    require(sums.shape[1] > 0 and len(sums) == sums.shape[1] + FAMILIES + 1)
 
 
 @inlined
@@ -131,7 +136,11 @@ def weigh(
 ) -> float:
     """Store a chunk at column `start` and fill its sums. Returns the log weight that became weight 1."""
     size, rows = len(log_weights), sums.shape[1] - 1
+    _check_sums(sums)
+    require(rows <= len(block) <= len(states) and block.shape[1] == size)
+    require(0 <= start < start + size <= min(states.shape[1], len(weights), len(labels)))
     weights, labels = weights[start : start + size], labels[start : start + size]
+    require(largest(labels) >> 24 < FAMILIES)
     for row in range(len(block)):
         source, stored = block[row], states[row, start : start + size]
         for i in range(size):
@@ -184,6 +193,7 @@ def _repeat(
     index: int, mass: float, states: Array, weights: Array, labels: Array, chunks: Array, sums: Array
 ) -> None:
     """Give a stored particle more mass, so that the repeats of one state stay one family."""
+    require(0 <= index < chunks[-1, STOP] and labels[index] >> 24 < FAMILIES)
     chunk, width = 0, sums.shape[1]
     while chunks[chunk, STOP] <= index:
         chunk += 1
@@ -237,6 +247,10 @@ def merge_block(
     mass in proportion to their weights, and `chance` chooses the next held state in the same proportion.
     Otherwise the held state gets that share. Returns the log of the proposals' mean weight.
     """
+    _check_sums(sums)
+    check_chunks(chunks, min(states.shape[1], len(weights), len(labels)))
+    require(parts.shape == (len(shifts), len(sums), sums.shape[1]) and len(shifts) <= len(chunks))
+    require(sums.shape[1] - 1 <= len(states) and len(ledger) > STEPS)
     top = -math.inf
     for shift in shifts:
         top = max(top, shift)
@@ -267,6 +281,8 @@ def merge_block(
 @brief_kernel
 def discount(factor: float, chunks: Array, sums: Array) -> None:
     """Scale all the mass that a level holds."""
+    _check_sums(sums)
+    require(chunks.shape[1] == 3)
     for chunk in range(len(chunks)):
         chunks[chunk, SCALE] *= factor
         chunks[chunk, MASS] *= factor
@@ -284,6 +300,7 @@ def metropolis(
 
     Returns the steps spent at the state held before, the moves, and the proposal held now (-1 if none).
     """
+    require(len(visits) == len(log_weights))
     stayed, moves, held = 0, 0, -1
     for i in range(len(log_weights)):
         if math.log(uniform(key, level, ACCEPT, first + i) + 1e-300) + held_log_weight < log_weights[i]:
@@ -302,6 +319,8 @@ def summarise(sums: Array, mean: Array, cov: Array, variance: Array) -> tuple[fl
     Deviations are taken from the estimated mean, which a heavy family pulls towards itself; dividing by one
     less the family's share undoes that.
     """
+    _check_sums(sums)
+    require(len(mean) == len(variance) == len(cov) == cov.shape[1] == sums.shape[1] - 1)
     width, mass = sums.shape[1], sums[0, 0]
     concentration = 0.0
     for family in range(width, width + FAMILIES):

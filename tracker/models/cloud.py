@@ -9,7 +9,7 @@ from numpy import float32 as f32
 from tracker.filters.chain import Summary
 from tracker.filters.level import Level
 from tracker.filters.model import Array
-from tracker.kernels.compiling import brief_kernel, inlined
+from tracker.kernels.compiling import brief_kernel, inlined, require
 from tracker.kernels.maths import ONE, atan2, exp
 from tracker.kernels.random import BANDS, fill_normal
 from tracker.models.motion import LOG_SPEED, VX, VY, X, Y
@@ -65,6 +65,7 @@ def _normals() -> Array:
 
 @brief_kernel
 def _root_mean_square_speed(sample: Array) -> float:
+    require(len(sample) > LOG_SPEED)
     log_speeds, result = sample[LOG_SPEED], np.float64(0)
     for i in range(len(log_speeds)):
         result += exp(log_speeds[i] + log_speeds[i])
@@ -95,6 +96,8 @@ def _bands(
     sample: Array, mean: Array, normals: Array, spread: float, manoeuvring: bool, turn: float, limits: Array
 ) -> None:
     size = sample.shape[1]
+    require(len(sample) > (LOG_SPEED if manoeuvring else VY) and len(mean) > VY and len(limits) == 12)
+    require(len(normals) == 2 and size <= normals.shape[1])
     values = np.empty((6, size), f32)
     sine, cosine = f32(math.sin(turn)), f32(math.cos(turn))
     mean_x, mean_y, mean_vx, mean_vy = f32(mean[X]), f32(mean[Y]), f32(mean[VX]), f32(mean[VY])

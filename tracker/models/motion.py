@@ -21,6 +21,7 @@ X, Y, VX, VY, LOG_SPEED, BASE = range(6)
 REACH, SPREAD, DECAY, GAIN, SHIFT_X, SHIFT_Y, KEPT, JOLT, LEARNING, SCALED = range(10)
 LOG_SPEED_LIMITS = f32(math.log(1e-4)), f32(math.log(1e4))
 
+LEAST = 1e-9  # Less than this many seconds, metres or metres a second counts as this, so nothing overflows.
 _DEFAULT_Q, _DEFAULT_SPEED, _DEFAULT_DECAY_S = 1.0, 10.0, 300.0
 _MANOEUVRES_PER_DECAY = 10.0
 _LEARNING = 0.3
@@ -40,13 +41,15 @@ class Dynamics:
     """`[motion]` with its defaults filled in. When manoeuvring, `q` and `speed` are in units of own speed."""
 
     def __init__(self, settings: Motion) -> None:
-        kind, q, speed = settings.kind, settings.q, settings.speed
+        kind, q, speed = settings.kind, settings.q, settings.speed and max(settings.speed, LEAST)
         self.still, self.manoeuvring = kind == "still", kind == "manoeuvring"
-        self.decay_s = math.inf if kind == "constant_velocity" else settings.decay_s or _DEFAULT_DECAY_S
+        self.decay_s = (
+            math.inf if kind == "constant_velocity" else max(settings.decay_s or _DEFAULT_DECAY_S, LEAST)
+        )
         if kind == "constant_velocity":
             q = _DEFAULT_Q if q is None else q
         elif speed is None and q:
-            speed = math.sqrt(q * self.decay_s / 2)
+            speed = max(math.sqrt(q * self.decay_s / 2), LEAST)
         self.agility = settings.agility
         # Chosen so that the mean square of a particle's speed is the config's.
         self.log_speed = None if speed is None else math.log(speed) - self.agility**2

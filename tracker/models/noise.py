@@ -14,7 +14,7 @@ from numpy import float32 as f32
 
 from tracker.config.tracking import Sensor
 from tracker.filters.model import Array
-from tracker.kernels.compiling import inlined
+from tracker.kernels.compiling import inlined, require
 from tracker.kernels.maths import HALF, ONE, PI, ZERO, atan2, log, log_sum, wrap
 from tracker.models.frames import Look, Place
 from tracker.models.motion import X, Y
@@ -102,7 +102,7 @@ class Noise:
             )
             peak -= math.log1p(-min(tail, 0.5))
         peak += math.log1p(-self.outlier_rate) + math.log1p(-front_back)
-        floor = math.log(self.outlier_rate / (2 * math.pi)) if self.outlier_rate else _NEVER
+        floor = math.log(self.outlier_rate) - math.log(2 * math.pi) if self.outlier_rate else _NEVER
         behind = math.log(front_back / (1 - front_back)) if front_back else 1.0
         return *geometry, peak, 0.0, dof, floor, behind, (self.settings.max_range_m or 1e18) ** 2
 
@@ -150,6 +150,7 @@ def _weigh_robustly(states: Array, terms: Array, residuals: Array, log_weights: 
 def weigh_bearing(states: Array, terms: Array, residuals: Array, log_weights: Array) -> None:
     """Add one bearing's log likelihood, and update the sensor's error rows. `residuals` is scratch."""
     _bearing_residuals(states, terms, residuals)
+    require(-1 <= terms[ROW] < len(states) - 1)
     row = int(terms[ROW])
     biases, drifts = states[max(row, 0)], states[max(row, 0) + 1]
     if row >= 0:

@@ -20,7 +20,7 @@ import numpy as np
 from numpy import float32 as f32
 
 from tracker.filters.model import Array
-from tracker.kernels.compiling import brief_kernel, inlined
+from tracker.kernels.compiling import brief_kernel, inlined, require
 from tracker.kernels.maths import ONE, ZERO, exp, log
 from tracker.models.frames import Place
 from tracker.models.motion import VX, VY, X, Y
@@ -65,6 +65,7 @@ def _round_coordinates(sample: Array, plan: Array) -> tuple[Array, Array]:
 
 @brief_kernel
 def _mean(values: Array, used: Array) -> float:
+    require(len(values) == len(used))
     result, count = 0.0, 1e-300
     for i in range(len(used)):
         result += values[i] * used[i]
@@ -109,6 +110,7 @@ def _whiten(values: Array, used: Array, plan: Array, standard: Array) -> None:
 @brief_kernel
 def make_plan(sample: Array, mean: Place, sensor: Place, spread_m: float, debt: float) -> Array:
     """From an equally weighted sample of the parent. The places are offsets, like the sample's."""
+    require(len(sample) >= 4)
     plan = np.zeros((EFFECT + len(sample), 4), f32)
     east, north = mean[0] - sensor[0], mean[1] - sensor[1]
     distance = math.hypot(east, north)
@@ -179,6 +181,7 @@ def _standard_steps(states: Array, steps: Array, plan: Array) -> None:
 @inlined
 def jitter(states: Array, steps: Array, plan: Array) -> None:
     """Move the parents by a plan, using up four rows of noise."""
+    require(4 <= len(plan) - EFFECT <= len(states) and plan.shape[1] == 4)
     _standard_steps(states, steps, plan)
     xs, ys, vxs, vys = states[X], states[Y], states[VX], states[VY]
     p, q, r, s = steps[0], steps[1], steps[2], steps[3]

@@ -11,7 +11,7 @@ from tracker.config.tracking import Prior, Start
 from tracker.filters.model import Array
 from tracker.models.frames import Look, Place
 from tracker.models.guide import Beam, crossing
-from tracker.models.motion import BASE, LOG_SPEED, LOG_SPEED_LIMITS, VX, VY, Dynamics, X, Y
+from tracker.models.motion import BASE, LEAST, LOG_SPEED, LOG_SPEED_LIMITS, VX, VY, Dynamics, X, Y
 
 NOISE_ROWS = 9
 NEAREST_M, FARTHEST_M = 0.5, 500_000.0
@@ -57,11 +57,11 @@ def make_fan(
     crossed = crossing_range(beams)
     focus = (math.log(crossed[0]), 2 * crossed[1]) if crossed else None
     if settings.range_m:
-        prior = math.log(settings.range_m), math.log(settings.range_factor), False
+        prior = math.log(max(settings.range_m, LEAST)), math.log(settings.range_factor), False
     elif typical_m := crossed[0] if crossed else hint_m:
         prior = math.log(typical_m), math.log(HINT_FACTOR), False
     else:
-        farthest = math.log(max_range_m or FARTHEST_M)
+        farthest = math.log(max(max_range_m or FARTHEST_M, LEAST))
         nearest = min(math.log(NEAREST_M), farthest - 3)
         prior = (farthest + nearest) / 2, (farthest - nearest) / 2, True
     return Fan(beams[0][0], beams[0][1], front_back, *prior, focus)

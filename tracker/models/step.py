@@ -7,7 +7,7 @@ import numpy as np
 
 from tracker.config import Config
 from tracker.filters.model import Array, Layout
-from tracker.kernels.compiling import kernel
+from tracker.kernels.compiling import kernel, require
 from tracker.kernels.hilbert import whitening
 from tracker.models import guide, motion, regularise, start
 from tracker.models.frames import Look, Place, turned
@@ -44,6 +44,9 @@ def move_and_weigh(
     states: Array, noise: Array, terms: Array, bearings: Array, guide_terms: Array, plan: Array
 ) -> None:
     """Turn parents into proposals in place. Noise row 1 is left holding the log weights."""
+    require(len(states) >= (6 if len(terms) > SCALED and terms[SCALED] else 4) and len(terms) > SCALED)
+    require(noise.shape[1] == states.shape[1] and len(guide_terms) in (0, 6) and bearings.shape[1] == 16)
+    require(len(noise) >= (4 if len(guide_terms) else 3 if terms[SCALED] else 2) + (4 if len(plan) else 0))
     if len(plan):
         regularise.jitter(states, noise[len(noise) - 4 :], plan)
     if terms[SCALED]:

@@ -10,7 +10,7 @@ import numpy as np
 from tracker.config import Config
 from tracker.errors import InputError
 from tracker.filters.level import Level
-from tracker.filters.model import Array
+from tracker.filters.model import Array, Layout
 from tracker.models.frames import Place
 from tracker.models.step import Step
 from tracker.tracking.fallback import Fallback
@@ -35,6 +35,7 @@ class Saved(msgspec.Struct):
     cap: int | None
     fallback: Fallback
     finished: bool
+    first_proposals: int = 0
 
 
 def dump(
@@ -49,7 +50,7 @@ def dump(
     saved = Saved(
         name, config.motion.kind, window.moments, steps, levels, window.reference,
         chain.dropped, chain.dropped_log_likelihood, chain.dropped_ancestors if exact else [],
-        cap if cap < config.filter.max_particles else None, fallback, finished,
+        cap if cap < config.filter.max_particles else None, fallback, finished, window.drawn,
     )  # fmt: skip
     body = msgspec.msgpack.encode(saved, enc_hook=_pack_array)
     return _HEADER.pack(_MAGIC, VERSION, zlib.crc32(body)) + body
@@ -66,13 +67,25 @@ def load(data: bytes) -> Saved:
     if zlib.crc32(body) != checksum:
         raise InputError("the track checkpoint is damaged: its checksum does not match")
     try:
-        return msgspec.msgpack.decode(body, type=Saved, dec_hook=_unpack_array)
+        saved = msgspec.msgpack.decode(body, type=Saved, dec_hook=_unpack_array)
+        _check(saved)
     except (msgspec.DecodeError, ValueError, TypeError) as error:
         raise InputError(f"the track checkpoint is damaged: {error}") from None
+    return saved
+
+
+def _check(saved: Saved) -> None:
+    """A checksum shows only that the bytes are as written. The sizes within must agree too."""
+    if not len(saved.steps) == len(saved.levels) <= len(saved.moments):
+        raise ValueError("its levels do not match its times")
+    if not all(moment.reports for moment in saved.moments):
+        raise ValueError("a time has no bearings")
+    for index, (level, step) in enumerate(zip(saved.levels, saved.steps, strict=True)):
+        level.check(Layout(step.state_dim, step.noise_dim, np.float32, 4), saved.dropped + index)
 
 
 def fill(window: Window, saved: Saved, config: Config) -> None:
-    chain = window.chain
+    chain, window.drawn = window.chain, saved.first_proposals
     window.moments, window.reference = saved.moments, saved.reference
     chain.dropped, chain.dropped_log_likelihood = saved.dropped, saved.dropped_log_likelihood
     window.bank.max_particles = min(saved.cap or config.filter.max_particles, config.filter.max_particles)

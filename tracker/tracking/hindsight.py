@@ -18,7 +18,7 @@ from numpy import float32 as f32
 
 from tracker.config import Config
 from tracker.filters.model import Array
-from tracker.kernels.compiling import kernel
+from tracker.kernels.compiling import kernel, require
 from tracker.kernels.maths import HALF, ZERO, exp
 from tracker.kernels.random import make_key
 from tracker.kernels.selection import skip, total
@@ -180,6 +180,7 @@ def _root(cov: Array, inverse: bool = False) -> Array:
 @kernel
 def _choose(predicted: Array, later: Array, chances: Array, chosen: Array) -> None:
     """For each path, a component in proportion to a standard normal density of the gap between them."""
+    require(len(predicted) == len(later) == 4 and later.shape[1] == len(chances) == len(chosen))
     a, b, c, d = predicted[0], predicted[1], predicted[2], predicted[3]
     weights = np.empty(len(a), f32)
     for path in range(len(chosen)):

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from tracker.filters.model import Array
-from tracker.kernels.compiling import brief_kernel
+from tracker.kernels.compiling import brief_kernel, require
 from tracker.models.cloud import Cloud
 from tracker.models.motion import VX, VY, Drift, X, Y
 from tracker.tracking.moment import Moment
@@ -46,6 +46,7 @@ def older_error(moment: Moment, cloud: Cloud) -> Array | None:
 
 @brief_kernel
 def _whole(cov: Array, velocity_variance: float) -> Array:
+    require(cov.shape == (4, 4))
     whole = cov.copy()
     whole[VX, VX] += velocity_variance
     whole[VY, VY] += velocity_variance
@@ -55,6 +56,7 @@ def _whole(cov: Array, velocity_variance: float) -> Array:
 @brief_kernel
 def _shares(mc_var: Array, cov: Array, velocity_variance: float) -> Array:
     """Each Monte Carlo variance over its posterior variance."""
+    require(len(mc_var) == 4)
     whole, shares = _whole(cov, velocity_variance), np.zeros(4)
     for row in range(4):
         shares[row] = mc_var[row] / whole[row, row] if whole[row, row] > 0.0 else 0.0
@@ -64,6 +66,7 @@ def _shares(mc_var: Array, cov: Array, velocity_variance: float) -> Array:
 @brief_kernel
 def _mapped(matrix: Array, cov: Array) -> Array:
     """matrix @ cov @ matrix.T, without the library call that would take longer."""
+    require(matrix.shape == cov.shape == (4, 4))
     half, result = np.zeros((4, 4)), np.zeros((4, 4))
     for row, column, inner in np.ndindex(4, 4, 4):
         half[row, column] += matrix[row, inner] * cov[inner, column]
@@ -75,6 +78,7 @@ def _mapped(matrix: Array, cov: Array) -> Array:
 @brief_kernel
 def _inverse(cov: Array) -> Array:
     """By Gram-Schmidt. A direction without spread, such as a still target's velocity, is left out."""
+    require(cov.shape == (4, 4))
     left, basis, result = cov.copy(), np.zeros((4, 4)), np.zeros((4, 4))
     for row in range(4):
         basis[row, row] = 1.0
@@ -96,6 +100,7 @@ def _pull(
     reach: float, decay: float, xx: float, xv: float, vv: float, out: Array,
 ) -> None:  # fmt: skip
     """The covariance of S^-1 F times the error, which is all that does not depend on the new cloud."""
+    require(out.shape == (4, 4))
     motion = np.zeros((4, 4))
     for place, velocity in ((X, VX), (Y, VY)):
         motion[place, place], motion[place, velocity], motion[velocity, velocity] = 1.0, reach, decay
@@ -115,6 +120,7 @@ def _older(
     pull: Array, shares_before: Array, mc_var: Array, cov: Array, velocity_variance: float, out: Array
 ) -> None:
     """What is left of the parent's, and what this step lost sight of. Never more than the posterior's."""
+    require(len(shares_before) == 4 and out.shape == (4, 4))
     whole, lost = _whole(cov, velocity_variance), _shares(mc_var, cov, velocity_variance)
     older, excess = _mapped(whole, pull), 1.0
     for row in range(4):

@@ -1,15 +1,18 @@
 """Track recorded bearings without a clock, so that the same input, seed and settings give the same bytes."""
 
+import contextlib
 import heapq
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sized
 
 from msgspec.structs import replace
 
 from tracker.config import Config
 from tracker.errors import BearingError, InputError
 from tracker.messages import Bearing, Estimate
+from tracker.tracking.shelf import Shelf
 from tracker.tracking.track import Load, Track
 
 UNHURRIED = Load(2**40)
@@ -20,14 +23,10 @@ _FIXED_SHARE = 0.8  # Of the rate, for an engine that cannot stop early: the res
 class _Processor:
     """Spends a fixed number of proposals on each of a track's times."""
 
-    def __init__(self, track: Track) -> None:
-        self.track = track
-        track.window.in_order = track.config.filter.variance_lag == "auto"
+    def run_until(self, track: Track, time: float) -> None:
+        track.work(math.inf)
 
-    def run_until(self, time: float) -> None:
-        self.track.work(math.inf)
-
-    def load(self, time: float) -> Load:
+    def load(self, track: Track, time: float) -> Load:
         return UNHURRIED
 
     def arrive(self, time: float) -> None:
@@ -37,29 +36,28 @@ class _Processor:
 class PacedProcessor(_Processor):
     """Makes `rate` proposals in a second of stream time. A block that overruns a gap eats the next."""
 
-    def __init__(self, track: Track, rate: float) -> None:
-        self.track = track
+    def __init__(self, rate: float) -> None:
         self.rate, self.free_at, self.paid = rate, -math.inf, 0
         self.arrived: float | None = None
         self.gaps, self.usual_s, self.recent_s = 0, 1.0, 1.0
 
-    def run_until(self, time: float) -> None:
+    def run_until(self, track: Track, time: float) -> None:
         """Work through the gap. The last gap has no end, so it is taken to be a usual one."""
         if self.arrived is None:
             return
-        first = self.track.first_proposals
+        first = track.first_proposals
         self.free_at, self.paid = self.free_at + (first - self.paid) / self.rate, first
         length_s = time - self.arrived if time < math.inf else self.usual_s
-        self.free_at += self.track.work((length_s - self.free_at) * self.rate) / self.rate
+        self.free_at += track.work((length_s - self.free_at) * self.rate) / self.rate
 
-    def load(self, time: float) -> Load:
-        settings = self.track.config.filter
+    def load(self, track: Track, time: float) -> Load:
+        settings = track.config.filter
         if self.arrived is None or time == self.arrived:
             return Load(min(self._budget(1.0), settings.particles))
         usual_s, recent_s = self._averages(time - self.arrived)
         # Bearings wait when the work still owed would fill a usual gap, and more wait the longer it is.
         backlog = int(min(max(self.free_at - (time - self.arrived), 0.0) / usual_s, 1e6))
-        if settings.engine == "simcmc" and not self.track.falling_back and backlog < 2:
+        if settings.engine == "simcmc" and not track.falling_back and backlog < 2:
             return Load(self._budget(usual_s), backlog)
         return Load(self._budget(_FIXED_SHARE * (min(recent_s, usual_s) if backlog else usual_s)), backlog)
 
@@ -81,6 +79,72 @@ class PacedProcessor(_Processor):
         return self.usual_s + (gap_s - self.usual_s) / min(self.gaps + 1, _USUAL_GAPS), recent_s
 
 
+class _Replay:
+    """Many tracks, whose finals come out in time order. `counts` are their bearings to come, if known."""
+
+    def __init__(self, shelf: Shelf, rate: float | None, counts: Counter[str] | None) -> None:
+        self._shelf, self._rate, self._counts = shelf, rate, counts
+        self._processors: dict[str, _Processor] = {}
+        self._unfinished: dict[str, Track] = {}  # Those that owe a final, the longest waiting first.
+        self._finals: list[tuple[float, int, Estimate]] = []
+        self._order, self._latest = itertools.count(), -math.inf
+
+    def take(self, bearing: Bearing) -> bool:
+        """Returns whether the bearing's time is new to its track."""
+        name, time = bearing.track, bearing.time
+        if self._counts is not None:
+            self._counts[name] -= 1
+        track = self._unfinished.get(name) or self._shelf.take(name)
+        if name not in self._processors:
+            self._processors[name] = _Processor() if self._rate is None else PacedProcessor(self._rate)
+        processor, is_new = self._processors[name], time != track.time
+        track.window.in_order = self._rate is None and track.config.filter.variance_lag == "auto"
+        try:
+            if not self._latest <= time < math.inf:
+                raise BearingError(
+                    "out_of_order",
+                    f"time {time!r} does not follow {self._latest!r}; sort the bearings by time",
+                )
+            if is_new:
+                processor.run_until(track, time)
+            self._keep(track.observe(bearing, processor.load(track, time)))
+        except BearingError:
+            if name not in self._unfinished:
+                self._put_away(track)
+            raise
+        if is_new:
+            processor.arrive(time)
+            self._unfinished.pop(name, None)
+            self._unfinished[name], self._latest = track, time
+        return is_new
+
+    def settle(self, now: float) -> Iterator[Estimate]:
+        """Finish the tracks that have come to rest by now, and give up the finals that none can precede."""
+        while (waiting_since := self._waiting_since()) < now:
+            name, track = next(iter(self._unfinished.items()))
+            self._processors[name].run_until(track, now)
+            if now < math.inf and not track.resting:
+                break
+            self._keep(track.finish())
+            self._put_away(self._unfinished.pop(name))
+        while self._finals and self._finals[0][0] <= waiting_since:
+            yield heapq.heappop(self._finals)[2]
+
+    def _waiting_since(self) -> float:
+        time = next(iter(self._unfinished.values())).time if self._unfinished else None
+        return math.inf if time is None else time
+
+    def _keep(self, estimates: list[Estimate]) -> None:
+        for estimate in estimates:
+            heapq.heappush(self._finals, (estimate.time, next(self._order), estimate))
+
+    def _put_away(self, track: Track) -> None:
+        if self._counts is None or self._counts[track.name]:
+            self._shelf.put(track)
+        else:
+            del self._processors[track.name]
+
+
 def track_bearings(
     bearings: Iterable[Bearing],
     config: Config | None = None,
@@ -89,62 +153,31 @@ def track_bearings(
     rate: float | None = None,
     threads: int = 1,
     on_refused: Callable[[Bearing, BearingError], None] | None = None,
+    on_bearing: Callable[[], None] = lambda: None,
 ) -> Iterator[Estimate]:
     """One final estimate for each track and distinct time, in time order, from bearings in time order.
 
     The work is `particles` proposals for each time (by default `filter.particles`), or `rate` proposals for
     each track and second of stream time. A bearing that cannot be used goes to `on_refused`, or is raised.
+
+    Bearings that have a length, such as a list, are read twice, so that each track is let go after its last.
     """
     config = unpaced(config or Config(), particles, rate)
-    processors: dict[str, _Processor] = {}
-    unfinished: dict[str, float] = {}  # Each track's newest time, oldest first, until its final is made.
-    finals: list[tuple[float, int, Estimate]] = []
-    order, latest = itertools.count(), -math.inf
-
-    def keep(estimates: list[Estimate]) -> None:
-        for estimate in estimates:
-            heapq.heappush(finals, (estimate.time, next(order), estimate))
-
-    def settle(now: float) -> Iterator[Estimate]:
-        """Finish the tracks that have come to rest by now, and give up the finals that none can precede."""
-        while unfinished:
-            name, time = next(iter(unfinished.items()))
-            if time >= now:
-                break
-            processors[name].run_until(now)
-            if now < math.inf and not processors[name].track.resting:
-                break
-            keep(processors[name].track.finish())
-            del unfinished[name]
-        while finals and finals[0][0] <= next(iter(unfinished.values()), math.inf):
-            yield heapq.heappop(finals)[2]
-
-    for bearing in bearings:
-        if bearing.track not in processors:
-            track = Track(bearing.track, config, threads=threads)
-            processors[bearing.track] = _Processor(track) if rate is None else PacedProcessor(track, rate)
-        processor = processors[bearing.track]
-        try:
-            if not latest <= bearing.time < math.inf:
-                raise BearingError(
-                    "out_of_order",
-                    f"time {bearing.time!r} does not follow {latest!r}; sort the bearings by time",
-                )
-            is_new = bearing.time != processor.track.time
+    with contextlib.closing(Shelf(config, threads)) as shelf:
+        counts = Counter(bearing.track for bearing in bearings) if isinstance(bearings, Sized) else None
+        replay = _Replay(shelf, rate, counts)
+        for bearing in bearings:
+            on_bearing()
+            try:
+                is_new = replay.take(bearing)
+            except BearingError as error:
+                if on_refused is None:
+                    raise
+                on_refused(bearing, error)
+                continue
             if is_new:
-                processor.run_until(bearing.time)
-            keep(processor.track.observe(bearing, processor.load(bearing.time)))
-        except BearingError as error:
-            if on_refused is None:
-                raise
-            on_refused(bearing, error)
-            continue
-        if is_new:
-            processor.arrive(bearing.time)
-            unfinished.pop(bearing.track, None)
-            latest = unfinished[bearing.track] = bearing.time
-            yield from settle(latest)
-    yield from settle(math.inf)
+                yield from replay.settle(bearing.time)
+        yield from replay.settle(math.inf)
 
 
 def unpaced(config: Config, particles: int | None, rate: float | None = None) -> Config:

@@ -175,7 +175,7 @@ class Track:
 
     def checkpoint(self, particles: int | None = None) -> bytes:
         """The track as bytes: exact, or thinned to this many particles for each level."""
-        self.window.draw()  # Or thinning would depend on whether anyone had asked for an estimate.
+        self.window.draw()  # Or the bytes would depend on whether anyone had asked for an estimate.
         return checkpoint.dump(self.name, self.config, self.window, self._fallback, self._finished, particles)
 
     @classmethod

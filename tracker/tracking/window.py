@@ -90,6 +90,7 @@ class Window:
         step: Step | None = None
         health, hint_m, moment.doubt = Health(), moment.hint_m, 0
         moment.older_pull = moment.shares_before = None
+        moment.renewal = 1.0
         if index and not moment.restart:
             before, cloud = self.moments[index - 1], self.cloud(index - 1)
             drift, look = planner.dynamics.drift(time - before.time), look_from(cloud.step.centre, reports[0])
@@ -116,8 +117,10 @@ class Window:
         elif step is None:
             step, moment.misses = planner.from_bearings(time, reports, hint_m), [False] * len(reports)
         moment.health, moment.reacquired = health.after(reports, moment.misses), first and not opening
-        if self.in_order and index > 1 and self.chain.levels[index - 2].size:
-            self.chain.spare = self.chain.levels[index - 2].release()
+        if self.in_order and index > 1:
+            older, child = self.chain.levels[index - 2 :]
+            if older.size and child.size >= self.bank.max_particles:  # Or the child may yet draw from it.
+                self.chain.spare = older.release()
         level = self.chain.append(step, restart=first)
         if not first:
             labelled = self.settings.variance_lag == "auto" and moment.engine != "sqmc"
