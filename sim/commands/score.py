@@ -5,7 +5,8 @@ import logging
 import click
 import msgspec
 
-from tracker.config import load_config
+from tracker.cli.options import config_files, config_options
+from tracker.config import Config
 from tracker.messages import encode
 
 log = logging.getLogger(__name__)
@@ -17,9 +18,9 @@ SCORES_VERSION = 1
 @click.argument("estimates")
 @click.argument("truth")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object in place of the table.")
-@click.option("--config", metavar="FILE", help="Read the truth's dates and numbers by this config's [input].")
+@config_options("Read the truth's dates and numbers by this config's [input].")
 @click.option("--out", metavar="FILE", help="Write here; a name that ends in .json means --json.")
-def score(estimates: str, truth: str, as_json: bool, config: str | None, out: str | None) -> None:
+def score(estimates: str, truth: str, as_json: bool, config: Config, out: str | None) -> None:
     """Compare estimates with the truth.
 
     Prints the position RMSE, the median error, and the share of truths inside the 95% ellipse. ESTIMATES is
@@ -33,8 +34,8 @@ def score(estimates: str, truth: str, as_json: bool, config: str | None, out: st
 
     if estimates == truth == "-":
         raise click.UsageError("only one of ESTIMATES and TRUTH can be standard input")
-    check_output(out, [estimates, truth, config])
-    scores = score_estimates(iter_finals(estimates), read_truth(truth, load_config(config).input))
+    check_output(out, [estimates, truth, *config_files()])
+    scores = score_estimates(iter_finals(estimates), read_truth(truth, config.input))
     if as_json or (out or "").lower().endswith((".json", ".jsonl")):
         text = encode({"v": SCORES_VERSION} | msgspec.to_builtins(scores))
     else:

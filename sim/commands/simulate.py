@@ -18,8 +18,9 @@ from typing import IO, TYPE_CHECKING, Any
 import click
 import msgspec
 
+from tracker.cli.options import config_files, config_options
 from tracker.cli.pacing import AboveZero, Pace, paced, within_broker_rate
-from tracker.config import Config, load_config
+from tracker.config import Config
 from tracker.errors import InputError
 from tracker.formats.write import check_output, open_output, output_format
 from tracker.formats.write.files import is_gzip
@@ -54,7 +55,7 @@ _WRITTEN_LENGTH = 1000
 @click.option("--sigma-deg", type=AboveZero(180), metavar="DEG", help="The bearings' noise.")
 @click.option("--outlier-rate", type=click.FloatRange(0, 0.9), metavar="P", help="The share that is wild.")
 @click.option("--station", multiple=True, metavar="A,B", help="For a truth file: a sensor's x,y or lat,lon.")
-@click.option("--config", metavar="FILE", help="Keys or passwords for --send.")
+@config_options("Keys or passwords for --send.")
 def simulate(
     scenario: str,
     out: str | None,
@@ -63,7 +64,7 @@ def simulate(
     url: str | None,
     speed: float | None,
     station: tuple[str, ...],
-    config: str | None,
+    config: Config,
     **plan: Any,
 ) -> None:
     """Write simulated bearings and their truth, or send them live.
@@ -77,7 +78,6 @@ def simulate(
     """
     from sim.scenarios import SCENARIOS
 
-    settings = load_config(config)
     plan = {key: value for key, value in plan.items() if value is not None}
     pairs: Iterable[tuple[Bearing, TruthPoint | None]]
     if scenario in SCENARIOS:
@@ -99,19 +99,21 @@ def simulate(
             raise click.UsageError(
                 "a truth file needs --station, and takes --seed, --sigma-deg and --outlier-rate"
             )
-        pairs = ((bearing, None) for bearing in _bearings_of_file(scenario, station, settings, plan))
+        pairs = ((bearing, None) for bearing in _bearings_of_file(scenario, station, config, plan))
     else:
         raise click.UsageError(f"{scenario!r} is no file, and not one of {', '.join(SCENARIOS)}")
 
     if out is None and url is None:
         out = "-"
-    _check_outputs(out, truth, config_out, inputs=[None if scenario in SCENARIOS else scenario, config])
+    _check_outputs(
+        out, truth, config_out, inputs=[None if scenario in SCENARIOS else scenario, *config_files()]
+    )
     with ExitStack() as stack:
         sinks: list[Callable[[Bearing], None]] = []
         if url is not None:
             from tracker.service.senders import open_sender
 
-            sinks.append(stack.enter_context(open_sender(url, settings)).send)
+            sinks.append(stack.enter_context(open_sender(url, config)).send)
         if config_out is not None:
             config_file = stack.enter_context(open_output(config_out))
             config_file.write(_toml(matching))

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from tracker.cli.options import strict_option, tracking_options
+from tracker.cli.options import config_files, strict_option, tracking_options
 from tracker.cli.progress import progress
 from tracker.cli.replay import open_recording
 from tracker.config import Config
@@ -60,7 +60,7 @@ def fit(
     from tracker.formats.write import check_output, open_output
     from tracker.tracking.warmup import warm_up
 
-    check_output(out, [*files, click.get_current_context().params["config"]])
+    check_output(out, [*files, *config_files()])
     if out and not Path(out).resolve().parent.is_dir():
         raise InputError(f"{out}: its folder does not exist")
     streams = _streams(files, config, strict, max_bearings)

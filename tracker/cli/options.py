@@ -15,6 +15,31 @@ estimates_option = click.option(
 strict_option = click.option("--strict", is_flag=True, help="Fail on the first unusable row; do not skip it.")
 
 
+set_options = click.option(
+    "--set", "settings", metavar="TABLE.KEY=VALUE", multiple=True, help="One setting; overrides every config."
+)
+
+
+def config_options(purpose: str = "A TOML file, or the name of a shipped config.") -> Callable[..., Any]:
+    """Add --config and --set, which may both be repeated. The command receives one merged `config`."""
+
+    def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
+        @click.option("--config", metavar="FILE", multiple=True, help=f"{purpose} May be repeated.")
+        @set_options
+        @functools.wraps(command)
+        def with_layers(config: tuple[str, ...], settings: tuple[str, ...], **others: Any) -> Any:
+            return command(config=load_config(*config, settings=settings), **others)
+
+        return with_layers
+
+    return decorate
+
+
+def config_files() -> tuple[str, ...]:
+    """Each --config of the running command, which its outputs must spare."""
+    return click.get_current_context().params["config"]
+
+
 def with_filter(config: Config, **keys: Any) -> Config:
     """The config with these keys of `[filter]` changed, but for those that are None."""
     given = {key: value for key, value in keys.items() if value is not None}
@@ -22,18 +47,18 @@ def with_filter(config: Config, **keys: Any) -> Config:
 
 
 def tracking_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Add --config, --engine, --seed and --threads.
+    """Add --config, --set, --engine, --seed and --threads.
 
     The command receives `config`, with the engine and seed already in `config.filter`, and `threads`,
     which is None unless given.
     """
 
-    @click.option("--config", metavar="FILE", help="A TOML file, or the name of a shipped config.")
+    @config_options()
     @click.option("--engine", type=click.Choice(["simcmc", "smc", "sqmc"]), help="[default: simcmc]")
     @click.option("--seed", type=click.IntRange(0, 2**63 - 1), metavar="N", help="[default: 0]")
     @click.option("--threads", type=click.IntRange(1, 256), metavar="N", help="Never changes a result.")
     @functools.wraps(command)
-    def with_config(config: str | None, engine: str | None, seed: int | None, **others: Any) -> Any:
-        return command(config=with_filter(load_config(config), engine=engine, seed=seed), **others)
+    def with_config(config: Config, engine: str | None, seed: int | None, **others: Any) -> Any:
+        return command(config=with_filter(config, engine=engine, seed=seed), **others)
 
     return with_config

@@ -11,7 +11,8 @@ import click
 from tracker.cli.options import estimates_option, strict_option, tracking_options, with_filter
 from tracker.cli.pacing import AboveZero, Pace, max_wait_option
 from tracker.cli.progress import counted, progress
-from tracker.config import Config
+from tracker.config import Config, config_from_tables
+from tracker.config.loading import layered_tables
 from tracker.errors import InputError
 from tracker.formats.read.recording import Recording, read_recording
 from tracker.formats.read.skipped import Skipped
@@ -80,15 +81,15 @@ def replay(
         )
     given = click.get_current_context().params
     output_format(out)
-    check_output(out, [file, truth, given["config"]])
+    check_output(out, [file, truth, *given["config"]])
 
     if os.path.isdir(file):
-        if not live and all(given[key] is None for key in ("config", "engine", "seed", "particles", "rate")):
+        changed = any(given[key] is not None for key in ("engine", "seed", "particles", "rate"))
+        if not (live or changed or given["config"] or given["settings"]):
             return _repeat_journal(file, out, threads)
-        if given["config"] is None:
-            from tracker.service.journal_replay import journal_config
-
-            config = with_filter(journal_config(_journal(file)), engine=given["engine"], seed=given["seed"])
+        if not given["config"]:
+            config = _journalled_config(file, given["settings"])
+            config = with_filter(config, engine=given["engine"], seed=given["seed"])
     recording = open_recording(file, config, strict=strict)
     flags = _FlagWatch()
     with open_writer(out) as writer:
@@ -161,6 +162,14 @@ def _journal(folder: str) -> Path:
     if not is_journal(Path(folder)):
         raise InputError(f"{folder} is a folder that holds no journal; name a recording inside it")
     return Path(folder)
+
+
+def _journalled_config(folder: str, settings: tuple[str, ...]) -> Config:
+    from tracker.fitting.candidate import stated_tables
+    from tracker.service.journal_replay import journal_config
+
+    config = journal_config(_journal(folder))
+    return config_from_tables(layered_tables((), settings, stated_tables(config))) if settings else config
 
 
 def _repeat_journal(folder: str, out: str | None, threads: int | None) -> None:

@@ -5,9 +5,10 @@ import math
 
 import click
 
+from tracker.cli.options import config_options
 from tracker.cli.pacing import AboveZero, Pace, max_wait_option, paced, within_broker_rate
 from tracker.cli.progress import counted, progress
-from tracker.config import load_config
+from tracker.config import Config
 
 log = logging.getLogger(__name__)
 
@@ -21,7 +22,7 @@ log = logging.getLogger(__name__)
 @max_wait_option
 @click.option("--max-rate", type=AboveZero(), metavar="N", help="Bearings a second.  [default: 200 for MQTT]")
 @click.option("--strict", is_flag=True, help="Send nothing if any row is unusable.")
-@click.option("--config", metavar="FILE", help="For the recording's layout, and keys or passwords.")
+@config_options("For the recording's layout, and keys or passwords.")
 def send(
     file: str,
     url: str,
@@ -29,7 +30,7 @@ def send(
     max_wait: float,
     max_rate: float | None,
     strict: bool,
-    config: str | None,
+    config: Config,
 ) -> None:
     """Play a recording into a running daemon.
 
@@ -39,9 +40,8 @@ def send(
     from tracker.cli.replay import open_recording
     from tracker.service.senders import open_sender
 
-    settings = load_config(config)
-    recording = open_recording(file, settings, strict=strict)
-    with open_sender(url, settings) as sender, progress("Sending", len(recording)) as step:
+    recording = open_recording(file, config, strict=strict)
+    with open_sender(url, config) as sender, progress("Sending", len(recording)) as step:
         due = paced(counted(recording, step), Pace(speed or math.inf, max_wait))
         for bearing in within_broker_rate(due, url, max_rate):
             sender.send(bearing)

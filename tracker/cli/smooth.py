@@ -2,7 +2,7 @@
 
 import click
 
-from tracker.cli.options import estimates_option, strict_option, tracking_options
+from tracker.cli.options import config_files, estimates_option, strict_option, tracking_options
 from tracker.cli.progress import progress
 from tracker.cli.replay import open_recording
 from tracker.config import Config
@@ -26,7 +26,7 @@ def smooth(
     from tracker.tracking.warmup import announce_compiling
 
     output_format(out)
-    check_output(out, [file, click.get_current_context().params["config"]])
+    check_output(out, [file, *config_files()])
     recording = open_recording(file, config, strict=strict)
     announce_compiling()
     times, written = len({(bearing.track, bearing.time) for bearing in recording}), 0

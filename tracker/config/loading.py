@@ -5,15 +5,19 @@ import difflib
 import os
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import msgspec
 from msgspec import inspect
 
+from tracker.config.layers import merged, readings
 from tracker.config.root import Config
 from tracker.errors import ConfigError
+
+ConfigName = str | os.PathLike[str]
 
 MAX_CONFIG_BYTES = 2**23  # Room for 500 bytes about each of the 16,384 sensors that a daemon allows.
 MAX_DIGITS = 100  # No setting needs more, and Python cannot print a whole number of thousands.
@@ -35,28 +39,34 @@ def shipped_configs() -> dict[str, Path]:
     return {path.stem: path for path in sorted(folder.glob("*.toml"))}
 
 
-def load_config(source: str | os.PathLike[str] | None = None) -> Config:
-    """Read a TOML file, or a shipped config by name. Raises `ConfigError`, naming the key."""
-    if source is None:
-        return Config()
-    path = Path(source)
-    if not os.path.exists(path) or path.is_dir():
-        shipped = shipped_configs()
-        found = shipped.get(str(source).removesuffix(".toml"))
-        if found is None:
-            raise ConfigError(f"{source}: no such config file; the shipped ones are {', '.join(shipped)}")
-        path = found
-    try:
-        with path.open("rb") as file:
-            return config_from_tables(tomllib.loads(_decode(file.read(MAX_CONFIG_BYTES + 1))))
-    except OSError as error:
-        raise ConfigError(f"{path}: {error.strerror}") from None
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise ConfigError(f"{path}: not valid TOML: {error}") from None
-    except ConfigError as error:
-        raise ConfigError(f"{path}: {error}") from None
-    except ValueError:
-        raise ConfigError(f"{path}: a number is beyond the limit of {MAX_DIGITS} digits") from None
+def load_config(source: ConfigName | None = None, *later: ConfigName, settings: Iterable[str] = ()) -> Config:
+    """Read TOML files, or shipped configs by name. Raises `ConfigError`, naming the file and the key.
+
+    A later one overrides an earlier one key by key. `settings` override them all: "filter.seed=3".
+    """
+    return config_from_tables(layered_tables([source, *later] if source is not None else later, settings))
+
+
+def layered_tables(
+    sources: Iterable[ConfigName], settings: Iterable[str] = (), base: Mapping[str, Any] | None = None
+) -> dict[str, Any]:
+    """The checked tables that `load_config` reads, laid over `base`."""
+    tables, layers = dict(base or {}), []
+    for path in map(_find, sources):
+        with _blaming(path), path.open("rb") as file:
+            tables = merged(tables, tomllib.loads(_decode(file.read(MAX_CONFIG_BYTES + 1))))
+        layers.append((str(path), tables))
+    for setting in settings:
+        with _blaming(place := f"--set {setting:.80}"):
+            key, options = readings(setting)
+            tried = [merged(tables, option) for option in options]
+            # A name such as 123 is valid TOML, but its key may take only text.
+            tables = next((each for each in tried if not _fault(each).startswith(key)), tried[0])
+        layers.append((place, tables))
+    # One layer may complete another, as y does x, so only the whole has to be sound.
+    if fault := _fault(tables):
+        raise ConfigError(next((f"{place}: {fault}" for place, own in layers if _fault(own) == fault), fault))
+    return tables
 
 
 def config_from_tables(tables: Mapping[str, Any]) -> Config:
@@ -83,6 +93,37 @@ def config_tables(config: Config) -> dict[str, Any]:
         return [plain(item) for item in value] if isinstance(value, list | tuple) else value
 
     return plain(config)
+
+
+def _find(source: ConfigName) -> Path:
+    if os.path.exists(source) and not os.path.isdir(source):
+        return Path(source)
+    shipped = shipped_configs()
+    if (name := str(source).removesuffix(".toml")) not in shipped:
+        raise ConfigError(f"{source}: no such config file; the shipped ones are {', '.join(shipped)}")
+    return shipped[name]
+
+
+@contextmanager
+def _blaming(place: object) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise ConfigError(f"{place}: {error.strerror}") from None
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise ConfigError(f"{place}: not valid TOML: {error}") from None
+    except ConfigError as error:
+        raise ConfigError(f"{place}: {error}") from None
+    except ValueError:
+        raise ConfigError(f"{place}: a number is beyond the limit of {MAX_DIGITS} digits") from None
+
+
+def _fault(tables: Mapping[str, Any]) -> str:
+    try:
+        config_from_tables(tables)
+    except ConfigError as error:
+        return str(error)
+    return ""
 
 
 def _decode(data: bytes) -> str:
