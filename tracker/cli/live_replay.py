@@ -11,6 +11,7 @@ from msgspec.structs import replace
 
 from tracker.cli.pacing import Pace
 from tracker.cli.progress import counted, progress
+from tracker.cli.standard_error import unblock_standard_error
 from tracker.config import Config
 from tracker.errors import InputError
 from tracker.formats.read.recording import Recording
@@ -76,6 +77,7 @@ def replay_live(
         async with daemon:
             await daemon.wait(feed(daemon))
 
+    unblock_standard_error()
     asyncio.run(play())
     if failures:
         raise failures[0]

@@ -1,19 +1,10 @@
 """`tracker run`: the daemon."""
 
-import contextlib
-import os
-import sys
-from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING
-
 import click
 
 from tracker.cli.options import tracking_options
 from tracker.cli.serving import dashboard_for, format_log, serve, serving_options
 from tracker.config import Config
-
-if TYPE_CHECKING:
-    from tracker.service.outputs import Batch
 
 DEFAULT_LISTEN = "tcp://127.0.0.1:5555"
 
@@ -41,7 +32,7 @@ def run(
     http: str | None,
     log_format: str,
 ) -> None:
-    """Track live bearings until SIGINT or SIGTERM. --listen and --publish may be repeated.
+    """Track live bearings until SIGINT, SIGTERM or SIGHUP. --listen and --publish may be repeated.
 
     \b
     URL                           --listen         --publish
@@ -52,7 +43,7 @@ def run(
     cot+udp://, cot+tcp://                         Cursor-on-Target, for TAK
     """
     from tracker.service.daemon import Daemon
-    from tracker.service.outputs import FileOutput
+    from tracker.service.file_output import FileOutput, StandardOutput
 
     format_log(log_format)
     http, publish = http or config.daemon.http, publish or config.daemon.publish
@@ -65,30 +56,8 @@ def run(
         threads=threads,
         extend_app=dashboard_for(config, http),
     )
-    with contextlib.ExitStack() as stack:
-        if out and out != "-":
-            write = stack.enter_context(_file_writer(out, journal or config.daemon.journal))
-            daemon.outputs.append(FileOutput(out, daemon.ledger.throttle, write))
-        elif out or not publish:
-            daemon.outputs.append(FileOutput("standard output", daemon.ledger.throttle, _write_to_stdout))
-        serve(daemon)
-
-
-def _write_to_stdout(batch: "Batch") -> None:
-    """Past Python's buffer, whose lock would hang the exit if the reader had stalled."""
-    data = memoryview(b"".join(encoded + b"\n" for _, encoded in batch))
-    while data:
-        data = data[os.write(sys.stdout.fileno(), data) :]
-
-
-@contextlib.contextmanager
-def _file_writer(path: str, journal: str | None) -> Iterator[Callable[["Batch"], None]]:
-    from tracker.formats.write import open_writer
-
-    def write(batch: "Batch") -> None:
-        for estimate, _ in batch:
-            writer.write(estimate)
-        writer.flush()
-
-    with open_writer(path, [journal], append=True) as writer:
-        yield write
+    if out and out != "-":
+        daemon.outputs.append(FileOutput(out, daemon.ledger.throttle, journal or config.daemon.journal))
+    elif out or not publish:
+        daemon.outputs.append(StandardOutput(daemon.ledger.throttle))
+    serve(daemon)

@@ -40,6 +40,9 @@ def dashboard_for(config: Config, http: str | None) -> "ExtendApp | None":
 
 
 def serve(service: "Service") -> None:
+    from tracker.cli.standard_error import unblock_standard_error
+
+    unblock_standard_error()
     # A thread that holds the GIL for the default 5 ms would add as much to a bearing's latency.
     sys.setswitchinterval(0.001)
     # Left to the collector, numba's million objects would stall tracking at each full collection.

@@ -28,7 +28,8 @@ if TYPE_CHECKING:
 
 _TICK_S = 0.2
 _TICKS_A_PRUNE = 25
-_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+_HANG_UP = getattr(signal, "SIGHUP", 0)  # Windows has none.
+_STOP_SIGNALS = [number for number in (signal.SIGINT, signal.SIGTERM, _HANG_UP) if number]
 
 
 class Service:
@@ -61,7 +62,7 @@ class Service:
         await self.stop()
 
     async def run(self, on_started: Callable[[], None]) -> None:
-        """Start, serve until SIGINT or SIGTERM, and stop. A signal during the start is honoured after it."""
+        """Start, serve until a signal, and stop. A signal during the start is honoured after it."""
         with self._stopping_on_signals():
             async with self:
                 on_started()
@@ -96,7 +97,7 @@ class Service:
             self._raise_failure()
 
     async def wait(self, work: Coroutine[Any, Any, Any] | None = None) -> None:
-        """Until SIGINT, SIGTERM or `request_stop`, or until `work` ends."""
+        """Until SIGINT, SIGTERM, SIGHUP or `request_stop`, or until `work` ends."""
         tasks = [asyncio.create_task(job) for job in (self._stop_requested.wait(), work) if job]
         try:
             with self._stopping_on_signals():
@@ -246,7 +247,7 @@ class Service:
         await self._closing.aclose()
 
     def _raise_failure(self) -> None:
-        if isinstance(self._failure, RunError | InputError | BrokenPipeError):
+        if isinstance(self._failure, RunError | InputError):
             raise self._failure
         if self._failure:
             event(logging.ERROR, "failed", "Stopping after a fault", trace=self._failure)
@@ -254,22 +255,28 @@ class Service:
 
     @contextlib.contextmanager
     def _stopping_on_signals(self) -> Iterator[None]:
-        """The first signal asks for a clean stop; a second ends the process."""
+        """The first signal asks for a clean stop; a second SIGINT or SIGTERM ends the process."""
         loop = asyncio.get_running_loop()
 
-        def on_signal(*_: object) -> None:
-            for number in _STOP_SIGNALS:
-                signal.signal(number, signal.SIG_DFL)
+        before: dict[int, Any] = {}
+
+        def on_signal(received: int, _: object) -> None:
+            for number in before:
+                # A closing terminal sends SIGHUP twice: once from the kernel, and once from its shell.
+                signal.signal(number, signal.SIG_IGN if number == _HANG_UP else signal.SIG_DFL)
+            if received == _HANG_UP:
+                before[received] = signal.SIG_IGN
             loop.call_soon_threadsafe(self.request_stop)
 
-        before = {}
         with contextlib.suppress(ValueError):  # Only the main thread has signals.
-            before = {number: signal.signal(number, on_signal) for number in _STOP_SIGNALS}
+            for number in _STOP_SIGNALS:
+                if number != _HANG_UP or signal.getsignal(number) != signal.SIG_IGN:  # As under nohup.
+                    before[number] = signal.signal(number, on_signal)
         try:
             yield
         finally:
-            for number, handler in before.items():
-                signal.signal(number, handler)
+            for stopping, handler in before.items():
+                signal.signal(stopping, handler)
 
 
 async def cancel(*tasks: asyncio.Task[Any]) -> None:

@@ -98,6 +98,8 @@ class Daemon(Service):
                 self.outputs.append(ZeromqOutput(sockets, url))
         if any(url.is_mqtt for url in self._listen + self._publish_urls):
             self._open_mqtt()
+        for output in self.outputs:  # Last, so that a daemon which is turned away touches no file.
+            await output.open(self._closing)
         self._bound_at = time.monotonic()
         self.spawn(sockets.guard(self.ledger.throttle))
 

@@ -2,14 +2,11 @@
 
 import asyncio
 import logging
-import queue
 import random
-import threading
 from collections import deque
 from collections.abc import Awaitable, Callable
-from concurrent.futures import Future
+from contextlib import AsyncExitStack
 
-from tracker.errors import RunError
 from tracker.messages import Estimate
 from tracker.service.logs import Throttle, event
 
@@ -28,6 +25,9 @@ class Output:
 
     def send(self, estimate: Estimate, encoded: bytes) -> None:
         raise NotImplementedError
+
+    async def open(self, closing: AsyncExitStack) -> None:
+        """Take hold of what may be refused, and add to `closing` what lets go of it."""
 
     async def run(self) -> None:
         """Whatever the output does in the background."""
@@ -81,43 +81,6 @@ class QueuedOutput(Output):
                 self.backlog -= sum(estimate.final for estimate, _ in batch)
         finally:
             self.is_connected = False
-
-
-class FileOutput(QueuedOutput):
-    """A file or a pipe. Its thread is a daemon thread, as a pipe that nobody reads blocks for ever."""
-
-    def __init__(self, name: str, throttle: Throttle, write: Callable[[Batch], None]):
-        super().__init__(name, throttle)
-        self.is_connected = True
-        self._write = write
-
-    async def run(self) -> None:
-        jobs: queue.SimpleQueue[tuple[Batch, Future[None]] | None] = queue.SimpleQueue()
-
-        def serve() -> None:
-            while job := jobs.get():
-                batch, future = job
-                if future.set_running_or_notify_cancel():
-                    try:
-                        self._write(batch)
-                        future.set_result(None)
-                    except Exception as error:
-                        future.set_exception(error)
-
-        async def write(batch: Batch) -> None:
-            future: Future[None] = Future()
-            jobs.put((batch, future))
-            await asyncio.wrap_future(future)
-
-        threading.Thread(target=serve, name="tracker-out", daemon=True).start()
-        try:
-            await self.forward(write, 1000)
-        except BrokenPipeError:
-            raise
-        except OSError as error:
-            raise RunError(f"cannot write estimates to {self.name}: {error.strerror}") from None
-        finally:
-            jobs.put(None)
 
 
 class Backoff:
