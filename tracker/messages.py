@@ -1,4 +1,4 @@
-"""The two messages: a bearing in, an estimate out."""
+"""The messages: a bearing or a pose in, an estimate out."""
 
 import math
 from collections.abc import Mapping
@@ -34,6 +34,18 @@ class Bearing(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
     heading_deg: float | None = None
     track: str = "default"
     seq: int | None = None
+
+
+class Pose(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
+    """Where a sensor was, or which way it faced, from a row or message that has no bearing."""
+
+    time: float
+    sensor: str = "default"
+    sensor_x: float | None = None
+    sensor_y: float | None = None
+    lat: float | None = None
+    lon: float | None = None
+    heading_deg: float | None = None
 
 
 class Vector(msgspec.Struct, frozen=True, gc=False):
@@ -170,14 +182,14 @@ def bearing_from_fields(fields: Mapping[str, Any]) -> Bearing:
     bearing = Bearing(
         time,
         bearing_deg,
-        _name("sensor", get("sensor")),
+        checked_name("sensor", get("sensor")),
         _number("sensor_x", get("sensor_x")),
         _number("sensor_y", get("sensor_y")),
         _number("lat", get("lat")),
         _number("lon", get("lon")),
         _number("sigma_deg", get("sigma_deg")),
         _number("heading_deg", get("heading_deg")),
-        _name("track", get("track")),
+        checked_name("track", get("track")),
         _counter(get("seq")),
     )
     check_bearing(bearing)
@@ -237,7 +249,8 @@ def _seconds(value: Any) -> float | None:
         raise BearingError("bad_value", f"time is {shown(value)}, neither seconds nor ISO 8601") from None
 
 
-def _name(field: str, value: Any) -> str:
+def checked_name(field: str, value: Any) -> str:
+    """A sensor's or a track's name as text; "default" if it is empty."""
     if value is None or value == "":
         return "default"
     if type(value) is str and len(value) <= MAX_NAME_LENGTH:

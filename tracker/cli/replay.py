@@ -13,7 +13,7 @@ from tracker.cli.pacing import AboveZero, Pace, max_wait_option
 from tracker.cli.progress import counted, progress
 from tracker.config import Config, config_from_tables
 from tracker.config.loading import layered_tables
-from tracker.errors import InputError
+from tracker.errors import InputError, set_option
 from tracker.formats.read.recording import Recording, read_recording
 from tracker.formats.read.skipped import Skipped
 from tracker.formats.write import check_output, open_writer, output_format
@@ -22,15 +22,17 @@ from tracker.messages import Estimate
 log = logging.getLogger(__name__)
 
 _CHECK_CONVENTIONS = (
-    "Check the sensors' positions and biases, whether the file mixes targets, and angle_unit, zero, "
-    "direction and declination_deg under [input]"
+    "Check the sensors' positions and biases, whether the file mixes targets, and how its angles count, as "
+    f"in {set_option('input.zero', 'east')}, {set_option('input.direction', 'counterclockwise')}, "
+    f"{set_option('input.angle_unit', 'radians')} or {set_option('input.declination_deg', 'DEGREES')}"
 )
 # The share of a track's estimates from which a flag is worth a warning, and what to do about it.
 _ADVICE = {
     "sensor_missing": (0.15, f"a sensor's bearings keep missing the track. {_CHECK_CONVENTIONS}"),
     "reacquired": (
         0.02,
-        "it is lost again and again. Check the settings under [motion], or run `tracker fit`",
+        f"it is lost again and again. Give its usual speed with {set_option('motion.speed', 'M_PER_S')}, or "
+        "run `tracker fit`",
     ),
     "range_unobservable": (
         0.3,

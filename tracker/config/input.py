@@ -5,10 +5,10 @@ from datetime import UTC, timedelta, timezone, tzinfo
 from typing import Annotated, Literal
 from zoneinfo import ZoneInfo
 
-from msgspec import Meta
+from msgspec import Meta, field
 from msgspec.structs import asdict
 
-from tracker.config.section import Section
+from tracker.config.section import Positive, Section
 
 Column = str | Annotated[int, Meta(ge=1, le=10_000)]
 
@@ -25,15 +25,15 @@ class Columns(Section, frozen=True):
     lon: Column | None = None
     sigma_deg: Column | None = None
     heading_deg: Column | None = None
-    track: Column | None = None
+    track: Column | Annotated[list[Column], Meta(min_length=1, max_length=8)] | None = None
     seq: Column | None = None
 
     def stated(self) -> dict[str, list[str | int]]:
         """The columns of each field that has a setting. A field that is left out has none."""
-        given = {field: names for field, names in asdict(self).items() if names is not None}
+        given = {key: names for key, names in asdict(self).items() if names is not None}
         return {
-            field: [name for name in (names if isinstance(names, list) else [names]) if name != ""]
-            for field, names in given.items()
+            key: [name for name in (names if isinstance(names, list) else [names]) if name != ""]
+            for key, names in given.items()
         }
 
 
@@ -53,6 +53,13 @@ class Input(Section, frozen=True):
     compass_heading: bool = False
     declination_deg: Annotated[float, Meta(ge=-180, le=180)] = 0.0
     kraken_angle: Literal["compass", "raw"] | None = None
+    kraken_heading: Literal["auto", "trusted"] = "auto"
+    sheet: str | Annotated[int, Meta(ge=1, le=10_000)] | None = None
+    at_least: dict[str, Annotated[float, Meta(ge=-1e300, le=1e300)]] = field(default_factory=dict)
+    crs: str | Annotated[int, Meta(ge=1, le=10**6)] | None = None
+    north: Literal["true", "grid"] = "true"
+    pose_gap_s: Positive = 600.0
+    pose_hold_s: Annotated[float, Meta(ge=0, le=1e12)] = 10.0
 
     def __post_init__(self) -> None:
         zone_named(self.time_zone)

@@ -1,12 +1,16 @@
+import itertools
 import json
+import random
 
 import pytest
 
 from tracker.config import load_config
-from tracker.errors import InputError
+from tracker.errors import BearingError, InputError
+from tracker.formats.read.kraken_records import KrakenReader, parse_log_line
+from tracker.formats.read.row_mapper import RecordReader
 from tracker.messages import Bearing
 
-IN_2025, IN_2023 = 1_740_000_000_500, 1_690_000_000_000
+IN_2025, IN_2023, IN_2022 = 1_740_000_000_500, 1_690_000_000_000, 1_650_000_000_000
 
 
 def line(time=IN_2025, angle=30, *, peak=None, hertz=433_920_000, place="51.5, -0.1", headings="100, 7, GPS"):
@@ -32,13 +36,68 @@ def test_both_conventions_and_both_headings(read):
 
 
 @pytest.mark.parametrize(
-    ("text", "warns"),
-    [(line(IN_2023), True), (line(peak=30), True), (line(peak=330), False), (line(IN_2023, peak=330), False)],
-    ids=["by date", "by spectrum", "compass", "compass despite the date"],
+    ("text", "settings", "expected", "warns"),
+    [
+        (line(peak=30), {}, [70], False),
+        (line(IN_2023, peak=30), {}, [70], False),
+        (line(peak=330), {}, [130], False),
+        (line(IN_2023, peak=330), {}, [130], False),
+        (line() + line(IN_2025 + 1, peak=30) + line(IN_2025 + 2, peak=330), {}, [70, 70, 130], False),
+        (line(), {}, [130], True),
+        (line(IN_2022, peak=30), {}, [130], True),
+        (line(peak=30), {"kraken_angle": "compass"}, [130], True),
+    ],
+    ids=range(8),
 )
-def test_raw_angles_are_suspected(read, caplog, text, warns):
-    read(text)
-    assert ("kraken_angle" in caplog.text) == warns
+def test_the_spectrum_decides_when_it_can(read, caplog, text, settings, expected, warns):
+    assert true_deg(read(text, **settings)) == expected
+    assert caplog.text.count("--set input.kraken_angle=") >= warns == len(caplog.records)
+
+
+def drive(*legs):
+    """Each leg is seconds, metres a second to the north, and the headings, in turn. The fix jitters."""
+    rng, north, text, second = random.Random(1), 0.0, "", itertools.count()
+    for seconds, speed, headings in legs:
+        for heading in itertools.islice(itertools.cycle(headings), seconds):
+            north += speed
+            place = f"{51 + (north + rng.gauss(0, 0.5)) / 111_195}, -0.1"
+            text += line(IN_2025 + 1000 * next(second), peak=330, place=place, headings=f"{heading}, 0, GPS")
+    return text
+
+
+WANDER = [174, 27, 128, 276, 244, 219]
+
+
+@pytest.mark.parametrize(
+    ("legs", "least", "most_wrong"),
+    [
+        ([(20, 10, [1, 359]), (60, 0, WANDER), (20, 10, [1])], 39, 2),
+        ([(60, 0, WANDER), (20, 10, [1])], 19, 0),
+        ([(40, 1.4, [1, 3, 358])], 40, 0),
+        ([(60, 0, [1])], 60, 0),
+        ([(10, 0, [2]), (60, 0, [350])], 40, 0),
+    ],
+    ids=["a stop", "a late start", "a walker", "a fixed station", "an operator's correction"],
+)
+def test_a_parked_cars_heading_is_not_trusted(read, legs, least, most_wrong):
+    recording = read(drive(*legs))
+    wrong = sum(bearing.heading_deg in WANDER for bearing in recording)
+    assert wrong <= most_wrong and len(recording) - wrong >= least
+    assert set(recording.skipped.counts) <= {"parked"}
+
+
+def test_the_config_settles_a_wandering_heading(read):
+    text = drive((12, 0, WANDER))
+    assert [b.heading_deg for b in read(text, kraken_heading="trusted")] == WANDER * 2
+    assert [b.heading_deg for b in read(text, sensors={"Car 1": {"heading_deg": 5}})] == [None] * 12
+
+
+def test_records_one_at_a_time_are_read_as_the_log_is(read):
+    text, config = drive((5, 10, [20])), load_config("kraken", settings=["input.at_least.confidence=3"])
+    kraken, records = KrakenReader(config, "live"), RecordReader(config)
+    assert [records.read(kraken.read(parse_log_line(each))) for each in text.splitlines()] == list(read(text))
+    with pytest.raises(BearingError, match="confidence is 2"):
+        records.read(KrakenReader(config, "live").read(parse_log_line(line().replace("3.6", "2"))))
 
 
 def test_frequencies_tell_targets_apart_and_a_half_line_is_counted(read):

@@ -119,10 +119,10 @@ def test_a_bad_json_line_is_skipped(read, line, cause):
     [
         ("", "is empty"),
         (HEADER, "holds no usable bearings"),
-        ("when,what\n1,2\n", r"no column for time among 'when', 'what'.*\[input\]"),
+        ("when,what\n1,2\n", r"no column for time among 'when', 'what'.*--set input.columns.time"),
         ("time,bearing,azimuth\n1,2,3\n", "could each be bearing_deg"),
         ("time,bearing_deg,bearing_deg\n1,2,3\n", "could each be bearing_deg"),
-        ("time;x;y;bearing\n1;1,234;5;7\n", r"line 2: sensor_x is '1,234'.*decimal ="),
+        ("time;x;y;bearing\n1;1,234;5;7\n", r"line 2: sensor_x is '1,234'.*input.decimal="),
         (b"PK\x03\x04rest", "save the sheet as CSV"),
         (b"\x1f\x8b" + bytes(range(200)), "damaged gzip"),
     ],
@@ -142,7 +142,7 @@ def test_a_guessed_code_page_is_announced_and_can_be_named(read, caplog):
     assert next(iter(read(content, encoding="cp1251"))).sensor == "Юг"
     assert "encoding" not in caplog.text
     read(content)
-    assert "encoding =" in caplog.text
+    assert "--set input.encoding=" in caplog.text
 
 
 def test_the_order_of_rows_never_matters(read):
@@ -222,10 +222,9 @@ def test_bearings_across_north_are_kept_and_a_marker_is_not_wrapped(read):
     ("text", "warning"),
     [
         ("time,bearing\n1,0.51\n2,0.52\n3,6.1\n", "may be radians"),
-        ("time,easting,northing,bearing\n1,-74.4527,4.64,9\n", "look like degrees"),
-        ("time,x,y,bearing\n1,-74.45271,4.64,9\n2,-74.45,4.63,8\n", "look like degrees"),
-        ("time,bearing,Frequency\n1,9,150.1\n2,8,150.2\n", 'columns.track = "Frequency"'),
-        ("time,bearing,Heading\n1,9,150\n", 'columns.heading_deg = "Heading"'),
+        ("time,easting,northing,bearing\n1,-74.45,4.64,9\n2,-76,5,8\n", "look like degrees"),
+        ("time,bearing,Frequency\n1,9,150.1\n2,8,150.2\n", "--set input.columns.track=Frequency"),
+        ("time,bearing,Heading\n1,9,150\n", "--set input.columns.heading_deg=Heading"),
         ("time,bearing,sensor\n1,9,NW\n2,8,nw\n", "count as two sensors"),
         ("time,bearing,track\n1,9,fox\n2,8,\n", "some rows name a track and some do not"),
         ("date,time,bearing\n2024-01-01,0.5,9\n2024-01-02,0.4,8\n", "column 'date' is not used"),
@@ -386,7 +385,7 @@ class TestAsSaved:
         with pytest.raises(InputError, match="date_order"):
             saved("pamguard_difar.csv")
         saved("pamguard_difar.csv", input={"date_order": "mdy"})
-        assert 'columns.bearing_deg = "DIFARBearing"' in caplog.text
+        assert "--set input.columns.bearing_deg=DIFARBearing" in caplog.text
         settings = {"date_order": "mdy", "columns": {"bearing_deg": "DIFARBearing"}}
         recording = saved("pamguard_difar.csv", input=settings)
         assert recording.skipped.counts == {"sensor_jump": 1}

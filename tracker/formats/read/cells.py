@@ -6,7 +6,7 @@ import unicodedata
 from collections import Counter
 from typing import Any
 
-from tracker.errors import BearingError, InputError
+from tracker.errors import BearingError, InputError, set_option
 from tracker.formats.read.input_file import legacy_text
 
 _MISSING = frozenset(("", "na", "n/a", "#n/a", "nan", "null", "none", "nil", "-", "--", "?", ".", "\\n"))
@@ -115,9 +115,10 @@ class Numbers:
         # A few slips of the finger do not outvote a whole file.
         if points > 10 * commas or commas > 10 * points:
             return "." if points > commas else ","
+        options = (set_option("input.decimal", mark) for mark in ".,")
         raise InputError(
             f"{field} is {text!r}, where the mark may be decimal or may group thousands; "
-            'say which is the decimal mark with decimal = "." or "," under [input] in the config'
+            f"say which is the decimal mark with {' or '.join(options)}"
         )
 
 

@@ -1,132 +1,45 @@
-"""Which column holds which field: the config's word first, then the usual names."""
+"""Which column holds which field: the config's word first, then the columns' names and their content."""
 
 import difflib
 import itertools
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
 from functools import cached_property
 from typing import Any
 
 from tracker.config.input import Input
-from tracker.errors import BearingError, InputError
-from tracker.formats.read.cells import is_missing, plain_text
+from tracker.errors import BearingError, InputError, set_option
+from tracker.formats.read.cells import is_missing, name_from, plain_text
+from tracker.formats.read.column_names import ANGLE_UNITS, CALENDAR, DATES, SENSORS, TIME_UNITS, Schema
 from tracker.formats.read.skipped import Skipped
-from tracker.formats.read.table import MAX_COLUMNS, MAX_TITLE_LINES, Request, Table, column_key
-from tracker.formats.read.times import CLOCK
+from tracker.formats.read.table import MAX_COLUMNS, MAX_TITLE_LINES, Table, column_key
+from tracker.formats.read.times import CLOCK, is_calendar
+from tracker.messages import shown
 
-Stated = Mapping[str, list[str | int]]
-
-_ANGLE_UNITS = {
-    **dict.fromkeys(("deg", "degs", "degree", "degrees", "degtrue", "degt", "°"), "degrees"),
-    **dict.fromkeys(("rad", "rads", "radian", "radians"), "radians"),
-    **dict.fromkeys(("mil", "mils"), "mils"),
-    **dict.fromkeys(("gon", "grads"), "grads"),
-}
-_TIME_UNITS = {
-    **dict.fromkeys(("s", "sec", "secs", "seconds"), "s"),
-    **dict.fromkeys(("ms", "msec", "millis", "milliseconds"), "ms"),
-    **dict.fromkeys(("us", "usec", "μs", "microseconds"), "us"),
-    **dict.fromkeys(("ns", "nanoseconds"), "ns"),
-    **dict.fromkeys(("min", "mins", "minutes"), "min"),
-    **dict.fromkeys(("h", "hours"), "h"),
-    "days": "days",
-}
-_DATES = ("date", "dateutc", "utcdate", "day")
-_CALENDAR = ("year", "month", "day", "hour", "minute", "second")
-
-
-def _spellings(stems: str, endings: Sequence[str] = (), owners: str = "") -> tuple[str, ...]:
-    combinations = itertools.product(owners.split() or [""], stems.split(), ["", *endings])
-    return tuple(dict.fromkeys("".join(parts) for parts in combinations))
-
-
-def _place(stems: str, endings: Sequence[str], owners: str) -> tuple[str, ...]:
-    return _spellings(stems, endings, owners) + _spellings(stems, endings)
-
-
-_METRES, _DEGREES = ("m", "metres", "meters"), ("deg", "degrees", "dd")
-_SENSORS, _TARGETS = "sensor station observer obs receiver rx buoy tower", "target true truth state"
-_X, _Y = "x easting east utmx utme utmeasting", "y northing north utmy utmn utmnorthing"
-_LAT, _LON = "lat latitude", "lon longitude long lng"
-_TIME = _spellings(
-    "time timestamp datetime utc utctime gmt unixtime epochtime epoch unix t ts elapsed seconds",
-    ["utc", "gmt", *_TIME_UNITS],
-)
-_TRACK = _spellings("track target animal tag transmitter collar emitter", ["id", "name"])
-
-
-@dataclass(frozen=True)
-class Schema:
-    """The fields of one kind of file, each with its column names, the most telling first."""
-
-    names: Mapping[str, tuple[str, ...]]
-    required: tuple[str, ...]
-    plane: tuple[str, str] | None = None
-    """The fields that stand in place of lat and lon, if a file holds one pair or the other."""
-
-    @cached_property
-    def _fields(self) -> dict[str, str]:
-        dates = dict.fromkeys((*_DATES, "year"), "time")
-        return dates | {name: field for field, names in self.names.items() for name in names}
-
-    def request(self, settings: Input) -> Request:
-        stated = settings.columns.stated()
-        named = {column_key(n): field for field, names in stated.items() for n in names if isinstance(n, str)}
-
-        def header_score(cells: Sequence[str]) -> int:
-            keys = {column_key(cell) for cell in cells if len(cell) < 200}
-            found = {known[key] for known in (self._fields, named) for key in keys if key in known}
-            # One required field outweighs all the others, which the words of a title may resemble.
-            return len(found) + 10 * len(found.intersection(self.required))
-
-        by_number = stated and not named and set(self.required) <= set(stated)
-        return Request(settings, None if by_number else header_score)
-
-
-BEARINGS = Schema(
-    {
-        "time": _TIME,
-        "bearing_deg": _spellings(
-            "bearing truebearing bearingtrue azimuth az azi brg doa aoa lob relativebearing angle",
-            list(_ANGLE_UNITS),
-        ),
-        "sensor": _spellings(
-            "sensor station receiver buoy tower observer site node channel", ["id", "name", "number"]
-        ),
-        "sensor_x": _place(_X, _METRES, _SENSORS),
-        "sensor_y": _place(_Y, _METRES, _SENSORS),
-        "lat": _place(_LAT, _DEGREES, _SENSORS),
-        "lon": _place(_LON, _DEGREES, _SENSORS),
-        "sigma_deg": _spellings("sigma bearingsigma bearingstd bearingsd", list(_ANGLE_UNITS)),
-        "heading_deg": ("headingdeg",),
-        "track": _TRACK,
-        "seq": ("seq", "sequence"),
-    },
-    required=("time", "bearing_deg"),
-    plane=("sensor_x", "sensor_y"),
-)
-POSITIONS = Schema(
-    {
-        "time": _TIME,
-        "x": _place(_X, _METRES, _TARGETS),
-        "y": _place(_Y, _METRES, _TARGETS),
-        "lat": _place(_LAT, _DEGREES, _TARGETS),
-        "lon": _place(_LON, _DEGREES, _TARGETS),
-        "track": (*_TRACK, "mmsi"),
-    },
-    required=("time",),
-    plane=("x", "y"),
-)
+_JUDGED_CELLS = 100_000  # Thousands of rows, which take a few hundredths of a second.
 
 
 class ColumnMap:
-    """One table's columns. `fields` maps a field to its column numbers; only a time has several."""
+    """One table's columns. `fields` maps a field to its column numbers; a time or a track may have several.
 
-    def __init__(self, table: Table, schema: Schema, stated: Stated, skipped: Skipped) -> None:
+    `thresholds` holds the column of each key of `input.at_least`, and `kept` those of `keep`. `sensors` are
+    the names that the config knows. `warnings` tells of choices that the user should check.
+    """
+
+    def __init__(
+        self,
+        table: Table,
+        schema: Schema,
+        settings: Input,
+        skipped: Skipped,
+        *,
+        sensors: Collection[str] = (),
+        keep: Sequence[str] = (),
+    ) -> None:
         self._table = table
-        self.stated = stated
-        self._keys = [column_key(name) for name in table.names]
+        self.stated = stated = settings.columns.stated()
+        self.keys = [column_key(name) for name in table.names]
+        self.warnings: list[str] = []
         self.units_line: int | None = None
         self._units: list[str] = []
         self._samples = self._sample()
@@ -136,52 +49,82 @@ class ColumnMap:
                     skipped.add(line, error)
             if skipped.counts or not table.names:
                 raise skipped.nothing_left(f"rows under {self.listed()}" if table.names else "rows")
-        self.fields = {field: self._stated(field, names) for field, names in stated.items() if names}
+        self.thresholds = {name: self._stated("input.at_least", name) for name in settings.at_least}
+        self.kept = [self._stated("the groups", name) for name in keep]
+        self.fields = {
+            field: [self._stated(f"input.columns.{field}", name) for name in names]
+            for field, names in stated.items()
+            if names
+        }
         for field, names in schema.names.items():
             if field not in stated and (columns := self._usual(field, names)):
                 self.fields[field] = columns
+        if "time" in self.fields and "time" not in stated:
+            self._prefer_calendar(schema.names["time"])
+        if "sensor" in schema.names and "sensor" not in stated:
+            self._match_sensors(set(sensors) - {"default"}, schema.names["sensor"])
         if schema.plane:
-            self._keep_one_frame(*schema.plane, stated)
+            self._keep_one_frame(*schema.plane, prefer_plane=settings.crs is not None)
         for field in schema.required:
             if field not in self.fields:
+                locate = "; `tracker locate` needs no times" * (
+                    field == "time" and "bearing_deg" in self.fields
+                )
                 raise InputError(
-                    f"{table.file_name}: no column for {field} among {self.listed()}; name it under [input] "
-                    f'in the config, as in columns = {{ {field} = "..." }}, or by number if it has no header'
+                    f"{table.file_name}: no column for {field} among {self.listed()}; name it with "
+                    f"{set_option(f'input.columns.{field}', 'NAME')}, or by number if it has no "
+                    f"header{locate}"
                 )
 
     def listed(self) -> str:
-        shown = ", ".join(repr(name[:40]) for name in self._table.names[:30])
-        shown += ", ..." * (len(self._table.names) > 30)
-        if len(self._table.names) == MAX_COLUMNS:
-            return f"{shown} (the limit is {MAX_COLUMNS:,} columns)"
-        return shown + f" (a header must be within the first {MAX_TITLE_LINES} lines)" * self._table.headless
+        names = self._table.names
+        listed = ", ".join(repr(name[:40]) for name in names[:30]) + ", ..." * (len(names) > 30)
+        if len(names) == MAX_COLUMNS:
+            return f"{listed} (the limit is {MAX_COLUMNS:,} columns)"
+        return listed + f" (a header must be within the first {MAX_TITLE_LINES} lines)" * self._table.headless
 
     def column_name(self, field: str) -> str:
-        return " + ".join(self._table.names[column] for column in self.fields[field])
+        return " + ".join(self._table.names[column] for column in self.fields.get(field, ()))
 
-    def unused(self, pattern: str) -> list[int]:
+    def option(self, field: str, *columns: int) -> str:
+        """The `--set` that gives a field these columns, or leaves it out if there are none."""
+        names = self._table.names
+        chosen = [names[at] if names[at] and names.count(names[at]) == 1 else at + 1 for at in columns]
+        return set_option(f"input.columns.{field}", chosen if len(chosen) > 1 else next(iter(chosen), ""))
+
+    def unused(self, pattern: str = "(?s).*") -> list[int]:
         """The columns that hold values and no field, and whose key matches the pattern."""
         used = {column for columns in self.fields.values() for column in columns}
         return [
             column
-            for column, key in enumerate(self._keys)
+            for column, key in enumerate(self.keys)
             if column not in used and column in self._samples and re.fullmatch(pattern, key)
         ]
+
+    def values(self, column: int) -> list[str]:
+        """The text of a column's filled cells, in the first rows."""
+        cells = (row[column] for row in self._first_rows if column < len(row))
+        return [text_of(cell) for cell in cells if not is_missing(cell)]
 
     def unit(self, field: str) -> str | None:
         """The unit that the field's column states, in its name or in a row of units below it."""
         if len(self.fields.get(field, ())) != 1:
             return None
         (column,) = self.fields[field]
-        units = _TIME_UNITS if field == "time" else _ANGLE_UNITS
+        units = TIME_UNITS if field == "time" else ANGLE_UNITS
         words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", self._table.names[column]).lower())
         below = self._units[column] if column < len(self._units) else ""
         return units.get(below) or units.get(column_key(words[-1]) if words else "")
 
+    @cached_property
+    def _first_rows(self) -> list[list[Any]]:
+        rows = (row for line, row in self._table.rows() if isinstance(row, list) and line != self.units_line)
+        return list(itertools.islice(rows, _JUDGED_CELLS // len(self.keys)))
+
     def _sample(self) -> dict[int, Any]:
         """The first value in each column that has one. Notes a row of units on the way."""
         samples: dict[int, Any] = {}
-        empty = list(range(len(self._keys)))
+        empty = list(range(len(self.keys)))
         rows = ((line, cells) for line, cells in self._table.rows() if isinstance(cells, list))
         for index, (line, cells) in enumerate(rows):
             if index == 0 and self._table.delimiter and _is_wordy(cells):
@@ -192,35 +135,30 @@ class ColumnMap:
                 break
         return samples
 
-    def _stated(self, field: str, names: list[str | int]) -> list[int]:
-        columns = []
-        for name in names:
-            if isinstance(name, int):
-                found = [name - 1] if name <= len(self._keys) else []
-            else:
-                found = [at for at, own in enumerate(self._table.names) if own == name] or self._named(name)
-            if not found:
-                nearest = difflib.get_close_matches(str(name), self._table.names, n=1)
-                hint = f"did you mean {nearest[0]!r}?" if nearest else f"the columns are {self.listed()}"
-                raise InputError(
-                    f"{self._table.file_name}: input.columns.{field}: no column {name!r}; {hint}"
-                )
-            columns.append(self._only(field, found))
-        return columns
-
-    def _named(self, name: str) -> list[int]:
-        return [column for column, key in enumerate(self._keys) if key == column_key(name)]
+    def _stated(self, key: str, name: str | int) -> int:
+        if isinstance(name, int):
+            found = [name - 1] if name <= len(self.keys) else []
+        else:
+            found = [at for at, own in enumerate(self._table.names) if own == name]
+            found = found or [at for at, own in enumerate(self.keys) if own == column_key(name)]
+        if not found:
+            nearest = difflib.get_close_matches(str(name), self._table.names, n=1)
+            hint = f"did you mean {nearest[0]!r}?" if nearest else f"the columns are {self.listed()}"
+            raise InputError(f"{self._table.file_name}: {key}: no column {name!r}; {hint}")
+        if len(found) > 1 and not key.startswith("input.columns"):
+            raise InputError(f"{self._table.file_name}: {key}: several columns are named {name!r}")
+        return self._only(key.rpartition(".")[2], found)
 
     def _usual(self, field: str, names: Sequence[str]) -> list[int]:
         used = {column for columns in self.fields.values() for column in columns}
-        free = [at for at, key in enumerate(self._keys) if key in names and at not in used]
-        ranked = sorted(free, key=lambda column: names.index(self._keys[column]))
+        free = [at for at, key in enumerate(self.keys) if key in names and at not in used]
+        ranked = sorted(free, key=lambda column: names.index(self.keys[column]))
         filled = [column for column in ranked if column in self._samples]
         if field == "bearing_deg":
-            exact = [column for column in filled if self._keys[column] in ("bearingdeg", "truebearing")]
+            exact = [column for column in filled if self.keys[column] in ("bearingdeg", "truebearing")]
             filled = exact or filled or self.unused(r".+(bearing|azimuth)(deg)?")
         else:
-            filled = [column for column in filled if self._keys[column] == self._keys[filled[0]]]
+            filled = [column for column in filled if self.keys[column] == self.keys[filled[0]]]
         best = [self._only(field, filled)] if filled else []
         if field == "time":
             best = self._whole_time(best)
@@ -228,43 +166,100 @@ class ColumnMap:
 
     def _whole_time(self, time: list[int]) -> list[int]:
         """Add the date to a time of day, and the milliseconds that some loggers keep apart."""
-        dates = self.unused("|".join(_DATES))[:1]
-        calendar = list(itertools.takewhile(bool, (self.unused(f"{part}s?") for part in _CALENDAR)))
-        sample = plain_text(str(self._samples[time[0]])) if time else ""
+        dates = self.unused("|".join(DATES))[:1]
+        calendar = list(itertools.takewhile(bool, (self.unused(f"{part}s?") for part in CALENDAR)))
+        sample = text_of(self._samples[time[0]]) if time else ""
         if len(calendar) >= 3:
-            if not time or self._keys[time[0]] == "seconds":
+            if not time or self.keys[time[0]] == "seconds":
                 return [columns[0] for columns in calendar]
             dates = [columns[0] for columns in calendar[:3]]
         if not time:
             return dates
-        fraction = (
-            self.unused(f"({self._keys[time[0]]})?(milliseconds?|millis|msec)")[:1] if ":" in sample else []
-        )
+        fraction = self.unused(f"({self.keys[time[0]]})?(milliseconds?|millis|msec)")[:1] * (":" in sample)
         if CLOCK.fullmatch(sample) or re.fullmatch(r"[0-2]?\d[0-5]\d([0-5]\d)?", sample):
             return dates + time + fraction
         return time + fraction
 
+    def _prefer_calendar(self, names: Sequence[str]) -> None:
+        """Of two times, take the one with a date. Tell of any other that might be meant."""
+        chosen = self.fields["time"]
+        others = [
+            at for at in self.unused() if is_calendar(text_of(self._samples[at]), self.keys[at] in names)
+        ]
+        named = [at for at in others if self.keys[at] in names]
+        dated = any(is_calendar(text_of(self._samples.get(at)), True) for at in chosen)
+        dated = dated or any(self.keys[at] in (*DATES, "year") for at in chosen)
+        if not (rivals := named if dated else named or others):
+            return
+        rival = min(rivals, key=lambda at: not re.search("utc|gmt", self.keys[at]))
+        own, its = self.values(chosen[-1]), self.values(rival)
+        # A calendar time with gaps, or one that is much coarser, would lose bearings or merge their times.
+        if not dated and named and len(its) >= 0.9 * len(own) and 2 * len(set(its)) > len(set(own)):
+            del self.fields["time"]
+            self.fields["time"] = self._whole_time([rival])
+            self.warnings.append(
+                f"the time is read from {self.column_name('time')!r}, which has dates; to use "
+                f"{self._table.names[chosen[0]]!r}, give {self.option('time', *chosen)}"
+            )
+        elif own != its:
+            self.warnings.append(
+                f"the time is read from {self.column_name('time')!r}, but {self._table.names[rival]!r} holds "
+                f"times too; choose with {self.option('time', *chosen)} or {self.option('time', rival)}"
+            )
+
+    def _match_sensors(self, known: set[str], names: Sequence[str]) -> None:
+        """A column that holds the config's sensors beats one that only has a sensor's name."""
+
+        def matches(column: int) -> int:
+            return len(known.intersection(self.values(column)))
+
+        def is_mostly_known(column: int) -> bool:
+            values = self.values(column)
+            return matches(column) >= min(len(known), 2) and len(set(values)) <= 4 * matches(column)
+
+        if not known:
+            return
+        own = max(map(matches, self.fields.get("sensor", ())), default=0)
+        better = [at for at in self.unused() if matches(at) > 2 * own and is_mostly_known(at)]
+        if better := [at for at in better if matches(at) == max(map(matches, better))]:
+            better = [at for at in better if self.keys[at] in names] or better
+            distinct = {tuple(self.values(at)): at for at in reversed(better)}
+            self.fields["sensor"] = [self._only("sensor", sorted(distinct.values()))]
+
     def _only(self, field: str, columns: list[int]) -> int:
         if len(columns) > 1:
             choices = " and ".join(f"{self._table.names[at]!r} (column {at + 1})" for at in columns[:4])
+            options = " or ".join(self.option(field, at) for at in columns[:4])
             raise InputError(
-                f"{self._table.file_name}: {choices} could each be {field}; choose under [input] in the "
-                f"config, as in columns = {{ {field} = {columns[0] + 1} }}"
+                f"{self._table.file_name}: {choices} could each be {field}; choose with {options}"
             )
         return columns[0]
 
-    def _keep_one_frame(self, east: str, north: str, stated: Stated) -> None:
+    def _keep_one_frame(self, east: str, north: str, *, prefer_plane: bool) -> None:
         """Of metres and degrees side by side, keep what the config names, or else the sensor's own."""
         if east not in self.fields or "lat" not in self.fields:
             return
 
-        def merit(field: str) -> tuple[bool, bool, bool]:
+        def merit(field: str) -> tuple[bool, bool, bool, bool]:
             (column,) = self.fields[field]
-            owned = self._keys[column].startswith(tuple(_SENSORS.split()))
-            return field in stated, column in self._samples, owned
+            owned = self.keys[column].startswith(tuple(SENSORS.split()))
+            return field in self.stated, column in self._samples, owned, prefer_plane and field == east
 
-        for field in ("lat", "lon") if merit(east) > merit("lat") else (east, north):
-            self.fields.pop(field, None)
+        # Under the messages' own names each row may have its own frame, as live bearings do.
+        own_names = [self.column_name(field) for field in (east, "lat")] == ["sensor_x", "lat"]
+        if not own_names or east in self.stated or "lat" in self.stated:
+            for field in ("lat", "lon") if merit(east) > merit("lat") else (east, north):
+                self.fields.pop(field, None)
+
+
+def text_of(cell: Any) -> str:
+    """A cell as short plain text, to compare with others or to show."""
+    if isinstance(cell, str | float):
+        try:
+            return plain_text(name_from("", cell) or "")[:100]
+        except BearingError:
+            pass
+    return shown(cell)
 
 
 def _is_wordy(cells: list[str]) -> bool:

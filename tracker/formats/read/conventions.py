@@ -32,9 +32,14 @@ class Conventions:
         for field, scale in self._scales.items():
             if values.get(field) is not None:
                 values[field] *= scale
-        bearing, heading = values["bearing_deg"], values.get("heading_deg")
+        bearing, heading = values.get("bearing_deg"), values.get("heading_deg")
         # A marker such as 999 must be refused as it stands, not wrapped into a plausible angle.
-        if bearing is None or not all(abs(angle or 0) <= 720 for angle in (bearing, heading)):
+        if not all(abs(angle or 0) <= 720 for angle in (bearing, heading)):
+            return
+        if bearing is None:
+            # The bearings that will use this pose have no heading of their own, and so get `zero` below.
+            if heading is not None and self._sense < 0 and not self._settings.compass_heading:
+                values["heading_deg"] = -heading % 360
             return
         turn_deg = self._settings.declination_deg
         if heading is None or self._settings.compass_heading:

@@ -2,6 +2,7 @@
 
 import csv
 import itertools
+import logging
 import re
 from collections import deque
 from collections.abc import Iterator
@@ -9,6 +10,8 @@ from collections.abc import Iterator
 from tracker.errors import BearingError, InputError
 from tracker.formats.read.input_file import InputFile, Line, legacy_text
 from tracker.formats.read.table import MAX_COLUMNS, MAX_TITLE_LINES, Request, Row, Table
+
+log = logging.getLogger(__name__)
 
 MAX_LINES_IN_A_ROW = 50  # Enough for a long note, and each stray quote costs a search this far ahead.
 
@@ -42,7 +45,26 @@ def delimited_table(file: InputFile, request: Request) -> Table:
             header_line, (delimiter, _) = readable[0][0], _commonest_split([line for _, line in readable])
             names = _split(readable[0][1], delimiter)
         names = [legacy_text(name).strip() for name in names]
+        below = [line for number, line in readable if number > header_line]
+        if _has_row_names(below, delimiter, len(names)):
+            log.info(
+                "%s: each row has one cell more than the header, so the first is R's row name", file.name
+            )
+            names.insert(0, "")
     return Table(file.name, names, lambda: _rows(file, header_line, delimiter, names), delimiter, headless)
+
+
+def _has_row_names(lines: list[str], delimiter: str, width: int) -> bool:
+    """R's `write.table` starts each row with a name that no other has, and gives that column no header."""
+    rows = [_split(line, delimiter) for line in lines if not line.startswith("#")]
+    wider = [cells for cells in rows if len(cells) == width + 1]
+    if len(wider) <= 0.9 * len(rows) or not any(cells[-1].strip() for cells in wider):
+        return False
+    if len({cells[0] for cells in wider}) < len(wider):
+        return False
+    # Under commas, a number with a decimal comma makes a row one cell wider too.
+    counted = delimiter != "," and all(re.fullmatch(r"[1-9]\d{0,7}", cells[0].strip()) for cells in wider)
+    return counted or all(line.startswith(('"', "#")) for line in lines)
 
 
 def _commonest_split(lines: list[str]) -> tuple[str, int]:

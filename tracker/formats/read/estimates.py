@@ -7,9 +7,10 @@ from typing import Any
 
 import msgspec
 
+from tracker.config import Config
 from tracker.config.input import Input
 from tracker.errors import BearingError, InputError
-from tracker.formats.read.columns import Schema
+from tracker.formats.read.column_names import Schema
 from tracker.formats.read.fields import Fields
 from tracker.formats.read.input_file import InputFile, open_input
 from tracker.formats.read.json_records import Record, is_json, json_records
@@ -131,10 +132,10 @@ def _interval(mean: float, variance: float) -> tuple[float, float]:
 
 
 def _csv_records(file: InputFile, skipped: Skipped) -> Iterator[Record]:
-    fields = Fields(file, _SCHEMA, Input(time_unit="s"), skipped)
+    fields = Fields.of_file(file, _SCHEMA, Config(input=Input(time_unit="s")), skipped)
     if missing := [name for name in _NEEDED_COLUMNS if name not in fields.column_map.fields]:
         raise InputError(f"{file.name} holds no estimates: it lacks the columns {', '.join(missing)}")
-    for line, values in fields:
+    for line, _, values in fields.rows(skipped):
         if missing := [name for name in _NEEDED_COLUMNS if values[name] is None]:
             yield line, BearingError("missing_field", f"{missing[0]} is missing or empty")
         else:

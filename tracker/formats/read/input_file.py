@@ -29,8 +29,6 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 _NOT_TEXT = {
-    b"PK\x03\x04": "a zip archive or a workbook; unpack it, or save the sheet as CSV",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
     b"SQLite format": "an SQLite database; export the table as CSV",
     b"PAR1\x15": "a Parquet file; export it as CSV",
     b"BZh91AY": "compressed with bzip2; unpack it, or use gzip",
@@ -47,14 +45,16 @@ class InputFile:
     Bytes that are not valid in the encoding come through as lone surrogates; see `legacy_text`.
     """
 
-    def __init__(self, name: str, file: IO[bytes], encoding: str | None) -> None:
+    def __init__(self, name: str, file: IO[bytes], encoding: str | None, resources: ExitStack) -> None:
+        """`resources` closes with the file, and holds whatever a reader needs until then."""
         self.name = name
+        self.resources = resources
         self._file = file
         self._gzipped = file.read(2) == b"\x1f\x8b"
         if self._gzipped:
             self._check_expansion(file.seek(0, os.SEEK_END))
-        with self._bytes() as data:
-            start = data.read1(4096)
+        with self.binary() as data:
+            self.start = start = data.read1(4096)
         for magic, kind in _NOT_TEXT.items():
             if start.startswith(magic):
                 raise InputError(f"{name} is {kind}")
@@ -95,7 +95,7 @@ class InputFile:
         most_bytes = max(MAX_DOCUMENT_CHARS, MAX_EXPANSION * size)
         most_lines = max(MAX_LINES_OF_ANY_GZIP, MAX_LINES_PER_PACKED_BYTE * size)
         unpacked = lines = 0
-        with self._bytes() as data, suppress(EOFError):
+        with self.binary() as data, suppress(EOFError):
             while block := data.read1(2**20):
                 unpacked += len(block)
                 lines += max(block.count(b"\n"), block.count(b"\r"))
@@ -109,11 +109,12 @@ class InputFile:
     @contextmanager
     def _text(self) -> Iterator[io.TextIOWrapper]:
         errors = "replace" if self._encoding.startswith(("utf-16", "utf-32")) else "surrogateescape"
-        with self._bytes() as data, io.TextIOWrapper(data, self._encoding, errors) as text:
+        with self.binary() as data, io.TextIOWrapper(data, self._encoding, errors) as text:
             yield text
 
     @contextmanager
-    def _bytes(self) -> Iterator[io.BufferedReader | gzip.GzipFile]:
+    def binary(self) -> Iterator[io.BufferedReader | gzip.GzipFile]:
+        """The bytes from the start, unpacked if they are gzip."""
         with open(self._file.fileno(), "rb", closefd=False) as file:
             file.seek(0)
             try:
@@ -137,7 +138,7 @@ def open_input(path: str | os.PathLike[str], encoding: str | None = None) -> Ite
         if piped or not stat.S_ISREG(os.fstat(file.fileno()).st_mode):
             pipe, file = file, stack.enter_context(tempfile.TemporaryFile(buffering=0))
             _copy(name, pipe, file)
-        yield InputFile(name, file, encoding)
+        yield InputFile(name, file, encoding, stack)
 
 
 def legacy_text(text: str) -> str:

@@ -28,7 +28,7 @@ def json_table(file: InputFile, request: Request) -> Table | None:
     names: dict[str, str] = {}
     for _, record in json_records(file):
         if isinstance(record, dict):
-            for name, _ in _flattened(record):
+            for name, _ in flattened(record):
                 if len(names) < MAX_COLUMNS:
                     names.setdefault(column_key(name), name)
 
@@ -37,16 +37,17 @@ def json_table(file: InputFile, request: Request) -> Table | None:
             if isinstance(record, BearingError):
                 yield line, record
             else:
-                values = {column_key(name): value for name, value in _flattened(record)}
+                values = {column_key(name): value for name, value in flattened(record)}
                 yield line, [values.get(key) for key in names]
 
     return Table(file.name, list(names.values()), rows)
 
 
-def _flattened(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+def flattened(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Each value with its key, which is `outer.inner` if it is nested."""
     for name, value in record.items():
         if isinstance(value, dict) and value:
-            yield from _flattened(value, f"{prefix}{name}.")
+            yield from flattened(value, f"{prefix}{name}.")
         else:
             yield prefix + name, value
 

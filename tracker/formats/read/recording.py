@@ -1,26 +1,27 @@
 """The one reader for recordings of bearings. `docs/recordings.md` says what it accepts."""
 
-import itertools
 import logging
-import math
 import os
 from array import array
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
-import msgspec
 import numpy as np
 
 from tracker.config import Config
 from tracker.errors import BearingError, InputError
 from tracker.formats.read import sanity_checks
-from tracker.formats.read.columns import BEARINGS, ColumnMap
-from tracker.formats.read.conventions import Conventions
+from tracker.formats.read.column_names import BEARINGS
+from tracker.formats.read.columns import ColumnMap
+from tracker.formats.read.content_checks import ContentChecks, Sample
 from tracker.formats.read.fields import Fields
 from tracker.formats.read.input_file import open_input
+from tracker.formats.read.poses import ABSENT, apply_poses
+from tracker.formats.read.row_mapper import RowMapper
 from tracker.formats.read.skipped import Skipped
 from tracker.formats.read.table import column_key
-from tracker.messages import Bearing, bearing_from_fields
+from tracker.messages import Bearing, Pose
 
 log = logging.getLogger(__name__)
 
@@ -31,20 +32,38 @@ MAX_NAMES = 100_000  # More sensors or tracks than this suggests that the wrong 
 _WHOLE = ("track", "sensor", "seq")
 _REAL = ("bearing_deg", "sensor_x", "sensor_y", "lat", "lon", "sigma_deg", "heading_deg")
 _ORDER = ("time", *_WHOLE, *_REAL)
-_ABSENT = math.inf
+_TIMELESS = replace(BEARINGS, required=("bearing_deg",))
+
+Labels = tuple[str, ...]
 
 
 class Recording:
-    """A file's bearings. Iterating gives them in time order; they are held as columns, 88 bytes each."""
+    """A file's bearings. Iterating gives them in time order; they are held as columns, 92 bytes each."""
 
-    def __init__(self, file_name: str, rows: Iterator[tuple[int, Bearing]], skipped: Skipped) -> None:
+    def __init__(
+        self,
+        file_name: str,
+        rows: Iterable[tuple[int, Bearing | Pose] | tuple[int, Bearing | Pose, Labels]],
+        skipped: Skipped,
+        config: Config | None = None,
+        *,
+        has_times: bool = True,
+    ) -> None:
+        """Each row has its line number, and may have labels. Without times, every `time` is 0."""
         self.name = file_name
         self.skipped = skipped
-        self._names: dict[str, list[str]] = {}
+        self.has_times = has_times
+        self._names: dict[str, list[Any]] = {}
         self._columns = self._gather(rows)
-        self._keep(np.lexsort([self._columns[field] for field in reversed(_ORDER)]))
-        self._drop_repeats()
+        self._sort()
+        if np.any(self._columns["bearing_deg"] == ABSENT):
+            self._apply_poses(config or Config())
+        if has_times:
+            self._drop_repeats()
         self._drop_jumps()
+        for field, names in self._names.items():
+            used, ranks = np.unique(self._columns[field], return_inverse=True)
+            self._names[field], self._columns[field] = [names[at] for at in used], ranks.astype(np.int32)
 
     def __len__(self) -> int:
         return len(self._columns["time"])
@@ -57,6 +76,11 @@ class Recording:
     def tracks(self) -> list[str]:
         return self._names["track"]
 
+    def labelled(self) -> Iterator[tuple[Bearing, Labels]]:
+        """Each bearing with the text of the columns that `read_recording` was asked to keep."""
+        labels = self._names["labels"]
+        return ((bearing, labels[at]) for bearing, at in zip(self, self._columns["labels"], strict=True))
+
     def refuse(self, bearing: Bearing, error: BearingError) -> None:
         """Count one of these bearings as skipped after all, under its line number."""
         times = self._columns["time"]
@@ -68,29 +92,31 @@ class Recording:
         tracks, sensors = self._names["track"], self._names["sensor"]
         columns = [self._columns[field][rows].tolist() for field in _ORDER]
         for time, track, sensor, seq, bearing_deg, *others in zip(*columns, strict=True):
-            x, y, lat, lon, sigma, heading = (None if value == _ABSENT else value for value in others)
+            x, y, lat, lon, sigma, heading = (None if value == ABSENT else value for value in others)
             counter = None if seq < 0 else seq
             yield Bearing(
                 time, bearing_deg, sensors[sensor], x, y, lat, lon, sigma, heading, tracks[track], counter
             )
 
-    def _gather(self, rows: Iterator[tuple[int, Bearing]]) -> dict[str, Any]:
+    def _gather(self, rows: Iterable[tuple[Any, ...]]) -> dict[str, Any]:
         columns: dict[str, Any] = {field: array("d") for field in ("time", *_REAL)}
-        columns |= {"track": array("i"), "sensor": array("i"), "seq": array("q"), "line": array("q")}
-        numbers: dict[str, dict[str, int]] = {"track": {}, "sensor": {}}
-        for count, (line, bearing) in enumerate(rows):
+        numbers: dict[str, dict[Any, int]] = {"track": {}, "sensor": {}, "labels": {}}
+        columns |= {field: array("i") for field in numbers} | {"seq": array("q"), "line": array("q")}
+        for count, (line, item, *labels) in enumerate(rows):
             if count == MAX_BEARINGS:
                 raise InputError(f"{self.name} holds over {MAX_BEARINGS:,} bearings, the limit; split it")
             for field in ("time", *_REAL):
-                value = getattr(bearing, field)
-                columns[field].append(_ABSENT if value is None else value)
+                value = getattr(item, field, None)
+                columns[field].append(ABSENT if value is None else value)
             for field, known in numbers.items():
-                columns[field].append(known.setdefault(getattr(bearing, field), len(known)))
-                if len(known) > MAX_NAMES:
+                name = (labels[0] if labels else ()) if field == "labels" else getattr(item, field, "default")
+                columns[field].append(known.setdefault(name, len(known)))
+                if len(known) > MAX_NAMES and field != "labels":
                     raise InputError(
                         f"{self.name} names over {MAX_NAMES:,} {field}s, the limit; is that the right column?"
                     )
-            columns["seq"].append(-1 if bearing.seq is None else bearing.seq)
+            seq = getattr(item, "seq", None)
+            columns["seq"].append(-1 if seq is None else seq)
             columns["line"].append(line)
         columns = {field: np.asarray(column) for field, column in columns.items()}
         for field, known in numbers.items():
@@ -103,10 +129,26 @@ class Recording:
         for field, column in self._columns.items():
             self._columns[field] = column[rows]
 
+    def _sort(self) -> None:
+        self._keep(np.lexsort([self._columns[field] for field in reversed((*_ORDER, "labels"))]))
+
+    def _apply_poses(self, config: Config) -> None:
+        usable = self._columns["bearing_deg"] != ABSENT
+        timeless = BearingError("missing_field", "bearing_deg is missing or empty")
+        if self.has_times:
+            refusals = apply_poses(self._columns, self._names["sensor"], config)
+        else:
+            refusals = ((row, timeless) for row in np.flatnonzero(~usable).tolist())
+        for row, error in refusals:
+            usable[row] = False
+            self.skipped.add(int(self._columns["line"][row]), error)
+        self._keep(usable)
+        self._sort()
+
     def _drop_repeats(self) -> None:
         """A row pasted twice is no new evidence."""
         repeats = np.arange(len(self)) > 0
-        for field in _ORDER:
+        for field in (*_ORDER, "labels"):
             repeats[1:] &= self._columns[field][1:] == self._columns[field][:-1]
         lines = self._columns["line"]
         for row in np.flatnonzero(repeats):
@@ -117,7 +159,7 @@ class Recording:
         columns = self._columns
         jumps = np.zeros(len(self), dtype=bool)
         for first, second in (("sensor_x", "sensor_y"), ("lat", "lon")):
-            placed = np.flatnonzero(columns[first] != _ABSENT)
+            placed = np.flatnonzero(columns[first] != ABSENT)
             pairs = columns["track"][placed].astype(np.int64) * MAX_NAMES + columns["sensor"][placed]
             order = np.argsort(pairs, kind="stable")
             for rows in np.split(placed[order], np.flatnonzero(np.diff(pairs[order])) + 1):
@@ -137,67 +179,64 @@ class Recording:
         self._keep(~jumps)
 
     def _warnings(self, column_map: ColumnMap, *, angles: bool) -> Iterator[str]:
-        for field, names in self._names.items():
-            yield from sanity_checks.check_names(field, names)
+        for field in ("track", "sensor"):
+            yield from sanity_checks.check_names(field, self._names[field])
         if angles:
             yield from sanity_checks.check_angles(self._columns["bearing_deg"])
-        placed = self._columns["sensor_x"] != _ABSENT
+        placed = self._columns["sensor_x"] != ABSENT
         yield from sanity_checks.check_metres(
-            column_map, self._columns["sensor_x"][placed], self._columns["sensor_y"][placed]
+            self.name, column_map, self._columns["sensor_x"][placed], self._columns["sensor_y"][placed]
         )
 
 
 def read_recording(
-    path: str | os.PathLike[str], config: Config | None = None, *, strict: bool = False
+    path: str | os.PathLike[str],
+    config: Config | None = None,
+    *,
+    strict: bool = False,
+    need_times: bool = True,
+    keep: Sequence[str] = (),
 ) -> Recording:
-    """Read CSV, TSV, JSON Lines or a KrakenSDR log, gzipped or not; "-" is standard input.
+    """Read CSV, TSV, JSON Lines, a workbook or a KrakenSDR log, gzipped or not; "-" is standard input.
 
     Unusable rows are counted in `recording.skipped`; call its `report()` when done. Raises `InputError`
     for a file that is unreadable, ambiguous or without a usable row, and with `strict` for any such row.
+    `keep` names columns whose text `recording.labelled()` gives beside each bearing.
     """
     config = config or Config()
     with open_input(path, config.input.encoding) as file:
-        skipped = Skipped(file.name, strict=strict)
-        fields = Fields(file, BEARINGS, config.input, skipped)
-        _log_guesses(file.name, fields.column_map)
-        conventions = Conventions(config.input, fields.column_map)
-        recording = Recording(file.name, _checked(fields, conventions, config, skipped), skipped)
-        if not recording:
-            raise skipped.nothing_left("bearings")
-        for warning in itertools.chain(
-            sanity_checks.check_columns(fields.table, fields.column_map),
-            recording._warnings(fields.column_map, angles=not conventions.unit),
-        ):
-            log.warning("Warning: %s: %s", file.name, warning)
+        skipped, sample = Skipped(file.name, strict=strict), Sample()
+        fields = Fields.of_file(file, BEARINGS if need_times else _TIMELESS, config, skipped, keep)
+        column_map, names = fields.column_map, fields.table.names
+        _log_guesses(file.name, column_map)
+        mapper = RowMapper(config, column_map)
+        rows = _rows(fields, mapper, skipped, sample)
+        recording = Recording(file.name, rows, skipped, config, has_times="time" in column_map.fields)
+        warnings = [*column_map.warnings, *sanity_checks.check_columns(names, column_map)]
+    if recording:
+        warnings += recording._warnings(column_map, angles=not mapper.conventions.unit)
+        warnings += ContentChecks(sample, column_map, names).warnings()
+    for warning in warnings:
+        log.warning("Warning: %s: %s", file.name, warning)
+    if not recording:
+        raise skipped.nothing_left("bearings")
     return recording
 
 
-def _checked(
-    fields: Fields, conventions: Conventions, config: Config, skipped: Skipped
-) -> Iterator[tuple[int, Bearing]]:
-    for line, values in fields:
+def _rows(
+    fields: Fields, mapper: RowMapper, skipped: Skipped, sample: Sample
+) -> Iterator[tuple[int, Bearing | Pose, Labels]]:
+    kept, has_times = fields.column_map.kept, "time" in fields.column_map.fields
+    for line, cells, values in fields.rows(skipped):
         try:
-            conventions.apply(values)
-            bearing = bearing_from_fields(values)
-            if bearing.lat == 0 and bearing.lon == 0:
-                bearing = _without_fix(bearing, config)
+            item = mapper.read(values if has_times else values | {"time": 0.0})
+            labels = fields.texts(line, "group", cells, kept) if kept else ()
         except BearingError as error:
             skipped.add(line, error)
         else:
-            yield line, bearing
-
-
-def _without_fix(bearing: Bearing, config: Config) -> Bearing:
-    sensor = config.sensor(bearing.sensor)
-    if sensor.lat is None and sensor.x is None:
-        name = bearing.sensor
-        key = name if name.isascii() and name.isalnum() else msgspec.json.encode(name).decode()
-        raise BearingError(
-            "no_fix",
-            f"station {name!r} had no GPS fix (its position is 0, 0); if it stood still, place it in the "
-            f"config with lat = ... and lon = ... under [sensors.{key}]",
-        )
-    return msgspec.structs.replace(bearing, lat=None, lon=None)
+            if isinstance(item, Bearing):
+                sample.add(item, cells)
+            yield line, item, labels
 
 
 def _log_guesses(file_name: str, column_map: ColumnMap) -> None:

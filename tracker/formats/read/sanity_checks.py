@@ -1,6 +1,5 @@
 """Signs that a readable recording does not mean what it was read to mean."""
 
-import itertools
 import math
 import re
 import unicodedata
@@ -9,9 +8,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from tracker.formats.read.cells import is_missing
+from tracker.errors import InputError, set_option
 from tracker.formats.read.columns import ColumnMap
-from tracker.formats.read.table import Table, column_key
 from tracker.formats.read.truth import surface_normals
 
 JUMP_M = 1e6  # Beyond any one survey, and short of a lost sign or a position left from another cruise.
@@ -21,42 +19,38 @@ _EARTH_RADIUS_M = 6.371e6
 Array = NDArray[np.float64]
 
 
-def check_columns(table: Table, column_map: ColumnMap) -> Iterator[str]:
+def check_columns(names: Sequence[str], column_map: ColumnMap) -> Iterator[str]:
     """Columns that were passed over and could change the track."""
-    stated = column_map.stated
-    for field, pattern, meaning in (
-        ("track", r"fre[cq](uency)?(mhz|khz|hz)?|individual(id)?|mmsi", "tells targets apart"),
-        (
-            "heading_deg",
-            r"(sensor|buoy|platform|ship)?(heading|hdg|yaw)(rad)?",
-            "is what bearings count from",
-        ),
-    ):
-        if field not in column_map.fields and field not in stated:
-            for column in column_map.unused(pattern)[:1]:
-                if field != "track" or _varies(table, column):
-                    name = table.names[column]
-                    yield (
-                        f"column {name!r} is not used; if it {meaning}, set columns.{field} = "
-                        f'"{name}" under [input] in the config, and if not, set it to ""'
-                    )
-    if "time" not in stated and len(column_map.fields["time"]) == 1:
+    stated, fields, option = column_map.stated, column_map.fields, column_map.option
+
+    def varies(column: int, pattern: str = "") -> bool:
+        return len({value for value in column_map.values(column) if re.search(pattern, value)}) > 1
+
+    if "heading_deg" not in fields and "heading_deg" not in stated:
+        for column in column_map.unused(r"(sensor|buoy|platform|ship)?(heading|hdg|yaw)(rad)?")[:1]:
+            yield (
+                f"column {names[column]!r} is not used; if it is what bearings count from, give "
+                f"{option('heading_deg', column)}, and if not, {option('heading_deg')}"
+            )
+    if "time" not in stated and len(time := fields.get("time", [])) == 1:
         for column in column_map.unused("date"):
-            if _varies(table, column) and not _varies(table, column_map.fields["time"][0], r"[-/]\d|\d{9}"):
-                yield (
-                    f"column {table.names[column]!r} is not used; if the times need it, set columns.time = "
-                    f'["{table.names[column]}", "{column_map.column_name("time")}"] under [input]'
-                )
-    name = column_map.column_name("bearing_deg")
-    if "bearing_deg" not in stated:
-        for column in column_map.unused(r".*(bearing|azimuth)(deg)?"):
-            if len(_values(table, column)) > len(_values(table, column_map.fields["bearing_deg"][0])):
-                yield (
-                    f"{name!r} is empty in rows where {table.names[column]!r} is not; to use that, set "
-                    f'columns.bearing_deg = "{table.names[column]}" under [input] in the config'
-                )
-    if "bearing_deg" not in stated and re.search("mag|compass|difar", column_key(name)):
-        yield f"{name!r} is read as from true north; if it is magnetic, set declination_deg under [input]"
+            if varies(column) and not varies(time[0], r"[-/]\d|\d{9}"):
+                both = option("time", column, *time)
+                yield f"column {names[column]!r} is not used; if the times need it, give {both}"
+    if "bearing_deg" in stated:
+        return
+    (own,) = fields["bearing_deg"]
+    for column in column_map.unused(r".*(bearing|azimuth)(deg)?"):
+        if len(column_map.values(column)) > len(column_map.values(own)):
+            yield (
+                f"{names[own]!r} is empty in rows where {names[column]!r} is not; to use that, give "
+                f"{option('bearing_deg', column)}"
+            )
+    if re.search("mag|compass|difar", column_map.keys[own]):
+        yield (
+            f"{names[own]!r} is read as from true north; if it is magnetic, give "
+            f"{set_option('input.declination_deg', 'DEGREES')}"
+        )
 
 
 def check_names(field: str, names: Sequence[str]) -> Iterator[str]:
@@ -76,26 +70,41 @@ def check_angles(bearings_deg: Array) -> Iterator[str]:
     if len(bearings_deg) >= 3 and np.abs(bearings_deg).max() <= math.tau + 0.01 and np.any(bearings_deg % 1):
         yield (
             "no bearing is above 6.3, so they may be radians; "
-            'say which with angle_unit = "radians" or "degrees" under [input] in the config'
+            f"say which with {' or '.join(set_option('input.angle_unit', u) for u in ('radians', 'degrees'))}"
         )
 
 
-def check_metres(column_map: ColumnMap, x: Array, y: Array) -> Iterator[str]:
-    """Degrees taken for metres: in range, and named for a map or huddled with many decimals."""
-    if (
-        not len(x)
-        or max(np.abs(x).max(), np.abs(y).max()) > 180
-        or min(np.abs(x).max(), np.abs(y).max()) > 90
-    ):
+def check_metres(file_name: str, column_map: ColumnMap, x: Array, y: Array) -> Iterator[str]:
+    """Degrees taken for metres: in range, and named for a map or huddled with many decimals.
+
+    Raises `InputError` where there is hardly a doubt, unless the config chose these columns.
+    """
+    if not len(x):
         return
-    east, north = column_map.column_name("sensor_x"), column_map.column_name("sensor_y")
-    named = re.search("easting|utm|lon|lat", column_key(east))
-    huddled = 0 < max(np.ptp(x), np.ptp(y)) < 1 and np.any(np.abs(np.round(x, 4) - x) > 1e-9)
-    if named or (huddled and math.hypot(x[0], y[0]) > 10):
-        yield (
-            f"{east!r} and {north!r} are read as metres but look like degrees ({x[0]:g}, {y[0]:g}); if they "
-            f'are, set columns.lon = "{east}" and columns.lat = "{north}" under [input] in the config'
-        )
+    reach_x, reach_y = np.abs(x).max(), np.abs(y).max()
+    if max(reach_x, reach_y) > 180 or min(reach_x, reach_y) > 90:
+        return
+    east, north = column_map.fields["sensor_x"] + column_map.fields["sensor_y"]
+    named = bool(re.search("easting|utm|lon|lat", column_map.keys[east]))
+    # Surveys in metres stop at millimetres, and sensors within one metre of each other locate nothing.
+    spread, far = max(np.ptp(x), np.ptp(y)), math.hypot(x[0], y[0]) > 10
+    fine = bool(np.any(np.abs(np.round([x, y], 3) - [x, y]) > 1e-9))
+    huddled = spread < 1 and ((named and (fine or spread > 0)) or (fine and far and spread > 0))
+    if not (named or huddled):
+        return
+    lon, lat = (north, east) if reach_y > 90 else (east, north)
+    text = (
+        f"{column_map.column_name('sensor_x')!r} and {column_map.column_name('sensor_y')!r} look like "
+        f"degrees ({x[0]:g}, {y[0]:g}), not metres; if they are degrees, give "
+        f"{column_map.option('lon', lon)} {column_map.option('lat', lat)}"
+    )
+    if "sensor_x" in column_map.stated:
+        yield f"{text} in place of sensor_x and sensor_y"
+    elif huddled:
+        as_metres = f"{column_map.option('sensor_x', east)} {column_map.option('sensor_y', north)}"
+        raise InputError(f"{file_name}: {text}, and if they are metres, {as_metres}")
+    else:
+        yield text
 
 
 def sensor_jumps(times: Array, places: Array, geographic: bool) -> NDArray[np.bool_]:
@@ -111,15 +120,3 @@ def sensor_jumps(times: Array, places: Array, geographic: bool) -> NDArray[np.bo
     steps = np.linalg.norm(np.diff(places, axis=0), axis=1)
     stay = np.cumsum(np.r_[0, steps > np.maximum(JUMP_M, _FASTEST_SENSOR_M_PER_S * np.diff(times))])
     return ~np.isin(stay, stay[~far])
-
-
-def _varies(table: Table, column: int, pattern: str = "") -> bool:
-    """Whether the column's first rows hold two different values that match the pattern."""
-    return len({value for value in _values(table, column) if re.search(pattern, value)}) > 1
-
-
-def _values(table: Table, column: int) -> list[str]:
-    rows = (cells for _, cells in itertools.islice(table.rows(), 10_000) if isinstance(cells, list))
-    return [
-        str(cells[column])[:100] for cells in rows if column < len(cells) and not is_missing(cells[column])
-    ]

@@ -7,6 +7,8 @@ from tracker.errors import BearingError, InputError
 
 log = logging.getLogger(__name__)
 
+BELOW_THRESHOLD = "below_threshold"  # The user asked for these rows to be left out, so they are no fault.
+
 _LINES_SHOWN = 5  # Enough to see a pattern, and few enough for one line.
 
 
@@ -20,7 +22,7 @@ class Skipped:
         self._examples: dict[str, tuple[str, list[int]]] = {}
 
     def add(self, line: int, error: BearingError) -> None:
-        if self.strict:
+        if self.strict and error.cause != BELOW_THRESHOLD:
             raise InputError(f"{self._file_name}, line {line}: {error}") from None
         self.counts[error.cause] += 1
         _, lines = self._examples.setdefault(error.cause, (str(error), []))

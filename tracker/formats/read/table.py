@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
-from tracker.config.input import Input
+from tracker.config import Config
 from tracker.errors import BearingError
 from tracker.formats.read.input_file import legacy_text
 
@@ -20,7 +20,7 @@ Row = tuple[int, list[Any] | BearingError]
 class Request:
     """What a reader is told about the table that its caller hopes for."""
 
-    settings: Input
+    config: Config
     header_score: Callable[[Sequence[str]], int] | None
     """How much a row looks like the header. None if the columns go by number and need no header."""
 

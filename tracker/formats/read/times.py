@@ -10,7 +10,7 @@ from functools import lru_cache
 from typing import Any
 
 from tracker.config.input import Input, zone_named
-from tracker.errors import BearingError, InputError
+from tracker.errors import BearingError, InputError, set_option
 from tracker.formats.read.cells import Numbers, is_missing, plain_text
 
 log = logging.getLogger(__name__)
@@ -85,18 +85,20 @@ class Times:
             if abs(math.remainder(days * _DAY_S, 1)) > _DAY_S * 10.0**-decimals + 1e-3:
                 self._whole_seconds_as_days = False
 
-    def settle(self) -> None:
+    def settle(self, *, quietly: bool = False) -> None:
         """Raise `InputError` if the file leaves the date order or the unit open."""
         if self._may_be_days and self._unit is None and self._dated:
             self._unit = "spreadsheet"
         elif self._may_be_days and self._unit is None:
             question = (
                 f"{self._file_name}: the times may be seconds or a spreadsheet's day numbers; "
-                'say which with time_unit = "s" or "spreadsheet" under [input] in the config'
+                f"say which with {set_option('input.time_unit', 's')} or "
+                f"{set_option('input.time_unit', 'spreadsheet')}"
             )
             if self._whole_seconds_as_days and self._most_decimals > 3:
                 raise InputError(question)
-            log.warning("%s (seconds are assumed)", question)
+            if not quietly:
+                log.warning("%s (seconds are assumed)", question)
         open_orders = [orders for orders in self._orders if orders != ("",)]
         if self._order or not open_orders:
             return
@@ -116,11 +118,11 @@ class Times:
             question = (
                 f"line {line}: {example!r} is in another order than {other_example!r} on line {other_line}"
             )
-        choices = " or ".join(f'"{order}" ({_ORDER_WORDS[order]})' for order in fitting or _ORDER_WORDS)
-        raise InputError(
-            f"{self._file_name}, {question}; give the date order with date_order = {choices} "
-            "under [input] in the config"
+        choices = " or ".join(
+            f"{set_option('input.date_order', order)} ({_ORDER_WORDS[order]})"
+            for order in fitting or _ORDER_WORDS
         )
+        raise InputError(f"{self._file_name}, {question}; give the date order with {choices}")
 
     def read(self, cells: Sequence[Any]) -> float | None:
         """Seconds, or None if a cell is empty. Raises `BearingError`."""
@@ -218,6 +220,14 @@ class Times:
             milliseconds = parts.pop().zfill(3)
             parts[-1] = re.sub(r"(:\d\d:\d\d)(?![.,\d])", rf"\1.{milliseconds}", parts[-1], count=1)
         return " ".join(parts)
+
+
+def is_calendar(text: str, may_be_unix: bool) -> bool:
+    """Whether this is a date with a time of day, or, if that is allowed, a Unix time since 2001."""
+    if re.fullmatch(r"\d{10,19}([.,]\d+)?", text):
+        return may_be_unix
+    match = _DATE_TIME.fullmatch(text)
+    return bool(_COMPACT.fullmatch(text) or (match and match["hour"] and _readings(match["date"])))
 
 
 def _customary(orders: list[str], example: str) -> list[str]:

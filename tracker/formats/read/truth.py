@@ -10,9 +10,10 @@ import numpy as np
 from geographiclib.geodesic import Geodesic
 from numpy.typing import ArrayLike, NDArray
 
+from tracker.config import Config
 from tracker.config.input import Columns, Input
 from tracker.errors import BearingError, InputError
-from tracker.formats.read.columns import POSITIONS
+from tracker.formats.read.column_names import POSITIONS
 from tracker.formats.read.fields import Fields
 from tracker.formats.read.input_file import open_input
 from tracker.formats.read.skipped import Skipped
@@ -92,12 +93,15 @@ class TruthTrack:
 def read_truth(path: str | os.PathLike[str], settings: Input | None = None) -> dict[str, TruthTrack]:
     """Read `time`, then `x` and `y` or `lat` and `lon`, and `track` if there are several.
 
-    The file may be in any layout that a recording may. Of `settings`, the column map is not used.
+    The file may be in any layout that a recording may. `input.columns`, `sheet` and `at_least` describe
+    the bearings, and are not used.
     """
-    settings = msgspec.structs.replace(settings or Input(), columns=Columns(), format="auto")
+    settings = msgspec.structs.replace(
+        settings or Input(), columns=Columns(), format="auto", at_least={}, sheet=None
+    )
     with open_input(path, settings.encoding) as file:
         skipped = Skipped(file.name)
-        fields = Fields(file, POSITIONS, settings, skipped)
+        fields = Fields.of_file(file, POSITIONS, Config(input=settings), skipped)
         found = fields.column_map
         pair = ("lat", "lon") if "lat" in found.fields else ("x", "y")
         if not all(field in found.fields for field in pair):
@@ -145,7 +149,7 @@ def surface_normals(positions: NDArray[np.float64]) -> NDArray[np.float64]:
 
 def _points(fields: Fields, pair: tuple[str, str], skipped: Skipped) -> Iterator[TruthPoint]:
     limits = {"time": MAX_TIME_S, "x": MAX_COORDINATE_M, "y": MAX_COORDINATE_M, "lat": 90.0, "lon": 360.0}
-    for line, values in fields:
+    for line, _, values in fields.rows(skipped):
         for field in ("time", *pair):
             if values[field] is None:
                 skipped.add(line, BearingError("missing_field", f"{field} is missing or empty"))

@@ -1,0 +1,76 @@
+import gzip
+import struct
+from datetime import datetime, time
+
+import pytest
+
+from tests.formats.read.workbooks import ods, sheet, xlsx, zipped
+from tracker.errors import InputError
+from tracker.formats.read import workbook
+
+CSV = "time,track,x,y,bearing\n2024-03-01 00:00:00,7,1.234,2,10.5\n2024-03-01 09:30:07,7,3,4,20\n"
+HEADER = ["time", "track", "x", "y", "bearing"]
+ROWS = [[datetime(2024, 3, 1), 7, 1.234, 2, 10.5], [datetime(2024, 3, 1, 9, 30, 7), "7", 3, 4, "20,0"]]
+APART = [[datetime(2024, 3, 1), time(0), *ROWS[0][1:]], [None, time(9, 30, 7), *ROWS[1][1:]]]
+FAR_CELL = '<row r="1048576"><c r="XFD1048576"><v>1</v></c></row>'
+
+
+def ods_rows(text):
+    cell = '<table:table-cell office:value-type="string"><text:p>{}</text:p></table:table-cell>'
+    rows = ("".join(map(cell.format, line.split(","))) for line in text.splitlines())
+    return "".join(f"<table:table-row>{row}</table:table-row>" for row in rows)
+
+
+BOOKS = {
+    "plain": xlsx(one=sheet([HEADER, *ROWS])),
+    "gzipped": gzip.compress(xlsx(one=sheet([HEADER, *ROWS]))),
+    "titles, a margin and other sheets": xlsx(
+        notes=sheet([["Time of the\nsurvey", "March"]]),
+        empty=sheet([]),
+        data=sheet([[None, "Survey"], [], *([None, *row] for row in [HEADER, *ROWS])]),
+    ),
+    "a merged date beside the time": xlsx(one=sheet([["date", *HEADER], *APART], merged="A2:A3")),
+    "OpenDocument": ods(ods_rows(CSV)),
+}
+
+
+@pytest.mark.parametrize("name", BOOKS)
+def test_a_workbook_is_read_as_its_csv(read, caplog, name):
+    assert list(read(BOOKS[name], strict=True)) == list(read(CSV))
+    assert "Warning" not in caplog.text
+
+
+def test_a_second_sheet_of_bearings_is_not_dropped_in_silence(read, caplog):
+    book = xlsx(May=sheet([HEADER, ROWS[0]]), June=sheet([[], HEADER, ROWS[1], [*ROWS[0][:4], "x"]]))
+    assert [b.bearing_deg for b in read(book)] == [10.5] and "--set input.sheet=June" in caplog.text
+    recording = read(book, sheet=2)
+    assert [b.bearing_deg for b in recording] == [20] and "line 4" in recording.skipped.summary()
+    with pytest.raises(InputError, match=r"no sheet 'July' among \['May', 'June'\]"):
+        read(book, sheet="July")
+
+
+def test_a_workbook_that_unpacks_too_far_is_refused_unopened(read, monkeypatch):
+    monkeypatch.setattr(workbook, "MAX_UNPACKED_BYTES", 2**20)
+    monkeypatch.delattr(workbook, "_convert")
+    book = xlsx(one=sheet([HEADER], " " * 2**21))
+    with pytest.raises(InputError, match="limit of 1 MiB"):
+        read(book)
+    size = struct.pack("<I", len(sheet([HEADER], " " * 2**21)))
+    with pytest.raises(InputError, match="damaged"):
+        read(book.replace(size, struct.pack("<I", 100)))
+
+
+@pytest.mark.parametrize(
+    ("book", "message"),
+    [
+        (xlsx(one=sheet([HEADER, *ROWS], FAR_CELL)), "limit"),
+        (xlsx(one=sheet([HEADER, *ROWS], FAR_CELL.replace("XFD", "CA"))), "limit of 1,024 MiB"),
+        (zipped({"a.csv": CSV}), "unpack it"),
+        (b"\xd0\xcf\x11\xe0" + bytes(600), "save the sheet as CSV"),
+        (xlsx(one=sheet([])), "is empty"),
+    ],
+    ids=["the farthest cell", "a far cell", "a zip", "a damaged xls", "empty"],
+)
+def test_a_workbook_that_cannot_be_read_says_why(read, book, message):
+    with pytest.raises(InputError, match=message):
+        read(book)

@@ -1,0 +1,83 @@
+"""A program that `workbook.py` runs: writes the sheets of FOLDER/book as FOLDER/0.csv, 1.csv and so on.
+
+It prints JSON: the names of those sheets, or the cause of a refusal as text.
+"""
+
+import csv
+import json
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from datetime import datetime, timedelta
+from pathlib import Path
+from typing import Any
+
+MAX_MEMORY_BYTES = 2**30
+MAX_CELLS = 10_000_000  # calamine takes 32 bytes for each, empty or not.
+MAX_TEXT_BYTES = 2**28  # Many cells may share one long text.
+MAX_SHEETS = 100
+
+
+def convert(folder: Path, wanted: str | int | None) -> list[str] | str:
+    from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+
+    try:
+        with (folder / "book").open("rb") as file:
+            book = CalamineWorkbook.from_filelike(file)
+        sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
+        if wanted is None:
+            names = [sheet.name for sheet in sheets if sheet.visible == SheetVisibleEnum.Visible]
+        else:
+            names = [sheet.name for sheet in sheets if sheet.name.casefold() == str(wanted).casefold()]
+            if not names and isinstance(wanted, int):
+                names = [sheet.name for sheet in sheets[wanted - 1 : wanted]]
+            if not names:
+                return f"input.sheet: no sheet {wanted!r} among {[sheet.name for sheet in sheets[:30]]}"
+        if len(names) > MAX_SHEETS:
+            return f"its sheets pass the limit of {MAX_SHEETS}; choose one with --set input.sheet=NAME"
+        cells = size = 0
+        for index, name in enumerate(names):
+            sheet = book.get_sheet_by_name(name)
+            last_row, last_column = sheet.end or (0, 0)
+            if (cells := cells + (last_row + 1) * (last_column + 1)) > MAX_CELLS:
+                return f"its sheets span more than the limit of {MAX_CELLS:,} cells; save the sheet as CSV"
+            with (folder / f"{index}.csv").open("w", encoding="utf-8", errors="replace", newline="") as file:
+                writer = csv.writer(file, lineterminator="\n")
+                for row in _rows(sheet):
+                    if (size := size + writer.writerow(row)) > MAX_TEXT_BYTES:
+                        return f"it holds more text than the limit of {MAX_TEXT_BYTES // 2**20} MiB"
+    except CalamineError as error:
+        return f"not a workbook that can be read ({error}); unpack it, or save the sheet as CSV"
+    return names
+
+
+def _rows(sheet: Any) -> Iterator[list[str]]:
+    """One line for each of the sheet's rows, so that messages give its own row numbers."""
+    if sheet.end is None:
+        return
+    rows = sheet.to_python(skip_empty_area=False)
+    for (top, left), (bottom, _) in sheet.merged_cell_ranges or ():
+        # A value merged down a column, such as a date or an animal, belongs to each of those rows.
+        for row in rows[top + 1 : bottom + 1]:
+            row[left : left + 1] = rows[top][left : left + 1]
+    for row in rows:
+        texts = [_text(cell) for cell in row]
+        yield texts if any(texts) else []
+
+
+def _text(cell: Any) -> str:
+    if isinstance(cell, float):
+        return str(int(cell)) if cell.is_integer() else repr(cell)
+    if isinstance(cell, timedelta):
+        in_a_day = timedelta(0) <= cell < timedelta(days=1)
+        return (datetime.min + cell).time().isoformat() if in_a_day else repr(cell.total_seconds())
+    return " ".join(str(cell).splitlines())
+
+
+if __name__ == "__main__":
+    with suppress(ImportError, ValueError, OSError):  # Windows has no such limit, and macOS refuses it.
+        import resource
+
+        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+        resource.setrlimit(resource.RLIMIT_AS, (MAX_MEMORY_BYTES, MAX_MEMORY_BYTES))
+    print(json.dumps(convert(Path(sys.argv[1]), json.loads(sys.argv[2]))))
