@@ -116,7 +116,7 @@ class ContentChecks:
             if re.search(_STRENGTH_NAMES, self._map.keys[column]):
                 if column not in self._map.thresholds.values():
                     option = set_option(("input", "at_least", self._names[column]), "LEAST")
-                    yield f"the bearings change with {self._names[column]!r}; to skip weak ones, give {option}"
+                    yield f"the bearings change with {self._names[column]!r}; skip weak ones with {option}"
             elif field not in self._map.stated:
                 used = self._map.fields.get(field, [])
                 yield (
