@@ -11,6 +11,7 @@ import sys
 import threading
 import time
 import urllib.request
+from xml.etree import ElementTree
 
 import pytest
 import zmq
@@ -48,6 +49,13 @@ def finals_in(path):
     if ".geojson" in path.suffixes:
         drawn = [feature["properties"] for feature in json.loads(text)["features"]]
         return {(each["track"], each["time"]) for each in drawn if each["kind"] == "ellipse"}
+    if path.suffix in (".kml", ".gpx"):
+        tracks, times = {
+            ".kml": ("{*}Document/{*}Folder", ".//{*}Data[@name='time']/{*}value"),
+            ".gpx": ("{*}trk", ".//{*}extensions/{*}time"),
+        }[path.suffix]
+        drawn = ElementTree.fromstring(text).findall(tracks)
+        return {(each.findtext("{*}name"), float(at.text)) for each in drawn for at in each.findall(times)}
     if ".csv" in path.suffixes:
         assert len({line.count(",") for line in text.splitlines()}) == 1
     else:
@@ -77,7 +85,9 @@ def sending(url, stream):
         thread.join()
 
 
-@pytest.mark.parametrize("name", ["out.jsonl", "out.jsonl.gz", "out.csv", "out.geojson"])
+@pytest.mark.parametrize(
+    "name", ["out.jsonl", "out.jsonl.gz", "out.csv", "out.geojson", "out.kml", "out.gpx"]
+)
 def test_no_final_is_missing_after_kills_at_random_moments(tmp_path, config, name):
     generator, out, journal = random.Random(name), tmp_path / name, tmp_path / "journal"
     # Forty tracks, so that none has more ellipses than a map draws.

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from tracker.config import Config, load_config
 
 estimates_option = click.option(
-    "--out", metavar="FILE", help="A .jsonl, .csv or .geojson file.  [default: standard output]"
+    "--out", metavar="FILE", help="A .jsonl, .csv, .geojson, .kml or .gpx file.  [default: standard output]"
 )
 strict_option = click.option("--strict", is_flag=True, help="Fail on the first unusable row; do not skip it.")
 

@@ -18,7 +18,7 @@ DEFAULT_LISTEN = "tcp://127.0.0.1:5555"
 )
 @click.option("--journal", metavar="DIR", help="Record everything here, and resume from it.")
 @click.option(
-    "--out", metavar="FILE", help="Add estimates to a .jsonl, .csv or .geojson file; - is standard output."
+    "--out", metavar="FILE", help="Add to a .jsonl, .csv, .geojson, .kml or .gpx file; - is standard output."
 )
 @serving_options
 @tracking_options

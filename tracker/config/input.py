@@ -1,14 +1,16 @@
 """Settings that describe a recording's layout. `docs/recordings.md` explains each key."""
 
+import functools
 import re
 from datetime import UTC, timedelta, timezone, tzinfo
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 from zoneinfo import ZoneInfo
 
 from msgspec import Meta, field
 from msgspec.structs import asdict
 
 from tracker.config.section import Positive, Section
+from tracker.errors import set_option
 
 Column = str | Annotated[int, Meta(ge=1, le=10_000)]
 
@@ -63,6 +65,8 @@ class Input(Section, frozen=True):
 
     def __post_init__(self) -> None:
         zone_named(self.time_zone)
+        if self.crs is not None:
+            crs_named(self.crs)
         if self.encoding is not None:
             try:
                 "".encode(self.encoding)
@@ -70,6 +74,23 @@ class Input(Section, frozen=True):
                 raise ValueError(
                     f'encoding {self.encoding!r} is unknown; examples are "cp1252", "mac_roman" and "gbk"'
                 ) from None
+
+
+@functools.lru_cache(maxsize=16)
+def crs_named(name: str | int) -> Any:
+    """A projected `pyproj.CRS`, from its EPSG code or any text that PROJ knows. Raises `ValueError`."""
+    from pyproj import CRS, Transformer
+    from pyproj.exceptions import ProjError
+
+    try:
+        crs = CRS(name).to_2d()
+        Transformer.from_crs("EPSG:4326", crs)
+    except (ProjError, UnicodeError):
+        raise ValueError(f'crs {name!r:.80} is unknown; UTM zone 21 north is "EPSG:32621"') from None
+    if not crs.is_projected:
+        options = (set_option(f"input.columns.{field}", "NAME") for field in ("lat", "lon"))
+        raise ValueError(f"crs {name!r:.80} is no map grid; degrees need none, only {' '.join(options)}")
+    return crs
 
 
 def zone_named(name: str) -> tzinfo:

@@ -1,20 +1,13 @@
 """Tracks and their 95% ellipses as GeoJSON (RFC 7946)."""
 
-import itertools
-import math
 from collections.abc import Iterator
 from typing import IO, Any
 
 import numpy as np
-from geographiclib.geodesic import Geodesic
 
 from tracker.formats.write.maps import MapFormat, Tracks, thinned
-from tracker.messages import ESTIMATE_VERSION, Ellipse, encode
-
-_CORNERS = 48  # The outline then strays from the ellipse by 0.2% of its size at most.
-_DECIMALS = 8  # About a millimetre.
-
-Point = tuple[float, float]
+from tracker.formats.write.shapes import DECIMALS, lines, rings
+from tracker.messages import ESTIMATE_VERSION, encode
 
 
 def _draw(tracks: Tracks, file: IO[bytes]) -> None:
@@ -31,10 +24,10 @@ def _features(tracks: Tracks) -> Iterator[dict[str, Any]]:
     for track, fixes in tracks.items():
         points = [(fix.lon, fix.lat) for fix in fixes]
         span = {"start": fixes[0].time, "end": fixes[-1].time, "estimates": len(fixes)}
-        shape = _geometry("LineString", _lines(points)) if points[1:] else _geometry("Point", points)
+        shape = _geometry("LineString", lines(points)) if points[1:] else _geometry("Point", points)
         yield _feature(shape, kind="track", track=track, **span)
         for fix in thinned(fixes):
-            shape = _geometry("Polygon", [[ring] for ring in _rings((fix.lon, fix.lat), fix.ellipse)])
+            shape = _geometry("Polygon", [[ring] for ring in rings((fix.lon, fix.lat), fix.ellipse)])
             yield _feature(shape, kind="ellipse", **fix.properties())
 
 
@@ -43,71 +36,7 @@ def _feature(geometry: dict[str, Any], **properties: Any) -> dict[str, Any]:
 
 
 def _geometry(kind: str, parts: list[Any]) -> dict[str, Any]:
-    rounded = [np.round(part, _DECIMALS).tolist() for part in parts]
+    rounded = [np.round(part, DECIMALS).tolist() for part in parts]
     if len(parts) == 1:
         return {"type": kind, "coordinates": rounded[0]}
     return {"type": f"Multi{kind}", "coordinates": rounded}
-
-
-def _lines(points: list[Point]) -> list[list[Point]]:
-    lines = [[points[0]]]
-    for start, end in itertools.pairwise(points):
-        if abs(end[0] - start[0]) > 180:
-            edge = math.copysign(180, start[0])
-            _, lat = _crossing(start, (end[0] + 2 * edge, end[1]), edge)
-            lines[-1].append((edge, lat))
-            lines.append([(-edge, lat)])
-        lines[-1].append(end)
-    return lines
-
-
-def _rings(centre: Point, ellipse: Ellipse) -> list[list[Point]]:
-    """Closed, counter-clockwise rings: one, or one on each side of the antimeridian."""
-    lon, lat = _outline(centre, ellipse)
-    lon = np.unwrap(lon, period=360)
-    ring = list(zip(lon.tolist(), lat.tolist(), strict=True))
-    if abs(lon[-1] - lon[0]) > 180:
-        # The outline went round a pole, so the area reaches up to it.
-        pole = math.copysign(90, lon[-1] - lon[0])
-        ring += [(ring[-1][0], pole), (ring[0][0], pole)]
-    else:
-        ring.pop()
-    shifted = ([(east + shift, north) for east, north in ring] for shift in (0, -360, 360))
-    parts = [ring] if np.abs(lon).max() <= 180 else [_clip(_clip(part, 180), -180) for part in shifted]
-    return [[*part, part[0]] for part in parts if len(part) > 2]
-
-
-def _outline(centre: Point, ellipse: Ellipse) -> tuple[Any, Any]:
-    """Longitudes and latitudes round the ellipse, by the Earth's two curvatures at its centre."""
-    lat = math.radians(centre[1])
-    squashing = Geodesic.WGS84.f * (2 - Geodesic.WGS84.f)
-    east_radius_m = Geodesic.WGS84.a / math.sqrt(1 - squashing * math.sin(lat) ** 2)
-    north_radius_m = east_radius_m * (1 - squashing) / (1 - squashing * math.sin(lat) ** 2)
-    turns = np.linspace(0, math.tau, _CORNERS + 1)
-    # Beyond a quarter of the globe an outline could hold both poles, and would tell nothing anyway.
-    major_m, minor_m = (min(axis, 9e6) for axis in (ellipse.major_m, ellipse.minor_m))
-    tilt = np.exp(1j * math.radians(90 - ellipse.angle_deg))
-    offsets = tilt * (major_m * np.cos(turns) + 1j * minor_m * np.sin(turns))
-    east, north = offsets.real / east_radius_m, offsets.imag / north_radius_m
-    arc = np.hypot(east, north)
-    east, north, up = east * np.sinc(arc / math.pi), north * np.sinc(arc / math.pi), np.cos(arc)
-    outward, polar = up * math.cos(lat) - north * math.sin(lat), up * math.sin(lat) + north * math.cos(lat)
-    return centre[0] + np.degrees(np.arctan2(east, outward)), np.degrees(
-        np.arctan2(polar, np.hypot(east, outward))
-    )
-
-
-def _clip(ring: list[Point], edge: float) -> list[Point]:
-    """The part of a ring on Greenwich's side of the meridian `edge` (Sutherland and Hodgman)."""
-    kept = []
-    for start, end in zip(ring, ring[1:] + ring[:1], strict=True):
-        if start[0] / edge <= 1:
-            kept.append(start)
-        if (start[0] - edge) * (end[0] - edge) < 0:
-            kept.append(_crossing(start, end, edge))
-    return kept
-
-
-def _crossing(start: Point, end: Point, lon: float) -> Point:
-    share = (lon - start[0]) / (end[0] - start[0]) if end[0] != start[0] else 0.0
-    return lon, start[1] + share * (end[1] - start[1])

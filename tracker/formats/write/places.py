@@ -2,7 +2,7 @@
 
 from datetime import UTC, datetime
 
-from tracker.errors import InputError
+from tracker.errors import InputError, set_option
 from tracker.messages import Estimate
 
 # Outside 1973 to 9999 a time is taken to count from some other origin than Unix's.
@@ -14,7 +14,8 @@ def lat_lon(estimate: Estimate, output: str) -> tuple[float, float]:
     if estimate.lat is None or estimate.lon is None:
         raise InputError(
             f"{output} needs latitude and longitude, but track {estimate.track!r} is on a plane (x and y); "
-            "give the sensors lat and lon, or choose JSON or CSV"
+            f"give the sensors lat and lon, name the plane as in {set_option('input.crs', 'EPSG:32621')}, "
+            "or choose JSON or CSV"
         )
     return estimate.lat, estimate.lon if abs(estimate.lon) <= 180 else (estimate.lon + 180) % 360 - 180
 

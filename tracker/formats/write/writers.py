@@ -7,7 +7,9 @@ from pathlib import Path
 from tracker.errors import InputError
 from tracker.formats.write.files import check_output
 from tracker.formats.write.geojson import GEOJSON
+from tracker.formats.write.gpx import GPX
 from tracker.formats.write.json_lines import JSON_LINES
+from tracker.formats.write.kml import KML
 from tracker.formats.write.protocol import OutputFormat, PathLike, Writer
 from tracker.formats.write.spreadsheet import CSV
 
@@ -17,6 +19,8 @@ FORMATS: dict[str, OutputFormat] = {
     ".json": JSON_LINES,
     ".csv": CSV,
     ".geojson": GEOJSON,
+    ".kml": KML,
+    ".gpx": GPX,
 }
 
 

@@ -1,0 +1,70 @@
+"""Tracks, their last fixes and their 95% ellipses as KML 2.2, for Google Earth and GIS."""
+
+from collections.abc import Iterator
+from typing import IO
+
+from tracker.formats.write.maps import Fix, MapFormat, Tracks, thinned
+from tracker.formats.write.places import utc_text
+from tracker.formats.write.shapes import DECIMALS, Point, lines, rings
+from tracker.formats.write.xml_text import DECLARATION, element
+from tracker.messages import ESTIMATE_VERSION
+
+# Colours are alpha, blue, green, red. Hundreds of ellipses overlap, so only the last is filled.
+_HEAD = f"""{DECLARATION}<kml xmlns="http://www.opengis.net/kml/2.2"><Document>
+<Style id="track"><LineStyle><color>ff007fff</color><width>3</width></LineStyle></Style>
+<Style id="ellipse"><LineStyle><color>66ffffff</color></LineStyle>
+<PolyStyle><fill>0</fill></PolyStyle></Style>
+<Style id="last"><LineStyle><color>ff007fff</color></LineStyle>
+<PolyStyle><color>40007fff</color></PolyStyle></Style>
+<ExtendedData><Data name="v"><value>{ESTIMATE_VERSION}</value></Data></ExtendedData>
+"""
+
+
+def _draw(tracks: Tracks, file: IO[bytes]) -> None:
+    file.write(_HEAD.encode())
+    for name, fixes in tracks.items():
+        file.writelines(f"{line}\n".encode() for line in _folder(name, fixes))
+    file.write(b"</Document></kml>\n")
+
+
+KML = MapFormat("KML", _draw)
+
+
+def _folder(name: str, fixes: list[Fix]) -> Iterator[str]:
+    points, last = [(fix.lon, fix.lat) for fix in fixes], fixes[-1]
+    yield f"<Folder>{element('name', name)}"
+    yield _placemark(
+        name, "<styleUrl>#last</styleUrl>" + _data(last), [f"<Point>{_path(points[-1:])}</Point>"]
+    )
+    if points[1:]:
+        parts = [
+            f"<LineString><tessellate>1</tessellate>{_path(part)}</LineString>" for part in lines(points)
+        ]
+        yield _placemark("path", "<styleUrl>#track</styleUrl>", parts)
+    yield "<Folder><name>95% ellipses</name>"
+    for fix in thinned(fixes):
+        utc = utc_text(fix.time)
+        stamp = f"<TimeStamp><when>{utc}</when></TimeStamp>" if utc else ""
+        style = f"<styleUrl>#{'last' if fix is last else 'ellipse'}</styleUrl>"
+        parts = [
+            f"<Polygon><outerBoundaryIs><LinearRing>{_path(ring)}</LinearRing></outerBoundaryIs></Polygon>"
+            for ring in rings((fix.lon, fix.lat), fix.ellipse)
+        ]
+        yield _placemark(utc or f"{fix.time} s", stamp + style + _data(fix), parts)
+    yield "</Folder></Folder>"
+
+
+def _placemark(name: str, details: str, parts: list[str]) -> str:
+    shape = parts[0] if len(parts) == 1 else f"<MultiGeometry>{''.join(parts)}</MultiGeometry>"
+    return f"<Placemark>{element('name', name)}{details}{shape}</Placemark>"
+
+
+def _data(fix: Fix) -> str:
+    # A viewer shows these as HTML, so the track's name, which is the user's text, is not among them.
+    values = ((key, value) for key, value in fix.properties().items() if key != "track" and value is not None)
+    listed = "".join(f'<Data name="{key}">{element("value", value)}</Data>' for key, value in values)
+    return f"<ExtendedData>{listed}</ExtendedData>"
+
+
+def _path(points: list[Point]) -> str:
+    return element("coordinates", " ".join(f"{lon:.{DECIMALS}f},{lat:.{DECIMALS}f}" for lon, lat in points))
