@@ -29,6 +29,13 @@ def test_a_log_is_recognised_without_a_config(read):
     assert list(read(line())) == list(read(line(), format=load_config("kraken").input.format)) == [expected]
 
 
+def test_a_log_that_a_spreadsheet_saved_is_the_same_log(read):
+    text = line(peak=30)
+    quoted = '"' + text.strip().replace(", ", '","') + '"\n'
+    for saved in (quoted, text.replace(", ", "\t"), text.replace(", ", ";").replace(".", ",")):
+        assert list(read(saved, strict=True)) == list(read(text))
+
+
 def test_both_conventions_and_both_headings(read):
     assert true_deg(read(line(), kraken_angle="compass")) == [130]
     assert true_deg(read(line(), kraken_angle="raw")) == [70]

@@ -157,6 +157,10 @@ def test_names_and_counters_survive_sorting(read):
     assert found == [("c", "y", 2**62 + 1), ("a", "z", None), ("b", "x", 0)]
 
 
+def test_a_no_break_space_in_a_name_is_a_space(read):
+    assert read("time,bearing,track\n1,9,Red fox\n2,9,Red\xa0fox\n").tracks == ["Red fox"]
+
+
 def test_a_numbered_name_is_the_same_with_a_point(read):
     assert read("time,bearing,track\n1,9,7\n2,9,7.0\n3,9,150.10\n").tracks == ["150.10", "7"]
     assert read('{"time": 1, "bearing": 9, "track": 7.0}').tracks == ["7"]

@@ -42,7 +42,7 @@ def name_from(field: str, value: Any) -> Any:
         if name in ('"', "''"):
             raise BearingError("bad_value", f"{field} is a ditto mark; write the name in every row")
         return name[:-2] if name.endswith(".0") and name[:-2].isdigit() else name
-    name = unicodedata.normalize("NFC", legacy_text(value)).strip()
+    name = unicodedata.normalize("NFC", legacy_text(value)).replace("\xa0", " ").strip()
     if re.search("[\ud800-\udfff]", name):
         raise BearingError("bad_value", f"{field} is {value!r:.60}, which is not valid text")
     return name

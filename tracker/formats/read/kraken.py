@@ -16,7 +16,11 @@ from tracker.formats.read.kraken_records import (
 )
 from tracker.formats.read.table import Request, Row, Table
 
-_LOG_LINE = re.compile(r"\s*\d{13}(,\s*[^,]*){4},\s*(UCA|ULA|Custom)\s*,", re.IGNORECASE)
+# A spreadsheet may have changed the separator and added quotes. A time that it rounded to 1.75E+12 is lost.
+_TIME = r"\d{13}(?:\.0+)?|\d\.\d{12,}E\+12"
+_LOG_LINE = re.compile(
+    rf'\s*"?(?:{_TIME})"?([,;\t])(?:(?:(?!\1).)*+\1){{4}}[ "]*(?:UCA|ULA|Custom)[ "]*\1', re.IGNORECASE
+)
 _PREVIEWED = 500  # Some minutes of a log.
 
 Records = Iterator[tuple[int, KrakenRecord | BearingError]]
@@ -56,9 +60,15 @@ def _log_records(file: InputFile) -> Records:
             yield number, line
         elif not line.startswith("#"):
             try:
-                yield number, parse_log_line(line)
+                yield number, parse_log_line(_as_logged(line))
             except BearingError as error:
                 yield number, error
+
+
+def _as_logged(line: str) -> str:
+    separator = found[1] if (found := _LOG_LINE.match(line)) else ","
+    line = line.replace('"', "")
+    return line if separator == "," else line.replace(",", ".").replace(separator, ",")
 
 
 def _json_records(file: InputFile) -> Records:
