@@ -5,6 +5,7 @@ import datetime
 import pynmea2
 import pytest
 import takproto
+from scipy.stats import chi2
 
 from tests.formats.samples import estimate
 from tracker.errors import InputError
@@ -29,6 +30,14 @@ def test_tll(lat, lon):
     assert len(sentence) <= 82 and sentence.index(b"\r\n") == len(sentence) - 2
 
 
+@pytest.mark.parametrize(
+    ("track", "name"), [("Чайка", "Chayka"), ("Straße", "Strasse"), ("Σοφία", "Sofia"), ("\ue000", "07")]
+)
+def test_a_name_in_any_script_stays_readable(track, name):
+    sentence = encode_tll(estimate(lat=1.0, lon=2.0, track=track), 7)
+    assert pynmea2.parse(sentence.decode("ascii"), check=True).target_name == name
+
+
 def test_target_numbers_are_kept_and_the_stalest_is_reused():
     number = TargetNumbers()
     first = [number(f"track{index}") for index in range(100)]
@@ -40,7 +49,7 @@ def test_cot():
     fix = estimate(lat=-33.5, lon=190.0, track='<b a="é">&\x07')
     event = parsed_cot(encode_cot(fix, stale_s=60))
     assert (event.lat, event.lon, event.hae) == (-33.5, -170, 9_999_999)
-    assert event.ce == pytest.approx(fix.ellipse.major_m, abs=0.01)
+    assert event.ce == pytest.approx(fix.ellipse.major_m / chi2(2).ppf(0.95) ** 0.5, abs=0.01)
     assert (event.detail.contact.callsign, event.detail.track.speed) == ('<b a="é">&_', 5)
     assert (event.sendTime, event.staleTime) == (1_700_000_000_250, 1_700_000_060_250)
 

@@ -1,5 +1,6 @@
 """Cursor-on-Target events, which put a target on a TAK map."""
 
+import math
 from urllib.parse import quote
 from xml.etree.ElementTree import Element, SubElement, tostring
 
@@ -7,6 +8,7 @@ from tracker.formats.write.places import lat_lon, utc_text
 from tracker.messages import Estimate
 
 _UNKNOWN = "9999999"
+_SIGMAS_IN_ELLIPSE = math.sqrt(-2 * math.log(0.05))  # `ce` is one sigma, and the ellipse holds 95%.
 _UNIX_EPOCH = "1970-01-01T00:00:00.000Z"
 
 
@@ -26,7 +28,7 @@ def encode_cot(estimate: Estimate, stale_s: float = 120.0, now: float | None = N
         | {name: utc_text(time) or _UNIX_EPOCH for name, time in times.items()},
         how="m-f",
     )
-    error = f"{estimate.ellipse.major_m:.2f}"
+    error = f"{estimate.ellipse.major_m / _SIGMAS_IN_ELLIPSE:.2f}"
     SubElement(event, "point", lat=f"{lat:.7f}", lon=f"{lon:.7f}", hae=_UNKNOWN, ce=error, le=_UNKNOWN)
     detail = SubElement(event, "detail")
     callsign = "".join(letter if letter.isprintable() else "_" for letter in estimate.track)

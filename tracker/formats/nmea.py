@@ -3,7 +3,8 @@
 import functools
 import operator
 import re
-import unicodedata
+
+from anyascii import anyascii
 
 from tracker.formats.write.places import lat_lon
 from tracker.messages import Estimate
@@ -35,8 +36,7 @@ def encode_tll(estimate: Estimate, number: int = 1) -> bytes:
     if not 0 <= number < _NUMBERS:
         raise ValueError(f"a target number is 0 to 99, not {number}")
     lat, lon = lat_lon(estimate, "NMEA")
-    unaccented = unicodedata.normalize("NFKD", estimate.track).encode("ascii", "ignore").decode()
-    name = re.sub(r"[^ -}]|[$*,!\\^]", "_", unaccented)[:_NAME_LENGTH]
+    name = re.sub(r"[^ -}]|[$*,!\\^]", "_", anyascii(estimate.track))[:_NAME_LENGTH].strip() or f"{number:02}"
     minutes, hundredths = divmod(round(estimate.time * 100) % 8_640_000, 6000)
     clock = f"{minutes // 60:02}{minutes % 60:02}{hundredths / 100:05.2f}"
     status = "Q" if "range_unobservable" in estimate.flags else "T"
