@@ -3,10 +3,12 @@
 import asyncio
 import getpass
 import json
+import signal
 import subprocess
 import threading
 import time
 
+import aiohttp
 import msgspec
 from paho.mqtt import client as paho
 
@@ -90,6 +92,25 @@ async def until(condition, timeout_s=60.0):
         await asyncio.sleep(0.01)
 
 
+async def monitored(service, headers=None):
+    """What a monitor sees: the status and body of /healthz, and the text of /metrics."""
+    async with aiohttp.ClientSession(service.http_url, headers=headers) as session:
+        health, metrics = await session.get("/healthz"), await session.get("/metrics")
+        return health.status, await health.json(), await metrics.text()
+
+
+async def shows(service, role, name, cause):
+    """Wait until the link fails for this cause (None: until all work), and check that a monitor is told."""
+    async with asyncio.timeout(60):
+        while True:
+            status, body, metrics = await monitored(service)
+            is_told = cause in body.get("faults", {}).get(f"{role} {name}", "") if cause else status == 200
+            if is_told and f'tracker_{role}_up{{{role}="{name}"}} {float(not cause)}' in metrics:
+                assert status == (503 if cause else 200)
+                return
+            await asyncio.sleep(0.05)
+
+
 def journal_lines(folder, op=None):
     text = b"".join(path.read_bytes().rpartition(b"\n")[0] + b"\n" for path in sorted(folder.glob("*.jsonl")))
     return [line for line in map(json.loads, filter(None, text.split(b"\n"))) if op in (None, line["op"])]
@@ -110,6 +131,9 @@ class Mosquitto:
         self._process = subprocess.Popen(self._command)
         wait_for(lambda: is_listening(self.port), "mosquitto", 30)
         return self
+
+    def reload(self):
+        self._process.send_signal(signal.SIGHUP)
 
     def stop(self):
         if self._process:

@@ -80,17 +80,21 @@ def test_it_starts_without_the_broker_and_keeps_finals_for_it(new_broker):
         asyncio.run(run())
 
 
-def test_a_retained_bearing_is_used_once(broker):
+def test_a_retained_bearing_is_used_when_it_is_published_and_never_as_the_brokers_copy(broker):
+    old, live = map(encode, bearings(2))
+
     async def run():
         async with Daemon(small_config(), listen=[f"{broker.url}/in"]) as daemon:
+            await until(lambda: daemon.health().refused and daemon.health().ready)
+            peer.client.publish("in", live, qos=1, retain=True)
             await until(lambda: daemon.health().accepted)
             await asyncio.to_thread(lambda: (broker.stop(), broker.start()))
-            await until(lambda: daemon.health().refused)
-            assert (daemon.health().accepted, set(daemon.health().refused)) == (1, {"duplicate"})
+            await until(lambda: daemon.health().refused["retained"] == 2)
+            assert daemon.health().accepted == 1
 
     with MqttPeer(broker.port, "none") as peer:
-        peer.client.publish("in", encode(bearings(1)[0]), qos=1, retain=True).wait_for_publish(30)
-    asyncio.run(run())
+        peer.client.publish("in", old, qos=1, retain=True).wait_for_publish(30)
+        asyncio.run(run())
 
 
 def test_tls_and_passwords(new_broker, certificate, tmp_path, monkeypatch, caplog):
@@ -116,6 +120,13 @@ def test_tls_and_passwords(new_broker, certificate, tmp_path, monkeypatch, caplo
         await refused(small_config(mqtt=table), "certificate verify failed")
         monkeypatch.setenv("TRACKER_MQTT_PASSWORD", "hunter3")
         await refused(config, "Not authorized")
+        monkeypatch.delenv("TRACKER_MQTT_PASSWORD")
+        (tmp_path / "password").write_text("hunter4")
+        async with Daemon(config, listen=[url]) as daemon:
+            await until(lambda: "Not authorized" in str(daemon.health().faults))
+            (tmp_path / "password").write_text("hunter2")
+            await until(lambda: daemon.health().ready)
+        monkeypatch.setenv("TRACKER_MQTT_PASSWORD", "hunter3")
 
     asyncio.run(run())
     with pytest.raises(RunError, match="Not authorized"):
@@ -145,6 +156,7 @@ def test_20_kills_and_5_broker_restarts_lose_nothing_and_repeat_nothing(broker, 
                 for kill in range(20):
                     with TrackerProcess(*arguments, http=False) as daemon:
                         daemon.event("connected" if kill % 7 < 6 else "listening")
+                        wait_for(lambda: status.messages, "the first subscription", 30)
                         sensing = pool.submit(sense) if kill == 0 else sensing  # noqa: F821
                         time.sleep(generator.uniform(0, 0.5))
                         if kill % 4 == 1:

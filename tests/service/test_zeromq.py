@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sim.benchmarks.cluster_servers import free_ports
-from tests.service.rig import Heard, bearings, changed, keys, send, small_config, track_live, until
+from tests.service.rig import Heard, bearings, changed, keys, send, shows, small_config, track_live, until
 from tracker.errors import ConfigError, RunError
 from tracker.messages import encode
 from tracker.service.daemon import Daemon
@@ -91,6 +91,30 @@ def test_a_sub_survives_a_huge_frame(new_socket):
     asyncio.run(run())
 
 
+@pytest.mark.parametrize("fault", ["curve", "kind"])
+def test_a_sub_says_that_a_handshake_failed_and_joins_the_next_sensor(new_socket, fault):
+    address = f"127.0.0.1:{free_ports(1)[0]}"
+    url, wrong = f"zmq+sub://{address}", new_socket(zmq.PUB if fault == "curve" else zmq.PUSH)
+    if fault == "curve":
+        wrong.curve_secretkey, wrong.curve_server = zmq.curve_keypair()[1], True
+
+    async def run():
+        async with Daemon(small_config(), listen=[url], http="127.0.0.1:0") as daemon:
+            await shows(daemon, "input", url, "nothing answers")
+            wrong.bind(f"tcp://{address}")
+            await shows(daemon, "input", url, "handshake failed")
+            wrong.close(0)
+            await shows(daemon, "input", url, "nothing answers")
+            sensor = new_socket(zmq.XPUB)
+            sensor.bind(f"tcp://{address}")
+            await asyncio.to_thread(sensor.recv)
+            sensor.send(encode(bearings(1)[0]))
+            await until(lambda: daemon.health().accepted)
+            await shows(daemon, "input", url, None)
+
+    asyncio.run(run())
+
+
 def test_pull_makes_the_sender_wait_and_loses_nothing():
     stream = bearings(500, tracks=3)
 
@@ -154,6 +178,7 @@ def test_curve_admits_only_the_listed_keys(tmp_path, new_socket, caplog):
 
     asyncio.run(run())
     assert "not in zeromq.allowed_keys" in caplog.text
+    assert "same CURVE settings" in caplog.text
     assert server_secret.decode() not in caplog.text
 
 

@@ -16,6 +16,7 @@ from tracker.errors import BearingError, InputError, RunError
 from tracker.messages import Bearing, Estimate, parse_bearing
 from tracker.service.lane import Arrival, Turn
 from tracker.service.ledger import Ledger
+from tracker.service.link import Link
 from tracker.service.logs import event
 from tracker.service.outputs import Output
 from tracker.service.scheduler import Scheduler
@@ -125,7 +126,7 @@ class Service:
         return await self.scheduler.visit(track, sample)
 
     def health(self, track: str | None = None) -> Health:
-        ledger = self.ledger
+        ledger, links = self.ledger, self.input_links() + [output.link for output in self.outputs]
         return Health(
             ready=self._is_started and not self._failure and self._is_listening(),
             inputs=self.inputs(),
@@ -135,11 +136,15 @@ class Service:
             late=ledger.late,
             refused=dict(ledger.refused),
             sensors=ledger.sensors_of(track),
+            faults={f"{link.role} {link.name}": fault for link in links if (fault := link.fault)},
         )
 
     def inputs(self) -> dict[str, bool]:
-        """Whether each input is connected."""
-        return {}
+        """Whether each input works."""
+        return {link.name: not link.fault for link in self.input_links()}
+
+    def input_links(self) -> list[Link]:
+        return []
 
     def gauges(self) -> list[tuple[str, str, float]]:
         """Further metrics: name, meaning and value."""

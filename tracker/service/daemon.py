@@ -15,6 +15,7 @@ from tracker.errors import BearingError
 from tracker.messages import Bearing, Estimate, check_bearing
 from tracker.service.base import Service, cancel
 from tracker.service.lane import Arrival, Lane, Turn
+from tracker.service.link import Link
 from tracker.service.logs import event
 from tracker.service.urls import LISTEN_SCHEMES, MAP_SCHEMES, PUBLISH_SCHEMES, parse_url
 from tracker.service.zeromq import Sockets, ZeromqInput, ZeromqOutput
@@ -22,7 +23,7 @@ from tracker.service.zeromq import Sockets, ZeromqInput, ZeromqOutput
 if TYPE_CHECKING:
     from tracker.service.http import ExtendApp
     from tracker.service.journal import Journal
-    from tracker.service.mqtt import MqttLink
+    from tracker.service.mqtt import MqttConnection
 
 _REJOIN_S = 0.5  # Subscribers to a PUB try again every 0.1 to 0.2 s, and miss what is sent before.
 _LAST_READ_S = 2.0
@@ -47,7 +48,7 @@ class Daemon(Service):
         self._folder = None if journal is None else Path(journal).expanduser()
         self._journal: Journal | None = None
         self._zeromq: list[ZeromqInput] = []
-        self._links: list[MqttLink] = []
+        self._mqtt: list[MqttConnection] = []
         self._readers: list[asyncio.Task[None]] = []
         self._checkpointing: asyncio.Task[None] | None = None
         self._bound_at = 0.0
@@ -68,12 +69,14 @@ class Daemon(Service):
         """Wait until the queue is empty, and the estimates that it brought are out."""
         await self.scheduler.drain()
 
-    def inputs(self) -> dict[str, bool]:
-        brokered = {name: link.is_connected for link in self._links for name in link.filters.values()}
-        return {reader.name: reader.is_connected for reader in self._zeromq} | brokered
+    def input_links(self) -> list[Link]:
+        return [reader.link for reader in self._zeromq] + self._subscriptions()
+
+    def _subscriptions(self) -> list[Link]:
+        return [link for connection in self._mqtt for link in connection.filters.values()]
 
     def _is_listening(self) -> bool:
-        return all(link.is_connected for link in self._links if link.filters)
+        return not any(link.fault for link in self._subscriptions())
 
     async def _open(self) -> None:
         if self._folder is not None:
@@ -104,13 +107,16 @@ class Daemon(Service):
         self.spawn(sockets.guard(self.ledger.throttle))
 
     def _open_mqtt(self) -> None:
-        from tracker.service.mqtt import MqttOutput, open_links
+        from tracker.service.mqtt import open_connections
+        from tracker.service.mqtt_output import MqttOutput
 
         outputs = [MqttOutput(url, self.ledger.throttle) for url in self._publish_urls if url.is_mqtt]
         self.outputs += outputs
         own = self._folder.resolve() if self._folder else [*map(str, self._listen + self._publish_urls)]
         listen, identity = [url for url in self._listen if url.is_mqtt], f"{socket.gethostname()} {own}"
-        self._links = open_links(listen, outputs, self.config.mqtt, identity, self._receive_mqtt)
+        self._mqtt = open_connections(
+            listen, outputs, self.config.mqtt, identity, self._receive_mqtt, self.ledger
+        )
 
     async def _begin(self) -> None:
         for output in self.outputs:
@@ -122,8 +128,8 @@ class Daemon(Service):
             waits = reader.can_wait and self.config.limits.backpressure
             self._readers.append(self.spawn(reader.run(self.scheduler.room if waits else None)))
             self._readers.append(self.spawn(reader.watch()))
-        for link in self._links:
-            self.spawn(link.run())
+        for connection in self._mqtt:
+            self.spawn(connection.run())
         for address in self.addresses:
             event(logging.INFO, "listening", f"Listening on {address}", url=address)
         for output in self.outputs:
@@ -146,8 +152,8 @@ class Daemon(Service):
 
     async def _end(self) -> None:
         await cancel(*self._readers)
-        for link in self._links:
-            link.is_taking = False
+        for connection in self._mqtt:
+            connection.is_taking = False
         deadline = time.monotonic() + _LAST_READ_S
         while time.monotonic() < deadline and sum(reader.read() for reader in self._zeromq):
             await self.scheduler.drain()
@@ -193,4 +199,4 @@ class Daemon(Service):
                 self._checkpointing = self.spawn(journal.checkpoint(self.scheduler, self.ledger.counters()))
 
     def _note_delivered(self, journal: "Journal") -> None:
-        journal.note_delivered(max((output.backlog for output in self.outputs), default=0))
+        journal.note_delivered(max((output.owed for output in self.outputs), default=0))

@@ -17,14 +17,21 @@ if TYPE_CHECKING:
 
 ExtendApp = Callable[[web.Application, Source], None]
 
+MAY_READ = web.AppKey[Callable[[web.Request], bool]]("may_read")
+"""Set by a guard. A request that fails it learns the status, but not the causes, which hold names."""
+
 
 async def serve_http(service: "Service", host: str, port: int, extend_app: ExtendApp | None) -> web.AppRunner:
     metrics = Metrics(service)
 
-    async def answer_health(_: web.Request) -> web.Response:
-        ready = service.health().ready
-        body = encode({"status": "ok" if ready else "not ready"})
-        return web.Response(body=body, status=200 if ready else 503, content_type="application/json")
+    async def answer_health(request: web.Request) -> web.Response:
+        health = service.health()
+        status = "not ready" if not health.ready else "degraded" if health.faults else "ok"
+        body: dict[str, object] = {"status": status}
+        if health.faults and (MAY_READ not in app or app[MAY_READ](request)):
+            body["faults"] = health.faults
+        code = 200 if status == "ok" else 503
+        return web.Response(body=encode(body), status=code, content_type="application/json")
 
     async def answer_metrics(_: web.Request) -> web.Response:
         content_type = "text/plain; version=0.0.4; charset=utf-8"

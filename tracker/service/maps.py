@@ -2,81 +2,136 @@
 
 import asyncio
 import contextlib
-import logging
+import os
+import socket
 import time
-from collections.abc import Callable
 
 from tracker.errors import InputError
 from tracker.formats.cot import encode_cot
 from tracker.formats.nmea import TargetNumbers, encode_tll
+from tracker.formats.places import lat_lon
 from tracker.messages import Estimate
-from tracker.service.logs import Throttle, event
+from tracker.service.link import Link
+from tracker.service.logs import Throttle
 from tracker.service.outputs import Backoff, Batch, QueuedOutput
 from tracker.service.urls import Url
 
 _TIMEOUT_S = 10.0
+_BATCH = 64  # With a pause after it, as a longer burst of datagrams would overflow the receiver's buffer.
+_PAUSE_S = 0.01
+_SHOWN_S = 60.0  # Long enough for a monitor that looks once a minute to see a dropped final.
+
+
+class _Peer(asyncio.Protocol, asyncio.DatagramProtocol):
+    """Discards what the other side says, and keeps the first sign that it is gone."""
+
+    def __init__(self) -> None:
+        self.failure: asyncio.Future[Exception] = asyncio.get_running_loop().create_future()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self.error_received(exc or ConnectionError("the connection was closed"))
+
+    def error_received(self, exc: Exception) -> None:
+        if not self.failure.done():
+            self.failure.set_result(exc)
+
+    def check(self) -> None:
+        if self.failure.done():
+            raise self.failure.result()
 
 
 class MapOutput(QueuedOutput):
+    """Encodes each final as it leaves, since a Cursor-on-Target event goes stale from when it is stamped."""
+
     def __init__(self, url: Url, throttle: Throttle) -> None:
         super().__init__(str(url), throttle)
         self._url = url
+        self._is_udp, self._is_nmea = url.scheme.endswith("udp"), url.scheme.startswith("nmea")
         self._backoff = Backoff()
-        self._has_warned = False
-        numbers = TargetNumbers()
-        self._encode: Callable[[Estimate], bytes] = lambda estimate: encode_cot(estimate, now=time.time())
-        if url.scheme.startswith("nmea"):
-            self._encode = lambda estimate: encode_tll(estimate, numbers(estimate.track))
+        self._numbers = TargetNumbers()
+        self.link = Link(self.name, "output", is_up=self._is_udp)
 
     def send(self, estimate: Estimate, encoded: bytes) -> None:
         if not estimate.final:
             return
         try:
-            super().send(estimate, self._encode(estimate))
+            lat_lon(estimate, "NMEA" if self._is_nmea else "Cursor-on-Target")
         except InputError as error:
             self.dropped += 1
             self._throttle.warn("not_mapped", f"{self.name}: {error}", output=self.name)
+            self.link.fail("a track on a plane has no place on a map", "mapping", _SHOWN_S)
+        else:
+            super().send(estimate, encoded)
 
     async def run(self) -> None:
         while True:
             try:
-                await (self._send_datagrams() if self._url.scheme.endswith("udp") else self._send_stream())
-            except OSError as error:
-                if not self._has_warned:
-                    message = f"{self.name}: {str(error) or 'timed out'}; trying again"
-                    event(logging.WARNING, "disconnected", message, output=self.name)
-                self._has_warned = True
+                await (self._send_datagrams() if self._is_udp else self._send_stream())
+            except* OSError as errors:
+                error = errors.exceptions[0]
+                number = getattr(error, "errno", None) or 0
+                self.link.fail(os.strerror(number) if number > 0 else str(error) or "timed out")
             await self._backoff.wait()
 
+    def _encode(self, estimate: Estimate) -> bytes:
+        if self._is_nmea:
+            return encode_tll(estimate, self._numbers(estimate.track))
+        return encode_cot(estimate, now=time.time())
+
     async def _send_datagrams(self) -> None:
-        transport, _ = await asyncio.get_running_loop().create_datagram_endpoint(
-            asyncio.DatagramProtocol, remote_addr=(self._url.host, self._url.port), allow_broadcast=True
-        )
+        loop = asyncio.get_running_loop()
+        found = await loop.getaddrinfo(self._url.host, self._url.port, type=socket.SOCK_DGRAM)
+        family, kind, _, _, address = found[0]
+        with socket.socket(family, kind) as connection:
+            # Only a connected socket hears of a closed port, and asyncio connects none that may broadcast.
+            connection.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
+            connection.connect(address)
+            transport, peer = await loop.create_datagram_endpoint(_Peer, sock=connection.dup())
 
         async def write(batch: Batch) -> None:
-            for _, data in batch:
-                transport.sendto(data)
-            await asyncio.sleep(0.01)  # A longer burst would overflow the receiver's buffer.
+            for estimate, _ in batch:
+                transport.sendto(self._encode(estimate))
+            await asyncio.sleep(_PAUSE_S)
+            peer.check()
+            self.link.recover()
+            self._backoff.reset()
 
+        if not self.backlog:  # Or else the first batch shows whether the port is still closed.
+            self.link.recover()
         with contextlib.closing(transport):
-            await self.forward(write, 64)
+            await self.forward(write, _BATCH)
 
     async def _send_stream(self) -> None:
         async with asyncio.timeout(_TIMEOUT_S):
-            transport, _ = await asyncio.get_running_loop().create_connection(
-                asyncio.Protocol, self._url.host, self._url.port
-            )  # This protocol discards what the other side says, and closes when it does.
-        event(logging.INFO, "connected", f"Connected to {self.name}", output=self.name)
-        self._has_warned = False
+            transport, peer = await asyncio.get_running_loop().create_connection(
+                _Peer, self._url.host, self._url.port
+            )
+        _notice_silence(transport.get_extra_info("socket"))
+        self.link.recover()
 
         async def write(batch: Batch) -> None:
-            if not transport.is_closing():
-                transport.write(b"".join(data for _, data in batch))
+            peer.check()
+            transport.write(b"".join(self._encode(estimate) for estimate, _ in batch))
+            deadline = time.monotonic() + _TIMEOUT_S
             while transport.get_write_buffer_size():
-                await asyncio.sleep(0.01)
+                if time.monotonic() > deadline:
+                    raise ConnectionError(f"the other side has read nothing for {_TIMEOUT_S:g} s")
+                await asyncio.sleep(_PAUSE_S)
             if transport.is_closing():
-                raise ConnectionError("the connection was closed")
+                raise await peer.failure
             self._backoff.reset()
 
-        with contextlib.closing(transport):
-            await self.forward(write, 64)
+        try:
+            async with asyncio.TaskGroup() as group:
+                group.create_task(self.forward(write, _BATCH))
+                raise await peer.failure
+        finally:
+            transport.abort()
+
+
+def _notice_silence(connection: socket.socket) -> None:
+    """Left to itself, TCP keeps writing to a machine that has gone for a quarter of an hour."""
+    connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    for name, value in (("TCP_KEEPIDLE", 15), ("TCP_KEEPINTVL", 5), ("TCP_USER_TIMEOUT", 30_000)):
+        if hasattr(socket, name):
+            connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)

@@ -63,7 +63,11 @@ class Metrics(Collector):
 
         engines = dict.fromkeys(("simcmc", "smc", "sqmc"), 0) | Counter(lane.engine for lane in lanes)
         yield _labelled(GaugeMetricFamily, "tracks", "Tracks, by their newest estimate", "engine", engines)
-        yield _labelled(GaugeMetricFamily, "input_up", "1 if connected", "input", service.inputs())
+        yield _labelled(GaugeMetricFamily, "input_up", "1 if it works", "input", service.inputs())
+        working = {output.name: not output.link.fault for output in service.outputs}
+        yield _labelled(GaugeMetricFamily, "output_up", "1 if it works", "output", working)
+        owed = {output.name: output.owed for output in service.outputs}
+        yield _labelled(GaugeMetricFamily, "output_lag", "Finals since the oldest unsent", "output", owed)
         for name, meaning, value in (
             ("bearings_missing", "Gaps in sensors' seq, less what came later", ledger.lost),
             ("queue_depth", "Bearings waiting to be tracked", scheduler.queued),

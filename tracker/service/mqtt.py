@@ -10,9 +10,8 @@ import hashlib
 import logging
 import socket
 import time
-from collections import deque
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any
 
 import aiomqtt
@@ -22,228 +21,223 @@ from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 
 from tracker.config.service import Mqtt
+from tracker.errors import BearingError, ConfigError, set_option
 from tracker.service.credentials import login, tls_context
-from tracker.service.logs import Throttle, event
-from tracker.service.outputs import Backoff, Batch, QueuedOutput
-from tracker.service.urls import Url, escape_name, require_plain_topic
+from tracker.service.ledger import Ledger
+from tracker.service.link import Link
+from tracker.service.logs import event
+from tracker.service.mqtt_output import MqttOutput
+from tracker.service.mqtt_session import UNSUPPORTED_VERSION, HungUp, Session, Terms
+from tracker.service.outputs import Backoff
+from tracker.service.urls import Url
 
 Receive = Callable[[bytes, str, Callable[[], None] | None], None]
 """Takes a payload, the input's name, and what to call once the message is safe (None at QoS 0)."""
 
 RECEIVE_MAXIMUM = 1024  # A track must remember at least this many bearings, to know a redelivery.
-_BATCH = 200
-_UNSUPPORTED_VERSION = 132
+_NO_RETAIN, _NO_QOS = 0x9A, 0x9B
+_WILLS = (Terms(), Terms(retain=False), Terms(qos=0), Terms(qos=0, retain=False))  # The best first.
 _QUIET = logging.Logger("tracker.mqtt", logging.CRITICAL)
 
 
-class MqttOutput(QueuedOutput):
-    def __init__(self, url: Url, throttle: Throttle) -> None:
-        require_plain_topic(url)
-        super().__init__(str(url), throttle)
-        self.url = url
-        self.topic = url.path.removesuffix("/")
+class MqttConnection:
+    """The inputs or the outputs of one broker. It connects again for as long as it runs."""
 
-    async def publish_with(self, client: aiomqtt.Client) -> None:
-        async def write(batch: Batch) -> None:
-            async with asyncio.TaskGroup() as group:
-                for estimate, encoded in batch:
-                    topic = f"{self.topic}/{escape_name(estimate.track)}"
-                    group.create_task(client.publish(topic, encoded, qos=1, timeout=60.0))
-
-        await self.forward(write, _BATCH)
-
-
-class _Intake:
-    """Reads one connection's messages in batches, and acknowledges them by hand, in order as MQTT demands.
-
-    aiomqtt offers neither, so here, and only here, we reach for the paho client inside it.
-    """
-
-    def __init__(self, client: aiomqtt.Client) -> None:
-        self.is_open = True
-        self._paho = client._client
-        self._paho.manual_ack_set(True)
-        self._pending: deque[list[int]] = deque()
-        self._in_batch = 0
-
-    def expect(self, message: aiomqtt.Message) -> Callable[[], None] | None:
-        """Note a message, and return the way to acknowledge it."""
-        if not self._in_batch:
-            asyncio.get_running_loop().call_soon(self._read_on)
-        self._in_batch += 1
-        if not message.qos:
-            return None
-        entry = [message.mid, message.qos, False]
-        self._pending.append(entry)
-        return partial(self._settle, entry)
-
-    def _read_on(self) -> None:
-        """At aiomqtt's one message for each turn of the loop, a burst would hide in the socket."""
-        try:
-            before = 0
-            while self.is_open and before < self._in_batch < _BATCH:
-                before = self._in_batch
-                self._paho.loop_read()
-        finally:
-            self._in_batch = 0
-
-    def _settle(self, entry: list[int]) -> None:
-        entry[2] = True
-        while self.is_open and self._pending and self._pending[0][2]:
-            identifier, qos, _ = self._pending.popleft()
-            self._paho.ack(identifier, qos)
-
-
-class MqttLink:
-    def __init__(self, broker: Url, settings: Mqtt, client_id: str, receive: Receive) -> None:
-        self.filters: dict[str, str] = {}  # The name of each input, by its topic filter.
+    def __init__(self, broker: Url, settings: Mqtt, client_id: str, receive: Receive, ledger: Ledger) -> None:
+        self.filters: dict[str, Link] = {}  # Each input, by its topic filter.
         self.outputs: list[MqttOutput] = []
         self.own_topics: list[str] = []  # Where the daemon publishes, which no filter is to bring back.
-        self.tells_status = True
-        self.is_connected = False
+        self.first = self  # The broker's first connection, which has the will and tells the status.
         self.is_taking = True
         self._broker = broker
         self._name = f"{broker.scheme}://{broker.authority}"
         self._settings = settings
         self._client_id = client_id
         self._receive = receive
-        self._login = login(broker, settings, "mqtt", "TRACKER_MQTT")
-        self._tls = tls_context(settings, "mqtt") if broker.scheme == "mqtts" else None
+        self._ledger = ledger
         self._is_version_5 = settings.version != "3.1.1"
-        if self._login[1] and not self._tls and not broker.is_local:
+        self._accepted_will = _WILLS[0]
+        self._session: Session | None = None  # Set once the broker has let us in.
+        if self._credentials()["password"] and broker.scheme == "mqtt" and not broker.is_local:
             event(logging.WARNING, "cleartext", f"The password goes to {self._name} in clear; use mqtts://")
 
     async def run(self) -> None:
-        backoff, last_cause = Backoff(), None
+        backoff = Backoff()
         while True:
-            started = time.monotonic()
-            try:
-                await self._converse()
-            except* (aiomqtt.MqttError, OSError) as errors:
-                error = _first_error(errors)
-            was_connected, self.is_connected = self.is_connected, False
-            if self._is_version_5 and self._settings.version == "auto" and _refuses_version(error):
-                self._is_version_5 = False
+            started, self._session = time.monotonic(), None
+            if (error := await self._negotiate()) is None:
                 continue
-            cause = "the connection was lost" if was_connected else str(error)
-            if was_connected or cause != last_cause:
-                event(logging.WARNING, "disconnected", f"{self._name}: {cause}; trying again", url=self._name)
-            last_cause = cause
-            if was_connected and time.monotonic() - started > 1.0:
-                backoff.reset()
+            cause = str(error) or "no answer"
+            if session := self._session:
+                cause = "the connection was lost"
+                if session.farewell:
+                    cause = f"the broker ended the connection: {session.farewell}"
+                if time.monotonic() - started > 1.0 or any(output.has_suspect for output in self.outputs):
+                    backoff.reset()
+            for link in (*self.filters.values(), *(output.link for output in self.outputs)):
+                link.fail(cause)
             await backoff.wait()
 
-    async def _converse(self) -> None:
-        link, role = self, "input" if self.filters else "output"
+    async def _negotiate(self) -> BaseException | None:
+        """Converse with the best will that the broker takes. Returns what ended that; None to start over."""
+        for will in _WILLS if self.first is self else _WILLS[:1]:
+            error = None
+            try:
+                await self._converse(will)
+            except* (aiomqtt.MqttError, OSError, ConfigError) as errors:
+                error = _first_error(errors)
+            code = error.rc if isinstance(error, MqttConnectError) else None
+            if code == UNSUPPORTED_VERSION and self._is_version_5 and self._settings.version == "auto":
+                self._is_version_5 = False
+                return None
+            if not (code in (_NO_RETAIN, _NO_QOS) if self._is_version_5 else isinstance(error, HungUp)):
+                break
+        return error
 
-        class Inbox(asyncio.Queue[aiomqtt.Message]):
-            """Takes each message as it is read, where aiomqtt would queue it without bound."""
-
-            def put_nowait(self, message: aiomqtt.Message) -> None:
-                link._on_message(message, intake)
-
-        client = self._new_client(Inbox)
-        intake = _Intake(client)
-
-        async def status(text: str, timeout: float | None = None) -> None:
-            if self.tells_status:
-                await client.publish(self._settings.status_topic, text, qos=1, retain=True, timeout=timeout)
-
+    async def _converse(self, will: Terms) -> None:
+        session = self._new_session(will)
         try:
-            async with client:
+            async with session.client:
+                if not self._is_version_5:
+                    # A 3.1.1 broker states no terms, and hangs up on a will that exceeds them. So does a
+                    # proxy whose broker is starting: a lesser will is believed only the second time.
+                    if self.first is self:
+                        before, self._accepted_will = self._accepted_will, will
+                        if will not in (before, _WILLS[0]):
+                            return
+                    session.terms = self.first._accepted_will
+                self._session = session
                 try:
-                    async with asyncio.TaskGroup() as group:
-                        group.create_task(anext(client.messages))  # Ends only with the connection.
-                        await self._subscribe(client)
-                        await status("online")
-                        self.is_connected = True
-                        event(
-                            logging.INFO, "connected", f"Connected to {self._name} for {role}", url=self._name
-                        )
-                        for output in self.outputs:
-                            group.create_task(output.publish_with(client))
+                    await self._serve(session)
                 except asyncio.CancelledError:
-                    with contextlib.suppress(aiomqtt.MqttError):
-                        await status("offline", timeout=0.8)  # A clean goodbye does not fire the will.
+                    with contextlib.suppress(aiomqtt.MqttError, TimeoutError):
+                        await self._tell(session, b"offline", 0.8)  # A clean goodbye does not fire the will.
                     raise
         finally:
-            intake.is_open = False
+            session.is_open = False
 
-    def _new_client(self, inbox: type[asyncio.Queue[aiomqtt.Message]]) -> aiomqtt.Client:
+    async def _serve(self, session: Session) -> None:
+        async with asyncio.TaskGroup() as group:
+            group.create_task(anext(session.client.messages))  # Ends only with the connection.
+            for topic in self.filters:
+                if not await self._subscribe(session, topic):
+                    group.create_task(self._keep_subscribing(session, topic))
+            await self._tell(session, b"online", 5.0)
+            if not session.terms.qos:
+                self._warn("qos_0", "offers only QoS 0, so a lost connection loses messages unseen")
+            for link in self.filters.values():
+                link.recover()
+            for output in self.outputs:
+                output.link.recover()
+                group.create_task(output.publish_on(session))
+
+    async def _tell(self, session: Session, status: bytes, timeout_s: float) -> None:
+        if self.first is self:
+            topic = self._settings.status_topic
+            async with asyncio.timeout(timeout_s):
+                reason = await session.publish(topic, status, retain=True)
+            if reason.is_failure:
+                remedy = f"allow it, or add {set_option('mqtt.status_topic', 'TOPIC')}"
+                self._warn("status_refused", f"refuses the status on {topic} ({reason}); {remedy}")
+
+    def _warn(self, name: str, text: str) -> None:
+        self._ledger.throttle.warn(name, f"{self._name} {text}", url=self._name)
+
+    def _credentials(self) -> dict[str, Any]:
+        """Read for each attempt, so that a new password or certificate needs no restart."""
+        username, password = login(self._broker, self._settings, "mqtt", "TRACKER_MQTT")
+        tls = tls_context(self._settings, "mqtt") if self._broker.scheme == "mqtts" else None
+        return {"username": username, "password": password, "tls_context": tls}
+
+    def _new_session(self, will: Terms) -> Session:
         is_lasting = bool(self.filters)
         properties = Properties(PacketTypes.CONNECT)
         properties.SessionExpiryInterval = self._settings.session_expiry_s if is_lasting else 0
         properties.ReceiveMaximum = RECEIVE_MAXIMUM
-        session: dict[str, Any] = {"protocol": aiomqtt.ProtocolVersion.V311, "clean_session": not is_lasting}
+        options: dict[str, Any] = {"protocol": aiomqtt.ProtocolVersion.V311, "clean_session": not is_lasting}
         if self._is_version_5:
-            session = {"protocol": aiomqtt.ProtocolVersion.V5, "clean_start": False, "properties": properties}
-        will = aiomqtt.Will(self._settings.status_topic, "offline", qos=1, retain=True)
-        return aiomqtt.Client(
-            self._broker.host,
-            self._broker.port,
-            username=self._login[0],
-            password=self._login[1],
+            options = {"protocol": aiomqtt.ProtocolVersion.V5, "clean_start": False, "properties": properties}
+        if self.first is self:
+            options["will"] = aiomqtt.Will(self._settings.status_topic, "offline", will.qos, will.retain)
+        return Session(
+            self._on_message,
+            hostname=self._broker.host,
+            port=self._broker.port,
             identifier=self._client_id,
             logger=_QUIET,
-            queue_type=inbox,
-            will=will if self.tells_status else None,
             keepalive=self._settings.keepalive_s,
             timeout=5.0,
-            tls_context=self._tls,
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
-            **session,
+            **self._credentials(),
+            **options,
         )
 
-    async def _subscribe(self, client: aiomqtt.Client) -> None:
-        for topic in self.filters:
-            (code,) = await client.subscribe(topic, qos=1)
-            if getattr(code, "is_failure", False):
-                raise aiomqtt.MqttError(f"the broker refused the subscription to {topic}: {code}")
+    async def _subscribe(self, session: Session, topic: str) -> bool:
+        (granted,) = await session.client.subscribe(topic, qos=1)
+        if getattr(granted, "is_failure", False):
+            self.filters[topic].fail(f"the broker refuses the subscription: {granted}", "subscribing")
+            return False
+        if granted == 0 and session.terms.qos:
+            self._warn("qos_0", f"grants only QoS 0 on {topic}, so a lost connection loses bearings unseen")
+        self.filters[topic].recover("subscribing")
+        return True
 
-    def _on_message(self, message: aiomqtt.Message, intake: _Intake) -> None:
+    async def _keep_subscribing(self, session: Session, topic: str) -> None:
+        backoff = Backoff(1.0)
+        await backoff.wait()
+        while not await self._subscribe(session, topic):
+            await backoff.wait()
+
+    def _on_message(self, message: aiomqtt.Message, session: Session) -> None:
         if not self.is_taking:
             return  # Unacknowledged, it waits at the broker for the next start.
-        acknowledge = intake.expect(message)
-        if name := self._input_of(message.topic.value):
-            self._receive(bytes(message.payload), name, acknowledge)
-        elif acknowledge:
+        acknowledge = session.expect(message)
+        link = self._input_of(message.topic.value)
+        if link and not message.retain:
+            self._receive(bytes(message.payload), link.name, acknowledge)
+            return
+        if link:  # The flag marks only the copy that a subscription brings, never a live or queued message.
+            self._ledger.received += 1
+            cause = f"the broker kept this message on {message.topic.value:.80} from an earlier time"
+            self._ledger.refuse(BearingError("retained", cause), place=link.name)
+        if acknowledge:
             acknowledge()
 
-    def _input_of(self, topic: str) -> str | None:
+    def _input_of(self, topic: str) -> Link | None:
         """None for our own messages under a wide filter, and for subscriptions left in an old session."""
         if topic in self.filters:
             return self.filters[topic]
         if topic == self._settings.status_topic or topic.rpartition("/")[0] in self.own_topics:
             return None
-        return next((name for wanted, name in self.filters.items() if _matches(wanted, topic)), None)
+        return next((link for wanted, link in self.filters.items() if _matches(wanted, topic)), None)
 
 
-def open_links(
-    listen: list[Url], outputs: list[MqttOutput], settings: Mqtt, identity: str, receive: Receive
-) -> list[MqttLink]:
+def open_connections(
+    listen: list[Url],
+    outputs: list[MqttOutput],
+    settings: Mqtt,
+    identity: str,
+    receive: Receive,
+    ledger: Ledger,
+) -> list[MqttConnection]:
     """The same `identity` gets the same sessions at its next start."""
-    links: dict[tuple[str, str], MqttLink] = {}
+    made: dict[tuple[str, str], MqttConnection] = {}
 
-    def link_for(url: Url, role: str) -> MqttLink:
+    def connection_for(url: Url, role: str) -> MqttConnection:
         broker = f"{url.scheme}://{url.username}@{url.authority}"
-        if (broker, role) not in links:
+        if (broker, role) not in made:
             digest = hashlib.sha256(f"{identity} {broker}".encode()).hexdigest()
             client_id = (settings.client_id or f"tracker{digest[:12]}") + role
-            is_first = all(other != broker for other, _ in links)
-            link = links[broker, role] = MqttLink(url, settings, client_id, receive)
-            link.tells_status = is_first
-            link.own_topics = [out.topic for out in outputs if out.url.authority == url.authority]
-        return links[broker, role]
+            connection = made[broker, role] = MqttConnection(url, settings, client_id, receive, ledger)
+            connection.first = made.get((broker, ""), connection)
+            connection.own_topics = [out.topic for out in outputs if out.url.authority == url.authority]
+        return made[broker, role]
 
     for url in listen:
-        link_for(url, "").filters[url.path] = str(url)
+        connection_for(url, "").filters[url.path] = Link(str(url), "input", is_up=False)
     for output in outputs:
-        link_for(output.url, "-out").outputs.append(output)
-    return list(links.values())
-
-
-def _refuses_version(error: BaseException) -> bool:
-    return isinstance(error, MqttConnectError) and error.rc == _UNSUPPORTED_VERSION
+        connection_for(output.url, "-out").outputs.append(output)
+    return list(made.values())
 
 
 @lru_cache(4096)

@@ -8,6 +8,7 @@ from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack
 
 from tracker.messages import Estimate
+from tracker.service.link import Link
 from tracker.service.logs import Throttle, event
 
 MAX_BACKLOG = 10_000
@@ -20,8 +21,14 @@ Batch = list[tuple[Estimate, bytes]]
 class Output:
     def __init__(self, name: str) -> None:
         self.name = name
+        self.link = Link(name, "output")
         self.dropped = 0
         self.backlog = 0  # The newest finals that have not yet reached the other side.
+
+    @property
+    def owed(self) -> int:
+        """How many of the newest finals the journal must keep: all from the oldest that is undelivered."""
+        return self.backlog
 
     def send(self, estimate: Estimate, encoded: bytes) -> None:
         raise NotImplementedError

@@ -25,7 +25,10 @@ class SensorHealth(msgspec.Struct):
 
 
 class Health(msgspec.Struct):
-    """Counts since the start. `late` bearings revised a track; `inputs` says which are connected."""
+    """Counts since the start. `late` bearings revised a track; `inputs` says which are connected.
+
+    `faults` says why, for each input or output that does not work, as `{"output URL": cause}`.
+    """
 
     ready: bool
     inputs: dict[str, bool]
@@ -35,6 +38,7 @@ class Health(msgspec.Struct):
     late: int
     refused: dict[str, int]
     sensors: list[SensorHealth]
+    faults: dict[str, str] = msgspec.field(default_factory=dict)
 
 
 class Source(Protocol):

@@ -102,6 +102,10 @@ def _split_address(address: str, default_port: int | None, shown: str) -> tuple[
         port = 0 if match["port"] == "*" else int(match["port"])
     if not match or port is None or port > 65_535:
         raise InputError(f"{shown}: expected HOST:PORT, such as 127.0.0.1:5555")
+    try:
+        (match["host"] or "").encode("idna")
+    except UnicodeError:  # A resolver would raise it at each attempt to connect.
+        raise InputError(f"{shown}: this is not a host name") from None
     return match["ipv6"] or match["host"] or "127.0.0.1", port
 
 

@@ -19,12 +19,20 @@ from tracker.config.service import Zeromq
 from tracker.errors import ConfigError, RunError
 from tracker.messages import Estimate
 from tracker.service.credentials import read_secret
+from tracker.service.link import Link
 from tracker.service.logs import Throttle, event
-from tracker.service.outputs import Output
+from tracker.service.outputs import Backoff, Output
 from tracker.service.urls import Url
 
 SECRET_KEY_VARIABLE = "TRACKER_ZMQ_SECRET_KEY"
 MAX_FRAME_BYTES = 1 << 20  # Beyond this ZeroMQ drops the connection. Below it, a refusal can be counted.
+HANDSHAKE_FAULTS: dict[int, str] = {
+    zmq.EVENT_HANDSHAKE_FAILED_AUTH: "the other side refused our key; add it to its allowed keys",
+    zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL: "the handshake failed; do both sides have the same CURVE settings?",
+    zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL: "the handshake failed; is this the right kind of ZeroMQ socket, "
+    "with the same CURVE settings?",
+}
+CONNECTION_EVENTS = sum(HANDSHAKE_FAULTS) | zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED
 _BATCH = 256
 _EVENTS, _LAST, _MORE = int(zmq.EVENTS), int(zmq.NOBLOCK), int(zmq.NOBLOCK | zmq.SNDMORE)
 
@@ -43,6 +51,7 @@ class Sockets:
             raise ConfigError(f"zeromq.allowed_keys needs zeromq.secret_key_file or {SECRET_KEY_VARIABLE}")
         self.context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         self._sockets: list[zmq.Socket[bytes]] = []
+        self._bound: list[tuple[str, zmq.Socket[bytes]]] = []  # Each address, with its monitor.
         self._gate: zmq.Socket[bytes] | None = None
 
     def open(self, kind: int, url: Url) -> zmq.Socket[bytes]:
@@ -67,16 +76,19 @@ class Sockets:
         elif not url.is_local:
             message = f"{url} is open to the network without authentication; set CURVE keys under [zeromq]"
             event(logging.WARNING, "unauthenticated", message, url=str(url))
+        monitor = socket.get_monitor_socket(zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL)
         try:
             if url.scheme == "ipc":
                 _require_free_path(url)
                 socket.bind(str(url))
-                return url
-            host = url.host if url.host == "*" or ":" in url.host else _resolve(url.host)
-            socket.bind(f"tcp://{replace(url, host=host).authority}")
+            else:
+                host = url.host if url.host == "*" or ":" in url.host else _resolve(url.host)
+                socket.bind(f"tcp://{replace(url, host=host).authority}")
+                url = replace(url, port=int(socket.getsockopt_string(zmq.LAST_ENDPOINT).rpartition(":")[2]))
         except zmq.ZMQError as error:
             raise RunError(f"cannot bind {url}: {zmq.strerror(error.errno or 0)}") from None
-        return replace(url, port=int(socket.getsockopt_string(zmq.LAST_ENDPOINT).rpartition(":")[2]))
+        self._bound.append((str(url), monitor))
+        return url
 
     def connect(self, socket: zmq.Socket[bytes], url: Url) -> None:
         if self._server_key:
@@ -89,6 +101,19 @@ class Sockets:
             raise RunError(f"cannot connect to {url}: {zmq.strerror(error.errno or 0)}") from None
 
     async def guard(self, throttle: Throttle) -> None:
+        """Admit peers to the bound sockets, and say why one is turned away."""
+
+        async def report(name: str, monitor: zmq.asyncio.Socket) -> None:
+            while await monitor.recv_multipart():
+                cause = HANDSHAKE_FAULTS[zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL]
+                throttle.warn("handshake_failed", f"A peer of {name}: {cause}", url=name)
+
+        async with asyncio.TaskGroup() as group:
+            for name, monitor in self._bound:
+                group.create_task(report(name, zmq.asyncio.Socket.from_socket(monitor)))
+            await self._check_keys(throttle)
+
+    async def _check_keys(self, throttle: Throttle) -> None:
         """Answer ZeroMQ's authentication protocol (RFC 27). Without an answerer, CURVE admits any key."""
         if self._gate is None:
             return
@@ -104,6 +129,9 @@ class Sockets:
             await gate.send_multipart([version, request, b"200" if is_allowed else b"400", b"", b"", b""])
 
     def close(self) -> None:
+        for socket in self._sockets:
+            if not socket.closed:
+                socket.monitor(None, 0)  # An event for a closed monitor would block ZeroMQ's thread.
         self.context.destroy()
 
 
@@ -112,7 +140,6 @@ class ZeromqInput:
 
     def __init__(self, pool: Sockets, url: Url, receive: Callable[[bytes, "ZeromqInput"], None]) -> None:
         self.can_wait = url.scheme != "zmq+sub"
-        self.is_connected = self.can_wait
         self._receive = receive
         self._readable = asyncio.Event()
         self._socket = socket = pool.open(zmq.PULL if self.can_wait else zmq.SUB, url)
@@ -121,10 +148,11 @@ class ZeromqInput:
         else:
             socket.rcvhwm = 10_000
             socket.subscribe(url.path)
-            self._monitor = socket.get_monitor_socket(zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED)
+            self._monitor = socket.get_monitor_socket(CONNECTION_EVENTS | zmq.EVENT_CONNECT_RETRIED)
             pool.connect(socket, url)
         self._url = url
         self.name = str(url)
+        self.link = Link(self.name, "input", is_up=self.can_wait)
 
     async def run(self, room: Callable[[], Awaitable[None]] | None) -> None:
         loop, descriptor = asyncio.get_running_loop(), self._socket.fileno()
@@ -155,21 +183,27 @@ class ZeromqInput:
         return True
 
     async def watch(self) -> None:
-        """Follow a SUB's connection. After a protocol error, such as a huge frame, ZeroMQ would give up."""
+        """Keep a SUB connected. After a failed handshake or a huge frame, ZeroMQ itself would give up."""
         if self.can_wait:
             return
-        monitor = zmq.asyncio.Socket.from_socket(self._monitor)
+        monitor, backoff = zmq.asyncio.Socket.from_socket(self._monitor), Backoff(most_s=2.0)
         while True:
             news = parse_monitor_message(await monitor.recv_multipart())["event"]
-            was_connected, self.is_connected = self.is_connected, news == zmq.EVENT_HANDSHAKE_SUCCEEDED
-            if self.is_connected:
-                event(logging.INFO, "connected", f"Connected to {self.name}", input=self.name)
-            elif was_connected:
-                event(logging.WARNING, "disconnected", f"Lost {self.name}; trying again", input=self.name)
+            if news == zmq.EVENT_HANDSHAKE_SUCCEEDED:
+                self.link.recover()
+            elif news == zmq.EVENT_CONNECT_RETRIED:
+                self.link.fail("nothing answers")
+            else:
+                if not self.link.fault:
+                    backoff.reset()
+                self.link.fail(HANDSHAKE_FAULTS.get(news, "the connection was lost"))
                 while self.read():
                     await asyncio.sleep(0)
                 with contextlib.suppress(zmq.ZMQError):
                     self._socket.disconnect(_endpoint(self._url))
+                await backoff.wait()
+                while await monitor.poll(0):  # What is left concerns the old connection.
+                    await monitor.recv_multipart()
                 self._socket.connect(_endpoint(self._url))
                 self._readable.set()
 

@@ -1,5 +1,6 @@
 """Who may read the daemon's pages, and what a browser may do with them."""
 
+import contextlib
 import hashlib
 import hmac
 import ipaddress
@@ -11,6 +12,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from tracker.config.http import TOKEN_VARIABLE, Http
+from tracker.service.http import MAY_READ
 from tracker.service.urls import is_loopback, parse_address
 
 log = logging.getLogger(__name__)
@@ -26,7 +28,7 @@ HEADERS = {
 
 
 class Guard:
-    """Checks the Host header and the token of every request but `/healthz`."""
+    """Checks the Host header and the token of each request. `/healthz` gives its status to all."""
 
     def __init__(self, settings: Http, address: str) -> None:
         bound = parse_address(address)[0].lower()
@@ -40,15 +42,25 @@ class Guard:
 
     def attach(self, app: web.Application) -> None:
         app.middlewares.append(self._check)
+        app[MAY_READ] = self._may_read
         app.on_response_prepare.append(_add_headers)
 
     @web.middleware
     async def _check(self, request: web.Request, handler: Handler) -> web.StreamResponse:
         if request.path != "/healthz":
-            self._check_host(request)
-            if self._digest is not None:
-                self._check_token(request, self._digest)
+            self._admit(request)
         return await handler(request)
+
+    def _may_read(self, request: web.Request) -> bool:
+        with contextlib.suppress(web.HTTPClientError):
+            self._admit(request)
+            return True
+        return False
+
+    def _admit(self, request: web.Request) -> None:
+        self._check_host(request)
+        if self._digest is not None:
+            self._check_token(request, self._digest)
 
     def _check_host(self, request: web.Request) -> None:
         # Another site can point a name of its own at this machine, but never a bare address.

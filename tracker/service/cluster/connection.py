@@ -2,10 +2,9 @@
 
 import asyncio
 import contextlib
-import logging
 import os
+import re
 import ssl
-import time
 from collections.abc import Sequence
 from typing import Any
 from urllib.parse import unquote
@@ -18,16 +17,21 @@ from nats.js.errors import APIError, NotFoundError
 
 from tracker.config.service import Cluster
 from tracker.errors import BearingError, ConfigError, RunError
-from tracker.messages import MAX_NAME_LENGTH, Bearing, parse_bearing
+from tracker.messages import MAX_NAME_LENGTH, Bearing
 from tracker.service.credentials import login, tls_context
-from tracker.service.logs import Throttle, event
+from tracker.service.link import Link
+from tracker.service.logs import Throttle
 from tracker.service.urls import Url, escape_name
 
 BEARINGS = "TRACKER_BEARINGS"
 ROSTER_BUCKET = "TRACKER_ROSTER"
 TRACKS_BUCKET = "TRACKER_TRACKS"
 REQUEST_S = 2.0
+_WATCH_S = 0.2
+_DENIAL_SHOWN_S = 5.0  # A denied request is made again within this time, for as long as it is denied.
+_DENIALS_KEPT = 10_000  # More than the tracks that one batch can name.
 _TLS_ERRORS = (ssl.SSLError, nats.errors.SecureConnWantedError)
+_DENIED = re.compile(r'permissions violation for \w+ to "(.*)"', re.IGNORECASE)
 _NO_MESSAGE = 10037
 _WRONG_REVISION = (10071, 10164)
 PASSING_ERRORS = (nats.errors.Error, TimeoutError, OSError)
@@ -41,15 +45,19 @@ class Connection:
         self.client = Client()
         self.jetstream = self.client.jetstream(timeout=REQUEST_S)
         self.name = ",".join(map(str, urls))
+        self.link = Link(self.name, "input", is_up=False)
+        self.denied: dict[str, str] = {}  # The server's latest refusals, by subject in lower case.
+        self.openings = 0  # Subscriptions outlast a reconnection, but not a new opening.
         self._settings = settings
         self._throttle = throttle
+        self._first_url = urls[0]
         self._refusal: asyncio.Future[None] | None = None
         self._uses_tls = bool(settings.ca_file or settings.cert_file) or any(u.scheme == "tls" for u in urls)
-        username, password = login(urls[0], settings, "cluster", "TRACKER_NATS")
+        self._login = username, password = login(urls[0], settings, "cluster", "TRACKER_NATS")
         self._options: dict[str, Any] = {
             "servers": [f"nats://{url.authority}" for url in urls],
             "user": username if password else None,
-            "password": password if username else None,
+            "password": self._password if username and password else None,
             "token": os.environ.get("TRACKER_NATS_TOKEN"),
             "tls": tls_context(settings, "cluster") if self._uses_tls else None,
         }
@@ -58,20 +66,16 @@ class Connection:
             if not os.access(path, os.R_OK):
                 raise ConfigError(f"cluster.credentials_file: cannot read {path}")
 
+    @property
+    def replicas(self) -> int:
+        if self._settings.replicas != "auto":
+            return self._settings.replicas
+        return 3 if self.client._server_info.get("cluster") else 1
+
     async def open(self) -> None:
         """Wait for a server. A refused password or certificate is an error, as waiting would not mend it."""
         self._refusal = asyncio.get_running_loop().create_future()
-        connecting = asyncio.create_task(
-            self.client.connect(
-                name="anytime-tracker",
-                error_cb=self._on_error,
-                reconnected_cb=self._on_connect,
-                max_reconnect_attempts=-1,
-                reconnect_time_wait=1,
-                ping_interval=2,
-                **self._options,
-            )
-        )
+        connecting = asyncio.create_task(self._connect())
         try:
             done, _ = await asyncio.wait([connecting, self._refusal], return_when=asyncio.FIRST_COMPLETED)
             for future in done:
@@ -81,7 +85,21 @@ class Connection:
         finally:
             self._refusal = None
             connecting.cancel()
-        await self._on_connect()
+
+    async def keep_open(self) -> None:
+        """nats-py closes for good at most `-ERR` replies, as when a password is changed."""
+        while True:
+            await asyncio.sleep(_WATCH_S)
+            if self.client.is_closed:
+                self.link.fail(f"the server ended the connection ({self.client.last_error})")
+                await asyncio.sleep(1.0)  # nats-py says that it is closed before it has finished closing.
+                with contextlib.suppress(*PASSING_ERRORS):
+                    await self._connect()
+
+    async def confirm(self) -> None:
+        """Wait until the server has dealt with all that was sent, so that `denied` is up to date."""
+        for _ in range(2):  # nats-py writes the first ping ahead of what it has buffered.
+            await self.client.flush(int(REQUEST_S))
 
     async def close(self) -> None:
         if self.client.is_connected or self.client.is_reconnecting:
@@ -92,9 +110,7 @@ class Connection:
     async def create_stores(self) -> None:
         """Create the stream and the two buckets, unless another worker has."""
         settings, jetstream = self._settings, self.jetstream
-        replicas = settings.replicas
-        if replicas == "auto":
-            replicas = 3 if self.client._server_info.get("cluster") else 1
+        replicas = self.replicas
         destination = f"bearings.{{{{partition({settings.partitions},1)}}}}.{{{{wildcard(1)}}}}"
         try:
             stream = await jetstream.stream_info(BEARINGS)
@@ -118,17 +134,49 @@ class Connection:
             except NotFoundError:
                 await jetstream.create_key_value(bucket=bucket, replicas=replicas)
 
+    async def _connect(self) -> None:
+        await self.client.connect(
+            name="anytime-tracker",
+            error_cb=self._on_error,
+            disconnected_cb=self._on_disconnect,
+            reconnected_cb=self._on_connect,
+            max_reconnect_attempts=-1,
+            reconnect_time_wait=1,
+            ping_interval=2,
+            **self._options,
+        )
+        self.openings += 1
+        await self._on_connect()
+
+    def _password(self) -> str:
+        """Read for each attempt, so that a new password needs no restart."""
+        with contextlib.suppress(ConfigError):  # The file may be in the middle of its replacement.
+            self._login = login(self._first_url, self._settings, "cluster", "TRACKER_NATS")
+        return self._login[1] or ""
+
     async def _on_connect(self) -> None:
         url = self.client.connected_url
-        server = f"{url.hostname}:{url.port}" if url else self.name
-        event(logging.INFO, "connected", f"Connected to NATS at {server}", url=server)
+        self.link.recover(peer=url and f"{url.hostname}:{url.port}")
+
+    async def _on_disconnect(self) -> None:
+        if self.client.is_reconnecting:
+            self.link.fail("the connection was lost")
 
     async def _on_error(self, error: Exception) -> None:
-        is_refusal = isinstance(error, _TLS_ERRORS) or "authorization" in str(error).lower()
+        cause = str(error) or "timed out"
+        is_refusal = isinstance(error, _TLS_ERRORS) or "authorization" in cause.lower()
         if is_refusal and self._refusal and not self._refusal.done():
             self._refusal.set_exception(error)
+        elif match := _DENIED.search(cause):
+            if len(self.denied) >= _DENIALS_KEPT:
+                del self.denied[next(iter(self.denied))]
+            self.denied[match[1].lower()] = cause
+            if not match[1].startswith("estimates."):  # Those who use these subjects look at `denied`.
+                self.link.fail(cause, "permission", _DENIAL_SHOWN_S)
+        elif self.client.is_connected:
+            self._throttle.warn("nats_error", f"{self.name}: {cause}")
         else:
-            self._throttle.warn("nats_error", f"{self.name}: {str(error) or 'timed out'}; trying again")
+            self.link.fail(cause)
 
 
 class Bucket:
@@ -166,39 +214,6 @@ class Bucket:
     async def remove(self, key: str, revision: int) -> None:
         """Remove the key, unless it has been written since `revision`."""
         await self._jetstream.purge_stream(self._stream, seq=revision + 1, subject=self._prefix + key)
-
-
-class BearingPublisher:
-    """Publishes each bearing on its track's subject, and waits until JetStream has stored it."""
-
-    def __init__(self, url: Url, settings: Cluster, patience_s: float) -> None:
-        self._connection = Connection([url], settings, Throttle())
-        self._patience_s = patience_s
-
-    async def open(self) -> None:
-        try:
-            async with asyncio.timeout(self._patience_s):
-                await self._connection.open()
-        except TimeoutError:
-            raise RunError(f"no NATS server answers at {self._connection.name}") from None
-
-    async def send(self, message: bytes) -> None:
-        subject = f"bearings.{escape_name(parse_bearing(message).track)}"
-        deadline = time.monotonic() + self._patience_s
-        while True:
-            try:
-                await self._connection.jetstream.publish(subject, message)
-                return
-            except PASSING_ERRORS as error:
-                if time.monotonic() > deadline:
-                    name = self._connection.name
-                    raise RunError(
-                        f"{name} stores no bearings ({error}); has a worker been started?"
-                    ) from None
-                await asyncio.sleep(0.2)
-
-    async def close(self) -> None:
-        await self._connection.close()
 
 
 def addressed(bearing: Bearing, token: str) -> Bearing:

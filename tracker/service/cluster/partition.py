@@ -40,6 +40,7 @@ _BATCH = 128
 _FEW_BEARINGS = 16
 _PULL_S = 2.0
 _RETRY_S = 0.25
+_FAULT_SHOWN_S = _PULL_S + REQUEST_S + 1.0  # By then a lasting fault has shown again.
 _HEADER_BYTES = 1024
 
 
@@ -126,6 +127,9 @@ class Partition:
         except PASSING_ERRORS as error:
             message = f"Partition {self.number}: {str(error) or 'no answer'}; trying again"
             self._worker.ledger.throttle.warn("jetstream_error", message, partition=self.number)
+            self._worker.connection.link.fail(
+                "JetStream fails a partition", "every partition", _FAULT_SHOWN_S
+            )
             await asyncio.sleep(_RETRY_S)
             return False
         return True

@@ -7,29 +7,33 @@ import random
 import socket
 import time
 import uuid
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from typing import TYPE_CHECKING
 
 import msgspec
 from nats.aio.msg import Msg
-from nats.js.errors import APIError
+from nats.js.errors import APIError, NotFoundError
 
 from tracker.config import Config
 from tracker.errors import RunError
 from tracker.messages import Estimate
 from tracker.service.base import Service
+from tracker.service.broker_output import BrokerOutput, Refusal
 from tracker.service.cluster.connection import PASSING_ERRORS, ROSTER_BUCKET, Bucket, Connection
 from tracker.service.cluster.partition import Partition
+from tracker.service.cluster.publisher import Sorter
 from tracker.service.cluster.roster import ROSTER_VERSION, Roster, Silences
 from tracker.service.lane import Turn
 from tracker.service.ledger import Ledger
+from tracker.service.link import Link
 from tracker.service.logs import event
-from tracker.service.outputs import Backoff, Batch, QueuedOutput
+from tracker.service.outputs import Backoff, Batch
 from tracker.service.urls import NATS_SCHEMES, escape_name, parse_url
 
 if TYPE_CHECKING:
     from tracker.service.http import ExtendApp
 
+_ESTIMATES = "estimates.*"
 _BEATS_A_LEASE = 6
 _LEAVING_S = 30.0
 _LASTING_REFUSALS = (10052, 10065, 10074)  # A bad setting, subjects in use, replicas on a lone server.
@@ -50,8 +54,12 @@ class _Connected(Service):
         urls = [parse_url(url.strip(), NATS_SCHEMES) for text in servers for url in text.split(",")]
         self.connection = Connection(urls, config.cluster, self.ledger.throttle)
 
-    def inputs(self) -> dict[str, bool]:
-        return {self.connection.name: self.connection.client.is_connected}
+    def input_links(self) -> list[Link]:
+        return [self.connection.link]
+
+    async def _connect(self) -> None:
+        await self.connection.open()
+        self.spawn(self.connection.keep_open())
 
     async def _open(self) -> None:
         self._closing.push_async_callback(self.connection.close)
@@ -75,45 +83,81 @@ class Watcher(_Connected):
                 self.ledger.estimates[estimate.engine, estimate.final] += 1
                 self._publish(estimate, msgspec.json.encode(estimate))
 
-        await self.connection.open()
-        await self.connection.client.subscribe("estimates.*", cb=on_message, pending_msgs_limit=10_000)
+        await self._connect()
+        while True:
+            with contextlib.suppress(*PASSING_ERRORS):
+                await self._subscribe(on_message)
+            await asyncio.sleep(1.0)
+
+    async def _subscribe(self, on_message: Callable[[Msg], Awaitable[None]]) -> None:
+        """Returns when the subscription is void: the server denies it, or the client was opened anew."""
+        connection, openings = self.connection, self.connection.openings
+        connection.denied.clear()
+        subscription = await connection.client.subscribe(_ESTIMATES, cb=on_message, pending_msgs_limit=10_000)
+        try:
+            await connection.confirm()
+            while connection.openings == openings:
+                if denial := connection.denied.get(_ESTIMATES):
+                    return connection.link.fail(denial, "subscribing")
+                connection.link.recover("subscribing")
+                await asyncio.sleep(0.2)
+        finally:
+            await subscription.unsubscribe()
 
 
-class _EstimatesOutput(QueuedOutput):
+class _EstimatesOutput(BrokerOutput):
     """Publishes only under a lease, so that a worker which wakes from a pause says nothing stale."""
 
     def __init__(self, worker: "Worker") -> None:
-        super().__init__("estimates.*", worker.ledger.throttle)
+        super().__init__(_ESTIMATES, worker.ledger.throttle)
+        self.link = Link(self.name, "output")  # The connection's own state shows as the input's.
         self._worker = worker
-        self._finals = self._discards = 0
-
-    def send(self, estimate: Estimate, encoded: bytes) -> None:
-        self._finals += estimate.final
-        super().send(estimate, encoded)
+        self._discards = 0
 
     async def settle(self) -> None:
-        """Wait until the finals made so far have gone to the connection."""
-        finals = self._finals
-        while self._finals - self.backlog < finals:
+        """Wait until the server has answered the finals made so far."""
+        finals = self.finals
+        while self.finals - self.backlog < finals:
             await asyncio.sleep(0.001 if self._worker.has_lease else 0.05)
 
     def discard(self) -> None:
         self.backlog -= sum(estimate.final for estimate, _ in self._queue)
         self._queue.clear()
+        self._held.clear()
         self._discards += 1
 
     async def run(self) -> None:
-        await self.forward(self._write, 256)
+        await self.publish_with(self._publish)
 
-    async def _write(self, batch: Batch) -> None:
-        client, discards = self._worker.connection.client, self._discards
-        for estimate, encoded in batch:
-            while discards == self._discards:
-                if self._worker.has_lease and client.is_connected:
-                    with contextlib.suppress(*PASSING_ERRORS):
-                        await client.publish(f"estimates.{escape_name(estimate.track)}", encoded)
-                        break
-                await asyncio.sleep(0.05)
+    async def _publish(self, batch: Batch) -> list[Refusal | None]:
+        discards = self._discards
+        while discards == self._discards:
+            with contextlib.suppress(*PASSING_ERRORS):
+                if (answers := await self._attempt(batch, discards)) is not None:
+                    return answers
+            await asyncio.sleep(0.05)
+        return [None] * len(batch)
+
+    async def _attempt(self, batch: Batch, discards: int) -> list[Refusal | None] | None:
+        """None if the lease or the connection lapsed on the way."""
+        connection, client = self._worker.connection, self._worker.connection.client
+        subjects = [f"estimates.{escape_name(estimate.track)}" for estimate, _ in batch]
+        for subject, (_, encoded) in zip(subjects, batch, strict=True):
+            if not (self._worker.has_lease and client.is_connected and discards == self._discards):
+                return None
+            connection.denied.pop(subject.lower(), None)
+            if len(encoded) <= client.max_payload:
+                await client.publish(subject, encoded)
+        await connection.confirm()
+        answers: list[Refusal | None] = []
+        for subject, (_, encoded) in zip(subjects, batch, strict=True):
+            if len(encoded) > client.max_payload:
+                cause = f"they exceed the server's max_payload of {client.max_payload:,} bytes"
+                answers.append(Refusal(cause, "too_large"))
+            else:
+                denial = connection.denied.get(subject.lower())
+                answers.append(Refusal(denial) if denial else None)
+        return answers
 
 
 class Worker(_Connected):
@@ -126,6 +170,7 @@ class Worker(_Connected):
         self.output = _EstimatesOutput(self)
         self.outputs.append(self.output)
         self._roster = Bucket(self.connection.jetstream, ROSTER_BUCKET)
+        self._sorter = Sorter(self.connection, self.config.cluster, self.ledger)
         self._silences = Silences(self.config.cluster.lease_s)
         self._renewed_at = float("-inf")  # When the last successful renewal began.
         self._renewed = asyncio.Condition()
@@ -184,17 +229,20 @@ class Worker(_Connected):
                     partition.note_closed(turn.lane.name)
 
     async def _take_part(self) -> None:
-        await self.connection.open()
+        await self._connect()
         await self._create_stores()
+        self.spawn(self._sorter.run())
         while self.partitions or not self._is_leaving or self._beat:
             self._hurried.clear()
             try:
                 is_renewed = await self._renew()
             except PASSING_ERRORS as error:
-                message = f"Cannot renew the lease: {str(error) or 'no answer'}; trying again"
-                self.ledger.throttle.warn("jetstream_error", message)
+                self.connection.link.fail(f"cannot renew the lease: {str(error) or 'no answer'}", "JetStream")
                 await asyncio.sleep(0.2)
+                if isinstance(error, NotFoundError):  # The server has lost its store.
+                    await self._create_stores()
                 continue
+            self.connection.link.recover("JetStream")
             await asyncio.sleep(random.uniform(0.01, 0.05))
             if is_renewed:
                 with contextlib.suppress(TimeoutError):
@@ -205,12 +253,15 @@ class Worker(_Connected):
         backoff = Backoff(0.2, 2.0)
         while True:
             try:
-                return await self.connection.create_stores()
+                await self.connection.create_stores()
+                with contextlib.suppress(*PASSING_ERRORS):  # The sorter tries again, and says why.
+                    await self._sorter.create_stream()
+                return
             except PASSING_ERRORS as error:
                 if isinstance(error, APIError) and error.err_code in _LASTING_REFUSALS:
                     raise RunError(f"JetStream refuses the cluster's stream: {error.description}") from None
-                message = f"JetStream is not ready ({str(error) or 'no answer'}); is it enabled? Trying again"
-                self.ledger.throttle.warn("jetstream_error", message)
+                cause = f"JetStream is not ready ({str(error) or 'no answer'}); is it enabled?"
+                self.connection.link.fail(cause, "JetStream")
             await backoff.wait()
 
     async def _renew(self) -> bool:
