@@ -11,9 +11,9 @@ from rich.text import Text
 
 from tracker.messages import Estimate
 from tracker.models.ellipse import is_inside
-from tracker.views.page_stream import Truth
 from tracker.views.palette import length
 from tracker.views.series import position_width
+from tracker.views.subject import Truth
 
 SCORED = 10_000
 _FULL_WIDTH = 100

@@ -67,10 +67,21 @@ def test_the_page_gets_history_truth_cloud_and_health():
             if name == "tracks":
                 break
     assert [data["time"] for data in seen[None]] == [2, 3, 4]
-    assert seen["truth"] == [{"time": 3, "state": [3, 7]}, {"time": 4, "state": [4, 7]}]
+    assert seen["truth"] == [{"time": time, "state": [time, 7], "spot": [time, 7]} for time in (3, 4)]
     assert seen["cloud"][0]["time"] == 4 and len(seen["cloud"][0]["points"]) == 400
     assert seen["status"][0]["health"]["ready"]
     assert seen["tracks"] == [["default", "other"]]
+
+
+def test_an_outline_follows_each_change_and_repeats_no_row():
+    with ScriptedDaemon() as daemon:
+        daemon.publish(map(estimate, range(5)))
+        seen = events(get(daemon, "/events?page=1&track=default"))
+        outlines = (data for name, data in seen if name == "outline")
+        assert [rows[0][:2] for rows in next(outlines)["rows"]] == [[time, 5 * time] for time in range(5)]
+        daemon.publish([estimate(500)])
+        later = next(outlines)
+    assert [rows[0][0] for rows in later["rows"]] == later["legs"] == later["starts"][0] == [500]
 
 
 def test_a_page_gets_a_sample_of_a_flood_and_then_all_of_it():
@@ -84,15 +95,16 @@ def test_a_page_gets_a_sample_of_a_flood_and_then_all_of_it():
             if not name
         ]
         assert sample == [99, 199, 299, 399, 499]
-        assert [next(seen)[1]["time"] for _ in range(500)] == list(range(500))
+        times = (data["time"] for name, data in seen if not name)
+        assert list(itertools.islice(times, 500)) == list(range(500))
 
 
 def test_an_unusable_truth_is_reported_once_and_the_page_goes_on(caplog):
     globe = TruthTrack(np.zeros(1), np.zeros((1, 2)), geographic=True)
     with ScriptedDaemon(truth=lambda one: globe.in_frame(one.time, one.origin)[0]) as daemon:
         daemon.publish(map(estimate, range(2)))
-        names = [name for name, _ in itertools.islice(events(get(daemon, "/events?page=1&track=default")), 4)]
-    assert names == ["start", None, None, "cloud"]
+        names = [name for name, _ in itertools.islice(events(get(daemon, "/events?page=1&track=default")), 6)]
+    assert names == ["start", "shape", "shape", None, None, "cloud"]
     assert caplog.text.count("the truth is in lat and lon") == 1
 
 

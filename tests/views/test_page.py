@@ -18,7 +18,7 @@ from sim.browser import chromium, find_chromium, page_memory
 from tests.views.scripted import ScriptedDaemon, estimate
 from tracker.config import Config
 from tracker.config.http import TOKEN_VARIABLE, Http
-from tracker.messages import Origin, encode
+from tracker.messages import Origin
 from tracker.models.frames import unproject
 from tracker.service.senders import open_sender
 from tracker.service.source import SensorHealth
@@ -212,38 +212,37 @@ def test_draws_silence_north_fallback_and_staleness_honestly(page, tmp_path):
         assert np.isnan(times).sum() == pieces and np.nanmax(np.abs(np.diff(times))) < 5
 
 
-def test_its_sums_agree_with_python(page):
-    random = np.random.default_rng(0)
-    times = np.cumsum(random.exponential(size=200) ** 4)
-    estimates = [
-        estimate(
-            time,
-            x=random.normal(0, 20),
-            course_deg=random.uniform(0, 360),
-            course_band_deg=random.uniform(0, 180),
+def test_draws_the_reports_series_across_the_antimeridian(page):
+    random, origin = np.random.default_rng(0), Origin(-70.0, 179.9)
+    estimates = []
+    for time in np.cumsum(random.exponential(size=200) ** 4).tolist():
+        x, course = random.normal(300_000, 20), random.uniform(0, 360)
+        (lat, lon), _ = unproject((origin.lat, origin.lon), x, 200.0)
+        where = {"lat": lat, "lon": lon, "origin": origin}
+        estimates.append(
+            estimate(time, x, course_deg=course, course_band_deg=random.uniform(0, 180), **where)
         )
-        for time in times.tolist()
-    ]
-    script = """async ([text, places]) => {
-        const series = await import("/static/series.js");
-        const { place } = await import("/static/geography.js");
-        const parts = series.stretches(JSON.parse(text));
-        const cells = (row) => [row.time, row.value, ...row.band, row.error];
-        const courses = series.course(parts).map((part) => part.map(cells));
-        return [series.legs(parts).map((leg) => leg.length), courses, places.map((given) => place(...given))];
-    }"""
-    origins = [Origin(lat, 179.9) for lat in (-70.0, 0.0, 45.0)]
-    with ScriptedDaemon() as daemon:
-        page.goto(f"{daemon.url}")
-        given = [[30_000, -40_000, {"lat": one.lat, "lon": one.lon}, one.lon] for one in origins]
-        legs, courses, places = page.evaluate(script, [encode(estimates).decode(), given])
+    with ScriptedDaemon(truth=lambda one: (one.state.x, one.state.y)) as daemon:
+        daemon.publish(estimates)
+        page.goto(daemon.url)
+        drawn_to(page, estimates[-1].time)
+        traces = page.evaluate("document.getElementById('timeline').data")
+        *_, path, _, truth, _, sensor, dot = page.evaluate("document.getElementById('plan').data")
     parts = series.stretches(estimates)
-    assert len(parts) > 1 and legs == [len(leg) for leg in series.legs(parts)]
-    for theirs, ours in zip(courses, series.course(parts), strict=True):
-        np.testing.assert_allclose(theirs, ours, atol=1e-9)
-    for origin, (lon, lat) in zip(origins, places, strict=True):
-        (exact_lat, exact_lon), _ = unproject((origin.lat, origin.lon), 30_000, -40_000)
-        assert (lat, lon) == pytest.approx((exact_lat, exact_lon % 360), abs=5e-5)
+    course = {trace["name"]: trace for trace in traces if trace["yaxis"] == "y4"}
+    assert course["estimate"]["y"] == [row.value for part in series.course(parts) for row in part]
+    assert course["posterior"]["x"].count(None) == len(series.course(parts))
+    assert path["x"].count(None) == len(series.legs(parts)) > len(parts) == truth["x"].count(None) > 1
+    assert (sensor["x"][0], sensor["y"][0]) == pytest.approx((179.9, -70), abs=1e-9)
+    for trace, index in ((dot, 0), (truth, -2)):
+        assert (trace["x"][index], trace["y"][index]) == pytest.approx((lon + 360, lat), abs=1e-9)
+
+
+def test_names_a_link_that_fails(page):
+    with ScriptedDaemon() as daemon:
+        daemon.counts.faults["output cot+tcp://127.0.0.1:1"] = HTML
+        page.goto(daemon.url)
+        expect(page.locator("#notice")).to_contain_text(f"The output cot+tcp://127.0.0.1:1 fails: {HTML}.")
 
 
 def test_keeps_a_bounded_history_of_ten_thousand_estimates(page, monkeypatch):

@@ -47,4 +47,5 @@ def test_only_the_bank_has_a_fallback():
     engines = ["simcmc", "smc", "smc", "simcmc", "sqmc"]
     mixed = [estimate(time, engine=name) for time, name in enumerate(engines)]
     assert series.fallbacks([mixed]) == [(1, 2), (4, 4)]
+    assert series.fallbacks([[estimate(7, engine="smc", reason="backlog")]]) == [(7, 7)]
     assert series.fallbacks([[estimate(time, engine="smc") for time in range(3)]]) == []

@@ -9,6 +9,7 @@ import math
 from typing import Any
 
 import msgspec
+import numpy as np
 from geographiclib.geodesic import Geodesic
 
 from tracker.models.sensors import Report
@@ -48,6 +49,15 @@ def unproject(centre: Place, x: float, y: float) -> tuple[Place, float]:
     """The (lat, lon) of a point, and the angle to add to a direction in the plane to make it true there."""
     line = _EARTH.Direct(*centre, math.degrees(math.atan2(x, y)), math.hypot(x, y))
     return (line["lat2"], line["lon2"]), math.radians(line["azi2"] - line["azi1"])
+
+
+def unproject_many(centre: Place, points: np.ndarray) -> np.ndarray:
+    """Rows of (lat, lon) for rows of (x, y): `unproject`, through PROJ's compiled copy of GeographicLib."""
+    from pyproj import Geod  # Slow to load, and tracking does without it.
+
+    (x, y), (lat, lon) = points.T, (np.full(len(points), value) for value in centre)
+    lon, lat, _ = Geod(a=_EARTH.a, f=_EARTH.f).fwd(lon, lat, np.degrees(np.arctan2(x, y)), np.hypot(x, y))
+    return np.column_stack([lat, lon])
 
 
 def look_from(centre: Place | None, report: Report) -> Look:

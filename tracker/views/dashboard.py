@@ -16,8 +16,9 @@ from tracker.messages import Estimate
 from tracker.service.source import Source
 from tracker.views.guard import Guard
 from tracker.views.history import History
-from tracker.views.page_stream import PageStream, Subject, Truth, decode_estimate
+from tracker.views.page_stream import PageStream
 from tracker.views.stream import Feed, Stream
+from tracker.views.subject import Subject, Truth, decode_estimate
 
 # Windows takes these from its registry, where `.js` is often plain text, and a browser then refuses it.
 _CONTENT_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
@@ -39,6 +40,8 @@ def dashboard(
 
 
 class _Routes:
+    """The handlers, and the streams that they have opened."""
+
     def __init__(self, subject: Subject) -> None:
         self._subject = subject
         self._streams: set[Stream] = set()

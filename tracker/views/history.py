@@ -14,6 +14,8 @@ MAX_ESTIMATES = 50_000
 
 @dataclass
 class _Recent:
+    """One track's times and encoded estimates in order, and when the last one came."""
+
     entries: list[tuple[float, bytes]] = field(default_factory=list)
     updated: float = 0.0
 
@@ -50,9 +52,9 @@ class History:
         recent = self._find(track)
         return [encoded for _, encoded in recent.entries] if recent else []
 
-    def newest_time(self, track: str | None) -> float | None:
+    def newest(self, track: str | None) -> bytes | None:
         recent = self._find(track)
-        return recent.entries[-1][0] if recent else None
+        return recent.entries[-1][1] if recent else None
 
     def age_s(self, track: str | None) -> float | None:
         """Seconds on the wall clock since the track's last estimate."""

@@ -1,71 +1,17 @@
 """The stream behind the page: one track's history and estimates, with named events for the rest."""
 
 import asyncio
-import logging
 import math
 import time
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
 
-import msgspec
-
-from tracker.config import Config
-from tracker.errors import InputError
-from tracker.messages import Estimate
-from tracker.service.source import Source
-from tracker.views.history import History
 from tracker.views.stream import Feed, Stream, estimate_events, named_event
+from tracker.views.subject import Outline, Subject, decode_watched, shape_event
 
-log = logging.getLogger(__name__)
-
-CLOUD_POINTS = 400
-CLOUD_S = 0.2
-STATUS_S = 0.9
+STATUS_S = 0.9  # Just under a second, so that a count of seconds on the page skips none.
 # More than FLOOD estimates in one tick are more than a page can draw.
 FLOOD, FLOOD_SAMPLE, FLOOD_S = 50, 5, 2.0
-_DECODED_AT_ONCE = 100
-
-Truth = Callable[[Estimate], Sequence[float] | None]
-"""Gives (x, y) or (x, y, vx, vy) in the frame of the estimate's `state`, or None where it is unknown."""
-
-decode_estimate = msgspec.json.Decoder(Estimate).decode
-
-
-@dataclass
-class Subject:
-    """What every page's stream draws on."""
-
-    config: Config
-    source: Source
-    history: History
-    truth: Truth | None
-    _clouds: dict[str, tuple[float, bytes]] = field(default_factory=dict)
-
-    def truth_event(self, estimate: Estimate) -> bytes:
-        try:
-            state = self.truth(estimate) if self.truth else None
-        except InputError as error:
-            log.warning("The dashboard cannot show the truth: %s", error)
-            self.truth = state = None
-        if state is None or not all(map(math.isfinite, state)):
-            return b""
-        return named_event("truth", {"time": estimate.time, "state": list(map(float, state))})
-
-    async def cloud_event(self, track: str) -> bytes:
-        """Pages that watch the same track share one sample."""
-        now = time.monotonic()
-        self._clouds = {name: kept for name, kept in self._clouds.items() if now - kept[0] < CLOUD_S}
-        if track in self._clouds:
-            return self._clouds[track][1]
-        self._clouds[track] = now, b""
-        points = await self.source.cloud(track, CLOUD_POINTS)
-        if points is None:
-            return b""
-        event = named_event(
-            "cloud", {"time": self.history.newest_time(track), "points": points.round(4).tolist()}
-        )
-        self._clouds[track] = now, event
-        return event
+_SHAPES = 10  # The page draws the lines of bearing of this many times.
+_DECODED_AT_ONCE = 100  # A few milliseconds' work, after which waiting bearings get their turn.
 
 
 class PageStream(Stream):
@@ -81,6 +27,9 @@ class PageStream(Stream):
         self._status_at = -math.inf
         self._cloud = b""
         self._cloud_until = 0.0
+        self._rows: dict[float, object] = {}  # The page's times, each with the rows last sent for it.
+        self._outlining: asyncio.Task[Outline | None] | None = None
+        self._is_outlined = True
 
     async def next_events(self) -> bytes:
         config, history = self._subject.config, self._subject.history
@@ -91,15 +40,17 @@ class PageStream(Stream):
             self._flood_ends = time.monotonic() + FLOOD_S
         events = []
         if not self._started or time.monotonic() > self._flood_ends:
-            self._started, self._flood_ends = True, math.inf
+            self._started, self._flood_ends, self._rows = True, math.inf, {}
             estimates = history.estimates(self._track)
             events.append(
                 named_event("start", {"history": config.http.history, "engine": config.filter.engine})
             )
         events += [
+            *map(shape_event, estimates[-_SHAPES:]),  # First, so that the page never lacks the newest one.
             estimate_events(estimates),
-            await self._truths(estimates),
+            await self._follow(estimates),
             await self._new_cloud(estimates),
+            self._outline(),
         ]
         if time.monotonic() - self._status_at >= STATUS_S:
             self._status_at = time.monotonic()
@@ -109,15 +60,29 @@ class PageStream(Stream):
                 events.append(named_event("tracks", history.names()))
         return b"".join(filter(None, events))
 
-    async def _truths(self, estimates: list[bytes]) -> bytes:
-        if self._subject.truth is None:
-            return b""
+    async def _follow(self, estimates: list[bytes]) -> bytes:
+        """Note the times that the page is given, and return the truth at each."""
         events = []
-        for count, estimate in enumerate(map(decode_estimate, estimates), 1):
+        for count, estimate in enumerate(map(decode_watched, estimates), 1):
+            self._rows[estimate.time], self._is_outlined = None, False
             events.append(self._subject.truth_event(estimate))
             if count % _DECODED_AT_ONCE == 0:
                 await asyncio.sleep(0)
         return b"".join(events)
+
+    def _outline(self) -> bytes:
+        """The outline if one is ready, with only the rows that changed. Asks for the next if it is due."""
+        event = b""
+        if self._outlining and self._outlining.done():
+            if outline := self._outlining.result():
+                held, first = self._rows, outline.rows[0][0].time
+                news = {rows[0].time: rows for rows in outline.rows if held.get(rows[0].time, rows) != rows}
+                self._rows = {time: rows for time, rows in held.items() if time >= first} | news
+                event = named_event("outline", outline.marks | {"rows": list(news.values())})
+            self._outlining = None
+        if not (self._outlining or self._is_outlined or self._track is None):
+            self._outlining, self._is_outlined = self._subject.outline(self._track), True
+        return event
 
     async def _new_cloud(self, estimates: list[bytes]) -> bytes:
         now = time.monotonic()

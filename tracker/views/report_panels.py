@@ -22,7 +22,7 @@ from tracker.formats.write.places import utc_text
 from tracker.messages import Estimate
 from tracker.views import palette, series
 
-MAX_SENSOR_KEYS = 6
+MAX_SENSOR_KEYS = 6  # As many as fit in one row beside the panel's title.
 SENSOR_MARKS = list(
     zip("osD^v<", ("#1f6fc5", "#d9620a", "#0b7d62", "#a8478f", "#1a2230", "#c9a400"), strict=True)
 )
@@ -43,7 +43,7 @@ class Panels:
     ) -> None:
         for part in rows:
             # Each stretch is a little widened, so that a lone bearing still shows its band.
-            times, value, low, high, error = np.array([part[0], *part, part[-1]]).T
+            times, value, low, high, error, _ = np.array([part[0], *part, part[-1]]).T
             when = self._when(self._widened(times))
             axes.fill_between(when, low, high, **palette.BAND)
             axes.fill_between(

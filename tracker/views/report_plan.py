@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,41 +13,21 @@ from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 from tracker.formats.read.truth import TruthTrack
-from tracker.messages import Estimate, Sighting
-from tracker.models.frames import project, unproject
-from tracker.views import palette
+from tracker.messages import Estimate
+from tracker.views import palette, plan
+from tracker.views.plan import Spot
 from tracker.views.series import Stretches, legs
 
-ELLIPSES = 14
-MAX_NAMED_SENSORS = 24
-RECENT_TIMES = 6
+ELLIPSES = 14  # Enough to show how the uncertainty changed, without hiding the track.
+RECENT_TIMES = 6  # A page of paper cannot fade older lines of bearing, so it shows few.
 
-Spot = tuple[float, float]
-
-
-class _Map:
-    """Metres unchanged, or longitude and latitude, kept on one side of the antimeridian."""
-
-    def __init__(self, newest: Estimate) -> None:
-        self.near_lon = newest.lon
-
-    def degrees(self, lat: float, lon: float) -> Spot:
-        assert self.near_lon is not None
-        return self.near_lon + math.remainder(lon - self.near_lon, 360), lat
-
-    def centre(self, estimate: Estimate) -> Spot:
-        if estimate.lat is None or estimate.lon is None:
-            return estimate.state.x, estimate.state.y
-        return self.degrees(estimate.lat, estimate.lon)
-
-    def place(self, estimate: Estimate, x: float, y: float) -> Spot:
-        origin = estimate.origin
-        if origin is None:
-            return x, y
-        return self.degrees(*unproject((origin.lat, origin.lon), x, y)[0])
+Chart = Callable[[Iterable[Spot]], list[Spot]]
+"""Keeps the longitudes of spots on one side of the antimeridian."""
 
 
 class _Degrees(ScalarFormatter):
+    """Ticks that read as longitudes again where the axis runs past 180 degrees."""
+
     def __call__(self, x: float, pos: int | None = None) -> str:
         return f"{super().__call__(math.remainder(x, 360), pos)}°"
 
@@ -57,31 +37,26 @@ def draw_plan(
 ) -> None:
     estimates = list(itertools.chain.from_iterable(parts))
     newest = estimates[-1]
-    chart = _Map(newest)
+    near = plan.centre(newest)[0]
+
+    def chart(spots: Iterable[Spot]) -> list[Spot]:
+        return [(near + math.remainder(x - near, 360) if newest.origin else x, y) for x, y in spots]
+
     for name, track in others.items():
         if (track[-1].origin is None) == (newest.origin is None):
-            spots = [chart.centre(estimate) for estimate in track]
-            axes.plot(
-                *zip(*spots, strict=True),
-                color=palette.FAINT,
-                linewidth=0.6,
-                alpha=0.45,
-                marker="o",
-                markersize=3,
-                markevery=[-1],
-            )
+            spots = chart(map(plan.centre, track))
+            style: dict[str, Any] = {"linewidth": 0.6, "alpha": 0.45, "markersize": 3, "markevery": [-1]}
+            axes.plot(*zip(*spots, strict=True), "o-", color=palette.FAINT, **style)
             _name(axes, name, spots[-1], palette.FAINT)
     _draw_sensors(axes, chart, estimates)
-    runs = [[chart.centre(estimate) for estimate in part] for part in legs(parts)]
+    runs = [chart(map(plan.centre, part)) for part in legs(parts)]
     for before, after in itertools.pairwise(runs):
         axes.plot(*zip(before[-1], after[0], strict=True), **palette.SILENCE)
     for run in runs:
-        axes.plot(
-            *zip(*run, strict=True), color=palette.ORANGE, linewidth=1.2, marker="." if len(run) == 1 else ""
-        )
+        axes.plot(*zip(*run, strict=True), "." if len(run) == 1 else "-", color=palette.ORANGE, linewidth=1.2)
     axes.plot(*runs[-1][-1], "o", color=palette.ORANGE, markeredgecolor="white", markersize=8, zorder=5)
     if truth is not None:
-        _draw_truth(axes, chart, truth, estimates[0].time, newest.time)
+        _draw_truth(axes, chart, truth, estimates[0].time, newest)
     _draw_ellipses(axes, chart, estimates)
     _draw_bearings(axes, chart, estimates[-RECENT_TIMES:])
     _label_axes(axes, newest)
@@ -96,79 +71,49 @@ def _name(axes: Axes, name: str, spot: Spot, colour: str, away_from: Spot | None
     note.set(in_layout=False, zorder=7, path_effects=[withStroke(linewidth=2.5, foreground="white")])
 
 
-def _draw_sensors(axes: Axes, chart: _Map, estimates: list[Estimate]) -> None:
-    latest: dict[str, tuple[Estimate, Sighting]] = {
-        sighting.sensor: (estimate, sighting) for estimate in estimates for sighting in estimate.bearings
-    }
-    spots = {name: chart.place(estimate, seen.x, seen.y) for name, (estimate, seen) in latest.items()}
-    for name, spot in spots.items():
+def _draw_sensors(axes: Axes, chart: Chart, estimates: list[Estimate]) -> None:
+    latest = dict(plan.sensors(estimates))
+    spots = chart(latest.values())
+    for name, spot in zip(latest, spots, strict=True):
         axes.plot(*spot, "^", color=palette.MUTED, markersize=7, zorder=4)
-        if len(latest) <= MAX_NAMED_SENSORS:
-            _name(axes, name, spot, palette.MUTED, tuple(np.mean(list(spots.values()), axis=0)))
+        if len(latest) <= plan.MAX_SENSORS:
+            _name(axes, name, spot, palette.MUTED, tuple(np.mean(spots, axis=0)))
 
 
-def _draw_truth(axes: Axes, chart: _Map, truth: TruthTrack, first: float, last: float) -> None:
-    times = [first, *truth.times[(truth.times > first) & (truth.times < last)], last]
-    known = [(one, other) for one, other in truth.at(times).tolist() if not math.isnan(one)]
-    spots = [chart.degrees(*spot) for spot in known] if truth.geographic else known
-    if spots:
+def _draw_truth(axes: Axes, chart: Chart, truth: TruthTrack, first: float, newest: Estimate) -> None:
+    times = np.array([first, *truth.times[(truth.times > first) & (truth.times < newest.time)], newest.time])
+    points = truth.at(times)[:, ::-1] if newest.origin else truth.in_frame(times, None)
+    if spots := chart(spot for spot in points.tolist() if not math.isnan(spot[0])):
         axes.plot(*zip(*spots, strict=True), **palette.TRUTH)
         axes.plot(*spots[-1], "+", color=palette.INK, markersize=9, zorder=6)
 
 
-def _draw_ellipses(axes: Axes, chart: _Map, estimates: list[Estimate]) -> None:
+def _draw_ellipses(axes: Axes, chart: Chart, estimates: list[Estimate]) -> None:
     """A few, evenly spread. Only the last sets the view: a track's first ellipses can be vast."""
-    turn = np.linspace(0, math.tau, 73)
     for index in sorted({*np.linspace(0, len(estimates) - 1, ELLIPSES + 1).astype(int)[1:].tolist()}):
-        estimate = estimates[index]
-        state, ellipse = estimate.state, estimate.ellipse
-        # As complex numbers north is real and east imaginary, so angles run clockwise from north.
-        ring = ellipse.major_m * np.cos(turn) + 1j * ellipse.minor_m * np.sin(turn)
-        ring *= np.exp(1j * math.radians(ellipse.angle_deg))
-        spots = [chart.place(estimate, state.x + point.imag, state.y + point.real) for point in ring]
         last = index == len(estimates) - 1
-        patch = Polygon(
-            spots,
-            facecolor=(palette.BLUE, 0.25 if last else 0.03),
-            edgecolor=(palette.BLUE, 1 if last else 0.4),
-            linewidth=0.8,
-        )
+        fill, edge = (palette.BLUE, 0.25 if last else 0.03), (palette.BLUE, 1 if last else 0.4)
+        patch = Polygon(chart(plan.ring(estimates[index])), facecolor=fill, edgecolor=edge, linewidth=0.8)
         (axes.add_patch if last else axes.add_artist)(patch)
 
 
-def _draw_bearings(axes: Axes, chart: _Map, recent: list[Estimate]) -> None:
-    for estimate in recent:
-        for sighting in estimate.bearings:
-            reach = 1.2 * math.hypot(estimate.state.x - sighting.x, estimate.state.y - sighting.y)
-            angle = math.radians(sighting.bearing_deg)
-            ends = [
-                chart.place(estimate, sighting.x + far * math.sin(angle), sighting.y + far * math.cos(angle))
-                for far in (0.0, reach)
-            ]
-            axes.plot(*ends[0], "^", color=palette.FAINT, markersize=4)
-            colour = palette.PURPLE if sighting.outlier else palette.FAINT
-            axes.add_artist(
-                Line2D(
-                    *zip(*ends, strict=True),
-                    color=colour,
-                    linestyle=":" if sighting.outlier else "-",
-                    linewidth=0.6,
-                    zorder=1,
-                )
-            )
+def _draw_bearings(axes: Axes, chart: Chart, recent: list[Estimate]) -> None:
+    for ray in itertools.chain.from_iterable(map(plan.rays, recent)):
+        ends = chart(ray.ends)
+        axes.plot(*ends[0], "^", color=palette.FAINT, markersize=4)
+        colour, dash = (palette.PURPLE, ":") if ray.outlier else (palette.FAINT, "-")
+        axes.add_artist(Line2D(*zip(*ends, strict=True), color=colour, linestyle=dash, lw=0.6, zorder=1))
 
 
 def _label_axes(axes: Axes, newest: Estimate) -> None:
     # Room for the sensors' names. A margin would not do, since the equal scale may take it back.
     axes.update_datalim(axes.dataLim.expanded(1.22, 1.1).get_points())
     axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
-    if newest.lat is None:
-        axes.set(xlabel="East (m)", ylabel="North (m)")
-        axes.set_aspect(1, adjustable="datalim")
-        return
-    lat = min(abs(newest.lat), 89.9)
-    east_m, north_m = (math.hypot(*project((lat, 0), end)[:2]) for end in ((lat, 1e-3), (lat + 1e-3, 0)))
-    axes.set(xlabel="Longitude", ylabel="Latitude")
+    east_m, north_m = plan.unit_m(newest)
     axes.set_aspect(north_m / east_m, adjustable="datalim")
+    if newest.origin is None:
+        axes.set(xlabel="East (m)", ylabel="North (m)")
+        return
+    axes.set(xlabel="Longitude", ylabel="Latitude")
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter(_Degrees())

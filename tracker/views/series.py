@@ -1,4 +1,4 @@
-"""Turns estimates into series that can be drawn honestly. `static/series.js` has the same rules."""
+"""Turns estimates into series that can be drawn honestly. The report and the page both draw these."""
 
 import itertools
 import math
@@ -8,22 +8,26 @@ from typing import NamedTuple
 
 from tracker.messages import Estimate, Interval, Intervals
 
-SILENCE_GAPS = 10
-SILENCE_SHARE = 0.025
-UNKNOWN_COURSE_DEG = 180.0
-WIDEST_BAND = 6
+SILENCE_GAPS = 10  # Poisson arrivals leave a gap this many times their upper quartile once in a million.
+SILENCE_SHARE = 0.025  # Of the time axis. A narrower break would look like a flaw in the drawing.
+UNKNOWN_COURSE_DEG = 180.0  # With a band this wide, nothing says which way round the course turned.
+WIDEST_BAND = 6  # Times the median width. On an axis that fitted more, a usual band would be a thread.
 
 Stretches = list[list[Estimate]]
 
 
 class Row(NamedTuple):
-    """A value, its 95% posterior band, and the half-width of its 95% Monte Carlo interval."""
+    """A value, its 95% posterior band, and the half-width of its 95% Monte Carlo interval.
+
+    A true course is drawn within half a turn of `near`.
+    """
 
     time: float
     value: float
     low: float
     high: float
     error: float
+    near: float = 0.0
 
 
 def half_width(interval: Interval) -> float:
@@ -62,9 +66,14 @@ def legs(parts: Stretches) -> Stretches:
     return found
 
 
+def widest_band(rows: Sequence[Row]) -> float:
+    """The width of the widest band that an axis must hold. A track's first can dwarf the rest."""
+    return WIDEST_BAND * statistics.median(row.high - row.low for row in rows)
+
+
 def extent(rows: Sequence[Row]) -> Interval:
-    """Holds every value and all but the widest bands: a track's first can dwarf the rest."""
-    cap = WIDEST_BAND * statistics.median(row.high - row.low for row in rows)
+    """Holds every value and all but the widest bands."""
+    cap = widest_band(rows)
     usual = [row for row in rows if row.high - row.low <= cap]
     edges = [edge for row in usual for edge in (row.low, row.high)] + [row.value for row in rows]
     return min(edges), max(edges)
@@ -94,30 +103,27 @@ def course(parts: Stretches) -> list[list[Row]]:
         previous = None
         for estimate in part:
             low, high = estimate.bands.course_deg
-            if previous is not None and high - low < UNKNOWN_COURSE_DEG:
-                reference = previous
-            else:
-                reference = total / seen if seen else estimate.course_deg
+            is_known, average = high - low < UNKNOWN_COURSE_DEG, total / seen if seen else estimate.course_deg
+            reference = previous if is_known and previous is not None else average
             turns = 360 * round((reference - estimate.course_deg) / 360)
             value = estimate.course_deg + turns
             if previous is None or abs(value - previous) > 180:
                 found.append([])
             error = math.atan2(_velocity_error(estimate, estimate.course_deg + 90), estimate.speed)
-            found[-1].append(Row(estimate.time, value, low + turns, high + turns, math.degrees(error)))
+            near = value if is_known else average
+            found[-1].append(Row(estimate.time, value, low + turns, high + turns, math.degrees(error), near))
             previous, total, seen = value, total + value, seen + 1
     return found
 
 
 def fallbacks(parts: Stretches) -> list[tuple[float, float]]:
     """The first and last times of each run that the bank left to another engine."""
-    if all(estimate.engine != "simcmc" for part in parts for estimate in part):
-        return []
-    runs = (
-        list(run)
-        for part in parts
-        for fallen, run in itertools.groupby(part, lambda one: one.engine != "simcmc")
-        if fallen
-    )
+    has_bank = any(estimate.engine == "simcmc" for part in parts for estimate in part)
+
+    def is_fallback(estimate: Estimate) -> bool:  # A CSV keeps the engine, but not the reason.
+        return estimate.engine != "simcmc" and (has_bank or estimate.reason not in ("configured", ""))
+
+    runs = (list(run) for part in parts for fallen, run in itertools.groupby(part, is_fallback) if fallen)
     return [(run[0].time, run[-1].time) for run in runs]
 
 

@@ -9,11 +9,11 @@ from aiohttp import web
 
 from tracker.messages import encode
 
-BACKLOG = 4096
-TICK_S = 0.1
-KEEP_ALIVE_S = 5.0
-CLOSING_S = 0.5
-STALLED_S = 60.0
+BACKLOG = 4096  # About two seconds of a busy daemon's estimates, in 6 MB.
+TICK_S = 0.1  # The page draws no faster, and one write for many estimates is far cheaper.
+KEEP_ALIVE_S = 5.0  # Well within the minute after which proxies commonly close a quiet stream.
+CLOSING_S = 0.5  # Within the second that the server allows its handlers at a stop.
+STALLED_S = 60.0  # A sleeping laptop frees its stream, and a slow link keeps it.
 
 
 def named_event(name: str, value: object) -> bytes:

@@ -1,9 +1,10 @@
 // One event stream that outlives the daemon's restarts.
 
-const RETRY_MS = 1000;
+const RETRY_MS = 1000; // About as long as a daemon takes to start.
 // The daemon sends its status every second, so this much silence is a dead link that nothing closed.
 const SILENCE_MS = 8000;
 
+/** Opens the stream of one track, and opens it again whenever it fails or falls silent. */
 export class Connection {
   #handlers;
   #onLost;

@@ -2,12 +2,12 @@
 
 import { element, write } from "./figures.js";
 import { count, duration, fixed, wrap } from "./format.js";
-import { median } from "./series.js";
 
-const RESIDUALS = 40;
-const MAX_ROWS = 100;
+const RESIDUALS = 40; // As many dots as fit side by side in the strip.
+const MAX_ROWS = 100; // The table is rebuilt each second.
 const [WIDTH, HEIGHT] = [160, 26];
 
+const median = (values) => Float64Array.from(values).sort()[values.length >> 1];
 const total = (causes) => Object.values(causes).reduce((sum, number) => sum + number, 0);
 
 function refusals(causes) {

@@ -10,8 +10,8 @@ import { drawCloseUp, drawPlan, forgetViews } from "./plan.js";
 import { Store } from "./store.js";
 import { drawTimeline } from "./timeline.js";
 
-const FRAME_MS = 100;
-const TIMELINE_MS = 1000;
+const FRAME_MS = 100; // The daemon sends no faster.
+const TIMELINE_MS = 1000; // It is the costliest chart, and a second moves it by little.
 const byId = (id) => document.getElementById(id);
 
 let chosen = new URLSearchParams(location.search).get("track");
@@ -37,6 +37,11 @@ const connection = new Connection(
       changed();
     },
     truth: (truth) => store.addTruth(truth),
+    shape: (shape) => store.addShape(shape),
+    outline(outline) {
+      store.addOutline(outline);
+      changed();
+    },
     cloud(cloud) {
       store.addCloud(cloud);
       changed();
@@ -89,18 +94,17 @@ function pause(paused) {
 function currentState() {
   if (lost) return ["disconnected", "The tracker does not answer. This page keeps trying, and shows what it last knew."];
   if (!status) return ["connecting", ""];
-  const down = Object.keys(status.health.inputs).filter((url) => !status.health.inputs[url]);
-  const inputs = down.length ? ` Not connected to ${down.join(", ")}.` : "";
-  if (frozen) return ["paused", inputs];
-  if (!status.health.ready && !down.length && !store.newest) return ["waiting", "The tracker is starting. The first run compiles its kernels."];
+  const faults = Object.entries(status.health.faults).map(([link, cause]) => ` The ${link} fails: ${cause}.`).join("");
+  if (frozen) return ["paused", faults];
+  if (!status.health.ready && !faults && !store.newest) return ["waiting", "The tracker is starting. The first run compiles its kernels."];
   if (!store.newest) {
     const urls = Object.keys(status.health.inputs).join(", ");
-    return ["waiting", `Waiting for a bearing${track === null ? "" : ` of “${track}”`}${urls && ` on ${urls}`}.${inputs}`];
+    return ["waiting", `Waiting for a bearing${track === null ? "" : ` of “${track}”`}${urls && ` on ${urls}`}.${faults}`];
   }
   if (status.age_s > status.stale_s) {
-    return ["stale", `No new estimate for ${duration(status.age_s)}. The target may have left the ellipse since.${inputs}`];
+    return ["stale", `No new estimate for ${duration(status.age_s)}. The target may have left the ellipse since.${faults}`];
   }
-  return ["live", inputs];
+  return ["live", faults];
 }
 
 function showState() {
@@ -123,9 +127,9 @@ async function paint() {
     showFigures(shown, settings.engine);
     drawing.push(drawPlan(shown), drawCloseUp(shown), drawLevels(shown), drawRefinement(shown));
   }
-  if (owed.timeline && performance.now() >= owed.timelineAt) {
+  if (owed.timeline && shown.outline.widest && performance.now() >= owed.timelineAt) {
     Object.assign(owed, { timeline: false, timelineAt: performance.now() + TIMELINE_MS });
-    drawing.push(drawTimeline(shown, settings.engine));
+    drawing.push(drawTimeline(shown));
   }
   await Promise.all(drawing);
 }

@@ -2,15 +2,12 @@
 
 import { axis, colours, draw, fade, lines, points } from "./chart.js";
 import { label, moment } from "./format.js";
-import { metresPerDegree, place } from "./geography.js";
-import { legs, stretches } from "./series.js";
+import { split } from "./store.js";
 
-const RADIANS = Math.PI / 180;
-const RECENT_TIMES = 10;
-const MAX_SENSORS = 24;
+const RECENT_TIMES = 10; // The daemon sends the lines of bearing of this many times.
 const MARGINS = { plan: { l: 64, r: 6, t: 6, b: 44 }, close: { l: 56, r: 2, t: 4, b: 24 } };
-const FRESH_TIMES = 400;
-const NARROW_PX = 480;
+const FRESH_TIMES = 400; // The older path is faded, so that the newer shows where they cross.
+const NARROW_PX = 480; // A phone held upright.
 const SIDES = [
   "top center", "top right", "middle right", "bottom right", "bottom center", "bottom left", "middle left", "top left",
 ];
@@ -18,66 +15,65 @@ const views = new Map();
 
 export const forgetViews = () => views.clear();
 
-export function drawPlan({ estimates, newest }) {
+export function drawPlan({ estimates, newest, shapes, outline }) {
   const colour = colours();
   const at = locator(newest);
-  const sensors = latestSightings(estimates).map(([sighting, estimate]) => [sighting.sensor, at(sighting, estimate)]);
-  const ring = ellipse(newest, at);
+  const recent = estimates.slice(-RECENT_TIMES).map(({ time }) =>
+    (shapes.get(time)?.rays ?? []).map(([sensor, outlier, ends]) => ({ sensor, outlier, ends: ends.map(at) })));
+  // The outline comes less often, so the recent bearings know better where a moving sensor is.
+  const latest = new Map(recent.flat().map(({ sensor, ends }) => [sensor, ends[0]]));
+  const sensors = outline.sensors.map(([name, spot]) => latest.get(name) ?? at(spot));
+  const { ring, unit } = shapeOf(newest, shapes, at);
   const names = {
     mode: "markers+text",
-    text: sensors.map(([name]) => label(name)),
-    textposition: outward(sensors.map(([, spot]) => spot)),
+    text: outline.sensors.map(([name]) => label(name)),
+    textposition: outward(sensors),
     textfont: { color: colour.ink, shadow: `0 0 2px ${colour.card}, 0 0 4px ${colour.card}` },
   };
-  const takenFrom = estimates.slice(-RECENT_TIMES).flatMap((one) => one.bearings.map((sighting) => at(sighting, one)));
+  const takenFrom = recent.flat().map(({ ends }) => ends[0]);
   const traces = [
-    ...bearings(estimates, at, colour),
+    ...bearings(recent, colour),
     points(takenFrom, { symbol: "triangle-up", size: 6, color: colour.faint }),
-    ...paths(estimates.slice(0, 1 - FRESH_TIMES), at, colour, 0.3),
-    ...paths(estimates.slice(-FRESH_TIMES), at, colour, 1),
+    ...paths(estimates.slice(0, 1 - FRESH_TIMES), outline, at, colour, 0.3),
+    ...paths(estimates.slice(-FRESH_TIMES), outline, at, colour, 1),
     filled(ring, colour, 0.25),
-    points(sensors.map(([, spot]) => spot), { symbol: "triangle-up", size: 12, color: colour.muted }, names),
+    points(sensors, { symbol: "triangle-up", size: 12, color: colour.muted }, names),
     dot(newest, at, colour),
   ];
-  const track = estimates.map((estimate) => at(estimate.state, estimate));
-  const shown = [...track, ...sensors.map(([, spot]) => spot), ...takenFrom, ...ring];
-  if (newest.truth) shown.push(at(newest.truth));
-  return draw("plan", traces, layout("plan", shown, newest, 1.25));
+  const shown = [...estimates.map(centreOf).map(at), ...sensors, ...takenFrom, ...ring];
+  if (newest.truth) shown.push(at(newest.truth.spot));
+  return draw("plan", traces, layout("plan", shown, newest, unit, 1.25));
 }
 
 export function drawCloseUp(store) {
   // Clouds come less often than estimates, so this shows the newest time that has both.
   const indexOf = ({ time }) => store.estimates.findLastIndex((estimate) => estimate.time === time);
-  const cloud = store.clouds.find((one) => indexOf(one) >= 0);
+  const cloud = store.clouds.find((one) => indexOf(one) >= 0 && store.shapes.has(one.time));
   const estimates = cloud ? store.estimates.slice(0, indexOf(cloud) + 1) : store.estimates;
   const newest = estimates.at(-1);
   const colour = colours();
   const at = locator(newest);
-  const ring = ellipse(newest, at);
-  const particles = cloud?.points.map(([x, y]) => at({ x, y })) ?? [];
-  const truth = newest.truth ? [at(newest.truth)] : [];
+  const { ring, unit } = shapeOf(newest, store.shapes, at);
+  const truth = newest.truth ? [at(newest.truth.spot)] : [];
   const traces = [
     filled(ring, colour, 0.1),
-    points(particles, { size: 3.5, color: fade(colour.blue, 0.55) }),
-    ...paths(estimates.slice(-20), at, colour, 0.55),
+    points(cloud?.points.map(at) ?? [], { size: 3.5, color: fade(colour.blue, 0.55) }),
+    ...paths(estimates.slice(-20), store.outline, at, colour, 0.55),
     dot(newest, at, colour),
     points(truth, { symbol: "cross-thin", size: 13, line: { width: 2, color: colour.ink } }),
   ];
-  return draw("close", traces, layout("close", [...ring, ...truth], newest, 1.5));
+  return draw("close", traces, layout("close", [...ring, ...truth], newest, unit, 1.5));
 }
 
-function locator(newest) {
-  return ({ x, y }, estimate = newest) => place(x, y, estimate.origin, newest.origin?.lon);
-}
+const centreOf = ({ origin, lat, lon, state }) => (origin ? [lon, lat] : [state.x, state.y]);
 
-function latestSightings(estimates) {
-  const latest = new Map();
-  for (const estimate of estimates.toReversed()) {
-    for (const sighting of estimate.bearings) {
-      if (latest.size < MAX_SENSORS && !latest.has(sighting.sensor)) latest.set(sighting.sensor, [sighting, estimate]);
-    }
-  }
-  return [...latest.values()];
+/** Keeps longitudes within 180 degrees of the origin's, so that nothing jumps at the antimeridian. */
+const locator = ({ origin }) => ([x, y]) => [origin ? x - 360 * Math.round((x - origin.lon) / 360) : x, y];
+
+/** While the history is still arriving, the newest estimate so far has no shape. */
+function shapeOf(estimate, shapes, at) {
+  const { ring, unit } = shapes.get(estimate.time) ?? { ...[...shapes.values()].at(-1), ring: [centreOf(estimate)] };
+  return { ring: ring.map(at), unit };
 }
 
 /** Labels face away from the middle of the sensors, where they meet neither each other nor the bearings. */
@@ -87,18 +83,7 @@ function outward(spots) {
     // The edge would cut them off, so they run inward, above or below.
     return spots.map(([east, north]) => `${north < y ? "bottom" : "top"} ${east > x ? "left" : "right"}`);
   }
-  return spots.map(([east, north]) => SIDES.at(Math.round(Math.atan2(east - x, north - y) / (45 * RADIANS))));
-}
-
-function along({ x, y }, bearingDeg, distance) {
-  return { x: x + distance * Math.sin(bearingDeg * RADIANS), y: y + distance * Math.cos(bearingDeg * RADIANS) };
-}
-
-function ellipse({ state, ellipse: { major_m, minor_m, angle_deg } }, at) {
-  return Array.from({ length: 73 }, (_, step) => {
-    const turn = 5 * step * RADIANS;
-    return at(along(along(state, angle_deg, major_m * Math.cos(turn)), angle_deg + 90, minor_m * Math.sin(turn)));
-  });
+  return spots.map(([east, north]) => SIDES.at(Math.round(Math.atan2(east - x, north - y) / (Math.PI / 4))));
 }
 
 function filled(ring, { blue }, opacity) {
@@ -106,31 +91,24 @@ function filled(ring, { blue }, opacity) {
 }
 
 function dot(newest, at, { orange, card }) {
-  return points([at(newest.state)], { size: 9, color: orange, line: { color: card, width: 1.5 } });
+  return points([at(centreOf(newest))], { size: 9, color: orange, line: { color: card, width: 1.5 } });
 }
 
-function bearings(estimates, at, colour) {
-  const rays = (recent, outlier) =>
-    recent.flatMap((estimate) =>
-      estimate.bearings.filter((sighting) => sighting.outlier === outlier).map((sighting) => {
-        const range = Math.hypot(estimate.state.x - sighting.x, estimate.state.y - sighting.y);
-        return [at(sighting, estimate), at(along(sighting, sighting.bearing_deg, 1.25 * range), estimate)];
-      }),
-    );
+function bearings(recent, colour) {
+  const rays = (times, outlier) => times.flat().filter((ray) => ray.outlier === outlier).map(({ ends }) => ends);
   return [
-    lines(rays(estimates.slice(-RECENT_TIMES, -1), false), { color: fade(colour.faint, 0.45), width: 1 }),
-    lines(rays(estimates.slice(-1), false), { color: colour.muted, width: 1 }),
-    lines(rays(estimates.slice(-RECENT_TIMES), true), { color: colour.purple, width: 1.3, dash: "2px,3px" }),
+    lines(rays(recent.slice(0, -1), false), { color: fade(colour.faint, 0.45), width: 1 }),
+    lines(rays(recent.slice(-1), false), { color: colour.muted, width: 1 }),
+    lines(rays(recent, true), { color: colour.purple, width: 1.3, dash: "2px,3px" }),
   ];
 }
 
-function paths(estimates, at, colour, opacity) {
+function paths(estimates, outline, at, colour, opacity) {
   if (!estimates.length) return [];
-  const parts = stretches(estimates);
-  const steady = legs(parts);
-  const runs = steady.map((part) => part.map((estimate) => at(estimate.state, estimate)));
+  const steady = split(estimates, outline.legs);
+  const runs = steady.map((part) => part.map(centreOf).map(at));
   const silences = runs.slice(1).map((run, index) => [runs[index].at(-1), run[0]]);
-  const truths = parts.map((part) => part.filter(({ truth }) => truth).map((estimate) => at(estimate.truth, estimate)));
+  const truths = split(estimates.filter(({ truth }) => truth), outline.starts[0]).map((part) => part.map(({ truth }) => at(truth.spot)));
   const text = steady.flatMap((part) => [...part.map(({ time }) => moment(time)), ""]);
   return [
     lines(silences, { color: colour.faint, width: 1.3, dash: "1px,3px" }),
@@ -156,11 +134,10 @@ function steadyView(id, shown, size, unit, room) {
   return ranges(views.get(id));
 }
 
-function layout(id, shown, newest, room) {
+function layout(id, shown, newest, unit, room) {
   const { clientWidth, clientHeight } = document.getElementById(id);
   const margin = { ...MARGINS[id] };
   const size = [clientWidth - margin.l - margin.r, clientHeight - margin.t - margin.b];
-  const unit = newest.origin ? metresPerDegree(newest.lat) : [1, 1];
   const [across, up] = steadyView(id, shown, size, unit, room);
   const names = newest.origin ? ["Longitude", "Latitude"] : ["East (m)", "North (m)"];
   // The close-up has little room, so its ticks carry the unit.

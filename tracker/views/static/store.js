@@ -1,7 +1,8 @@
 // What the page remembers of one track. Every list here is bounded.
 
-const REFINED_TIMES = 12;
-const REFINEMENTS = 200;
+const REFINED_TIMES = 12; // More curves than this merge into a smear.
+const REFINEMENTS = 200; // Points on one curve: about one for each pixel of its chart.
+const SHAPES = 64; // Room for the times that are drawn, and for a window of revised ones.
 
 export const halfWidth = ([low, high]) => (high - low) / 2;
 export const isStill = ({ bands }) => bands.speed[1] === 0;
@@ -10,10 +11,26 @@ export const isStill = ({ bands }) => bands.speed[1] === 0;
 export const monteCarloError = ({ mc_interval: { x, y } }) => Math.hypot(halfWidth(x), halfWidth(y));
 export const spread = ({ bands: { x, y } }) => Math.hypot(halfWidth(x), halfWidth(y));
 
+/** `items` in runs, with a new one at each of the times in `starts`. The daemon decides those. */
+export function split(items, starts) {
+  const runs = [];
+  let next = 0;
+  for (const item of items) {
+    const before = next;
+    while (starts[next] <= item.time) next += 1;
+    if (!runs.length || next > before) runs.push([]);
+    runs.at(-1).push(item);
+  }
+  return runs;
+}
+
+/** One track's estimates, with the shapes, rows and outline that the daemon works out from them. */
 export class Store {
   estimates = [];
   refinements = [];
   clouds = [];
+  shapes = new Map();
+  outline = { starts: [[]], legs: [], sensors: [] };
 
   constructor(limit) {
     this.limit = limit;
@@ -27,16 +44,29 @@ export class Store {
   add(estimate) {
     const { estimates } = this;
     const index = estimates.findLastIndex((other) => other.time < estimate.time) + 1;
+    const [replaced] = estimates.splice(index, estimates[index]?.time === estimate.time ? 1 : 0, estimate);
+    estimate.rows = replaced?.rows;
     // A provisional estimate is always the newest: anything after it ran on a clock since abandoned.
-    if (!estimate.final) estimates.length = index;
-    estimates.splice(index, estimates[index]?.time === estimate.time ? 1 : 0, estimate);
+    if (!estimate.final) estimates.length = index + 1;
     if (estimates.length > this.limit) estimates.shift();
     if (estimate === this.newest) this.#refine(estimate);
   }
 
-  addTruth({ time, state: [x, y, vx, vy] }) {
+  addTruth({ time, state: [x, y, vx, vy], spot }) {
     const estimate = this.estimates.findLast((other) => other.time === time);
-    if (estimate) estimate.truth = { x, y, vx, vy };
+    if (estimate) estimate.truth = { x, y, vx, vy, spot };
+  }
+
+  addShape(shape) {
+    this.shapes.delete(shape.time);
+    this.shapes.set(shape.time, shape);
+    if (this.shapes.size > SHAPES) this.shapes.delete(this.shapes.keys().next().value);
+  }
+
+  addOutline({ rows, ...outline }) {
+    const changed = new Map(rows.map((panels) => [panels[0][0], panels]));
+    for (const estimate of this.estimates) estimate.rows = changed.get(estimate.time) ?? estimate.rows;
+    this.outline = outline;
   }
 
   /** The one before is kept too, since a cloud can arrive ahead of its estimate. */

@@ -1,19 +1,26 @@
 // Position, speed and course over time with both bands, and the Monte Carlo error in a panel of its own.
 
 import { axis, colours, draw, fade, lines, points, zoomOf } from "./chart.js";
-import { compass, isCalendar, length } from "./format.js";
-import { course, fallbacks, position, speed, stretches, toFit } from "./series.js";
-import { isStill, monteCarloError, spread } from "./store.js";
+import { compass, isCalendar, length, wrap } from "./format.js";
+import { isStill, monteCarloError, split, spread } from "./store.js";
 
+// In the order of the daemon's rows. Each has its title, and the true value that goes with a row.
 const PANELS = [
-  ["East (m)", position("x")],
-  ["North (m)", position("y")],
-  ["Speed (m/s)", speed],
-  ["Course", course],
+  ["East (m)", ({ x }) => x],
+  ["North (m)", ({ y }) => y],
+  ["Speed (m/s)", ({ vx, vy }) => Math.hypot(vx, vy)],
+  ["Course", ({ vx, vy }, near) => near + wrap((Math.atan2(vx, vy) * 180) / Math.PI - near + 180) - 180],
 ];
-const GAP = 0.04;
+const [SPEED, COURSE] = [2, 3];
+const GAP = 0.04; // The share of the height between panels, which holds a title.
 
-export function drawTimeline({ estimates, newest }, engine) {
+function rowOf({ rows, truth }, index) {
+  const [time, value, low, high, error, near] = rows[index];
+  const known = truth ? PANELS[index][1](truth, near) : NaN;
+  return { time, value, band: [low, high], error, truth: Number.isNaN(known) ? undefined : known };
+}
+
+export function drawTimeline({ estimates, newest, outline }) {
   const colour = colours();
   const calendar = isCalendar(estimates[0].time) && isCalendar(newest.time);
   // Plotly would show a number of milliseconds in the browser's own zone; text stays in UTC.
@@ -24,7 +31,7 @@ export function drawTimeline({ estimates, newest }, engine) {
   const pen = { colour, when, margin: (to - from) / 500 };
   const visible = (rows) => rows.flat().filter(({ time }) => from <= time && time <= to);
 
-  const parts = stretches(estimates);
+  const parts = split(estimates, outline.starts[0]);
   const panels = isStill(newest) ? PANELS.slice(0, 2) : PANELS;
   const traces = [];
   const layout = {
@@ -36,8 +43,7 @@ export function drawTimeline({ estimates, newest }, engine) {
       nticks: Math.ceil(document.getElementById("timeline").clientWidth / 95),
     }),
   };
-  const fallen = parts.flatMap((part) => fallbacks(part, engine))
-    .map(([first, last]) => [when(first - pen.margin), when(last + pen.margin)]);
+  const fallen = outline.fallbacks.map(([first, last]) => [when(first - pen.margin), when(last + pen.margin)]);
   const addPanel = (index, title, panelTraces, settings) => {
     const suffix = index ? index + 1 : "";
     const height = (1 + GAP) / (panels.length + 1);
@@ -52,11 +58,12 @@ export function drawTimeline({ estimates, newest }, engine) {
     const shade = lines(boxes, { width: 0 }, { name: "fallback", fill: "toself", fillcolor: fade(colour.faint, 0.22) });
     traces.push(...[shade, ...panelTraces].map((trace) => ({ ...trace, yaxis: `y${suffix}` })));
   };
-  panels.forEach(([title, series], index) => {
-    const rows = series(parts);
-    const range = extent(toFit(visible(rows)));
-    if (series === speed) range[0] = Math.max(range[0], 0);
-    addPanel(index, title, bandTraces(rows, pen, series === course), { range, ...(series === course && compassTicks(range)) });
+  panels.forEach(([title], index) => {
+    const rows = split(estimates.filter((one) => one.rows).map((one) => rowOf(one, index)), outline.starts[index]);
+    const range = extent(visible(rows).flatMap(({ band, value, truth }) =>
+      [value, truth ?? value, ...(band[1] - band[0] <= outline.widest[index] ? band : [])]));
+    if (index === SPEED) range[0] = Math.max(range[0], 0);
+    addPanel(index, title, bandTraces(rows, pen, index === COURSE), { range, ...(index === COURSE && compassTicks(range)) });
   });
   const sizes = visible(parts).flatMap((estimate) => [monteCarloError(estimate), spread(estimate)]);
   const tinted = (text, tint) => `<span style="color:${tint}">${text}</span>`;
