@@ -25,7 +25,7 @@ from tracker.messages import Bearing
 
 ARRIVALS = ("paper", "poisson", "regular", "bursts", "surges")
 KNOT = 1852 / 3600
-_PAPER_RATE = 7 / 16
+_PAPER_RATE = 7 / 16  # In 4 s: one sure bearing, and three chances of a quarter.
 
 Position = tuple[float, float]
 

@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike, NDArray
 
 
 class Target(Protocol):
+    """Anything that a scenario can take bearings of."""
+
     state: NDArray[np.float64]
 
     def advance(self, seconds: float) -> None: ...

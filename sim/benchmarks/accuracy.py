@@ -27,6 +27,7 @@ from tracker.models.sensors import make_report
 from tracker.tracking.replay import track_bearings
 
 FILTERS = {"ekf": "Stone Soup EKF", "ukf": "Stone Soup UKF", "pf": "Stone Soup particle filter"}
+# A whole grid at full size is too slow, so a small filter picks the few settings worth a full run.
 TUNING_PARTICLES, FINALISTS = 1024, 3
 Settings = dict[str, float]
 
@@ -60,6 +61,8 @@ KINDS = (
 
 
 class Score(NamedTuple):
+    """Position error against the truth, and the share of truths inside the 95% ellipse."""
+
     rmse_m: float
     median_m: float
     coverage: float

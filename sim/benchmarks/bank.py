@@ -22,15 +22,14 @@ from tracker.tracking.replay import PacedProcessor, track_bearings, unpaced
 from tracker.tracking.track import Track
 
 _REFERENCE_FACTOR = 32  # SQMC with this many times the budget errs by under a tenth of the best method.
-_BANK, _SIZED, _ORACLE = (
-    "Bank",
-    "SMC sized to meet 95% of gaps",
-    "SMC with the mean gap's budget (cannot run live)",
-)
+_BANK, _SIZED = "Bank", "SMC sized to meet 95% of gaps"
+_ORACLE = "SMC with the mean gap's budget (cannot run live)"
 _QUEUED = "SMC at half load, with a queue"
 
 
 class Stream(NamedTuple):
+    """A scenario, the processor's proposals a second, and the reference's means and deviations."""
+
     scenario: Scenario
     gaps_s: Array
     rate: float
@@ -71,8 +70,8 @@ METHODS = {
     _BANK: _bank(),
     "Bank, window 1": _bank(window=1),
     "Bank, Metropolis steps": _bank(step="metropolis"),
-    _SIZED: _smc(lambda gaps_s: float(np.quantile(gaps_s, 0.05))),
     _QUEUED: _smc(lambda gaps_s: gaps_s.mean() / 2),
+    _SIZED: _smc(lambda gaps_s: float(np.quantile(gaps_s, 0.05))),
     _ORACLE: _smc(lambda gaps_s: gaps_s.mean()),
 }
 
@@ -117,13 +116,7 @@ def bank(budget: int, streams: int, runs: int, length: int) -> None:
                     latencies[_BANK] += _bank_latencies(stream)
                     latencies[_QUEUED] += _queue_latencies(stream.gaps_s, stream.gaps_s.mean() / 2)
 
-    header = [
-        "",
-        *(
-            f"{arrivals.title()} arrivals, {sensors} sensor{'s' * (sensors > 1)}"
-            for arrivals, sensors in cases
-        ),
-    ]
+    header = ["", *(f"{kind.title()} arrivals, {count} sensor{'s' * (count > 1)}" for kind, count in cases)]
     means, variances = scores.mean(axis=3), scores.var(axis=3, ddof=1) / runs
     errors = np.exp(np.log(means[..., 0]).mean(axis=2) / 2)
     error_noise = errors * np.sqrt((variances / means**2)[..., 0].mean(axis=2) / streams) / 2

@@ -29,6 +29,8 @@ Message = tuple[str, float, bytes]
 
 
 class _Heard(msgspec.Struct, gc=False):
+    """The few fields of an estimate that are timed, which keeps the reader cheap."""
+
     track: str
     time: float
     engine: str
@@ -36,6 +38,8 @@ class _Heard(msgspec.Struct, gc=False):
 
 @dataclass
 class _Played:
+    """What became of one stream of bearings."""
+
     latencies_ms: np.ndarray
     unanswered: int
     bank_share: float

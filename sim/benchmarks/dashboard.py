@@ -25,7 +25,7 @@ from tracker.views.dashboard import dashboard as extend_app
 from tracker.views.stream import TICK_S
 
 ADDRESS = "127.0.0.1:0"
-STREAMS = 10
+STREAMS = 10  # A room of people watching.
 PAGE = "/events?page=1&track=default"
 CASES = {"no streams": None, "10 pages": PAGE, "10 plain /events": "/events", "10 stalled pages": PAGE}
 READER = """

@@ -15,10 +15,11 @@ from sim.scenarios import stations
 from tracker.cli.progress import progress
 from tracker.errors import InputError
 
-TIMES = 50
+TIMES = 50  # The target is then still among the stations.
+# From where fixed costs rule to the largest compared with the peers.
 OUR_SIZES = (2**10, 2**12, 2**14, 2**16, 2**17)
-PEER_SIZES = (2**8, 2**10, 2**12, 2**14)
-REFERENCE_SIZE = 2**21
+PEER_SIZES = (2**8, 2**10, 2**12, 2**14)  # Smaller, so that their CPU times span ours.
+REFERENCE_SIZE = 2**21  # Sixteen times the largest that is judged against it.
 
 
 class Point(NamedTuple):
@@ -76,20 +77,11 @@ def error(
             for particles, cpu_s, squared, held in points
         ),
     )
-    header = [
-        "CPU for each time, ms",
-        "Our best",
-        "Error",
-        "Best peer",
-        "Error",
-        "Peer's squared error / ours",
-    ]
+    header = ["CPU for each time, ms", "Our best", "Error", "Best peer", "Error", "Squared error / ours"]
     if rows := list(at_equal_cpu(curves)):
-        print_table(
-            "At equal CPU: that of our SMC with 2^14 to 2^17 particles (goal: at least 20)", header, rows
-        )
+        print_table("At equal CPU: that of our SMC with 2^14 to 2^17 particles", header, rows)
     print_table(
-        "At equal particles (goal: at least 4 at 65,536)",
+        "At equal particles",
         ["Particles", "SMC's squared error / SQMC's"],
         (
             [f"{plain.particles:,}", figure(plain.squared_error / quasi.squared_error)]

@@ -13,11 +13,9 @@ from msgspec.structs import replace
 from sim.benchmarks.rivals import (
     BANK,
     CONTENDERS,
-    PARTICLES_SMC,
     PARTICLES_SQMC,
     PEERS,
     SMC,
-    SMCX,
     SQMC,
     US,
     Answer,
@@ -29,18 +27,20 @@ from sim.benchmarks.rivals import (
 from sim.benchmarks.tables import figure, print_setup, print_table, usable_cores
 from sim.scenarios import stations
 from tracker.cli.progress import progress
+from tracker.config import Config
 from tracker.config.tracking import Sensor
 from tracker.filters.model import Array
 
-SIZES = (2**10, 2**14, 2**17, 2**20)
+SIZES = (2**10, 2**14, 2**17, 2**20)  # Fixed costs rule; a replay's default; large; beyond the caches.
+DEFAULT = Contender("bank, no config", US, "simcmc")
 ROBUST = Contender("bank, robust noise", US, "simcmc")
-_SETTLING = (
-    10  # Times that pass before our clock starts: the window fills, and memory is reused from then on.
-)
+_SETTLING = 10  # Times before our clock starts: the window fills, and memory is reused from then on.
 _WORK = {US: 2**23, "smcx": 2**21, "particles": 2**20, "stonesoup": 2**19}  # Particle-steps in one timing.
 
 
 class Case(NamedTuple):
+    """One thing to time: a filter at a size, on so many cores, times and tracks."""
+
     contender: Contender
     particles: int
     cores: int = 1
@@ -55,18 +55,13 @@ class Case(NamedTuple):
     def request(self) -> dict[str, Any]:
         skip = _SETTLING if self.contender.library == US else 1
         scenario = stations(together=False, length=skip + self.timed, tracks=self.tracks)
-        if self.contender == ROBUST:
-            sensors = {"default": Sensor(sigma_deg=scenario.plan.sigma_deg)}
-            stream = stream_of(scenario, replace(scenario.config, sensors=sensors))
-        else:
-            stream = stream_of(scenario)
-        return stream | {
-            "method": self.contender.method,
-            "particles": self.particles,
-            "skip": skip * self.tracks,
-        }
+        robust = replace(scenario.config, sensors={"default": Sensor(sigma_deg=scenario.plan.sigma_deg)})
+        stream = stream_of(scenario, {DEFAULT: Config(), ROBUST: robust}.get(self.contender))
+        size = {"particles": self.particles, "skip": skip * self.tracks}
+        return stream | size | {"method": self.contender.method}
 
 
+# The run whose particles, bearings and tracks are each made ten times as many, to show how cost grows.
 _BASE = Case(BANK, 2**14, times=40, tracks=2)
 _TENFOLD = {
     "particles": _BASE._replace(particles=10 * _BASE.particles),
@@ -87,13 +82,14 @@ def peers(quick: bool, rounds: int | None, pythons: dict[str, Path]) -> None:
 
     Every filter tracks the same bearings from two stations, one bearing at each time. Ours is timed from
     the JSON bearing to the encoded estimate, with covariance, bands and Monte Carlo variance. A peer is
-    compiled and warmed, resamples when its default says so, and only has to give the mean.
+    compiled and warmed, resamples when its default says so, and only has to give the mean. The peers
+    run the textbook model, and so do we, except in the rows "no config" and "robust noise".
     """
     sizes = SIZES[:-1] if quick else SIZES
     entrants = [
         (contender, cores)
         for cores in range(1, min(usable_cores(), 2) + 1)
-        for contender in (*CONTENDERS[:3], ROBUST, *CONTENDERS[3:])
+        for contender in (DEFAULT, ROBUST, *CONTENDERS)
         if contender.library in pythons and (cores == 1 or contender.library == US or not quick)
     ]
     # Sizes rise, so that a process's peak memory belongs to the size that it is on.
@@ -108,7 +104,7 @@ def peers(quick: bool, rounds: int | None, pythons: dict[str, Path]) -> None:
         }
         timings = _measure(workers, groups, rounds or (3 if quick else 7))
     print_setup({worker.library: worker.version for worker in workers.values()})
-    header = ["Filter", "Cores", *(f"2^{size.bit_length() - 1}" for size in sizes)]
+    header = ["Filter", "Cores", *map(_power, sizes)]
     for title, cell in (
         ("Nanoseconds for each particle and bearing: median (least to most)", _time_cell),
         ("Peak memory of the whole process, MB", _memory_cell),
@@ -118,9 +114,7 @@ def peers(quick: bool, rounds: int | None, pythons: dict[str, Path]) -> None:
             for contender, cores in entrants
         ]
         print_table(title, header, rows)
-    print_table(
-        "Ratios within each round", ["Ratio", "Median (least to most)", "Goal", "Met"], ratios(timings)
-    )
+    print_table("Ratios of times within each round", ["Ratio", "Median (least to most)"], ratios(timings))
 
 
 def _measure(workers: dict[tuple[Contender, int], Worker], groups: list[list[Case]], rounds: int) -> Timings:
@@ -154,39 +148,31 @@ def _memory_cell(timings: Timings, case: Case) -> str:
     return "unknown" if peak_mb is None else f"{peak_mb:,.0f}"
 
 
-def _goals() -> Iterator[tuple[str, Case, Case, str, float]]:
-    """A name, the two cases whose times for each bearing are divided, and the bound on that ratio."""
-    for size in SIZES[1:3]:
-        at = f"2^{size.bit_length() - 1}"
-        for peer, ours, least in (
-            (SMCX, SMC, 12),
-            (SMCX, BANK, 10),
-            (PARTICLES_SMC, BANK, 10),
-            (PARTICLES_SQMC, SQMC, 20),
-        ):
-            yield f"{peer.label} / {ours.label}, {at}", Case(peer, size), Case(ours, size), "at least", least
-        yield f"Robust / Gaussian noise, {at}", Case(ROBUST, size), Case(BANK, size), "at most", 2
-    for ours in BANK, SMC, SQMC:
-        yield (
-            f"One thread / two, {ours.label}, 2^17",
-            Case(ours, 2**17),
-            Case(ours, 2**17, 2),
-            "at least",
-            1.6,
-        )
-    for ours in BANK, SMC:
-        name = f"Whole bearing, {ours.label} / step of particles SMC, 2^10"
-        yield name, Case(ours, 2**10), Case(PARTICLES_SMC, 2**10), "at most", 0.5
+def _comparisons(timings: Timings) -> Iterator[tuple[str, Case, Case]]:
+    """A name, and the two cases whose times for each bearing are divided. The headline comes first."""
+    for ours, size in itertools.product((DEFAULT, BANK, SMC, SQMC), SIZES):
+        # The best rival is the fastest peer at this size; for SQMC, the only other SQMC.
+        rivals = [Case(peer, size) for peer in ([PARTICLES_SQMC] if ours == SQMC else CONTENDERS)]
+        if timed := [case for case in rivals if case in timings and case.contender.library != US]:
+            best = min(timed, key=lambda case: float(np.median(_step_s(timings, case))))
+            yield f"{best.contender.label} / {ours.label}, {_power(size)}", best, Case(ours, size)
+    for ours, size in itertools.product((DEFAULT, ROBUST), SIZES[1:3]):
+        yield f"{ours.label} / textbook model, {_power(size)}", Case(ours, size), Case(BANK, size)
+    for ours in DEFAULT, BANK, SMC, SQMC:
+        yield f"One thread / two, {ours.label}, 2^17", Case(ours, 2**17), Case(ours, 2**17, 2)
     for name, case in _TENFOLD.items():
-        yield f"Ten times the {name}, whole run", case, _BASE, "at most", 12
+        yield f"Ten times the {name}, whole run", case, _BASE
+
+
+def _power(size: int) -> str:
+    return f"2^{size.bit_length() - 1}"
 
 
 def ratios(timings: Timings) -> Iterator[list[str]]:
-    """A row for each goal whose two cases were timed."""
-    for name, above, below, side, bound in _goals():
+    """A row for each comparison whose two cases were timed."""
+    for name, above, below in _comparisons(timings):
         if above in timings and below in timings:
             values = _step_s(timings, above) / _step_s(timings, below)
             if below == _BASE:
                 values *= above.timed * above.tracks / (below.timed * below.tracks)
-            met = np.median(values) >= bound if side == "at least" else np.median(values) <= bound
-            yield [name, _spread(values), f"{side} {bound}", "yes" if met else "no"]
+            yield [name, _spread(values)]

@@ -29,6 +29,8 @@ _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", 
 
 
 class Contender(NamedTuple):
+    """One filter of one library, with its name in the tables."""
+
     label: str
     library: str
     method: str

@@ -17,6 +17,8 @@ _BENCHMARKS = (
 
 
 class _Benchmarks(click.Group):
+    """Loads a benchmark only when it is named, and runs `peers` when none is."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return sorted(_BENCHMARKS)
 

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 HOST = "127.0.0.1"
 USUAL_PORT = 8080
-REFRESH_S = 0.125
+REFRESH_S = 0.125  # Fast enough to watch the particles accrue.
 
 
 @click.command()

@@ -14,6 +14,8 @@ log = logging.getLogger(__name__)
 
 
 class Reproduction(NamedTuple):
+    """An experiment: its function in `sim.papers`, and its number of runs in full and with --quick."""
+
     function: str
     runs: int
     quick_runs: int

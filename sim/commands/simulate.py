@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-_WRITTEN_LENGTH = 1000
+_WRITTEN_LENGTH = 1000  # A file cannot hold an endless scenario.
 
 
 @click.command()

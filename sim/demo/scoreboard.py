@@ -15,8 +15,8 @@ from tracker.views.palette import length
 from tracker.views.series import position_width
 from tracker.views.subject import Truth
 
-SCORED = 10_000
-_FULL_WIDTH = 100
+SCORED = 10_000  # The latest estimates that count, so that an endless demo's memory is bounded.
+_FULL_WIDTH = 100  # The terminal columns that the whole table needs.
 _BARS = "▁▂▃▄▅▆▇█"
 
 

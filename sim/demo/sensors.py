@@ -14,8 +14,8 @@ from tracker.service.senders import open_sender
 # The first bearings are played faster, so there is a track to look at by the time a browser is open.
 HURRIED_S = 40.0
 HURRY = 8.0
-LATE_SHARE = 0.02
-LATE_S = 0.2
+LATE_SHARE = 0.02  # Enough that a revision shows every few seconds.
+LATE_S = 0.2  # Half a mean gap: often overtaken, and still inside the window.
 
 
 class Sensors:

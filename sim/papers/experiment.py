@@ -50,6 +50,8 @@ class Panel(NamedTuple):
 
 
 class Result(NamedTuple):
+    """An experiment's tables, and the notes that go under them."""
+
     panels: Sequence[Panel]
     notes: str
 

@@ -18,13 +18,15 @@ from tracker.filters.chain import Engine
 from tracker.filters.model import Array
 
 _ENGINES: dict[str, Callable[..., Engine]] = {"SMC": SMC, "SQMC": partial(SQMC, scramblings=1)}
-_QUICK_SIZES = (2**5, 2**8)
+_QUICK_SIZES = (2**5, 2**8)  # Two sizes are the fewest that show a trend.
 # For each dimension, the largest N that a few minutes allow.
 _VOLATILITY_LIMITS = {1: 2**14, 2: 2**14, 4: 2**14, 10: 2**11}
 
 # Two means, two persistences, two log variances, the returns' correlation and the volatilities'.
 _TRUE_PARAMETERS = np.array([-9, -9, 0.9, 0.9, np.log(0.1), np.log(0.1), 0.6, 0.8])
+# The random walk's step in each of those parameters.
 _WALK_STD = np.array([0.1, 0.1, 0.022, 0.022, 0.24, 0.24, 0.028, 0.07])
+# The paper's, by number of particles.
 _ACCEPTANCE_PERCENT = {"SMC": {30: 6.5, 200: 20.0}, "SQMC": {30: 20.0}}
 
 Estimator = Callable[[Engine, Any, int], Any]

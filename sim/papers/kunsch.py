@@ -12,8 +12,9 @@ from tracker.filters.chain import Engine
 from tracker.filters.model import Array
 from tracker.filters.smc import Resampler
 
+# Scalar, so that the paper's formulas can be evaluated on a grid.
 MODEL = LinearGaussian.scalar(0.9, 0.5, 1.0)
-_PARTICLES, _STEPS = 500, 10
+_PARTICLES, _STEPS = 500, 10  # Enough for its asymptotic variances, and cheap to repeat.
 _RESAMPLERS: dict[str, Resampler] = {
     "multinomial": resampling.multinomial,
     "residual": resampling.residual,

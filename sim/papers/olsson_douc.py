@@ -12,7 +12,7 @@ from sim.papers.models import Volatility
 from tracker.filters import Genealogy, Model
 from tracker.filters.model import Array
 
-_LINEAR = LinearGaussian.scalar(0.98, 0.2, 1.0)
+_LINEAR = LinearGaussian.scalar(0.98, 0.2, 1.0)  # The paper's model and lags.
 _LAGS = (2, 10, 12, 14, 16, 18, 20, 22, 50, 100, 200, 600)
 
 # The printed means, standard deviations and brute-force reference.

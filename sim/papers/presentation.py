@@ -10,7 +10,7 @@ from matplotlib.ticker import LogLocator
 
 from sim.papers.experiment import Panel, Result, Series
 
-_LONGEST_ROW = 7
+_LONGEST_ROW = 7  # A table with more columns is turned on its side, to fit a page.
 
 
 def markdown(result: Result, runs: int) -> str:

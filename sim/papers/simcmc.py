@@ -10,7 +10,7 @@ from sim.papers.kalman import LinearGaussian, OptimalProposal, kalman_filter
 from sim.papers.models import Nonlinear
 from tracker.filters import SMC, Model, WholeSequenceSampler, estimate_log_likelihood, resampling
 
-_STEPS = 100
+_STEPS = 100  # The length and the sizes are the paper's.
 _LINEAR_SIZES = (1000, 2500, 5000, 10_000, 25_000)
 _NONLINEAR_SIZES = (2500, 5000, 10_000, 25_000, 50_000)
 

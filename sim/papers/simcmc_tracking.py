@@ -14,11 +14,13 @@ from tracker.filters import SMC, Bank, Layout, resampling
 from tracker.filters.model import Array
 from tracker.tracking.replay import track_bearings
 
-_RATE = 1000
-_PERIOD_S = 4
+_RATE = 1000  # The paper's proposals a second.
+_PERIOD_S = 4  # The paper has a bearing at least this often.
 
 
 class _Step(NamedTuple):
+    """A bearing, and the time since the one before."""
+
     gap_s: float
     bearing_rad: float
 

@@ -9,6 +9,8 @@ from serving import Problem, Request, problem_of, serve
 
 
 class Bearings(particles.FeynmanKac):
+    """The textbook model's bootstrap filter, with the inverse transforms that SQMC needs."""
+
     du = 4
 
     def __init__(self, problem: Problem, seed: int) -> None:

@@ -25,8 +25,8 @@ from stonesoup.types.state import GaussianState, ParticleState
 from stonesoup.updater.kalman import ExtendedKalmanUpdater, UnscentedKalmanUpdater
 from stonesoup.updater.particle import ParticleUpdater
 
-_SWAP = [0, 2, 1, 3]
-_EPOCH = datetime(2000, 1, 1)
+_SWAP = [0, 2, 1, 3]  # Stone Soup orders the state x, vx, y, vy.
+_EPOCH = datetime(2000, 1, 1)  # It wants dates, and any will do.
 
 
 def _detection(sigma: float, time: float, east: float, north: float, angle: float) -> Detection:
@@ -82,6 +82,8 @@ def _unit_motion(decay_s: float, gap: timedelta) -> tuple[np.ndarray, np.ndarray
 
 def _motion(speed: float, decay_s: float) -> Any:
     class Motion(linear.LinearGaussianTransitionModel):
+        """Velocity that decays, as in the tracker's `decaying_velocity`."""
+
         ndim_state = 4
 
         def matrix(self, time_interval: timedelta, **_: Any) -> np.ndarray:
