@@ -90,9 +90,9 @@ class Stream(NamedTuple):
 def accuracy(folder: Path, quick: bool, seed: int, pythons: dict[str, Path]) -> None:
     """Position error on real recordings, beside Stone Soup.
 
-    FOLDER holds any of robots/, sonobuoys/ and collars/, each with pairs NAME.csv and NAME.truth.csv. We use
-    the shipped configs. Each of Stone Soup's filters gets the settings with the lowest RMSE on these same
-    files, out of the grid that is printed with the scores. That takes about 20 minutes.
+    FOLDER holds any of robots/, sonobuoys/ and collars/, each with pairs NAME.csv and NAME.truth.csv. We run
+    with no config, and with the shipped one. Each of Stone Soup's filters gets the settings with the lowest
+    RMSE on these same files, out of the grid that is printed with the scores. That takes about 20 minutes.
     """
     found = [(kind, streams) for kind in KINDS if (streams := _read(folder / kind.folder))]
     if not found:
@@ -103,10 +103,11 @@ def accuracy(folder: Path, quick: bool, seed: int, pythons: dict[str, Path]) -> 
             stack.enter_context(Worker("stonesoup", pythons["stonesoup"])) if "stonesoup" in pythons else None
         )
         for kind, streams in found:
-            config = load_config(shipped_configs()[kind.config])
-            config = replace(config, filter=replace(config.filter, seed=seed))
-            ours = score([_our_misses(stream, config) for stream in streams], kind.last_only)
-            rows = [["anytime-tracker", *ours.cells(), f"--config {kind.config}"]]
+            rows, shipped = [], load_config(shipped_configs()[kind.config])
+            for settings, base in (("no config", Config()), (f"--config {kind.config}", shipped)):
+                config = replace(base, filter=replace(base.filter, seed=seed))
+                ours = score([_our_misses(stream, config) for stream in streams], kind.last_only)
+                rows.append(["anytime-tracker", *ours.cells(), settings])
             if worker is not None:
                 rows.extend(_rival_rows(worker, kind, streams, quick, seed, config.filter.particles))
             print_table(
