@@ -24,12 +24,14 @@ from tracker.service.outputs import MAX_BACKLOG
 from tracker.service.records import JOURNAL_VERSION, Delivered, Header, Position, Record
 from tracker.service.scheduler import Scheduler
 
-_SYNC_S = 1.0
+_SYNC_S = 1.0  # The most that a power failure loses of bearings that nobody waits to have acknowledged.
 _SEGMENT_S = 86_400.0  # So that a quiet journal also has old segments to let go of.
-_SPARE_CHECKPOINTS = 2
+_SPARE_CHECKPOINTS = 2  # The newest, and one to fall back on if it is damaged.
 
 
 class Journal:
+    """A daemon's journal folder. `owed` holds the finals that may not have reached every output yet."""
+
     def __init__(self, folder: Path, config: Config) -> None:
         """Take the folder for this process alone. The lock ends with the process, however that ends."""
         self.folder = folder

@@ -16,13 +16,13 @@ from tracker.service.timeline import Timed, Timeline
 from tracker.tracking.track import Load, Track
 
 STATE_VERSION = 1
-REMEMBERED_BEARINGS = 2048
-_PRINT_BYTES = 8
+REMEMBERED_BEARINGS = 2048  # Twice what an MQTT broker may deliver again after a lost connection.
+_PRINT_BYTES = 8  # A new bearing is then taken for a repeat about once in 10^15.
 
 
 @dataclass(slots=True)
 class Effects:
-    """What some steps brought about. Each used bearing comes with whether it was late."""
+    """What some operations brought about. Each used bearing comes with whether it was late."""
 
     finals: list[Estimate] = field(default_factory=list)
     used: list[tuple[Bearing, bool]] = field(default_factory=list)
@@ -30,7 +30,9 @@ class Effects:
     restarted: bool = False
 
 
-class _State(msgspec.Struct):
+class _State(msgspec.Struct, rename={"clock_guard": "TIMELINE_KEY"}):
+    """A guarded track as it is stored in checkpoints."""
+
     v: int
     name: str
     track: bytes
@@ -42,6 +44,8 @@ class _State(msgspec.Struct):
 
 
 class Keeper:
+    """A `Track` that refuses repeated bearings, and holds back or starts again for a wrong clock."""
+
     def __init__(self, name: str, config: Config) -> None:
         self.name = name
         self.config = config
@@ -62,7 +66,7 @@ class Keeper:
         return bearing.time <= self._latest and fingerprint(bearing) in self._prints
 
     def apply(self, step: Step, effects: Effects) -> None:
-        """Carry out a step whose `work` is already done."""
+        """Carry out an operation whose `work` is already done."""
         if isinstance(step, Take):
             self._take(step, effects)
         elif isinstance(step, Finish):

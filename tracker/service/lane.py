@@ -1,7 +1,7 @@
-"""One live track: its queue, and the turns in which the scheduler lets it work.
+"""One live track: the bearings that wait for it, and the turns in which the scheduler lets it work.
 
-Only one turn of a lane runs at a time. A turn touches nothing shared, so it may run on any thread; it
-reports what it did in a `Turn`.
+A turn takes bearings, refines the estimate, or runs an errand such as saving the track. Only one turn of a
+track runs at a time. It touches nothing shared, so it may run on any thread, and it reports in a `Turn`.
 """
 
 import math
@@ -16,10 +16,12 @@ from tracker.messages import Bearing, Estimate, encode
 from tracker.service.keeper import Effects, Keeper
 from tracker.service.records import Close, Finish, Limit, Open, Record, Refused, Release, Save, Step, Take
 
-MIN_PARTICLES = 256
-_SLICE_PROPOSALS = 32_768
-_FIRST_SLICE_PROPOSALS = 4096
-_REFINING_TURN_S = 0.02
+MIN_PARTICLES = 256  # A cap is never cut below this: one block, and about the least that still tracks.
+_SLICE_PROPOSALS = 32_768  # About a millisecond, which is the longest that a new bearing should wait.
+_FIRST_SLICE_PROPOSALS = 4096  # Small, so that a better estimate follows the first one at once.
+_REFINING_TURN_S = 0.02  # Long beside a hand-over between threads, and short beside a page's refresh.
+_SIZE_CHECK_BEARINGS = 8  # A track's size changes slowly, and adding it up at each bearing would show.
+_REGROWTH = 2.2  # A cap doubles only with a tenth to spare, so that it does not flap.
 
 
 @dataclass(slots=True)
@@ -35,6 +37,8 @@ class Arrival:
 
 @dataclass(slots=True)
 class Turn:
+    """What one turn took, and what came of it: lines for the journal, and estimates for the outputs."""
+
     lane: "Lane"
     arrivals: list[Arrival] = field(default_factory=list)
     records: list[Record] = field(default_factory=list)
@@ -48,6 +52,8 @@ class Turn:
 
 
 class Lane:
+    """A track with its waiting bearings and errands. Each change to the track leaves a record in the turn."""
+
     def __init__(self, keeper: Keeper, is_new: bool, position: int = 0) -> None:
         self.keeper = keeper
         self.name = keeper.name
@@ -57,14 +63,14 @@ class Lane:
         self.busy = False
         self._is_open = not is_new
         self.owes_final = not is_new
-        self.gap_s = 1.0
+        self.gap_s = 1.0  # The running mean of the real time between observation times.
         self.used_at = self.served_at = self.published_at = time.monotonic()
         self.held_at: float | None = self.used_at if keeper.timeline.held else None
         self.error = math.inf
         self.memory_bytes = keeper.track.memory_bytes
         self.engine: str = keeper.config.filter.engine
         self.particles = 0
-        self._work = 0
+        self._work = 0  # Proposals since the last record, which the next one carries.
         self._share_bytes = 0.0
         self._is_refined = False
         self._last_time = -math.inf
@@ -88,7 +94,7 @@ class Lane:
             action(turn)
             if not self.keeper.used and not self.queue and not turn.closed:
                 self.close(turn, "unused")
-            if not turn.arrivals or self.keeper.used % 8 == 1:
+            if not turn.arrivals or self.keeper.used % _SIZE_CHECK_BEARINGS == 1:
                 self.memory_bytes = self.keeper.track.memory_bytes
         except Exception as error:
             turn.failure = error
@@ -110,7 +116,7 @@ class Lane:
             if self.keeper.has_seen(bearing):
                 turn.effects.refused.append((bearing, BearingError("duplicate", "it has come before")))
                 continue
-            if share_bytes != self._share_bytes or self.keeper.used % 8 == 1:
+            if share_bytes != self._share_bytes or self.keeper.used % _SIZE_CHECK_BEARINGS == 1:
                 self.fit(turn, share_bytes)
             affordable = min(budget, self.keeper.cap)
             self._step(turn, Take(self.name, self._work, arrival.at, bearing, affordable, waiting))
@@ -160,7 +166,7 @@ class Lane:
         keeper, self._share_bytes = self.keeper, share_bytes
         room = share_bytes / max(keeper.track.bytes_per_particle, 1)
         most = keeper.config.filter.max_particles
-        if keeper.cap > min(room, most) or (keeper.cap < most and room >= 2.2 * keeper.cap):
+        if keeper.cap > min(room, most) or (keeper.cap < most and room >= _REGROWTH * keeper.cap):
             cap = min(most, _power_of_two(room))
             if cap != keeper.cap:
                 self._step(turn, Limit(self.name, self._work, cap))
@@ -168,10 +174,9 @@ class Lane:
     def save(self, turn: Turn, checkpoint: tuple[int, int], share_bytes: float) -> bytes:
         """The track's state for a checkpoint, thinned if it would exceed its share of the file."""
         track = self.keeper.track
-        particles: int | None = _power_of_two(share_bytes / max(track.bytes_per_particle, 1))
-        if track.memory_bytes <= share_bytes or (particles or 0) >= self.keeper.cap:
-            particles = None
-        self._step(turn, Save(self.name, self._work, checkpoint, particles))
+        particles = _power_of_two(share_bytes / max(track.bytes_per_particle, 1))
+        fits = track.memory_bytes <= share_bytes or particles >= self.keeper.cap
+        self._step(turn, Save(self.name, self._work, checkpoint, None if fits else particles))
         return self.keeper.save()
 
     def close(self, turn: Turn, reason: str) -> None:
@@ -205,9 +210,7 @@ class Lane:
         refused = len(effects.refused)
         self.keeper.apply(step, effects)
         self._work = 0
-        turn.records.append(step)
-        for bearing, error in effects.refused[refused:]:
-            turn.records.append(Refused(error.cause, bearing))
+        turn.records += [step, *(Refused(error.cause, each) for each, error in effects.refused[refused:])]
         for final in effects.finals:
             self._publish(turn, final)
         effects.finals.clear()

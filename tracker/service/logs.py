@@ -8,8 +8,7 @@ from typing import Any
 
 log = logging.getLogger("tracker.service")
 
-_BURST = 5
-_PERIOD_S = 10.0
+_BURST, _PERIOD_S = 5, 10.0  # Enough lines to show what is wrong, and few enough to read as they come.
 
 
 def event(level: int, name: str, message: str, *, trace: Exception | None = None, **fields: Any) -> None:

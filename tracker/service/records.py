@@ -13,7 +13,7 @@ Position = tuple[int, int]
 
 
 class Record(msgspec.Struct, tag_field="op", omit_defaults=True):
-    pass
+    """One line of a journal."""
 
 
 class Header(Record, tag="header"):
@@ -40,15 +40,19 @@ class Delivered(Record, tag="delivered"):
 
 
 class Step(Record):
+    """One thing done to one track, after `work` more proposals."""
+
     track: str
     work: int
 
 
 class Open(Step, tag="open"):
-    pass
+    """The track begins."""
 
 
 class Take(Step, tag="bearing"):
+    """The track was given a bearing that came at Unix time `at`, with the load of that moment."""
+
     at: float
     bearing: Bearing
     budget: int
@@ -62,10 +66,12 @@ class Release(Step, tag="release"):
 
 
 class Finish(Step, tag="finish"):
-    pass
+    """The track published the finals that it owed."""
 
 
 class Limit(Step, tag="limit"):
+    """The track's share of memory changed its cap on each level's particles."""
+
     particles: int
 
 
@@ -77,6 +83,8 @@ class Save(Step, tag="save"):
 
 
 class Close(Step, tag="close"):
+    """The track ends."""
+
     reason: str
 
 

@@ -7,7 +7,6 @@ loop makes it itself. Whatever is mostly kernel goes to threads: refinement, lar
 
 import asyncio
 import itertools
-import math
 import time
 from collections import deque
 from collections.abc import Callable
@@ -17,49 +16,40 @@ from typing import TypeVar
 
 from tracker.config import Config
 from tracker.errors import BearingError
-from tracker.filters.bank import FIRST_SHARE
 from tracker.service.keeper import Keeper
 from tracker.service.lane import Arrival, Lane, Turn
+from tracker.service.workload import BEARINGS_A_TURN, Workload
 
 Result = TypeVar("Result")
 
-_BEARINGS_A_TURN = 16
-_PUMP_S = 0.003  # The loop returns to its sockets this often.
-_INLINE_PROPOSALS = 8192
-_LEAST_BUDGET = 2048  # Fewer save little beside a bearing's cost in Python.
-_SQMC_COST = 8
+_PUMP_S = 0.003  # The loop returns to its sockets this often, which keeps a new bearing's wait short.
 _CANDIDATES = 128  # Of those that have waited longest: a look at thousands would cost more than a slice.
-_CHORE_PAUSE_S, _CHORE_S = 0.05, 5.0  # For each track, and for all together.
-_AGEING_S = 0.05
-_BUSY_LOOP = 0.35  # Above this share of a core, the loop counts as one of the threads.
-_FULL_LOOP = 0.6  # Above this, refinement would delay first estimates by contending for the GIL.
+_CHORE_PAUSE_S, _CHORE_S = 0.05, 5.0  # For each track, and for all: a checkpoint must still end in seconds.
+_AGEING_S = 0.05  # Added to each wait, so that the error decides among tracks that were all just served.
 
 
 class Scheduler:
-    """Runs the lanes, and hands each batch of finished turns to `deliver`."""
+    """Gives each track its turns, and hands each batch of finished turns to `deliver`."""
 
     def __init__(self, config: Config, threads: int, deliver: Callable[[list[Turn]], None]) -> None:
         self.lanes: dict[str, Lane] = {}
         self.queued = 0
-        self.load = 0.0  # The share of its time that the loop has lately spent working.
+        self.workload = Workload(config.filter, threads)
         self._config = config
         self._threads = threads
         self._deliver = deliver
         self._loop = asyncio.get_running_loop()
         self._pool = ThreadPoolExecutor(threads, "tracker")
         self._running = 0
+        # Three lines of tracks, as ordered sets: with work to do, waiting for a thread, and worth refining.
         self._ready: dict[Lane, None] = {}
         self._without_thread: dict[Lane, None] = {}
         self._refinable: dict[Lane, None] = {}
         self._finished: list[Turn] = []
         self._waiters: deque[tuple[Callable[[], bool], asyncio.Future[None]]] = deque()
         self._is_pump_due = False
-        self._is_pressed = False
+        self._is_pressed = False  # First estimates are waiting, so refinement should give way.
         self.is_closed = False
-        self._active = 1
-        self._proposal_s = 30e-9
-        self._measured = (time.monotonic(), time.thread_time())
-        self._pumped_s = 0.0
 
     @property
     def is_full(self) -> bool:
@@ -125,7 +115,7 @@ class Scheduler:
 
     async def give_way(self) -> None:
         """Pause between the errands of a long chore, if bearings need the time."""
-        if self.load > _BUSY_LOOP:
+        if self.workload.is_busy:
             await asyncio.sleep(min(_CHORE_PAUSE_S, _CHORE_S / max(len(self.lanes), 1)))
 
     async def room(self) -> None:
@@ -141,27 +131,20 @@ class Scheduler:
 
         def errand(turn: Turn) -> None:
             while release and turn.lane.keeper.timeline.hold_s is not None:
-                turn.lane.release(turn, self._budget(turn.lane))
+                turn.lane.release(turn, self.workload.budget(turn.lane, self.queued))
             turn.lane.finish(turn)
 
         lanes = [self.lanes[name] for name in names if name in self.lanes]
         for lane in lanes:
             self._send(lane, errand)
-        await self.until(
-            lambda: (
-                not any(self.lanes.get(lane.name) is lane and (lane.errands or lane.busy) for lane in lanes)
-            )
-        )
+        for lane in lanes:
+            await self.until(partial(self._is_idle, lane))
 
     def tick(self) -> None:
         """Do what only the passing of time calls for."""
-        now, cpu_s = time.monotonic(), time.thread_time()
-        # On a crowded machine the loop is busy for longer than its processor time shows.
-        busy_s = max(cpu_s - self._measured[1], self._pumped_s)
-        self.load = min(busy_s / max(now - self._measured[0], 1e-3), 1.0)
-        self._measured, self._pumped_s = (now, cpu_s), 0.0
+        self.workload.measure()
         expire_s, share_bytes = self._config.limits.expire_s, self._share_bytes
-        active = 0
+        now, active = time.monotonic(), 0
         for lane in self.lanes.values():
             idle_s = now - lane.used_at
             active += idle_s < 1 + 4 * lane.gap_s
@@ -172,12 +155,12 @@ class Scheduler:
             elif lane.busy:
                 continue
             elif lane.held_at and now - lane.held_at > (lane.keeper.timeline.hold_s or float("inf")):
-                self._send(lane, partial(lane.release, budget=self._budget(lane)))
+                self._send(lane, partial(lane.release, budget=self.workload.budget(lane, self.queued)))
             elif 0 < expire_s < idle_s:
                 self._send(lane, partial(lane.close, reason="expired"))
             elif lane.memory_bytes > share_bytes and lane.is_over(share_bytes):
                 self._send(lane, partial(lane.fit, share_bytes=share_bytes))
-        self._active = max(active, 1)
+        self.workload.active_tracks = max(active, 1)
         if self._refinable:
             self._schedule_pump()
 
@@ -191,30 +174,8 @@ class Scheduler:
     def _share_bytes(self) -> float:
         return self._config.limits.memory_mb * 1e6 / max(len(self.lanes), 1)
 
-    @property
-    def _is_crowded(self) -> bool:
-        """No time for refinement. The queue shows that at once, and `load` only at the next tick."""
-        return self.load >= _FULL_LOOP or (self.load > _BUSY_LOOP and self.queued > _BEARINGS_A_TURN)
-
-    def _budget(self, lane: Lane) -> int:
-        """The proposals that fit in half of this track's share of a gap; fewer as bearings queue up."""
-        if len(lane.queue) > max(3, self.queued / 2):
-            # One track's burst. Error builds up over its many steps, and the other tracks need little time.
-            return max(_INLINE_PROPOSALS // self._cost(lane), _LEAST_BUDGET)
-        if self._is_crowded:
-            # Nothing will be refined, and the bank's first block is a fixed share of its budget.
-            least = _LEAST_BUDGET // 2 if self.queued > _BEARINGS_A_TURN else _LEAST_BUDGET
-            is_bank = lane.keeper.is_anytime and len(lane.queue) == 1
-            return math.ceil(least / FIRST_SHARE) if is_bank else _LEAST_BUDGET
-        spare = max(self._threads - self.load, 0.1)
-        seconds = 0.5 * lane.gap_s * min(spare / self._active, 1.0) / (1 + self.queued / 8)
-        return max(int(seconds / self._proposal_s / self._cost(lane)), _LEAST_BUDGET)
-
-    def _cost(self, lane: Lane) -> int:
-        """Of this track's proposals, in the bank's."""
-        settings = self._config.filter
-        engine = settings.fallback if lane.keeper.track.falling_back else settings.engine
-        return _SQMC_COST if engine == "sqmc" else 1
+    def _is_idle(self, lane: Lane) -> bool:
+        return self.lanes.get(lane.name) is not lane or not (lane.errands or lane.busy)
 
     def _send(self, lane: Lane, errand: Callable[[Turn], object]) -> None:
         lane.errands.append(errand)
@@ -231,6 +192,7 @@ class Scheduler:
             self._loop.call_soon(self._pump)
 
     def _pump(self) -> None:
+        """Serve the tracks that have work waiting, deliver the finished turns, and refine if none waits."""
         self._is_pump_due = False
         if self.is_closed:
             return
@@ -248,16 +210,18 @@ class Scheduler:
             self._deliver(turns)
             for turn in turns:
                 turn.is_delivered = True
-        self._pumped_s += time.monotonic() - started
+        self.workload.serving_s += time.monotonic() - started
         self._wake_waiters()
         if not self._is_pressed and not self.is_closed:
             self._refine()
 
     def _serve(self, lane: Lane) -> None:
-        budget, will_refine = self._budget(lane), not self._is_crowded
-        is_light = lane.keeper.is_anytime or min(budget, lane.keeper.cap) <= max(
-            _INLINE_PROPOSALS // self._cost(lane), _LEAST_BUDGET
+        """Give a track one turn: its next errand, or else its waiting bearings."""
+        budget, will_refine = (
+            self.workload.budget(lane, self.queued),
+            not self.workload.is_crowded(self.queued),
         )
+        is_light = self.workload.is_light(lane, budget)
         if (lane.errands or not is_light) and self._running >= self._threads:
             self._without_thread[lane] = None
             return
@@ -265,22 +229,19 @@ class Scheduler:
         if lane.errands:
             self._start(turn, lane.errands.popleft())
             return
-        count = min(len(lane.queue), _BEARINGS_A_TURN if is_light else 1)
+        count = min(len(lane.queue), BEARINGS_A_TURN if is_light else 1)
         turn.arrivals = [lane.queue.popleft() for _ in range(count)]
         action = partial(lane.take, budget=budget, share_bytes=self._share_bytes, will_refine=will_refine)
         if is_light:
             self._settle(lane.run(turn, action))
-            if self.load > _BUSY_LOOP:
+            if self.workload.is_busy:
                 lane.skip_first_refinement()
         else:
             self._start(turn, action)
 
     def _refine(self) -> None:
         """Give each free thread to the track with the largest error, weighted by its wait."""
-        threads = self._threads
-        if self.load > _BUSY_LOOP:
-            threads = 0 if self.load >= _FULL_LOOP else max(threads - 1, 1)
-        while self._refinable and self._running < threads:
+        while self._refinable and self._running < self.workload.refining_threads:
             now = time.monotonic()
             lane = max(
                 itertools.islice(self._refinable, _CANDIDATES),
@@ -306,12 +267,12 @@ class Scheduler:
     def _collect(self, turn: Turn) -> None:
         self._running -= 1
         turn.lane.busy = False
-        if turn.proposals >= _INLINE_PROPOSALS:
-            self._proposal_s += 0.1 * (turn.cpu_s / turn.proposals - self._proposal_s)
+        self.workload.time_proposals(turn)
         self._settle(turn)
         self._schedule_pump()
 
     def _settle(self, turn: Turn) -> None:
+        """After a turn, put its track in the line for what it needs next."""
         lane = turn.lane
         self.queued -= len(turn.arrivals)
         if self.lanes.get(lane.name) is not lane:

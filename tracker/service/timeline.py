@@ -15,10 +15,10 @@ import msgspec
 
 from tracker.messages import Bearing
 
-MAX_WAITING = 256
+MAX_WAITING = 256  # Bounds the memory of a track whose bearings are all in doubt.
 _RECENT = 64  # A sensor has a say for this many of the track's bearings after its last.
 _RUN = 8  # This many bearings in a row are a clock, not an accident.
-_MIN_PATIENCE_S = 1.0
+_MIN_PATIENCE_S = 1.0  # Time for another sensor to speak, however fast the bearings have been coming.
 _FAR = 12  # In tolerances: more than any delay on the way explains.
 
 
@@ -41,6 +41,8 @@ class _Clock(msgspec.Struct, array_like=True):
 
 
 class Timeline(msgspec.Struct):
+    """Judges the time of each bearing against the track's. Its field names are stored in checkpoints."""
+
     tolerance_s: float
     serial: int = 0
     used: int = 0
