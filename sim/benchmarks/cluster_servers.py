@@ -14,7 +14,7 @@ from typing import Self
 from sim.benchmarks.daemon_process import wait_for
 from tracker.errors import InputError
 from tracker.messages import Bearing, encode
-from tracker.service.urls import escape_name
+from tracker.service.transports.urls import escape_name
 
 
 def find_nats_server() -> str | None:

@@ -111,7 +111,7 @@ def simulate(
     with ExitStack() as stack:
         sinks: list[Callable[[Bearing], None]] = []
         if url is not None:
-            from tracker.service.senders import open_sender
+            from tracker.service.transports.sender import open_sender
 
             sinks.append(stack.enter_context(open_sender(url, config)).send)
         if config_out is not None:

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 from sim.scenarios import Scenario
 from tracker.messages import Bearing, Estimate
-from tracker.service.senders import open_sender
+from tracker.service.transports.sender import open_sender
 
 # The first bearings are played faster, so there is a track to look at by the time a browser is open.
 HURRIED_S = 40.0

@@ -15,7 +15,7 @@ from tracker.cli.main import main
 from tracker.config import Config, load_config
 from tracker.formats.read.estimates import read_estimates
 from tracker.messages import encode
-from tracker.service.journal_replay import replay_journal
+from tracker.service.journal.replay import replay_journal
 
 ACCEPTED = "tracker_bearings_accepted_total"
 

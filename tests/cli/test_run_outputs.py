@@ -22,7 +22,7 @@ from tests.compatibility.release import BEARINGS
 from tests.service.rig import changed, journal_lines, keys, send
 from tracker.formats.read.estimates import read_estimates
 from tracker.messages import encode
-from tracker.service.journal_replay import replay_journal
+from tracker.service.journal.replay import replay_journal
 
 ACCEPTED = "tracker_bearings_accepted_total"
 PLANAR, GEOGRAPHIC = ([each for each in BEARINGS if each.track == name] for name in ("plane", "globe"))

@@ -64,7 +64,7 @@ def test_simulate_sends_live(listener):
 
 
 def test_nobody_listening_is_a_failure(tmp_path, monkeypatch):
-    monkeypatch.setattr("tracker.service.senders.PATIENCE_S", 0.2)
+    monkeypatch.setattr("tracker.service.transports.sender.PATIENCE_S", 0.2)
     result = CliRunner().invoke(main, ["send", "-", f"ipc://{tmp_path}/s"], input="time,bearing\n0,1\n")
     assert result.exit_code == 1 and "nothing answers" in result.stderr
 

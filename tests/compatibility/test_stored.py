@@ -19,7 +19,7 @@ from tracker.cli.main import main
 from tracker.config import config_tables
 from tracker.formats.read.estimates import read_estimates
 from tracker.messages import encode
-from tracker.service.journal_replay import journal_bearings
+from tracker.service.journal.replay import journal_bearings
 
 
 @functools.cache

@@ -17,7 +17,7 @@ from sim.benchmarks.daemon_process import wait_for
 from sim.scenarios import stations
 from tracker.config import config_from_tables, config_tables, load_config, shipped_configs
 from tracker.service.daemon import Daemon
-from tracker.service.senders import open_sender
+from tracker.service.transports.sender import open_sender
 
 
 def small_config(**tables):

@@ -12,7 +12,7 @@ from sim.scenarios import stations
 from tests.service.rig import Heard, bearings, changed, keys, small_config, track_live, until
 from tracker.messages import Bearing, encode
 from tracker.service.daemon import Daemon
-from tracker.service.journal_replay import replay_journal
+from tracker.service.journal.replay import replay_journal
 from tracker.tracking.track import Track
 
 
@@ -40,7 +40,7 @@ def test_every_time_of_every_track_gets_its_final(engine, tmp_path):
     daemon, heard = track_live(stream, config, gap_s=0.002, journal=tmp_path)
     assert sorted((final.track, final.time) for final in heard.finals) == sorted(keys(stream))
     assert {estimate.engine for estimate in heard} == {engine}
-    assert not daemon.ledger.refused
+    assert not daemon.counters.refused
     assert list(map(encode, replay_journal(tmp_path))) == list(map(encode, heard.finals))
 
 
@@ -132,8 +132,8 @@ def test_a_failing_track_starts_again_and_the_others_never_notice(monkeypatch, t
     missing = keys(stream) - keys(heard.finals)
     assert {track for track, _ in missing} == {"target2"}
     assert len(missing) <= 2
-    assert daemon.ledger.closed == {"failed": 1}
-    assert daemon.ledger.refused == {"track_failed": 1}
+    assert daemon.counters.closed == {"failed": 1}
+    assert daemon.counters.refused == {"track_failed": 1}
     assert "a planted fault" in caplog.text
     assert list(map(encode, replay_journal(tmp_path))) == list(map(encode, heard.finals))
 
@@ -164,13 +164,13 @@ def test_tracks_share_the_memory_budget_and_all_are_refined(tmp_path):
 
     async def run():
         daemon = Daemon(config, journal=tmp_path)
-        heard, lanes = Heard(daemon), None
+        heard, queues = Heard(daemon), None
         async with daemon:
-            lanes = daemon.scheduler.lanes
+            queues = daemon.scheduler.queues
             for bearing in stream:
                 await daemon.feed(bearing)
                 await until(lambda: (bearing.track, bearing.time) in keys(heard.finals[-1:]))  # noqa: B023
-            await until(lambda: sum(lane.keeper.track.memory_bytes for lane in lanes.values()) <= 20e6)
+            await until(lambda: sum(queue.guarded.track.memory_bytes for queue in queues.values()) <= 20e6)
         return heard.finals
 
     finals = asyncio.run(run())

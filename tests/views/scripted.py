@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from tracker.config import Config
 from tracker.messages import Bands, Ellipse, Estimate, Intervals, Sighting, Vector, encode
-from tracker.service.source import Health
+from tracker.service.monitoring.health import Health
 from tracker.views.dashboard import dashboard
 
 

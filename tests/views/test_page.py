@@ -20,8 +20,8 @@ from tracker.config import Config
 from tracker.config.http import TOKEN_VARIABLE, Http
 from tracker.messages import Origin
 from tracker.models.frames import unproject
-from tracker.service.senders import open_sender
-from tracker.service.source import SensorHealth
+from tracker.service.monitoring.health import SensorHealth
+from tracker.service.transports.sender import open_sender
 from tracker.views import page_stream, series
 
 HTML = '<img src=x onerror="alert(1)">'

@@ -126,7 +126,7 @@ def open_recording(file: str, config: Config, *, strict: bool) -> Recording:
     """The bearings of a recording, or of a journal folder."""
     if not os.path.isdir(file):
         return read_recording(file, config, strict=strict)
-    from tracker.service.journal_replay import journal_bearings
+    from tracker.service.journal.replay import journal_bearings
 
     return Recording(file, enumerate(journal_bearings(_journal(file)), 1), Skipped(file, strict=strict))
 
@@ -159,7 +159,7 @@ def _replay_unpaced(
 
 
 def _journal(folder: str) -> Path:
-    from tracker.service.journal_replay import is_journal
+    from tracker.service.journal.replay import is_journal
 
     if not is_journal(Path(folder)):
         raise InputError(f"{folder} is a folder that holds no journal; name a recording inside it")
@@ -168,14 +168,14 @@ def _journal(folder: str) -> Path:
 
 def _journalled_config(folder: str, settings: tuple[str, ...]) -> Config:
     from tracker.fitting.candidate import stated_tables
-    from tracker.service.journal_replay import journal_config
+    from tracker.service.journal.replay import journal_config
 
     config = journal_config(_journal(folder))
     return config_from_tables(layered_tables((), settings, stated_tables(config))) if settings else config
 
 
 def _repeat_journal(folder: str, out: str | None, threads: int | None) -> None:
-    from tracker.service.journal_replay import replay_journal
+    from tracker.service.journal.replay import replay_journal
 
     journal = _journal(folder)
     with open_writer(out) as writer, progress("Repeating", None, uses_stdout=not out) as step:

@@ -5,11 +5,22 @@ import click
 from tracker.cli.options import tracking_options
 from tracker.cli.serving import dashboard_for, format_log, serve, serving_options
 from tracker.config import Config
+from tracker.service.transports.schemes import SCHEMES
 
 DEFAULT_LISTEN = "tcp://127.0.0.1:5555"
 
 
-@click.command(short_help="Track live bearings: the daemon.")
+def _url_table() -> str:
+    rows = [f"{'URL':34}{'for':16}transport"]
+    for name, scheme in SCHEMES.items():
+        place = "PATH" if name == "ipc" else "HOST:PORT" if scheme.port is None else f"HOST[:{scheme.port}]"
+        path = {"": "", "PREFIX": "[/PREFIX]"}.get(scheme.path, f"/{scheme.path}")
+        if roles := " ".join(role for role in ("listen", "publish") if getattr(scheme, role)):
+            rows.append(f"{f'{name}://{place}{path}':34}{roles:16}{scheme.about}")
+    return "\b\n" + "\n".join(rows)
+
+
+@click.command(short_help="Track live bearings: the daemon.", epilog=_url_table())
 @click.option(
     "--listen", metavar="URL", multiple=True, help=f"Where bearings come in. [default: {DEFAULT_LISTEN}]"
 )
@@ -32,18 +43,9 @@ def run(
     http: str | None,
     log_format: str,
 ) -> None:
-    """Track live bearings until SIGINT, SIGTERM or SIGHUP. --listen and --publish may be repeated.
-
-    \b
-    URL                           --listen         --publish
-    tcp://HOST:PORT, ipc://PATH   ZeroMQ PULL      ZeroMQ PUB (both bound)
-    zmq+sub://HOST:PORT           ZeroMQ SUB
-    mqtt(s)://HOST:PORT/TOPIC     subscribes       publishes to TOPIC/<track>
-    nmea+udp://, nmea+tcp://                       NMEA TLL, for chart plotters
-    cot+udp://, cot+tcp://                         Cursor-on-Target, for TAK
-    """
+    """Track live bearings until SIGINT, SIGTERM or SIGHUP. --listen and --publish may be repeated."""
     from tracker.service.daemon import Daemon
-    from tracker.service.file_output import FileOutput, StandardOutput
+    from tracker.service.transports.files import FileOutput, StandardOutput
 
     format_log(log_format)
     http, publish = http or config.daemon.http, publish or config.daemon.publish
@@ -57,7 +59,7 @@ def run(
         extend_app=dashboard_for(config, http),
     )
     if out and out != "-":
-        daemon.outputs.append(FileOutput(out, daemon.ledger.throttle, journal or config.daemon.journal))
+        daemon.outputs.append(FileOutput(out, daemon.counters.throttle, journal or config.daemon.journal))
     elif out or not publish:
-        daemon.outputs.append(StandardOutput(daemon.ledger.throttle))
+        daemon.outputs.append(StandardOutput(daemon.counters.throttle))
     serve(daemon)

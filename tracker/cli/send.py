@@ -38,7 +38,7 @@ def send(
     such as tcp://127.0.0.1:5555 or mqtt://localhost/bearings.
     """
     from tracker.cli.replay import open_recording
-    from tracker.service.senders import open_sender
+    from tracker.service.transports.sender import open_sender
 
     recording = open_recording(file, config, strict=strict)
     with open_sender(url, config) as sender, progress("Sending", len(recording)) as step:

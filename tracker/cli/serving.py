@@ -12,8 +12,8 @@ import click
 from tracker.config import Config
 
 if TYPE_CHECKING:
-    from tracker.service.base import Service
-    from tracker.service.http import ExtendApp
+    from tracker.service.lifecycle import Service
+    from tracker.service.monitoring.health import ExtendApp
 
 
 def serving_options(command: Callable[..., Any]) -> Callable[..., Any]:

@@ -10,8 +10,8 @@ import threading
 from collections import deque
 from typing import Any
 
-from tracker.service.file_output import write_all
-from tracker.service.logs import event
+from tracker.service.logs import warn
+from tracker.service.transports.files import write_all
 
 _WAITING_BYTES = 1 << 20  # Some thousands of lines: hours of a log whose warnings are throttled.
 _PATIENCE_S = 1.0  # At the exit, for a reader that takes nothing.
@@ -61,7 +61,7 @@ class _Unblocked(io.RawIOBase):
             if self._lost and len(self._waiting) == 1:
                 lost, self._lost = self._lost, 0
                 message = f"{lost} lines of this log were lost, as nothing read standard error"
-                event(logging.WARNING, "log_lost", message, count=lost)
+                warn("log_lost", message, count=lost)
             with self._changed:
                 self._waiting_bytes -= len(self._waiting.popleft())
                 self._changed.notify_all()
@@ -70,7 +70,7 @@ class _Unblocked(io.RawIOBase):
 def unblock_standard_error() -> None:
     """From now until the exit, for the log, warnings and the last error message alike."""
     old = sys.stderr
-    if old is None or old is not sys.__stderr__:
+    if old is not sys.__stderr__ or old is None:
         return  # It is closed, or whoever replaced it has their own plans.
     raw = _Unblocked(old.fileno())
     sys.stderr = io.TextIOWrapper(raw, old.encoding, old.errors, line_buffering=True)

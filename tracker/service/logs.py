@@ -4,6 +4,7 @@ import json
 import logging
 import time
 from datetime import UTC, datetime
+from functools import partial
 from typing import Any
 
 log = logging.getLogger("tracker.service")
@@ -14,6 +15,9 @@ _BURST, _PERIOD_S = 5, 10.0  # Enough lines to show what is wrong, and few enoug
 def event(level: int, name: str, message: str, *, trace: Exception | None = None, **fields: Any) -> None:
     """Log a sentence for people, with a fixed `event` name and fields for programs."""
     log.log(level, "%s", message, exc_info=trace, extra={"fields": {"event": name, **fields}})
+
+
+inform, warn = partial(event, logging.INFO), partial(event, logging.WARNING)
 
 
 class Throttle:
@@ -27,7 +31,7 @@ class Throttle:
         kind = (name, fields.get("cause"))
         count = self._counts[kind] = self._counts.get(kind, 0) + 1
         if count <= _BURST:
-            event(logging.WARNING, name, message, trace=trace, **fields)
+            warn(name, message, trace=trace, **fields)
 
     def tick(self) -> None:
         if time.monotonic() - self._since >= _PERIOD_S:
@@ -38,7 +42,7 @@ class Throttle:
             if count > _BURST:
                 kind = f"{name} ({cause})" if cause else name
                 message = f"{count - _BURST} more not shown: {kind}"
-                event(logging.WARNING, "not_shown", message, kind=name, cause=cause, count=count - _BURST)
+                warn("not_shown", message, kind=name, cause=cause, count=count - _BURST)
         self._counts.clear()
         self._since = time.monotonic()
 

@@ -13,7 +13,7 @@ from tracker.config import Config
 from tracker.errors import RunError
 from tracker.formats.write.spreadsheet import COLUMNS, csv_line, csv_row
 from tracker.messages import Estimate
-from tracker.service.source import Source
+from tracker.service.monitoring.health import RunningService
 from tracker.views.guard import Guard
 from tracker.views.history import History
 from tracker.views.page_stream import PageStream
@@ -26,11 +26,11 @@ _CONTENT_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascr
 
 def dashboard(
     config: Config, address: str | None, truth: Truth | None = None
-) -> Callable[[web.Application, Source], None]:
+) -> Callable[[web.Application, RunningService], None]:
     """The `extend_app` of a daemon that serves HTTP at `address`, which is HOST:PORT."""
     guard = None if address is None else Guard(config.http, address)
 
-    def extend(app: web.Application, source: Source) -> None:
+    def extend(app: web.Application, source: RunningService) -> None:
         assert guard is not None, "a daemon without an HTTP address has no app to extend"
         guard.attach(app)
         history = History(config.http.history, config.http.tracks)

@@ -12,8 +12,8 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from tracker.config.http import TOKEN_VARIABLE, Http
-from tracker.service.http import MAY_READ
-from tracker.service.urls import is_loopback, parse_address
+from tracker.service.monitoring.http import MAY_READ
+from tracker.service.transports.urls import is_loopback, parse_address
 
 log = logging.getLogger(__name__)
 

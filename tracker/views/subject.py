@@ -14,7 +14,7 @@ import msgspec
 from tracker.config import Config
 from tracker.errors import InputError
 from tracker.messages import Estimate
-from tracker.service.source import Source
+from tracker.service.monitoring.health import RunningService
 from tracker.views import plan, series
 from tracker.views.history import History
 from tracker.views.stream import named_event
@@ -71,7 +71,7 @@ class Subject:
     """What every page's stream draws on."""
 
     config: Config
-    source: Source
+    source: RunningService
     history: History
     truth: Truth | None
     _clouds: dict[str, tuple[float, bytes]] = field(default_factory=dict)

@@ -122,8 +122,8 @@ def test_bearings_on_a_bare_or_a_longer_topic_reach_their_tracks_in_order(tmp_pa
             await asyncio.to_thread(send, f"mqtt://{address}/bearings/boat/pier", bearings(2))
             wanted = keys(stream) | keys(changed(bearing, track="boat") for bearing in bearings(2))
             await until(lambda: keys(heard.finals) == wanted)
-            assert one.ledger.refused + two.ledger.refused == {"not_json": 1}
-            assert one.ledger.late + two.ledger.late == 0
+            assert one.counters.refused + two.counters.refused == {"not_json": 1}
+            assert one.counters.late + two.counters.late == 0
 
     with NatsServers(tmp_path, settings=f'mqtt {{ listen: "{address}" }}') as servers:
         asyncio.run(run(servers.urls[0]))

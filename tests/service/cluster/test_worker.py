@@ -28,7 +28,7 @@ from tracker.service.cluster.connection import PASSING_ERRORS, TRACKS_BUCKET, Bu
 from tracker.service.cluster.partition import Saved
 from tracker.service.cluster.worker import Watcher, Worker
 from tracker.service.daemon import Daemon
-from tracker.service.keeper import Keeper
+from tracker.service.scheduling.guarded_track import GuardedTrack
 
 
 @pytest.fixture(autouse=True)
@@ -45,7 +45,9 @@ async def saved_tracks(url):
             break
     await client.close()
     states = (msgspec.msgpack.decode(value, type=Saved).state for value in values)
-    return {keeper.name: keeper for keeper in (Keeper.restore(state, small_config()) for state in states)}
+    return {
+        guarded.name: guarded for guarded in (GuardedTrack.restore(state, small_config()) for state in states)
+    }
 
 
 class Traffic:
@@ -145,7 +147,7 @@ def test_no_bearing_is_lost_or_repeated_through_a_join_a_kill_a_pause_and_a_lost
         saved = asyncio.run(saved_tracks(servers.urls[0]))
 
     print("seconds until every track had published again:", seconds)
-    assert {name: keeper.used for name, keeper in saved.items()} == Counter(b.track for b in traffic.sent)
+    assert {name: guarded.used for name, guarded in saved.items()} == Counter(b.track for b in traffic.sent)
     assert traffic.counts == {1}
 
 

@@ -18,21 +18,21 @@ from nats.js.errors import APIError, NotFoundError
 from tracker.config.service import Cluster
 from tracker.errors import BearingError, ConfigError, RunError
 from tracker.messages import MAX_NAME_LENGTH, Bearing
-from tracker.service.credentials import login, tls_context
-from tracker.service.link import Link
 from tracker.service.logs import Throttle
-from tracker.service.urls import Url, escape_name
+from tracker.service.transports.credentials import login, tls_context
+from tracker.service.transports.link import Link
+from tracker.service.transports.urls import Url, escape_name
 
 BEARINGS = "TRACKER_BEARINGS"
 ROSTER_BUCKET = "TRACKER_ROSTER"
 TRACKS_BUCKET = "TRACKER_TRACKS"
-REQUEST_S = 2.0
-_WATCH_S = 0.2
+REQUEST_S = 2.0  # A third of the default lease, so that a lost request can be made again in time.
+_WATCH_S = 0.2  # How soon a change in the client's state shows in the link.
 _DENIAL_SHOWN_S = 5.0  # A denied request is made again within this time, for as long as it is denied.
 _DENIALS_KEPT = 10_000  # More than the tracks that one batch can name.
 _TLS_ERRORS = (ssl.SSLError, nats.errors.SecureConnWantedError)
 _DENIED = re.compile(r'permissions violation for \w+ to "(.*)"', re.IGNORECASE)
-_NO_MESSAGE = 10037
+_NO_MESSAGE = 10037  # This and the next are JetStream's error codes.
 _WRONG_REVISION = (10071, 10164)
 PASSING_ERRORS = (nats.errors.Error, TimeoutError, OSError)
 """What an election or a lost server causes. Trying again is the cure."""
@@ -44,6 +44,7 @@ class Connection:
     def __init__(self, urls: Sequence[Url], settings: Cluster, throttle: Throttle) -> None:
         self.client = Client()
         self.jetstream = self.client.jetstream(timeout=REQUEST_S)
+        self.roster, self.tracks = (Bucket(self.jetstream, name) for name in (ROSTER_BUCKET, TRACKS_BUCKET))
         self.name = ",".join(map(str, urls))
         self.link = Link(self.name, "input", is_up=False)
         self.denied: dict[str, str] = {}  # The server's latest refusals, by subject in lower case.

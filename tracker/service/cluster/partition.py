@@ -14,38 +14,28 @@ import time
 import uuid
 from collections.abc import Awaitable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import msgspec
 from nats.aio.msg import Msg
 from nats.js import api
 
 from tracker.errors import BearingError, InputError
-from tracker.service.base import cancel
-from tracker.service.cluster.connection import (
-    BEARINGS,
-    PASSING_ERRORS,
-    REQUEST_S,
-    TRACKS_BUCKET,
-    Bucket,
-    addressed,
-)
-from tracker.service.keeper import Keeper
-from tracker.service.lane import Arrival, Lane, Turn
+from tracker.service.cluster.connection import BEARINGS, PASSING_ERRORS, REQUEST_S, addressed
+from tracker.service.cluster.member import Member
+from tracker.service.lifecycle import cancel
+from tracker.service.scheduling.guarded_track import GuardedTrack
+from tracker.service.scheduling.track_queue import Arrival, TrackQueue, Turn
 
-if TYPE_CHECKING:
-    from tracker.service.cluster.worker import Worker
-
-_BATCH = 128
-_FEW_BEARINGS = 16
-_PULL_S = 2.0
-_RETRY_S = 0.25
+_BATCH = 128  # Bearings in one pull: few round trips, and little beyond a full queue.
+_FEW_BEARINGS = 16  # See `_Unsaved.is_due`.
+_PULL_S = 2.0  # An idle pull ends this soon, so a consumer that has gone is noticed within a lease.
+_RETRY_S = 0.25  # Short beside an election, which is the usual cause of a failure.
 _FAULT_SHOWN_S = _PULL_S + REQUEST_S + 1.0  # By then a lasting fault has shown again.
-_HEADER_BYTES = 1024
+_HEADER_BYTES = 1024  # Room in a message for its headers and the stream position.
 
 
 class Saved(msgspec.Struct):
-    """A track in the bucket. The keeper's state carries the version."""
+    """A track in the bucket. The guarded's state carries the version."""
 
     position: int
     state: bytes
@@ -53,6 +43,8 @@ class Saved(msgspec.Struct):
 
 @dataclass(slots=True)
 class _Unsaved:
+    """The stream positions of a track's bearings that no checkpoint holds yet."""
+
     first: int
     last: int
     since: float
@@ -64,7 +56,9 @@ class _Unsaved:
 
 
 class Partition:
-    def __init__(self, worker: "Worker", number: int, floor: int) -> None:
+    """A share of the stream, with its tracks. It runs in the background from when it is made."""
+
+    def __init__(self, worker: Member, number: int, floor: int) -> None:
         self.number = number
         self.names: set[str] = set()
         self.stored_floor = floor
@@ -72,7 +66,7 @@ class Partition:
         self.leaving = asyncio.Event()
         self._worker = worker
         self._client = worker.connection.client
-        self._bucket = Bucket(worker.connection.jetstream, TRACKS_BUCKET)
+        self._bucket = worker.connection.tracks
         self._position = floor
         self._is_reading = True
         self._loaded: dict[str, int] = {}
@@ -93,7 +87,7 @@ class Partition:
             self._worker.scheduler.drop(name)
 
     def note_closed(self, name: str) -> None:
-        if name in self.names and name not in self._worker.scheduler.lanes:
+        if name in self.names and name not in self._worker.scheduler.queues:
             self.names.remove(name)
             self._unsaved.pop(name, None)
             if _key(self.number, name) in self._revisions:
@@ -113,8 +107,8 @@ class Partition:
         finally:
             self._is_reading = False
             await cancel(reading)
-        lanes = [scheduler.lanes[name] for name in self.names if name in scheduler.lanes]
-        await scheduler.until(lambda: not any(lane.queue for lane in lanes))
+        queues = [scheduler.queues[name] for name in self.names if name in scheduler.queues]
+        await scheduler.until(lambda: not any(queue.waiting for queue in queues))
         await scheduler.finish(list(self.names), release=False)
         while self._unsaved:
             await self._attempt(self._save(0.0))
@@ -126,7 +120,7 @@ class Partition:
             await work
         except PASSING_ERRORS as error:
             message = f"Partition {self.number}: {str(error) or 'no answer'}; trying again"
-            self._worker.ledger.throttle.warn("jetstream_error", message, partition=self.number)
+            self._worker.counters.throttle.warn("jetstream_error", message, partition=self.number)
             self._worker.connection.link.fail(
                 "JetStream fails a partition", "every partition", _FAULT_SHOWN_S
             )
@@ -135,20 +129,21 @@ class Partition:
         return True
 
     async def _load(self) -> None:
-        lanes = []
+        queues = []
         for key in await self._bucket.keys(f"{self.number}.*"):
             value, self._revisions[key] = await self._bucket.get(key)
             try:
                 saved = msgspec.msgpack.decode(value, type=Saved)
-                lanes.append(Lane(Keeper.restore(saved.state, self._worker.config), False, saved.position))
+                guarded = GuardedTrack.restore(saved.state, self._worker.config)
+                queues.append(TrackQueue(guarded, False, saved.position))
             except (InputError, msgspec.DecodeError) as error:
                 message = f"The checkpoint {key} cannot be used, so its track starts again: {error}"
-                self._worker.ledger.throttle.warn("damaged_checkpoint", message, key=key)
+                self._worker.counters.throttle.warn("damaged_checkpoint", message, key=key)
         await self._worker.renewal()
-        for lane in lanes:
-            self.names.add(lane.name)
-            self._loaded[lane.name] = lane.position
-            self._worker.scheduler.adopt(lane)
+        for queue in queues:
+            self.names.add(queue.name)
+            self._loaded[queue.name] = queue.position
+            self._worker.scheduler.adopt(queue)
 
     async def _save(self, age_s: float) -> None:
         for name in [name for name, unsaved in self._unsaved.items() if unsaved.is_due(age_s)]:
@@ -156,10 +151,9 @@ class Partition:
         for name, position in list(self._ended.items()):
             if position <= self.stored_floor:  # Or a new owner would apply its last bearings again.
                 if name not in self.names:
-                    await self._bucket.remove(
-                        _key(self.number, name), self._revisions[_key(self.number, name)]
-                    )
-                    del self._revisions[_key(self.number, name)]
+                    key = _key(self.number, name)
+                    await self._bucket.remove(key, self._revisions[key])
+                    del self._revisions[key]
                 del self._ended[name]
 
     async def _save_track(self, name: str) -> None:
@@ -181,12 +175,12 @@ class Partition:
         self._revisions[key] = revision
 
     def _snapshot(self, turn: Turn) -> tuple[int, bytes]:
-        lane, particles = turn.lane, self._worker.config.cluster.checkpoint_particles
-        while len(state := lane.keeper.save(particles)) > self._client.max_payload - _HEADER_BYTES:
+        queue, particles = turn.queue, self._worker.config.cluster.checkpoint_particles
+        while len(state := queue.guarded.save(particles)) > self._client.max_payload - _HEADER_BYTES:
             if particles <= 16:
                 raise ValueError("the track's checkpoint exceeds the server's max_payload")
             particles //= 2
-        return lane.position, msgspec.msgpack.encode(Saved(lane.position, state))
+        return queue.position, msgspec.msgpack.encode(Saved(queue.position, state))
 
     async def _read(self) -> None:
         while True:
@@ -253,10 +247,10 @@ class Partition:
         try:
             bearing = addressed(bearing, message.subject.rpartition(".")[2])
         except BearingError as error:
-            worker.ledger.refuse(error, place=f"partition {self.number}")
+            worker.counters.refuse(error, place=f"partition {self.number}")
             return
         if position <= self._loaded.get(bearing.track, 0):
-            worker.ledger.received -= 1  # The checkpoint holds it.
+            worker.counters.received -= 1  # The checkpoint holds it.
         elif worker.admit(Arrival(bearing, at, now, position=position)):
             self.names.add(bearing.track)
             unsaved = self._unsaved.setdefault(bearing.track, _Unsaved(position, position, now))

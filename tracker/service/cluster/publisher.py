@@ -2,22 +2,25 @@
 
 import asyncio
 import contextlib
-import logging
+import threading
 import time
+from collections.abc import Callable, Coroutine, Iterator
+from typing import Any
 
 from nats.aio.msg import Msg
 from nats.js import api
 from nats.js.errors import APIError, NotFoundError
 
+from tracker.config import Config
 from tracker.config.service import Cluster
 from tracker.errors import BearingError, RunError
 from tracker.messages import parse_bearing
-from tracker.service.base import cancel
 from tracker.service.cluster.connection import PASSING_ERRORS, REQUEST_S, Connection, addressed
-from tracker.service.ledger import Ledger
-from tracker.service.logs import Throttle, event
-from tracker.service.outputs import Backoff
-from tracker.service.urls import Url, escape_name
+from tracker.service.lifecycle import cancel
+from tracker.service.logs import Throttle, warn
+from tracker.service.monitoring.counters import Counters
+from tracker.service.transports.link import Backoff
+from tracker.service.transports.urls import Url, escape_name
 
 UNSORTED = "TRACKER_UNSORTED"
 _SUBJECTS_IN_USE = 10065
@@ -59,6 +62,27 @@ class BearingPublisher:
         await self._connection.close()
 
 
+@contextlib.contextmanager
+def sending(url: Url, config: Config, patience_s: float) -> Iterator[Callable[[bytes], object]]:
+    """The cluster's `send` in the table of transports."""
+
+    def call(work: Coroutine[Any, Any, None]) -> None:
+        asyncio.run_coroutine_threadsafe(work, loop).result()
+
+    # A loop on its own thread answers the server's pings while the caller pauses between bearings.
+    publisher, loop = BearingPublisher(url, config.cluster, patience_s), asyncio.new_event_loop()
+    thread = threading.Thread(target=loop.run_forever, name="tracker-nats", daemon=True)
+    thread.start()
+    try:
+        call(publisher.open())
+        yield lambda message: call(publisher.send(message))
+    finally:
+        call(publisher.close())
+        loop.call_soon_threadsafe(loop.stop)
+        thread.join()
+        loop.close()
+
+
 class Sorter:
     """Moves bearings from `bearings` and `bearings.<track>.<more>` to their tracks' own subjects.
 
@@ -66,10 +90,10 @@ class Sorter:
     from which the workers take one at a time between them, so that their order holds.
     """
 
-    def __init__(self, connection: Connection, settings: Cluster, ledger: Ledger) -> None:
+    def __init__(self, connection: Connection, settings: Cluster, counters: Counters) -> None:
         self._connection = connection
         self._settings = settings
-        self._ledger = ledger
+        self._counters = counters
         self._backoff = Backoff(0.2, 2.0)
 
     async def create_stream(self) -> bool:
@@ -89,7 +113,7 @@ class Sorter:
             if error.err_code != _SUBJECTS_IN_USE:
                 raise
             message = f"Only bearings.<track> is tracked, as {UNSORTED} cannot be made: {error.description}"
-            event(logging.WARNING, "not_sorting", message)
+            warn("not_sorting", message)
             return False
         return True
 
@@ -130,8 +154,7 @@ class Sorter:
             if tokens := message.subject.split(".")[1:]:
                 bearing = addressed(bearing, tokens[0])
         except BearingError as error:
-            self._ledger.received += 1
-            self._ledger.refuse(error, place=f"subject {message.subject:.80}")
+            self._counters.refuse_message(error, f"subject {message.subject:.80}")
             return
         # With this identifier, the stream stores it once even if a worker dies before it acknowledges.
         stored = message.metadata

@@ -12,6 +12,8 @@ ROSTER_VERSION = 1
 
 
 class Roster(msgspec.Struct):
+    """Each worker's count of beats, and each partition's owner."""
+
     v: int
     beats: dict[str, int]
     owners: list[str | None]

@@ -2,74 +2,37 @@
 
 import asyncio
 import contextlib
-import logging
 import random
 import socket
 import time
 import uuid
-from collections.abc import Awaitable, Callable, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Awaitable, Callable
 
 import msgspec
 from nats.aio.msg import Msg
 from nats.js.errors import APIError, NotFoundError
 
-from tracker.config import Config
 from tracker.errors import RunError
 from tracker.messages import Estimate
-from tracker.service.base import Service
-from tracker.service.broker_output import BrokerOutput, Refusal
-from tracker.service.cluster.connection import PASSING_ERRORS, ROSTER_BUCKET, Bucket, Connection
+from tracker.service.cluster.connection import PASSING_ERRORS, ROSTER_BUCKET
+from tracker.service.cluster.member import ESTIMATES, Connected, Member
 from tracker.service.cluster.partition import Partition
 from tracker.service.cluster.publisher import Sorter
 from tracker.service.cluster.roster import ROSTER_VERSION, Roster, Silences
-from tracker.service.lane import Turn
-from tracker.service.ledger import Ledger
-from tracker.service.link import Link
-from tracker.service.logs import event
-from tracker.service.outputs import Backoff, Batch
-from tracker.service.urls import NATS_SCHEMES, escape_name, parse_url
+from tracker.service.logs import inform, warn
+from tracker.service.scheduling.track_queue import Turn
+from tracker.service.transports.link import Backoff
 
-if TYPE_CHECKING:
-    from tracker.service.http import ExtendApp
-
-_ESTIMATES = "estimates.*"
-_BEATS_A_LEASE = 6
-_LEAVING_S = 30.0
+_BEATS_A_LEASE = 6  # So that a lease outlasts a few renewals that are lost or collide.
+_LEAVING_S = 30.0  # For a handover: well inside the 90 s that systemd allows a stop.
 _LASTING_REFUSALS = (10052, 10065, 10074)  # A bad setting, subjects in use, replicas on a lone server.
 
 
-class _Connected(Service):
-    def __init__(
-        self,
-        config: Config,
-        servers: Sequence[str],
-        *,
-        http: str | None = None,
-        threads: int | None = None,
-        extend_app: "ExtendApp | None" = None,
-    ) -> None:
-        super().__init__(config, http, threads, extend_app)
-        self.ledger = Ledger(config.limits, watches_seq=False)  # A sensor's bearings go to many workers.
-        urls = [parse_url(url.strip(), NATS_SCHEMES) for text in servers for url in text.split(",")]
-        self.connection = Connection(urls, config.cluster, self.ledger.throttle)
-
-    def input_links(self) -> list[Link]:
-        return [self.connection.link]
-
-    async def _connect(self) -> None:
-        await self.connection.open()
-        self.spawn(self.connection.keep_open())
-
-    async def _open(self) -> None:
-        self._closing.push_async_callback(self.connection.close)
-
-
-class Watcher(_Connected):
+class Watcher(Connected):
     """Passes every worker's estimates to its subscribers, and tracks nothing."""
 
     def _warm_up(self) -> None:
-        pass
+        """It runs no kernel."""
 
     async def _begin(self) -> None:
         self.spawn(self._watch())
@@ -80,7 +43,7 @@ class Watcher(_Connected):
         async def on_message(message: Msg) -> None:
             with contextlib.suppress(msgspec.DecodeError, UnicodeDecodeError):
                 estimate = decode(message.data)
-                self.ledger.estimates[estimate.engine, estimate.final] += 1
+                self.counters.estimates[estimate.engine, estimate.final] += 1
                 self._publish(estimate, msgspec.json.encode(estimate))
 
         await self._connect()
@@ -93,11 +56,11 @@ class Watcher(_Connected):
         """Returns when the subscription is void: the server denies it, or the client was opened anew."""
         connection, openings = self.connection, self.connection.openings
         connection.denied.clear()
-        subscription = await connection.client.subscribe(_ESTIMATES, cb=on_message, pending_msgs_limit=10_000)
+        subscription = await connection.client.subscribe(ESTIMATES, cb=on_message, pending_msgs_limit=10_000)
         try:
             await connection.confirm()
             while connection.openings == openings:
-                if denial := connection.denied.get(_ESTIMATES):
+                if denial := connection.denied.get(ESTIMATES):
                     return connection.link.fail(denial, "subscribing")
                 connection.link.recover("subscribing")
                 await asyncio.sleep(0.2)
@@ -105,106 +68,23 @@ class Watcher(_Connected):
             await subscription.unsubscribe()
 
 
-class _EstimatesOutput(BrokerOutput):
-    """Publishes only under a lease, so that a worker which wakes from a pause says nothing stale."""
-
-    def __init__(self, worker: "Worker") -> None:
-        super().__init__(_ESTIMATES, worker.ledger.throttle)
-        self.link = Link(self.name, "output")  # The connection's own state shows as the input's.
-        self._worker = worker
-        self._discards = 0
-
-    async def settle(self) -> None:
-        """Wait until the server has answered the finals made so far."""
-        finals = self.finals
-        while self.finals - self.backlog < finals:
-            await asyncio.sleep(0.001 if self._worker.has_lease else 0.05)
-
-    def discard(self) -> None:
-        self.backlog -= sum(estimate.final for estimate, _ in self._queue)
-        self._queue.clear()
-        self._held.clear()
-        self._discards += 1
-
-    async def run(self) -> None:
-        await self.publish_with(self._publish)
-
-    async def _publish(self, batch: Batch) -> list[Refusal | None]:
-        discards = self._discards
-        while discards == self._discards:
-            with contextlib.suppress(*PASSING_ERRORS):
-                if (answers := await self._attempt(batch, discards)) is not None:
-                    return answers
-            await asyncio.sleep(0.05)
-        return [None] * len(batch)
-
-    async def _attempt(self, batch: Batch, discards: int) -> list[Refusal | None] | None:
-        """None if the lease or the connection lapsed on the way."""
-        connection, client = self._worker.connection, self._worker.connection.client
-        subjects = [f"estimates.{escape_name(estimate.track)}" for estimate, _ in batch]
-        for subject, (_, encoded) in zip(subjects, batch, strict=True):
-            if not (self._worker.has_lease and client.is_connected and discards == self._discards):
-                return None
-            connection.denied.pop(subject.lower(), None)
-            if len(encoded) <= client.max_payload:
-                await client.publish(subject, encoded)
-        await connection.confirm()
-        answers: list[Refusal | None] = []
-        for subject, (_, encoded) in zip(subjects, batch, strict=True):
-            if len(encoded) > client.max_payload:
-                cause = f"they exceed the server's max_payload of {client.max_payload:,} bytes"
-                answers.append(Refusal(cause, "too_large"))
-            else:
-                denial = connection.denied.get(subject.lower())
-                answers.append(Refusal(denial) if denial else None)
-        return answers
-
-
-class Worker(_Connected):
+class Worker(Member):
     """Tracks an even share of the partitions, with the daemon's own scheduler, limits and metrics."""
 
     async def _open(self) -> None:
         await super()._open()
         self.name = f"{socket.gethostname()}-{uuid.uuid4().hex[:8]}"
         self.partitions: dict[int, Partition] = {}
-        self.output = _EstimatesOutput(self)
-        self.outputs.append(self.output)
-        self._roster = Bucket(self.connection.jetstream, ROSTER_BUCKET)
-        self._sorter = Sorter(self.connection, self.config.cluster, self.ledger)
+        self._sorter = Sorter(self.connection, self.config.cluster, self.counters)
         self._silences = Silences(self.config.cluster.lease_s)
-        self._renewed_at = float("-inf")  # When the last successful renewal began.
-        self._renewed = asyncio.Condition()
-        self._hurried = asyncio.Event()
         self._is_leaving = False
         self._beat = self._workers = 0
-
-    @property
-    def has_lease(self) -> bool:
-        return time.monotonic() - self._renewed_at < self.config.cluster.lease_s
-
-    def hurry(self) -> None:
-        self._hurried.set()
-
-    async def renewal(self) -> None:
-        """Wait for a renewal that begins after this call. A partition that was lost is cancelled first."""
-        asked_at = time.monotonic()
-        self.hurry()
-        async with self._renewed:
-            await self._renewed.wait_for(lambda: self._renewed_at > asked_at)
-
-    async def room(self) -> None:
-        """Wait until more bearings may be read. They wait in the stream meanwhile, so none is shed."""
-        while self.scheduler.is_full or not self.has_lease:
-            await (self.scheduler.room() if self.has_lease and not self._failure else self.renewal())
 
     def gauges(self) -> list[tuple[str, str, float]]:
         return [
             ("partitions", "Partitions that this worker owns", len(self.partitions)),
             ("workers", "Workers in the cluster", self._workers),
         ]
-
-    def _is_listening(self) -> bool:
-        return self.has_lease and super()._is_listening()
 
     async def _begin(self) -> None:
         self.spawn(self.output.run())
@@ -220,13 +100,13 @@ class Worker(_Connected):
             await asyncio.wait([self._membership], timeout=0.1)
         if self.partitions:
             message = "Stopping without a handover; other workers will resume from the last checkpoints"
-            event(logging.WARNING, "no_handover", message)
+            warn("no_handover", message)
 
     def _store(self, turns: list[Turn]) -> None:
         for turn in turns:
             if turn.closed:
                 for partition in self.partitions.values():
-                    partition.note_closed(turn.lane.name)
+                    partition.note_closed(turn.queue.name)
 
     async def _take_part(self) -> None:
         await self._connect()
@@ -267,24 +147,23 @@ class Worker(_Connected):
     async def _renew(self) -> bool:
         """One beat: read the roster, amend it, write it back if nobody else has, and act on it."""
         began_at = time.monotonic()
-        value, revision = await self._roster.get("roster")
-        roster = (
-            msgspec.json.decode(value, type=Roster) if value else Roster.empty(self.config.cluster.partitions)
-        )
-        if roster.v != ROSTER_VERSION or len(roster.owners) != self.config.cluster.partitions:
+        value, revision = await self.connection.roster.get("roster")
+        count = self.config.cluster.partitions
+        roster = msgspec.json.decode(value, type=Roster) if value else Roster.empty(count)
+        if roster.v != ROSTER_VERSION or len(roster.owners) != count:
             raise RunError(f"the bucket {ROSTER_BUCKET} is of another version or number of partitions")
         before = len(self.partitions)
         lapsed = self._amend(roster)
         released = [number for number, partition in self.partitions.items() if partition.is_handed_over]
-        if await self._roster.replace("roster", msgspec.json.encode(roster), revision) is None:
+        if await self.connection.roster.replace("roster", msgspec.json.encode(roster), revision) is None:
             return False
         for worker in lapsed:
-            event(logging.WARNING, "worker_lapsed", f"Worker {worker} has lost its lease", worker=worker)
+            warn("worker_lapsed", f"Worker {worker} has lost its lease", worker=worker)
         self._beat, self._workers = roster.beats.get(self.name, 0), len(roster.beats)
         self._follow(roster, released)
         if len(self.partitions) != before:
             message = f"Worker {self.name} owns {len(self.partitions)} of {len(roster.owners)} partitions"
-            event(logging.INFO, "partitions", message, partitions=len(self.partitions), workers=self._workers)
+            inform("partitions", message, partitions=len(self.partitions), workers=self._workers)
         if not self._beat:
             self.hurry()
         async with self._renewed:
@@ -294,9 +173,7 @@ class Worker(_Connected):
 
     def _amend(self, roster: Roster) -> list[str]:
         if self.partitions and self.name not in roster.beats and not self._is_leaving:
-            event(
-                logging.WARNING, "lease_lost", "This worker lost its lease; it drops its tracks and rejoins"
-            )
+            warn("lease_lost", "This worker lost its lease; it drops its tracks and rejoins")
             self.output.discard()
         lapsed = [worker for worker in self._silences.lapsed(roster, time.monotonic()) if worker != self.name]
         for worker in lapsed:

@@ -1,0 +1,165 @@
+"""What came in and what became of it: the counts behind the log, the metrics and the dashboard."""
+
+import bisect
+import time
+from collections import Counter
+from collections.abc import Container
+from dataclasses import dataclass
+from typing import Any
+
+from msgspec.structs import replace
+
+from tracker.config.service import Limits
+from tracker.errors import BearingError
+from tracker.messages import Bearing
+from tracker.service.logs import Throttle, inform
+from tracker.service.monitoring.health import SensorHealth
+from tracker.service.scheduling.track_queue import Turn
+
+# Steps of 1, 2 and 5, from a lone first estimate to a long backlog.
+LATENCY_BOUNDS_S = (0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0, 5.0, 10.0)
+_AWAITED = 32  # Missing numbers remembered for each sensor. An overtaken bearing comes within a few.
+_SENSORS_SHOWN = 64  # For each track: as many as anyone would read in the dashboard's table.
+_TRACKS_SHOWN_WITHOUT_QUEUE = 256  # Enough to show why new tracks are refused, with bounded memory.
+
+
+@dataclass(slots=True)
+class _Sensor:
+    """One sensor's sequence numbers, over all its tracks."""
+
+    heard_at: float
+    time: float = float("-inf")
+    seq: int | None = None
+    lost: int = 0
+    awaited: tuple[int, ...] = ()  # The latest missing numbers, which may only have been overtaken.
+
+
+class Counters:
+    """Counts messages, refusals, estimates and latencies, and logs what is refused or missing."""
+
+    def __init__(self, limits: Limits, watches_seq: bool = True) -> None:
+        self.received = self.accepted = self.late = self.lost = self.proposals = 0
+        self.refused: Counter[str] = Counter()
+        self.estimates: Counter[tuple[str, bool]] = Counter()
+        self.closed: Counter[str] = Counter()
+        self.latencies = [0] * (len(LATENCY_BOUNDS_S) + 1)
+        self.latency_sum_s = 0.0
+        self.throttle = Throttle()
+        self.sensors: dict[str, _Sensor] = {}
+        self._limits = limits
+        self._watches_seq = watches_seq
+        self._rows: dict[str, dict[str, tuple[float, SensorHealth]]] = {}  # With when each was last heard.
+
+    def admit(self, bearing: Bearing, now: float) -> None:
+        """Note an arrival and any gap in its sensor's `seq`. Raises if there are too many sensors."""
+        sensor = self.sensors.get(bearing.sensor)
+        if sensor is None:
+            if len(self.sensors) >= self._limits.sensors:
+                message = f"limits.sensors allows {self._limits.sensors} sensors"
+                raise BearingError("too_many_sensors", message)
+            sensor = self.sensors[bearing.sensor] = _Sensor(now)
+        sensor.heard_at = now
+        if bearing.seq is not None and self._watches_seq:
+            self._follow_seq(sensor, bearing, bearing.seq)
+
+    def last_seqs(self) -> dict[str, tuple[float, int]]:
+        """Each sensor's last time and `seq`, so that a restart can report what it missed."""
+        return {name: (last.time, last.seq) for name, last in self.sensors.items() if last.seq is not None}
+
+    def resume_seqs(self, last_seqs: dict[str, tuple[float, int]]) -> None:
+        self.sensors = {name: _Sensor(time.monotonic(), *last) for name, last in last_seqs.items()}
+
+    def refuse(self, error: BearingError, bearing: Bearing | None = None, place: str = "") -> None:
+        self.refused[error.cause] += 1
+        fields: dict[str, Any] = {"input": place} if place else {}
+        if bearing is not None:
+            place = f"sensor {bearing.sensor!r}, track {bearing.track!r}, time {bearing.time}"
+            fields |= {"sensor": bearing.sensor, "track": bearing.track}
+            if error.cause not in ("too_many_tracks", "too_many_sensors"):
+                refused = self._row(bearing, time.monotonic()).refused
+                refused[error.cause] = refused.get(error.cause, 0) + 1
+        message = f"Refused ({error.cause}) {place}: {error}"
+        self.throttle.warn("refused", message, cause=error.cause, **fields)
+
+    def refuse_message(self, error: BearingError, place: str) -> None:
+        """Count a message that came, and is refused before it is read as a bearing."""
+        self.received += 1
+        self.refuse(error, place=place)
+
+    def record(self, turn: Turn, now: float) -> None:
+        """Count a turn whose estimates went out at `now`."""
+        queue, effects = turn.queue, turn.effects
+        self.proposals += turn.proposals
+        for bearing, is_late in effects.used:
+            row = self._row(bearing, now)
+            row.accepted += 1
+            row.late += is_late
+            self.accepted += 1
+            self.late += is_late
+        for bearing, error in effects.refused:
+            self.refuse(error, bearing)
+        if effects.used:
+            for arrival in turn.arrivals:
+                self.latencies[bisect.bisect_left(LATENCY_BOUNDS_S, now - arrival.clock)] += 1
+                self.latency_sum_s += now - arrival.clock
+        for estimate, _ in turn.estimates:
+            self.estimates[estimate.engine, estimate.final] += 1
+        if effects.restarted:
+            message = f"Track {queue.name!r} starts again: its sensors keep an earlier clock than it did"
+            self.throttle.warn("clock_reset", message, track=queue.name)
+        if turn.closed:
+            self._record_close(turn, turn.closed)
+
+    def sensors_of(self, track: str | None) -> list[SensorHealth]:
+        rows, now = self._rows.get(track or "", {}), time.monotonic()
+        lost = {name: self.sensors[name].lost for name in rows if name in self.sensors}
+        return [
+            replace(row, age_s=now - heard_at, lost=lost.get(name, 0), refused=dict(row.refused))
+            for name, (heard_at, row) in sorted(rows.items())
+        ]
+
+    def prune(self, tracks: Container[str]) -> None:
+        """Forget silent sensors, and all but the latest tracks that have only had refusals."""
+        if self._limits.expire_s:
+            oldest = time.monotonic() - self._limits.expire_s
+            self.sensors = {name: last for name, last in self.sensors.items() if last.heard_at > oldest}
+        for name in [name for name in self._rows if name not in tracks][:-_TRACKS_SHOWN_WITHOUT_QUEUE]:
+            del self._rows[name]
+
+    def _follow_seq(self, sensor: _Sensor, bearing: Bearing, seq: int) -> None:
+        if sensor.seq is not None:
+            if seq <= sensor.seq and bearing.time <= sensor.time:
+                if seq in sensor.awaited:
+                    sensor.awaited = tuple(number for number in sensor.awaited if number != seq)
+                    sensor.lost -= 1
+                    self.lost -= 1
+                return  # A repeat, or one that was overtaken. A lower count at a later time is a restart.
+            if (missing := seq - sensor.seq - 1) > 0:
+                sensor.awaited = (*sensor.awaited, *range(sensor.seq + 1, seq)[-_AWAITED:])[-_AWAITED:]
+                sensor.lost += missing
+                self.lost += missing
+                message = f"Sensor {bearing.sensor!r}: seq went from {sensor.seq} to {seq}; {missing} missing"
+                self.throttle.warn("seq_gap", message, sensor=bearing.sensor, missing=missing)
+        sensor.seq, sensor.time = seq, bearing.time
+
+    def _row(self, bearing: Bearing, now: float) -> SensorHealth:
+        rows = self._rows.setdefault(bearing.track, {})
+        if bearing.sensor not in rows and len(rows) >= _SENSORS_SHOWN:
+            del rows[min(rows, key=lambda name: rows[name][0])]
+        row = rows[bearing.sensor][1] if bearing.sensor in rows else SensorHealth(bearing.sensor)
+        row.time, row.bearing_deg, rows[bearing.sensor] = bearing.time, bearing.bearing_deg, (now, row)
+        return row
+
+    def _record_close(self, turn: Turn, reason: str) -> None:
+        name = turn.queue.name
+        if reason == "unused":
+            return
+        self.closed[reason] += 1
+        self._rows.pop(name, None)
+        if turn.failure is None:
+            inform("track_closed", f"Track {name!r} {reason}", track=name, reason=reason)
+            return
+        if (untracked := len(turn.arrivals) - len(turn.effects.used) - len(turn.effects.refused)) > 0:
+            self.refused["track_failed"] += untracked
+        message = f"Track {name!r} failed, and starts again at its next bearing: {turn.failure!r}"
+        self.throttle.warn("track_failed", message, trace=turn.failure, track=name)

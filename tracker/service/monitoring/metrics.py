@@ -1,0 +1,89 @@
+"""Prometheus metrics, read from plain counts when scraped, so that counting costs a bearing nothing."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from itertools import accumulate
+from typing import Protocol
+
+from prometheus_client import ProcessCollector
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from tracker.service.monitoring.counters import LATENCY_BOUNDS_S, Counters
+from tracker.service.monitoring.health import RunningService
+from tracker.service.scheduling.scheduler import Scheduler
+from tracker.service.transports.protocol import Output
+
+_Kind = type[CounterMetricFamily | GaugeMetricFamily]
+_USUAL_CAUSES = ("shed", "too_late", "duplicate")  # Shown from zero, so that an alert sees the first one.
+
+
+class Measured(RunningService, Protocol):
+    """What the metrics read of a service."""
+
+    counters: Counters
+    scheduler: Scheduler
+    outputs: list[Output]
+
+    def inputs(self) -> dict[str, bool]: ...
+    def gauges(self) -> list[tuple[str, str, float]]: ...
+
+
+class Metrics(Collector):
+    """No label holds a track's or a sensor's name, so the number of series stays small."""
+
+    def __init__(self, service: Measured) -> None:
+        self._service, self._process = service, ProcessCollector(registry=None)
+
+    def collect(self) -> Iterator[Metric]:
+        yield from self._process.collect()
+        service, counters, scheduler = self._service, self._service.counters, self._service.scheduler
+        queues = scheduler.queues.values()
+        for name, meaning, count in (
+            ("bearings_received", "Messages received", counters.received),
+            ("bearings_accepted", "Bearings used by a track", counters.accepted),
+            ("bearings_late", "Bearings inserted before a track's newest time", counters.late),
+            ("refining_proposals", "Proposals made in idle time", counters.proposals),
+        ):
+            yield CounterMetricFamily(f"tracker_{name}", meaning, count)
+        refused = dict.fromkeys(_USUAL_CAUSES, 0) | counters.refused
+        yield _labelled(CounterMetricFamily, "bearings_refused", "Messages not used", "cause", refused)
+        yield _labelled(CounterMetricFamily, "tracks_closed", "Tracks ended", "reason", counters.closed)
+        dropped = {output.name: output.dropped for output in service.outputs}
+        yield _labelled(CounterMetricFamily, "estimates_dropped", "Finals not sent", "output", dropped)
+
+        estimates = CounterMetricFamily("tracker_estimates", "Estimates sent", labels=["engine", "final"])
+        for (engine, final), count in counters.estimates.items():
+            estimates.add_metric([engine, str(final).lower()], count)
+        yield estimates
+        yield HistogramMetricFamily(
+            "tracker_first_estimate_latency_seconds",
+            "From reading a bearing to publishing the estimates that it brings",
+            list(zip([*map(str, LATENCY_BOUNDS_S), "+Inf"], accumulate(counters.latencies), strict=True)),
+            counters.latency_sum_s,
+        )
+
+        engines = dict.fromkeys(("simcmc", "smc", "sqmc"), 0) | Counter(queue.engine for queue in queues)
+        yield _labelled(GaugeMetricFamily, "tracks", "Tracks, by their newest estimate", "engine", engines)
+        yield _labelled(GaugeMetricFamily, "input_up", "1 if it works", "input", service.inputs())
+        working = {output.name: not output.link.fault for output in service.outputs}
+        yield _labelled(GaugeMetricFamily, "output_up", "1 if it works", "output", working)
+        owed = {output.name: output.owed for output in service.outputs}
+        yield _labelled(GaugeMetricFamily, "output_lag", "Finals since the oldest unsent", "output", owed)
+        for name, meaning, value in (
+            ("bearings_missing", "Gaps in sensors' seq, less what came later", counters.lost),
+            ("queue_depth", "Bearings waiting to be tracked", scheduler.queued),
+            ("particles", "Particles in the newest estimates", sum(queue.particles for queue in queues)),
+            ("track_memory_bytes", "Memory held by tracks", sum(queue.memory_bytes for queue in queues)),
+            ("sensors", "Sensors heard lately", len(counters.sensors)),
+            ("loop_load", "Share of a core that the event loop uses", scheduler.workload.load),
+            *service.gauges(),
+        ):
+            yield GaugeMetricFamily(f"tracker_{name}", meaning, value)
+
+
+def _labelled(kind: _Kind, name: str, meaning: str, label: str, values: Mapping[str, float]) -> Metric:
+    family = kind(f"tracker_{name}", meaning, labels=[label])
+    for key, value in values.items():
+        family.add_metric([key], float(value))
+    return family

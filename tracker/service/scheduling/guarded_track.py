@@ -1,0 +1,166 @@
+"""A track with its guards against repeats and wrong clocks.
+
+The daemon, recovery and replay all change a track through `apply` alone, so they cannot disagree.
+"""
+
+from dataclasses import dataclass, field
+from hashlib import blake2b
+
+import msgspec
+
+from tracker.config import Config
+from tracker.errors import BearingError, InputError
+from tracker.messages import Bearing, Estimate, encode
+from tracker.service.scheduling.clock_guard import ClockGuard, Timed
+from tracker.service.scheduling.operations import Finish, Limit, Operation, Release, Save, Take
+from tracker.tracking.track import Load, Track
+
+STATE_VERSION = 1
+REMEMBERED_BEARINGS = 2048  # Twice what an MQTT broker may deliver again after a lost connection.
+_PRINT_BYTES = 8  # A new bearing is then taken for a repeat about once in 10^15.
+
+
+@dataclass(slots=True)
+class Effects:
+    """What some operations brought about. Each used bearing comes with whether it was late."""
+
+    finals: list[Estimate] = field(default_factory=list)
+    used: list[tuple[Bearing, bool]] = field(default_factory=list)
+    refused: list[tuple[Bearing, BearingError]] = field(default_factory=list)
+    restarted: bool = False
+
+
+class _State(msgspec.Struct, rename={"clock_guard": "timeline"}):
+    """A guarded track as it is stored in checkpoints."""
+
+    v: int
+    name: str
+    track: bytes
+    clock_guard: ClockGuard
+    prints: bytes
+    latest: float
+    used: int
+    cap: int
+
+
+class GuardedTrack:
+    """A `Track` that refuses repeated bearings, and holds back or starts again for a wrong clock."""
+
+    def __init__(self, name: str, config: Config) -> None:
+        self.name = name
+        self.config = config
+        self.track = Track(name, config)
+        self.clock_guard = ClockGuard(config.limits.clock_tolerance_s)
+        self.cap = config.filter.max_particles
+        self.used = 0
+        self._prints = bytearray()
+        self._latest = float("-inf")
+
+    @property
+    def is_anytime(self) -> bool:
+        """Whether more work would improve the newest estimate. SMC and SQMC draw once."""
+        return self.config.filter.engine == "simcmc" and not self.track.falling_back
+
+    def has_seen(self, bearing: Bearing) -> bool:
+        """Whether an equal bearing came lately. A restarted counter repeats `seq`, but not the time."""
+        return bearing.time <= self._latest and fingerprint(bearing) in self._prints
+
+    def apply(self, operation: Operation, effects: Effects) -> None:
+        """Carry out an operation whose `work` is already done."""
+        if isinstance(operation, Take):
+            self._take(operation, effects)
+        elif isinstance(operation, Finish):
+            effects.finals += self.track.finish()
+        elif isinstance(operation, Release):
+            for timed in self.clock_guard.release(impatient=True):
+                self._use(timed, Load(operation.budget, len(self.clock_guard.held)), effects)
+        elif isinstance(operation, Limit):
+            self.cap = operation.particles
+            self.track.limit(operation.particles)
+        elif isinstance(operation, Save) and operation.particles is not None:
+            # The live track goes on from what was saved, or a restart could not repeat its finals.
+            self.track = Track.restore(self.track.checkpoint(operation.particles), self.config)
+
+    def save(self, particles: int | None = None) -> bytes:
+        parts = self.track.checkpoint(particles), self.clock_guard, bytes(self._prints), self._latest
+        return msgspec.msgpack.encode(_State(STATE_VERSION, self.name, *parts, self.used, self.cap))
+
+    @classmethod
+    def restore(cls, data: bytes, config: Config) -> "GuardedTrack":
+        state = _decode(data)
+        guarded = cls(state.name, config)
+        guarded.track = Track.restore(state.track, config)
+        guarded.clock_guard = state.clock_guard
+        guarded.clock_guard.tolerance_s = config.limits.clock_tolerance_s
+        guarded._prints, guarded._latest = bytearray(state.prints), state.latest
+        guarded.used, guarded.cap = state.used, min(state.cap, guarded.cap)
+        return guarded
+
+    def _take(self, operation: Take, effects: Effects) -> None:
+        bearing, clock_guard = operation.bearing, self.clock_guard
+        self._latest = max(self._latest, bearing.time)
+        self._prints += fingerprint(bearing)
+        del self._prints[: -REMEMBERED_BEARINGS * _PRINT_BYTES]
+        timed = clock_guard.stamp(bearing, operation.at)
+        if not clock_guard.is_ahead(timed):
+            self._use(timed, Load(operation.budget, operation.backlog), effects)
+        elif not clock_guard.hold(timed):
+            effects.refused.append((bearing, self._ahead(bearing)))
+        if clock_guard.held:
+            for timed in clock_guard.release():
+                self._use(timed, Load(operation.budget, operation.backlog + len(clock_guard.held)), effects)
+
+    def _use(self, timed: Timed, load: Load, effects: Effects) -> None:
+        bearing, newest = timed.bearing, self.track.time
+        try:
+            if self.clock_guard.is_before_start(timed):
+                raise BearingError("too_late", "its time is long before the track's first")
+            effects.finals += self.track.observe(bearing, load)
+        except BearingError as error:
+            if error.cause == "too_late" and self.clock_guard.note_too_late(timed):
+                self._start_again(self.clock_guard.behind, load, effects)
+            else:
+                effects.refused.append((bearing, error))
+            return
+        self.used += 1
+        effects.used.append((bearing, newest is not None and bearing.time < newest))
+        for disproved in self.clock_guard.note_used(timed):
+            effects.refused.append((disproved, self._ahead(disproved)))
+        if self.clock_guard.beneath and self.clock_guard.is_stranded:
+            self._start_again(self.clock_guard.beneath, load, effects)
+
+    def _start_again(self, bearings: list[Timed], load: Load, effects: Effects) -> None:
+        old = self.clock_guard
+        effects.finals += self.track.finish()
+        effects.refused += [(timed.bearing, self._ahead(timed.bearing)) for timed in old.held]
+        effects.restarted = True
+        self.track = Track(self.name, self.config)
+        self.track.limit(self.cap)
+        self.clock_guard = ClockGuard(old.tolerance_s, serial=old.serial)
+        for timed in sorted(bearings, key=lambda timed: timed.bearing.time):
+            self._use(timed, load, effects)
+
+    def _ahead(self, bearing: Bearing) -> BearingError:
+        ahead_s = bearing.time - self.clock_guard.newest
+        return BearingError("clock_ahead", f"its time is {ahead_s:.6g} s ahead of the track's other bearings")
+
+
+def saved_intake(data: bytes) -> tuple[int, list[bytes]]:
+    """How many bearings a saved track had been given, and the fingerprints of the latest."""
+    state = _decode(data)
+    starts = range(0, len(state.prints), _PRINT_BYTES)
+    return state.clock_guard.serial, [state.prints[start : start + _PRINT_BYTES] for start in starts]
+
+
+def _decode(data: bytes) -> _State:
+    try:
+        state = msgspec.msgpack.decode(data, type=_State)
+    except msgspec.DecodeError as error:
+        raise InputError(f"a track's saved state is damaged: {error}") from None
+    if state.v != STATE_VERSION:
+        raise InputError(f"a track's saved state has version {state.v}, not {STATE_VERSION}")
+    return state
+
+
+def fingerprint(bearing: Bearing | dict[str, object]) -> bytes:
+    return blake2b(encode(bearing), digest_size=_PRINT_BYTES).digest()

@@ -1,0 +1,1 @@
+"""How bearings come in and estimates go out. `schemes.py` lists the transports."""

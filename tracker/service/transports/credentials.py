@@ -1,0 +1,49 @@
+"""Secrets from the environment or a file, and TLS."""
+
+import os
+import ssl
+from pathlib import Path
+
+from tracker.config.service import Secured
+from tracker.errors import ConfigError
+from tracker.service.transports.urls import Url
+
+
+def read_secret(variable: str, key: str, file: str | None) -> str | None:
+    """The environment variable, or else the contents of the file that the config's `key` names."""
+    if os.environ.get(variable):
+        return os.environ[variable]
+    if file is None:
+        return None
+    try:
+        return Path(file).expanduser().read_text(encoding="utf-8-sig").rstrip("\r\n")
+    except OSError as error:
+        raise ConfigError(f"{key}: {file}: {error.strerror}") from None
+    except UnicodeDecodeError:
+        raise ConfigError(f"{key}: {file}: not UTF-8 text") from None
+
+
+def login(url: Url, settings: Secured, table: str, prefix: str) -> tuple[str | None, str | None]:
+    """The user name and password: from the URL, `PREFIX_USERNAME` and `PREFIX_PASSWORD`, or the config."""
+    return (
+        url.username or os.environ.get(f"{prefix}_USERNAME") or settings.username,
+        url.password or read_secret(f"{prefix}_PASSWORD", f"{table}.password_file", settings.password_file),
+    )
+
+
+def tls_context(settings: Secured, table: str) -> ssl.SSLContext:
+    """A context that checks the server's certificate and name, against the system's roots by default."""
+    place = f"{table}.ca_file: {settings.ca_file}"
+    try:
+        context = ssl.create_default_context(cafile=_expanded(settings.ca_file))
+        if settings.cert_file:
+            place = f"{table}.cert_file and key_file: {settings.cert_file}"
+            # An empty password makes an encrypted key an error, where OpenSSL would wait at a prompt.
+            context.load_cert_chain(os.path.expanduser(settings.cert_file), _expanded(settings.key_file), "")
+    except OSError as error:
+        raise ConfigError(f"{place}: {error.strerror}") from None
+    return context
+
+
+def _expanded(path: str | None) -> str | None:
+    return path and os.path.expanduser(path)

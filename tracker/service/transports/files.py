@@ -1,0 +1,117 @@
+"""Estimates to a file or to standard output, from a thread, so that a slow reader never delays tracking."""
+
+import asyncio
+import contextlib
+import os
+import queue
+import select
+import stat
+import sys
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from functools import partial
+
+from tracker.errors import RunError
+from tracker.formats.write import Writer, open_writer
+from tracker.service.logs import Throttle
+from tracker.service.transports.queued_output import Batch, QueuedOutput
+
+_BATCH = 1000  # Estimates that share one sync of the disk.
+_STALL_S = 5.0  # Longer than a busy disk takes over one sync.
+
+
+class _ThreadedOutput(QueuedOutput):
+    """Its thread is a daemon thread, unlike an executor's, as a pipe that nobody reads blocks for ever."""
+
+    def __init__(self, name: str, throttle: Throttle) -> None:
+        super().__init__(name, throttle)
+        self.is_connected = True
+        self._jobs = queue.SimpleQueue[tuple[Callable[[], object], Future[object]] | None]()
+
+    async def open(self, closing: contextlib.AsyncExitStack) -> None:
+        threading.Thread(target=self._serve, name="tracker-out", daemon=True).start()
+        closing.callback(self._jobs.put, None)
+
+    async def run(self) -> None:
+        async def write(batch: Batch) -> None:
+            cause = f"it has taken nothing for {_STALL_S:g} s"
+            alarm = asyncio.get_running_loop().call_later(_STALL_S, self.link.fail, cause, "writing")
+            try:
+                await self._call(partial(self._write, batch))
+            finally:
+                alarm.cancel()
+            self.link.recover("writing")
+
+        await self.forward(write, _BATCH)
+
+    def _write(self, batch: Batch) -> None:
+        """The journal counts a batch as delivered once this returns."""
+        raise NotImplementedError
+
+    async def _call(self, job: Callable[[], object]) -> None:
+        future: Future[object] = Future()
+        self._jobs.put((job, future))
+        try:
+            await asyncio.wrap_future(future)
+        except OSError as error:
+            cause = "its reader has closed it" if isinstance(error, BrokenPipeError) else error.strerror
+            raise RunError(f"cannot write estimates to {self.name}: {cause}") from None
+
+    def _serve(self) -> None:
+        for job, future in iter(self._jobs.get, None):
+            if future.set_running_or_notify_cancel():
+                try:
+                    future.set_result(job())
+                except Exception as error:
+                    future.set_exception(error)
+
+
+class FileOutput(_ThreadedOutput):
+    """Adds to a file in the format that its extension names. It refuses a file in the folder `spared`."""
+
+    def __init__(self, path: str, throttle: Throttle, spared: str | None = None) -> None:
+        super().__init__(path, throttle)
+        self._opening = open_writer(path, [spared], append=True)
+        self._opened = contextlib.ExitStack()
+        self._writer: Writer | None = None
+
+    async def open(self, closing: contextlib.AsyncExitStack) -> None:
+        await super().open(closing)
+        # Opening or closing a named pipe waits for its reader, which neither a start nor a stop may do.
+        if not (os.path.exists(self.name) and stat.S_ISFIFO(os.stat(self.name).st_mode)):
+            closing.push_async_callback(self._call, self._opened.close)
+            await self._call(partial(self._write, []))
+
+    def _write(self, batch: Batch) -> None:
+        if self._writer is None:
+            self._writer = self._opened.enter_context(self._opening)
+        for estimate, _ in batch:
+            self._writer.write(estimate)
+        self._writer.flush()
+
+
+class StandardOutput(_ThreadedOutput):
+    """JSON Lines, past Python's buffer, whose lock would hang the exit if the reader had stalled."""
+
+    def __init__(self, throttle: Throttle) -> None:
+        super().__init__("standard output", throttle)
+        if sys.stdout is None:
+            raise RunError("standard output is closed; send the estimates elsewhere with --out or --publish")
+        self._descriptor = sys.stdout.fileno()
+        self._is_file = stat.S_ISREG(os.fstat(self._descriptor).st_mode)
+
+    def _write(self, batch: Batch) -> None:
+        write_all(self._descriptor, b"".join(encoded + b"\n" for _, encoded in batch))
+        if self._is_file and any(estimate.final for estimate, _ in batch):
+            os.fsync(self._descriptor)
+
+
+def write_all(descriptor: int, data: bytes) -> None:
+    """Waits for room, even where the process that shares the descriptor has made it non-blocking."""
+    rest = memoryview(data)
+    while rest:
+        try:
+            rest = rest[os.write(descriptor, rest) :]
+        except BlockingIOError:
+            select.select([], [descriptor], [])
