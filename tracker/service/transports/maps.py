@@ -9,7 +9,7 @@ import time
 from tracker.errors import InputError
 from tracker.formats.cot import encode_cot
 from tracker.formats.nmea import TargetNumbers, encode_tll
-from tracker.formats.places import lat_lon
+from tracker.formats.write.places import lat_lon
 from tracker.messages import Estimate
 from tracker.service.transports.link import Backoff, Link
 from tracker.service.transports.protocol import Hub
