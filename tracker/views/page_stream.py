@@ -4,6 +4,8 @@ import asyncio
 import math
 import time
 
+from msgspec import Raw
+
 from tracker.views.stream import Feed, Stream, estimate_events, named_event
 from tracker.views.subject import Outline, Subject, decode_watched, shape_event
 
@@ -27,7 +29,7 @@ class PageStream(Stream):
         self._status_at = -math.inf
         self._cloud = b""
         self._cloud_until = 0.0
-        self._rows: dict[float, object] = {}  # The page's times, each with the rows last sent for it.
+        self._rows: dict[float, bytes | None] = {}  # The page's times, each with the rows last sent for it.
         self._outlining: asyncio.Task[Outline | None] | None = None
         self._is_outlined = True
 
@@ -75,10 +77,10 @@ class PageStream(Stream):
         event = b""
         if self._outlining and self._outlining.done():
             if outline := self._outlining.result():
-                held, first = self._rows, outline.rows[0][0].time
-                news = {rows[0].time: rows for rows in outline.rows if held.get(rows[0].time, rows) != rows}
+                held, first = self._rows, next(iter(outline.rows))
+                news = {time: rows for time, rows in outline.rows.items() if held.get(time, rows) != rows}
                 self._rows = {time: rows for time, rows in held.items() if time >= first} | news
-                event = named_event("outline", outline.marks | {"rows": list(news.values())})
+                event = named_event("outline", outline.marks | {"rows": list(map(Raw, news.values()))})
             self._outlining = None
         if not (self._outlining or self._is_outlined or self._track is None):
             self._outlining, self._is_outlined = self._subject.outline(self._track), True

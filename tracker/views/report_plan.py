@@ -67,7 +67,7 @@ def _name(axes: Axes, name: str, spot: Spot, colour: str, away_from: Spot | None
     east, north = round(1.3 * math.sin(angle)), round(1.3 * math.cos(angle))
     side = {"ha": ("center", "left", "right")[east], "va": ("center", "bottom", "top")[north]}
     style: dict[str, Any] = {"textcoords": "offset points", "color": colour, "fontsize": 8, **side}
-    note = axes.annotate(palette.label(name), spot, (6 * east, 6 * north), **style)
+    note = axes.annotate(palette.label(name), (spot[0], spot[1]), (6 * east, 6 * north), **style)
     note.set(in_layout=False, zorder=7, path_effects=[withStroke(linewidth=2.5, foreground="white")])
 
 
@@ -101,8 +101,9 @@ def _draw_bearings(axes: Axes, chart: Chart, recent: list[Estimate]) -> None:
     for ray in itertools.chain.from_iterable(map(plan.rays, recent)):
         ends = chart(ray.ends)
         axes.plot(*ends[0], "^", color=palette.FAINT, markersize=4)
-        colour, dash = (palette.PURPLE, ":") if ray.outlier else (palette.FAINT, "-")
-        axes.add_artist(Line2D(*zip(*ends, strict=True), color=colour, linestyle=dash, lw=0.6, zorder=1))
+        line = Line2D(*zip(*ends, strict=True), linestyle=":" if ray.outlier else "-", lw=0.6, zorder=1)
+        line.set_color(palette.PURPLE if ray.outlier else palette.FAINT)
+        axes.add_artist(line)
 
 
 def _label_axes(axes: Axes, newest: Estimate) -> None:

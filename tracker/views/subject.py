@@ -13,7 +13,7 @@ import msgspec
 
 from tracker.config import Config
 from tracker.errors import InputError
-from tracker.messages import Estimate
+from tracker.messages import Estimate, encode
 from tracker.service.monitoring.health import RunningService
 from tracker.views import plan, series
 from tracker.views.history import History
@@ -33,9 +33,9 @@ decode_watched = functools.lru_cache(4096)(decode_estimate)  # Holds the default
 
 
 class Outline(NamedTuple):
-    """What only a track's whole history decides. `rows` holds east, north, speed and course at each time."""
+    """What only a track's whole history decides. `rows` holds each time's four panels, encoded."""
 
-    rows: list[tuple[series.Row, ...]]
+    rows: dict[float, bytes]
     marks: dict[str, object]
 
 
@@ -56,7 +56,7 @@ def outline_of(encoded: list[bytes]) -> Outline:
         "fallbacks": series.fallbacks(parts),
         "sensors": plan.sensors(estimates)[: plan.MAX_SENSORS],
     }
-    return Outline(list(zip(*columns, strict=True)), marks)
+    return Outline({rows[0].time: encode(rows) for rows in zip(*columns, strict=True)}, marks)
 
 
 @functools.lru_cache(256)  # Each page of a track asks for the same few.
