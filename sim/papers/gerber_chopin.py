@@ -14,7 +14,7 @@ from scipy.linalg import block_diag
 from sim.papers.experiment import DATA_SEED, Effort, Panel, Result, Series, mean, ratio, variance
 from sim.papers.models import Neural, Nonlinear, Volatility
 from tracker.filters import SMC, SQMC, Model, backward_paths, estimate_log_likelihood, run_filter, run_pmmh
-from tracker.filters.chain import Engine
+from tracker.filters.engine import Engine
 from tracker.filters.model import Array
 
 _ENGINES: dict[str, Callable[..., Engine]] = {"SMC": SMC, "SQMC": partial(SQMC, scramblings=1)}

@@ -8,7 +8,7 @@ import numpy as np
 from sim.papers.experiment import DATA_SEED, Effort, Panel, Result, Series, mean, variance
 from sim.papers.kalman import LinearGaussian
 from tracker.filters import SMC, AcceptRejectFilter, AuxiliaryFilter, resampling
-from tracker.filters.chain import Engine
+from tracker.filters.engine import Engine
 from tracker.filters.model import Array
 from tracker.filters.smc import Resampler
 

@@ -4,7 +4,7 @@ import pytest
 from sim.papers.kalman import LinearGaussian, kalman_filter
 from tests.filters.replicates import EXACT, MODEL, OBSERVATIONS, assert_centred_on
 from tracker.filters.bank import Bank
-from tracker.filters.chain import Chain
+from tracker.filters.history import LevelHistory
 from tracker.filters.model import Layout
 from tracker.filters.smc import SMC
 from tracker.filters.sqmc import SQMC, _regrouped
@@ -86,7 +86,7 @@ def test_a_cloud_from_the_bank_brings_its_error_along():
 def test_the_size_may_change_at_every_step_and_smc_may_take_over():
     means = []
     for seed in range(60):
-        chain = Chain(MODEL, seed=seed)
+        chain = LevelHistory(MODEL, seed=seed)
         for observation, count in zip(
             OBSERVATIONS[:-1], [900, 5000, 1024, 777, 4096, 2000, 3000], strict=True
         ):

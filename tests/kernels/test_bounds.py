@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numba import config, njit
 
-from tracker.kernels import hilbert, selection, sobol, vectors, weighing
+from tracker.kernels import accepting, hilbert, selection, sobol, vectors, weighing
 
 
 def floats(*shape):
@@ -16,7 +16,7 @@ def words(*values):
 
 
 def table(stop):
-    return np.array([[stop, 1.0, stop]])
+    return np.array([(stop, 1.0, stop)], selection.CHUNK)
 
 
 def breed(states, labels, count, ancestors):
@@ -30,9 +30,10 @@ def weigh(start=0, rows=4, label=0, sums=(70, 5)):
     )
 
 
-def merge(stop=2, held=-1.0):
+def merge(stop=2, held=-1):
     stored = floats(4, 2), floats(2), words(0, 0), table(stop), np.zeros((70, 5))
-    weighing.merge_block(np.ones((1, 70, 5)), np.zeros(1), 2, 0.5, 0.0, *stored, np.array([held, 0, 0, 0]))
+    chain_state = np.array([(held, 0, 0, 0)], accepting.CHAIN_STATE)
+    accepting.merge_block(np.ones((1, 70, 5)), np.zeros(1), 2, 0.5, 0.0, *stored, chain_state)
 
 
 CALLS = {
@@ -42,17 +43,17 @@ CALLS = {
     "an ancestor past the end": lambda: selection.gather(floats(4, 3), words(0, 3), floats(4, 2)),
     "too few children": lambda: selection.gather(floats(4, 3), words(0, 1), floats(4, 1)),
     "a chunk past the weights": lambda: selection.systematic(floats(3), table(9), 0, 2, 0.5, words(0, 0)),
-    "no chunks": lambda: selection.thin_sample(floats(3), np.empty((0, 3)), 1, words(0)),
+    "no chunks": lambda: selection.thin_sample(floats(3), np.empty(0, selection.CHUNK), 1, words(0)),
     "a small pool": lambda: selection.pick_balanced(words(0), 0, 0, 2, 0.5, words(0, 0)),
     "an empty pool": lambda: selection.pick_independent(words(), 0, 0, 0, words(0)),
     "a block past the end": lambda: weigh(start=1),
     "too few rows": lambda: weigh(rows=3),
     "an unknown family": lambda: weigh(label=200 << 24),
     "short sums": lambda: weigh(sums=(9, 5)),
-    "a merged chunk past the end": lambda: merge(stop=50, held=0.0),
-    "a held state past the end": lambda: merge(held=7.0),
+    "a merged chunk past the end": lambda: merge(stop=50, held=0),
+    "a held state past the end": lambda: merge(held=7),
     "a short mean": lambda: weighing.summarise(np.ones((70, 5)), np.ones(2), np.ones((4, 4)), np.ones(4)),
-    "too few visits": lambda: weighing.metropolis(floats(3), 0, 0, 0, -np.inf, floats(1)),
+    "too few visits": lambda: accepting.metropolis(floats(3), 0, 0, 0, -np.inf, floats(1)),
     "a sort past the end": lambda: hilbert.sort_cloud(floats(4, 3), 2, floats(4), floats(2, 4), floats(3)),
     "too few tables": lambda: sobol.sobol_points(
         sobol.sobol_tables(1), 0, 0, np.array([2]), 0, np.zeros((3, 2), np.uint32)

@@ -3,12 +3,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tracker.kernels.selection import COMB, gather, pick_balanced, systematic, thin_sample
+from tracker.kernels.selection import CHUNK, COMB, gather, pick_balanced, systematic, thin_sample
 
 
 def table(weights, stops, scales):
     masses = [part.sum(dtype=float) for part in np.split(weights, stops[:-1])]
-    return np.column_stack([stops, scales, np.multiply(masses, scales)]).astype(float)
+    return np.array(list(zip(stops, scales, np.multiply(masses, scales), strict=True)), CHUNK)
 
 
 def children(weights, chunks, count, offset, first=0, size=None):

@@ -1,27 +1,27 @@
 import platform
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from numba import njit
 
-from tracker.filters.level import Lanes, Level
+from tracker.filters.block import Block
+from tracker.filters.history import LevelHistory
 from tracker.filters.model import Layout
 from tracker.kernels import compiling, random, selection, weighing
-from tracker.models import motion, noise
+from tracker.models import motion
+from tracker.models.measurements import bearing
 
 
 def level_of(blocks, layout):
     """A level from (states, log weights, families) blocks, with no held state between them."""
-    level = Level.empty(None, layout, 0, True, Lanes(), None)
+    history = LevelHistory(SimpleNamespace(layout=lambda observation: layout))
+    level = history.append(None)
     for states, log_weights, families in blocks:
-        start, stop = level.size, level.size + len(log_weights)
-        level.reserve(stop)
-        level.labels[start:stop] = families << 24
-        parts = np.empty((1, *level.sums.shape))
-        shift = weighing.weigh(
-            states, log_weights, start, level.storage, level.stored_weights, level.labels, parts[0]
-        )
-        level.add_evidence(stop - start, level.merge([stop], parts, np.array([shift]), chance=0.4))
+        block = Block(history, level, len(log_weights))
+        level.particles.labels[block.columns[0]] = families << 24
+        block.weigh(0, states, log_weights)
+        level.add_evidence(block.count, block.accept(chance=0.4))
     return level
 
 
@@ -39,7 +39,7 @@ def test_the_sums_agree_with_plain_numpy(layout):
     level = level_of(blocks, layout)
     weights, values = level.weights(), level.states[:rows].astype(float)
     mean, cov, variance, ess, families = level.moments()
-    deviations, labels = values - (values @ weights)[:, None], level.labels[: level.size] >> 24
+    deviations, labels = values - (values @ weights)[:, None], level.particles.labels[: level.size] >> 24
     shares = np.bincount(labels, weights)
     np.testing.assert_allclose(mean, values @ weights, rtol=0, atol=1e-5)
     np.testing.assert_allclose(cov, deviations * weights @ deviations.T, atol=1e-4)
@@ -73,12 +73,21 @@ def test_a_cloud_without_weight_is_an_error():
 
 
 ROW, BLOCK, WORDS = np.ones(64, np.float32), np.ones((8, 64), np.float32), np.zeros(64, np.uint32)
+MOTION, BEARING = np.zeros(1, motion.MOTION_TERMS), np.zeros(1, bearing.TERMS)
 HOT_LOOPS = {
     "Philox": (lambda out: random._fill_words(out, len(out), 1, 2, 3), [ROW], "vpmuludq"),
     "Box-Muller": (lambda out: random._box_muller(out), [ROW], "vsqrtps"),
-    "motion": (lambda a, b, c, d: motion.advance(a, b, c, d, d[0]), [ROW] * 4, "vfmadd"),
-    "residual": (lambda a, b, c: noise._bearing_residuals(a, b, c), [BLOCK, ROW, ROW], "vdivps"),
-    "Student": (lambda a, b, c, d: noise._weigh_robustly(a, b, c, d), [BLOCK, ROW, ROW, ROW], "vdivps"),
+    "motion": (
+        lambda a, b, c, d: motion.advance(a, b, c, d[0], d[0].shift_x),
+        [ROW, ROW, ROW, MOTION],
+        "vfmadd",
+    ),
+    "residual": (lambda a, b, c: bearing._fill_residuals(a, b[0], c), [BLOCK, BEARING, ROW], "vdivps"),
+    "Student": (
+        lambda a, b, c, d: bearing._weigh_robustly(a, b[0], c, d),
+        [BLOCK, BEARING, ROW, ROW],
+        "vdivps",
+    ),
     "weights": (lambda a, b: weighing._exponentiate(a, a[0], b), [ROW, ROW], "vcvttps2dq"),
     "moments": (
         lambda a, b, c, d: weighing._add_four_rows(a, 0, 0, b, c, d),

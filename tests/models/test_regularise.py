@@ -8,8 +8,8 @@ SIZE = 200_000
 
 
 @njit
-def apply(states, noise, plan):
-    jitter(states, noise, plan)
+def apply(states, noise, wedges, effects):
+    jitter(states, noise, wedges[0], effects)
 
 
 def jittered(states, sensor, rounds=1):
@@ -20,7 +20,7 @@ def jittered(states, sensor, rounds=1):
             np.sqrt(states[:2].var(axis=1, dtype=float).sum()),
         )
         plan = make_plan(states[:, :20_000].copy(), tuple(mean), sensor, spread, 0.3)
-        apply(states, random.standard_normal((4, SIZE), np.float32), plan)
+        apply(states, random.standard_normal((4, SIZE), np.float32), *plan)
     return states.astype(float)
 
 

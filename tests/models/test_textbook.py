@@ -6,7 +6,7 @@ from scipy.stats import t as student
 from tests.models.plain import as_rows, bearing_to, bootstrap, textbook, tracked
 from tracker import Bearing
 from tracker.config.tracking import Motion
-from tracker.models.motion import Dynamics
+from tracker.models.inputs import motion_of
 
 
 def crossing_north(east, north, times):
@@ -49,13 +49,13 @@ def test_every_engine_matches_a_plain_float64_filter(case):
 @pytest.mark.parametrize("gap", [1e-3, 0.099, 0.101, 3.0, 50.0])
 def test_decaying_velocity_is_discretised_exactly(gap):
     """Van Loan's matrix exponential gives the same transition and noise."""
-    dynamics = Dynamics(Motion(speed=2.0, decay_s=10.0))
+    model = motion_of(Motion(speed=2.0, decay_s=10.0))
     rates, density = np.array([[0, 1], [0, -0.1]]), np.diag([0, 2 * 2.0**2 / 10])
     blocks = expm(gap * np.block([[-rates, density], [np.zeros((2, 2)), rates.T]]))
     motion = blocks[2:, 2:].T
     noise = motion @ blocks[:2, 2:]
     exact = motion[0, 1], motion[1, 1], noise[0, 0], noise[0, 1], noise[1, 1]
-    np.testing.assert_allclose(dynamics.drift(gap), exact, rtol=1e-7)
+    np.testing.assert_allclose(model.transition(gap), exact, rtol=1e-7)
 
 
 def test_bands_and_ellipse_match_a_gaussian_posterior():

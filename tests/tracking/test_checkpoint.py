@@ -6,6 +6,9 @@ import pytest
 
 from sim.scenarios import stations
 from tracker import InputError, Load, Track
+from tracker.filters.level import Particles
+from tracker.kernels.selection import CHUNK
+from tracker.tracking import checkpoint
 
 SCENARIO = stations(2, together=False, length=6)
 
@@ -26,28 +29,34 @@ def altered(data, change):
 
 
 def stored(array):
-    return array.dtype.str, array.shape, array.tobytes()
+    return checkpoint._pack_array(array)
 
 
-@pytest.mark.parametrize(
-    "fields",
-    [
-        {"size": 10**6},
-        {"serial": 99},
-        {"storage": stored(np.zeros((2, 256), "f4"))},
-        {"labels": stored(np.full(256, 2**31, "u4"))},
-        {"stored_weights": stored(np.ones(256))},
-        {"chunks": stored(np.array([[9e6, 1, 1]]))},
-        {"sums": stored(np.ones((5, 5)))},
-        {"pool": stored(np.full(2048, 2**30, "u4"))},
-    ],
-    ids=lambda fields: next(iter(fields)),
-)
-def test_a_level_whose_sizes_disagree_is_refused(fields):
+FAULTS = {
+    "size": 10**6,
+    "serial": 99,
+    "states": stored(np.zeros((2, 256), "f4")),
+    "labels": stored(np.full(256, 2**31, "u4")),
+    "weights": stored(np.ones(256)),
+    "chunks": stored(np.array([(9_000_000, 1, 1)], CHUNK)),
+    "sums": stored(np.ones((5, 5))),
+    "pool": stored(np.full(2048, 2**30, "u4")),
+}
+
+
+@pytest.mark.parametrize("field", FAULTS)
+def test_a_level_whose_sizes_disagree_is_refused(field):
+    def damage(saved):
+        level = saved["levels"][-1]
+        if field in Particles._fields:
+            level["particles"][Particles._fields.index(field)] = FAULTS[field]
+        else:
+            level[field] = FAULTS[field]
+
     data = tracked().checkpoint()
     assert Track.restore(altered(data, lambda saved: None)).estimate().particles == 256
     with pytest.raises(InputError, match="checkpoint is damaged: level"):
-        Track.restore(altered(data, lambda saved: saved["levels"][-1].update(fields)))
+        Track.restore(altered(data, damage))
 
 
 def test_a_thinned_checkpoint_is_the_same_whether_or_not_an_estimate_was_asked_for():

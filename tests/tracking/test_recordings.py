@@ -7,7 +7,7 @@ from sim.scoring import score_estimates
 from tracker import load_config, track_bearings
 from tracker.formats.read.recording import read_recording
 from tracker.formats.read.truth import read_truth
-from tracker.tracking.hindsight import smooth_bearings
+from tracker.tracking.smoother import smooth_bearings
 
 
 def scores(folder, name, track=track_bearings, keep=slice(None)):

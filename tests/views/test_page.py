@@ -19,7 +19,7 @@ from tests.views.scripted import ScriptedDaemon, estimate
 from tracker.config import Config
 from tracker.config.http import TOKEN_VARIABLE, Http
 from tracker.messages import Origin
-from tracker.models.frames import unproject
+from tracker.models.geodesy import unproject
 from tracker.service.monitoring.health import SensorHealth
 from tracker.service.transports.sender import open_sender
 from tracker.views import page_stream, series

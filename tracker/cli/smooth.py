@@ -22,7 +22,7 @@ def smooth(
 
     Like `replay`, but each estimate also uses the bearings that came after it.
     """
-    from tracker.tracking.hindsight import smooth_bearings
+    from tracker.tracking.smoother import smooth_bearings
     from tracker.tracking.warmup import announce_compiling
 
     output_format(out)

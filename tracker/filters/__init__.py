@@ -3,6 +3,8 @@
 Each name loads on first use, so that a command pays only for the engines that it runs.
 """
 
+# ruff: noqa: F401
+
 import importlib
 from typing import TYPE_CHECKING, Any
 
@@ -11,59 +13,43 @@ if TYPE_CHECKING:
     from tracker.filters.accept_reject import AcceptRejectFilter
     from tracker.filters.auxiliary import AuxiliaryFilter
     from tracker.filters.bank import Bank
-    from tracker.filters.chain import Summary
+    from tracker.filters.engine import estimate_log_likelihood, run_filter
     from tracker.filters.genealogy import Genealogy
+    from tracker.filters.history import Summary
     from tracker.filters.model import Layout, Model
     from tracker.filters.pmmh import run_pmmh
-    from tracker.filters.running import estimate_log_likelihood, run_filter
     from tracker.filters.smc import SMC
     from tracker.filters.smoothing import Additive, FixedLag, backward_paths
     from tracker.filters.sqmc import SQMC
     from tracker.filters.whole_sequence import WholeSequenceSampler
 
-__all__ = [
-    "SMC",
-    "SQMC",
-    "AcceptRejectFilter",
-    "Additive",
-    "AuxiliaryFilter",
-    "Bank",
-    "FixedLag",
-    "Genealogy",
-    "Layout",
-    "Model",
-    "Summary",
-    "WholeSequenceSampler",
-    "backward_paths",
-    "estimate_log_likelihood",
-    "resampling",
-    "run_filter",
-    "run_pmmh",
-]
-
 _HOMES = {
-    "accept_reject": ["AcceptRejectFilter"],
-    "auxiliary": ["AuxiliaryFilter"],
-    "bank": ["Bank"],
-    "chain": ["Summary"],
-    "genealogy": ["Genealogy"],
-    "model": ["Layout", "Model"],
-    "pmmh": ["run_pmmh"],
-    "running": ["estimate_log_likelihood", "run_filter"],
-    "smc": ["SMC"],
-    "smoothing": ["Additive", "FixedLag", "backward_paths"],
-    "sqmc": ["SQMC"],
-    "whole_sequence": ["WholeSequenceSampler"],
+    "AcceptRejectFilter": "accept_reject",
+    "Additive": "smoothing",
+    "AuxiliaryFilter": "auxiliary",
+    "Bank": "bank",
+    "FixedLag": "smoothing",
+    "Genealogy": "genealogy",
+    "Layout": "model",
+    "Model": "model",
+    "SMC": "smc",
+    "SQMC": "sqmc",
+    "Summary": "history",
+    "WholeSequenceSampler": "whole_sequence",
+    "backward_paths": "smoothing",
+    "estimate_log_likelihood": "engine",
+    "resampling": "resampling",
+    "run_filter": "engine",
+    "run_pmmh": "pmmh",
 }
+__all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
-    if name == "resampling":
-        return importlib.import_module(f"{__name__}.resampling")
-    for module, names in _HOMES.items():
-        if name in names:
-            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    module = importlib.import_module(f"{__name__}.{_HOMES[name]}")
+    return module if name == "resampling" else getattr(module, name)
 
 
 def __dir__() -> list[str]:

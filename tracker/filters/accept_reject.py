@@ -8,15 +8,15 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from tracker.filters import blocks
 from tracker.filters.auxiliary import favoured, parent_states
-from tracker.filters.chain import Engine, Summary, VarianceLag
+from tracker.filters.block import Block
+from tracker.filters.engine import Engine
+from tracker.filters.history import Summary, VarianceLag
 from tracker.filters.level import Level
 from tracker.filters.model import Array, Model
 from tracker.filters.resampling import multinomial, systematic
-from tracker.filters.smc import copying, level_generator
 
-_ROUNDING = 1e-4
+_ROUNDING = 1e-4  # By which a float32 log weight may pass its bound.
 
 
 class BoundedModel(Model, Protocol):
@@ -61,21 +61,21 @@ class AcceptRejectFilter(Engine):
         return super().summary()._replace(particles=self._trials, acceptance=self._accepted / self._trials)
 
     def begin(self, level: Level) -> None:
-        ancestors, states, log_weights = self._sample(level)
+        block = Block(self.history, level, self.particles)
+        ancestors, states, log_weights = self._sample(level, block)
+        for chunk, columns in enumerate(block.columns):
+            block.ancestors(chunk)[:] = ancestors[columns]
+            block.propagate(chunk, block.ancestors(chunk))  # Only for the family labels.
+            block.weigh(
+                chunk, np.ascontiguousarray(states[:, columns]), log_weights[columns].astype(states.dtype)
+            )
+        level.add_evidence(block.count, block.accept())
 
-        def propose(start: int, stop: int) -> tuple[Array, Array]:
-            # Only to record ancestors and family labels: the accepted states replace what it draws.
-            self.chain.propose(level, start, stop, copying(ancestors))
-            chosen = states[:, start:stop], log_weights[start:stop]
-            return blocks.checked(chosen, self._model.layout(level.observation), stop - start)
-
-        self.chain.fill(level, self.particles, propose)
-
-    def _sample(self, level: Level) -> tuple[Array, Array, Array]:
+    def _sample(self, level: Level, block: Block) -> tuple[Array, Array, Array]:
         """Ancestors, states, and log weights whose mean weight is the observation's likelihood."""
-        count, random = self.particles, level_generator(self.chain, level)
-        parents = None if level.first else parent_states(self.chain, level)
-        weights = np.ones(1) if level.first else self.chain.parent(level).weights()
+        count, random = self.particles, self.history.generator(level)
+        parents = None if level.first else parent_states(self.history, level)
+        weights = np.ones(1) if level.first else self.history.parent(level).weights()
         log_bounds = np.asarray(self._model.log_weight_bound(parents, level.observation), float)
         log_bounds = log_bounds if log_bounds.ndim else np.full(len(weights), log_bounds)
         shares, log_mean_bound = favoured(weights, log_bounds, "log_weight_bound")
@@ -84,8 +84,9 @@ class AcceptRejectFilter(Engine):
         self._trials = self._accepted = 0
         while self._accepted < count and self._trials < self._max_rounds * count:
             ancestors = self._choose(shares, count, random)
-            states, log_weights = self._trial(
-                level, None if parents is None else parents[:, ancestors], random
+            noise = random.standard_normal((block.layout.noise_dim, count))
+            states, log_weights = block.run_model(
+                noise if parents is None else parents.take(ancestors, 1), noise
             )
             log_chances = log_weights - log_bounds[ancestors]
             if (log_chances > _ROUNDING).any():
@@ -107,12 +108,3 @@ class AcceptRejectFilter(Engine):
         chosen = chosen[np.argsort(ancestors[chosen], kind="stable")]
         log_evidence = log_mean_bound + np.log(total_chance / self._trials)
         return ancestors[chosen], np.hstack(kept_states)[:, chosen], np.full(count, log_evidence)
-
-    def _trial(self, level: Level, parents: Array | None, random: np.random.Generator) -> tuple[Array, Array]:
-        layout = self._model.layout(level.observation)
-        noise: Array = random.standard_normal((layout.noise_dim, self.particles)).astype(layout.dtype)
-        if parents is None:
-            result = self._model.initial(noise, level.observation)
-        else:
-            result = self._model.transition(np.ascontiguousarray(parents), noise, level.observation)
-        return blocks.checked(result, layout, self.particles)

@@ -7,11 +7,13 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from tracker.filters.chain import Chain, Engine, VarianceLag
+from tracker.filters.block import Block
+from tracker.filters.engine import Engine
+from tracker.filters.history import LevelHistory, VarianceLag
 from tracker.filters.level import Level
 from tracker.filters.model import Array, Model
 from tracker.filters.resampling import systematic
-from tracker.filters.smc import Resampler, copying, level_generator
+from tracker.filters.smc import Resampler
 
 
 class LookAheadModel(Model, Protocol):
@@ -41,19 +43,21 @@ class AuxiliaryFilter(Engine):
         self._model, self.particles, self.resample = model, particles, resample
 
     def begin(self, level: Level) -> None:
-        chain = self.chain
+        history, block = self.history, Block(self.history, level, self.particles)
         ancestors, corrections = np.zeros(self.particles, np.intp), np.zeros(self.particles)
         if not level.first:
-            guesses = self._model.log_look_ahead(parent_states(chain, level), level.observation)
-            shares, log_total = favoured(chain.parent(level).weights(), guesses, "log_look_ahead")
-            ancestors = self.resample(shares, self.particles, level_generator(chain, level))
+            guesses = self._model.log_look_ahead(parent_states(history, level), level.observation)
+            shares, log_total = favoured(history.parent(level).weights(), guesses, "log_look_ahead")
+            ancestors = self.resample(shares, self.particles, history.generator(level))
             corrections = log_total - guesses[ancestors]
 
-        def propose(start: int, stop: int) -> tuple[Array, Array]:
-            states, log_weights = chain.propose(level, start, stop, copying(ancestors))
-            return states, (log_weights + corrections[start:stop]).astype(log_weights.dtype)
+        def draw(chunk: int) -> None:
+            block.ancestors(chunk)[:] = ancestors[block.columns[chunk]]
+            states, log_weights = block.propagate(chunk, block.ancestors(chunk))
+            block.weigh(chunk, states, (log_weights + corrections[block.columns[chunk]]).astype(states.dtype))
 
-        chain.fill(level, self.particles, propose)
+        block.for_each_chunk(draw)
+        level.add_evidence(block.count, block.accept())
 
 
 def favoured(weights: Array, log_favours: Array, source: str) -> tuple[Array, float]:
@@ -68,9 +72,9 @@ def favoured(weights: Array, log_favours: Array, source: str) -> tuple[Array, fl
     return shares / shares.sum(), float(peak + np.log(shares.sum()))
 
 
-def parent_states(chain: Chain, level: Level) -> Array:
+def parent_states(history: LevelHistory, level: Level) -> Array:
     """A copy of all the parents, as the model expects them at this level."""
-    states = chain.parent(level).states
-    parents = np.zeros((len(level.storage), states.shape[1]), level.storage.dtype)
+    states = history.parent(level).states
+    parents = np.zeros((len(level.states), states.shape[1]), level.states.dtype)
     parents[: len(states)] = states
     return parents

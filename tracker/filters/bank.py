@@ -3,6 +3,8 @@
 Each level is a Markov chain whose proposals descend from the level before. A new observation is answered
 from one block, or two if it is surprising. Further work sweeps the window from oldest to newest, topping each
 level up to a target that grows every sweep, so a starved level is mended before its children grow.
+
+`_block_step` and `_metropolis_step` are the algorithm. The rest is the schedule: which level gets how much.
 """
 
 import math
@@ -10,22 +12,31 @@ from typing import Literal
 
 import numpy as np
 
-from tracker.filters.blocks import CHUNK
-from tracker.filters.chain import Chain, Chooser, Engine, VarianceLag
+from tracker.filters.block import CHUNK_SIZE, Block
+from tracker.filters.engine import Engine
+from tracker.filters.history import LevelHistory, VarianceLag
 from tracker.filters.level import Level
-from tracker.filters.model import Model
-from tracker.kernels import selection, weighing
+from tracker.filters.model import Array, Model
+from tracker.kernels import accepting, selection
 from tracker.kernels.random import ACCEPT, PICK
 from tracker.kernels.selection import COMB
-from tracker.kernels.weighing import HELD, HELD_LOG_WEIGHT, MOVES, STEPS
 
-SMALLEST_BLOCK, LARGEST_FIRST_BLOCK, LARGEST_BLOCK = COMB, 4096, 65_536
+# These set the schedule. `tracker bench bank` measures the error that it leaves at equal work.
+SMALLEST_BLOCK = COMB  # The fewest proposals whose ancestors can be balanced.
+LARGEST_FIRST_BLOCK, LARGEST_BLOCK = (
+    4096,
+    65_536,
+)  # They bound the wait for an answer, and for a block to end.
 SMALLEST_SECOND_BLOCK = 1024  # Any block costs as much Python as a few thousand proposals.
-SWEEP_GROWTH = 4
+SWEEP_GROWTH = 4  # Each sweep should halve the error, which takes four times the proposals.
 # Shares of the usual budget. Error goes as one over the particles, so the shortest gaps decide its mean,
 # and a generous first answer is worth the moment that it may make the next observation wait.
 FIRST_SHARE, ANSWER_SHARE, BLOCK_SHARE, OLDER_SHARE = 0.2, 0.35, 0.2, 0.55
-NEED_POWER, LARGEST_SURPRISE, REMEMBERED_LEVELS = 0.75, 4.0, 12
+NEED_POWER = 0.75  # A level's need grows more slowly than its waste, since extra work delays the others.
+LARGEST_SURPRISE, REMEMBERED_LEVELS = (
+    4.0,
+    12,
+)  # So one wild observation raises the usual need by only a quarter.
 TAPER = 0.85  # In a long gap each level still gets this share of what its child has.
 INHERITED_SHARE = 0.85  # Of a parent's Monte Carlo variance: how much its child is taken to inherit.
 
@@ -49,7 +60,7 @@ class Bank(Engine):
         seed: int = 0,
         variance_lag: VarianceLag = "auto",
         threads: int = 1,
-        chain: Chain | None = None,
+        chain: LevelHistory | None = None,
     ) -> None:
         if min(budget, window, max_particles) < 1 or burn_in < 0:
             raise ValueError("budget, window and max_particles must be at least 1, and burn_in at least 0")
@@ -59,7 +70,53 @@ class Bank(Engine):
         self.budget, self.window, self.max_particles = budget, window, max_particles
         self.step, self.burn_in = step, burn_in
 
+    def _block_step(self, level: Level, count: int) -> None:
+        """Choose ancestors, propagate, weigh, then accept among the proposals and the held state."""
+        history, block = self.history, Block(self.history, level, count)
+        pool, offset = self._pool(level), history.offset(level, PICK)
+
+        def draw(chunk: int) -> None:
+            ancestors, first = block.ancestors(chunk), block.columns[chunk].start - level.size
+            if pool is not None:
+                selection.pick_balanced(pool, level.size, first, count, offset, ancestors)
+            states, log_weights = block.propagate(chunk, ancestors)
+            block.weigh(chunk, states, log_weights)
+
+        block.for_each_chunk(draw)
+        level.add_evidence(count, block.accept(chance=history.offset(level, ACCEPT, level.size)))
+
+    def _metropolis_step(self, level: Level, count: int) -> None:
+        """The paper's own step, which accepts or rejects each proposal. A weight is the chain's visits."""
+        block, key, start, chain = (
+            Block(self.history, level, count),
+            self.history.key,
+            level.size,
+            level.chain_state[0],
+        )
+        ancestors, pool = block.ancestors(0), self._pool(level)
+        if pool is not None:
+            selection.pick_independent(pool, start, key, level.serial, ancestors)
+        states, log_weights = block.propagate(0, ancestors)
+        visits = np.zeros(count, log_weights.dtype)
+        stayed, moves, held = accepting.metropolis(
+            log_weights, start, key, level.serial, chain["log_weight"], visits
+        )
+        with np.errstate(divide="ignore"):
+            block.weigh(0, states, np.log(visits))
+        block.accept(held_share=stayed / count if chain["held"] >= 0 else 0.0)
+        usable = log_weights[log_weights > -math.inf].astype(np.float64)
+        top = float(usable.max(initial=-math.inf))
+        level.add_evidence(count, top + math.log(np.exp(usable - top).sum() / count) if len(usable) else top)
+        chain["moves"], chain["steps"] = chain["moves"] + moves, chain["steps"] + count
+        if held >= 0:
+            chain["held"], chain["log_weight"] = start + held, log_weights[held]
+
+    def _pool(self, level: Level) -> Array | None:
+        """An equally weighted sample of the parent's columns, or None if there is no parent."""
+        return None if level.first else self.history.parent(level).resampled(self.history.offset(level))
+
     def begin(self, level: Level) -> None:
+        """The first answer: one block, and a second if the observation was a surprise."""
         first = _whole_combs(FIRST_SHARE * self.budget, SMALLEST_BLOCK, LARGEST_FIRST_BLOCK)
         self._grow(level, min(first, self.max_particles))
         if level.first or self._unhurried:
@@ -71,10 +128,10 @@ class Bank(Engine):
 
     def _surprise(self, level: Level) -> float:
         """How many times the usual work a level deserves. Few useful proposals leave an error that lasts."""
-        if not level.sums.item(0) > 0.0:
+        if not level.has_weight:
             return LARGEST_SURPRISE  # No proposal has weight yet, though a later block may.
-        need = (level.mass / level.moments()[3]) ** NEED_POWER
-        usual = self.chain.parent(level).usual_need or need
+        need = (level.mass / level.moments().ess) ** NEED_POWER
+        usual = self.history.parent(level).usual_need or need
         surprise = min(need / usual, LARGEST_SURPRISE)
         level.usual_need = usual * (1 + (surprise - 1) / REMEMBERED_LEVELS)
         return surprise
@@ -87,7 +144,7 @@ class Bank(Engine):
     @property
     def full(self) -> bool:
         """Whether the newest level has all it may have. More for the others could not reach it."""
-        return not self.chain.levels or self.newest.sealed or self.newest.size >= self.max_particles
+        return not self.history.levels or self.newest.sealed or self.newest.size >= self.max_particles
 
     def work(self, proposals: float) -> int:
         """Draw whole blocks until there are at least this many proposals, or the bank is full."""
@@ -96,6 +153,9 @@ class Bank(Engine):
             level, count = self._next_block()
             done += self._grow(level, count)
         return done
+
+    def spend_budget(self) -> None:
+        self.work(self.budget - self.newest.proposals)
 
     def _next_block(self) -> tuple[Level, int]:
         """The oldest level that is short of this sweep's target, and how much it gets."""
@@ -112,19 +172,20 @@ class Bank(Engine):
             if short >= max(SMALLEST_BLOCK, level.size / 8):
                 return level, min(int(short // COMB) * COMB, largest)
         # Small steps are for starved parents. Each block costs a pass over the parent, so take few.
-        parent_size = 0 if newest.first else min(self.chain.parent(newest).size, self.max_particles)
+        parent_size = 0 if newest.first else min(self.history.parent(newest).size, self.max_particles)
         return newest, min(max(target, parent_size) - newest.size, largest)
 
     def _older_levels(self) -> list[Level]:
         """Those of the window that feed the newest, and whose own parents are still there."""
-        levels = self.chain.levels
+        levels = self.history.levels
         oldest = len(levels) - 1
         while oldest > max(len(levels) - self.window, 0) and not levels[oldest].first:
             oldest -= 1
         return levels[oldest if oldest or levels[0].first else 1 : -1]
 
     def _grow(self, level: Level, count: int) -> int:
-        if level.size + count > len(level.labels):
+        """Give a level about `count` more proposals. Returns how many, since burn-in may change that."""
+        if level.size + count > len(level.particles.labels):
             level.reserve(min(max(4 * level.size, self.budget, level.size + count), self.max_particles))
         if level.size < self.burn_in:
             count = min(count, self.burn_in - level.size)
@@ -133,12 +194,10 @@ class Bank(Engine):
             level.discount(1e-12)  # Not zero: the chain's held state lies among them, and may gain mass.
         self._discount_stale(level)
         if self.step == "block":
-            self.chain.draw(
-                level, count, self._chooser(level, count), self.chain.offset(level, ACCEPT, level.size)
-            )
+            self._block_step(level, count)
         else:
-            for start in range(0, count, CHUNK):
-                self._metropolis(level, min(CHUNK, count - start))
+            for start in range(0, count, CHUNK_SIZE):
+                self._metropolis_step(level, min(CHUNK_SIZE, count - start))
         return count
 
     def _discount_stale(self, level: Level) -> None:
@@ -148,44 +207,11 @@ class Bank(Engine):
         by the inverse of the noise that they do not share is a burn-in that wastes nothing.
         """
         if not level.first:
-            parent = self.chain.parent(level)
+            parent = self.history.parent(level)
             noise = 1.0 / parent.mass + INHERITED_SHARE * parent.parent_noise
             if level.size and noise < level.parent_noise:
                 level.discount(1.0 / (1.0 + level.mass * INHERITED_SHARE * (level.parent_noise - noise)))
             level.parent_noise = noise
-
-    def _chooser(self, level: Level, count: int) -> Chooser:
-        if level.first:
-            return lambda start, out: None
-        chain = self.chain
-        pool = chain.parent(level).resampled(chain.offset(level))
-        if self.step == "metropolis":
-            return lambda start, out: selection.pick_independent(pool, start, chain.key, level.serial, out)
-        offset, before = chain.offset(level, PICK), level.size
-        return lambda start, out: selection.pick_balanced(pool, before, start - before, count, offset, out)
-
-    def _metropolis(self, level: Level, count: int) -> None:
-        """One accept-or-reject step for each proposal. The level's measure counts the chain's visits."""
-        start, ledger = level.size, level.ledger
-        level.reserve(start + count)
-        states, log_weights = self.chain.propose(level, start, start + count, self._chooser(level, count))
-        visits, parts = np.zeros(count, log_weights.dtype), np.empty((1, *level.sums.shape))
-        stayed, moves, held = weighing.metropolis(
-            log_weights, start, self.chain.key, level.serial, ledger[HELD_LOG_WEIGHT], visits
-        )
-        with np.errstate(divide="ignore"):
-            log_visits = np.log(visits)
-        shift = weighing.weigh(
-            states, log_visits, start, level.storage, level.stored_weights, level.labels, parts[0]
-        )
-        level.merge([start + count], parts, np.array([shift]), stayed / count if ledger[HELD] >= 0 else 0.0)
-        usable = log_weights[log_weights > -math.inf].astype(np.float64)
-        top = float(usable.max(initial=-math.inf))
-        level.add_evidence(count, top + math.log(np.exp(usable - top).sum() / count) if len(usable) else top)
-        ledger[MOVES] += moves
-        ledger[STEPS] += count
-        if held >= 0:
-            ledger[HELD], ledger[HELD_LOG_WEIGHT] = start + held, log_weights[held]
 
 
 def _whole_combs(size: float, smallest: int, largest: int) -> int:

@@ -54,7 +54,7 @@ class Genealogy(SMC):
         """
         if form not in ("filter", "predictor"):
             raise ValueError(f'form must be "filter" or "predictor", not {form!r}')
-        if not self.chain.levels:
+        if not self.history.levels:
             raise ValueError("there is no estimate before the first observation")
         level = self.newest
         values = np.atleast_2d(of(level.states) if of else level.states)

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from tracker.filters.model import Array
 
-_ADAPT_EVERY = 20
+_ADAPT_EVERY = 20  # Iterations: enough for a few accepted moves between two updates.
 # The starting step counts as this many draws for each parameter, so a stuck chain keeps a usable step.
 _STEP_DRAWS = 5
 

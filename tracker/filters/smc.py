@@ -4,7 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tracker.filters.chain import Chain, Chooser, Engine, VarianceLag
+from tracker.filters.block import Block
+from tracker.filters.engine import Engine
+from tracker.filters.history import LevelHistory, VarianceLag
 from tracker.filters.level import Level
 from tracker.filters.model import Array, Model
 from tracker.kernels import selection
@@ -24,7 +26,7 @@ class SMC(Engine):
         variance_lag: VarianceLag = "auto",
         resample: Resampler | None = None,
         threads: int = 1,
-        chain: Chain | None = None,
+        chain: LevelHistory | None = None,
     ) -> None:
         if particles < 1:
             raise ValueError(f"particles must be at least 1, not {particles}")
@@ -32,26 +34,29 @@ class SMC(Engine):
         self.particles, self.resample = particles, resample
 
     def begin(self, level: Level) -> None:
-        self.chain.draw(level, self.particles, self._chooser(level))
+        """One step of the filter: resample, propagate, weigh."""
+        block, resample = Block(self.history, level, self.particles), self._resampler(level)
 
-    def _chooser(self, level: Level) -> Chooser:
-        parent = self.chain.parent(level)
-        if self.resample is None or level.first:
-            offset = self.chain.offset(level)
-            return lambda start, out: selection.systematic(
-                parent.stored_weights, parent.chunks, start, self.particles, offset, out
+        def draw(chunk: int) -> None:
+            ancestors = block.ancestors(chunk)
+            resample(block.columns[chunk], ancestors)
+            states, log_weights = block.propagate(chunk, ancestors)
+            block.weigh(chunk, states, log_weights)
+
+        block.for_each_chunk(draw)
+        level.add_evidence(block.count, block.accept())
+
+    def _resampler(self, level: Level) -> Callable[[slice, Array], None]:
+        """A function that fills an array with the ancestors of some of the level's columns."""
+        if level.first:
+            return lambda columns, out: None
+        parent, count = self.history.parent(level), self.particles
+        if self.resample is None:
+            weights, offset = parent.particles.weights, self.history.offset(level)
+            return lambda columns, out: selection.systematic(
+                weights, parent.chunks, columns.start, count, offset, out
             )
-        chosen = np.asarray(
-            self.resample(parent.weights(), self.particles, level_generator(self.chain, level))
-        )
-        if chosen.shape != (self.particles,) or chosen.min() < 0 or chosen.max() >= parent.size:
-            raise ValueError(f"resample must return {self.particles} indices below {parent.size}")
-        return copying(chosen)
-
-
-def level_generator(chain: Chain, level: Level) -> np.random.Generator:
-    return np.random.default_rng([chain.key % 2**64, level.serial])
-
-
-def copying(ancestors: Array) -> Chooser:
-    return lambda start, out: np.copyto(out, ancestors[start : start + len(out)], casting="unsafe")
+        chosen = np.asarray(self.resample(parent.weights(), count, self.history.generator(level)))
+        if chosen.shape != (count,) or chosen.min() < 0 or chosen.max() >= parent.size:
+            raise ValueError(f"resample must return {count} indices below {parent.size}")
+        return lambda columns, out: np.copyto(out, chosen[columns], casting="unsafe")

@@ -9,14 +9,13 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from tracker.filters.chain import Engine
+from tracker.filters.engine import Engine, levels
 from tracker.filters.model import Array, Layout, Model
 from tracker.filters.resampling import inverse_cdf
-from tracker.filters.running import levels
 from tracker.filters.sqmc import SQMC
 from tracker.kernels.hilbert import hilbert_order
 
-_PAIRS_AT_ONCE = 65_536
+_PAIRS_AT_ONCE = 65_536  # Enough to repay a call of the model, in little memory.
 
 
 class SmoothingModel(Model, Protocol):
@@ -115,7 +114,7 @@ def backward_paths(engine: Engine, observations: Iterable[Any], count: int, *, s
     Each step costs particles x count transition densities. With SQMC this is the paper's algorithm 4:
     clouds in Hilbert order, and one Sobol point for each path.
     """
-    model: Any = engine.chain.model
+    model: Any = engine.history.model
     if not hasattr(model, "log_transition_density"):
         raise TypeError("backward sampling needs a model with log_transition_density()")
     if count < 1:

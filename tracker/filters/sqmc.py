@@ -14,19 +14,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import float32 as f32
 
-from tracker.filters import blocks
-from tracker.filters.chain import Chain, Engine
+from tracker.filters.block import CHUNK_SIZE, Block, run_all, scratch
+from tracker.filters.engine import Engine
+from tracker.filters.history import LevelHistory
 from tracker.filters.level import Level
 from tracker.filters.model import Array, Model
 from tracker.kernels import hilbert, selection, sobol
 from tracker.kernels.compiling import brief_kernel, inlined, kernel, require
 from tracker.kernels.maths import ONE, log
 from tracker.kernels.random import RESAMPLE, uniform
-from tracker.kernels.selection import FAMILIES, MASS, SCALE, STOP
+from tracker.kernels.selection import FAMILIES
 
-MAX_PARTICLES = 2**24
+MAX_PARTICLES = 2**24  # A Sobol index has 24 digits.
 LEAST_SHARE = 0.5  # Of an even share of the weight: once a scrambling has less, the light ones are topped up.
-_TILT, _MOST_FAVOUR = 0.8, f32(25)
+_TILT, _MOST_FAVOUR = 0.8, f32(25)  # See `_favour`. The cap keeps a few strays from taking all the children.
 
 
 class SQMC(Engine):
@@ -46,7 +47,7 @@ class SQMC(Engine):
         scramblings: int = 8,
         seed: int = 0,
         threads: int = 1,
-        chain: Chain | None = None,
+        chain: LevelHistory | None = None,
     ) -> None:
         if not 1 <= particles <= MAX_PARTICLES:
             raise ValueError(f"particles must be from 1 to {MAX_PARTICLES}, not {particles}")
@@ -56,55 +57,55 @@ class SQMC(Engine):
         self.particles, self.scramblings = particles, scramblings
 
     def begin(self, level: Level) -> None:
-        chain, count = self.chain, self.particles
-        layout = chain.model.layout(level.observation)
-        tables = sobol.sobol_tables(layout.noise_dim)
-        level.replicates, level.sealed = min(self.scramblings, count), True
-        bounds = _bounds(count, level.replicates)
-        stops = bounds[1:]
-        level.reserve(count)
-        _label(bounds, level.labels)
+        """Choose ancestors along the Hilbert curve, propagate them with Sobol noise, and weigh."""
+        history, block = self.history, Block(self.history, level, self.particles)
+        tables = sobol.sobol_tables(block.layout.noise_dim)
+        level.replicates, level.sealed = min(self.scramblings, block.count), True
+        bounds = _bounds(block.count, level.replicates)
+        _label(bounds, level.particles.labels)
         if not level.first:
             self._choose_ancestors(level, bounds)
 
-        def propose(start: int, stop: int) -> tuple[Array, Array]:
-            parents, noise, _ = blocks.scratch(layout, stop - start)
+        def draw(chunk: int) -> None:
+            columns, ancestors = block.columns[chunk], block.ancestors(chunk)
+            parents, noise, _ = scratch(block.layout, len(ancestors))
             points = noise.view(np.uint32)
-            sobol.sobol_points(tables, chain.key, level.serial, stops, start, points)
+            sobol.sobol_points(tables, history.key, level.serial, bounds[1:], columns.start, points)
             sobol.to_normal(points.reshape(-1))
-            noise = noise.astype(layout.dtype, copy=False)
-            if level.first:
-                return blocks.checked(chain.model.initial(noise, level.observation), layout, stop - start)
-            selection.gather(chain.parent(level).storage, level.stored_ancestors[start:stop], parents)
-            result = chain.model.transition(parents, noise, level.observation)
-            states, log_weights = blocks.checked(result, layout, stop - start)
-            return states, log_weights + level.stored_weights[start:stop]
+            if not level.first:
+                selection.gather(history.parent(level).particles.states, ancestors, parents)
+            states, log_weights = block.run_model(parents, noise)
+            block.weigh(
+                chunk, states, log_weights if level.first else log_weights + level.particles.weights[columns]
+            )
 
-        chain.fill(level, count, propose)
+        block.for_each_chunk(draw)
+        level.add_evidence(block.count, block.accept())
 
     def _choose_ancestors(self, level: Level, bounds: Array) -> None:
         """Steps (b) and (c). Until a child is weighed, its stored weight is the log weight it inherits."""
-        chain, parent, scramblings = self.chain, self.chain.parent(level), level.replicates
+        history, parent, scramblings = self.history, self.history.parent(level), level.replicates
         mean, cov, *_ = parent.moments()
-        centre, matrix = mean.astype(parent.storage.dtype), _sorting_axes(chain.model, cov, level.observation)
-        masses = parent.sums[1 + len(mean) :, 0][:scramblings].tolist()
+        centre, matrix = (
+            mean.astype(parent.particles.states.dtype),
+            _sorting_axes(history.model, cov, level.observation),
+        )
+        masses = parent.family_masses[:scramblings].tolist()
         if parent.replicates == scramblings and min(masses) * scramblings >= LEAST_SHARE * sum(masses):
-            columns = None
-            cloud = _Cloud(
-                parent.storage, parent.stored_weights, parent.chunks, _bounds(parent.size, scramblings)
-            )
+            columns, (states, weights, *_) = None, parent.particles
+            cloud = _Cloud(states, weights, parent.chunks, _bounds(parent.size, scramblings))
         else:
             columns, cloud = _regrouped(parent, scramblings)
-        ancestors = level.stored_ancestors[: self.particles]
-        batches = min(scramblings, chain.threads, -(-self.particles // blocks.CHUNK))
+        ancestors = level.particles.ancestors[: self.particles]
+        batches = min(scramblings, history.threads, -(-self.particles // CHUNK_SIZE))
 
         def resample(batch: int) -> None:
             _resample(
-                *cloud, centre, matrix, chain.key, level.serial, batch, batches,
-                bounds, ancestors, level.stored_weights,
+                *cloud, centre, matrix, history.key, level.serial, batch, batches,
+                bounds, ancestors, level.particles.weights,
             )  # fmt: skip
 
-        blocks.run_all(resample, batches, chain.threads)
+        run_all(resample, batches, history.threads)
         if columns is not None:
             ancestors[:] = columns.take(ancestors)
 
@@ -148,7 +149,7 @@ def _regrouped(parent: Level, scramblings: int) -> tuple[Array, _Cloud]:
     As in Walker's alias method, each light scrambling takes what it lacks from one heavy one, as a copy of
     that one's whole cloud. Moving as little mass as that keeps them nearly independent.
     """
-    weights, owners = parent.weights(), (parent.labels[: parent.size] >> 24) % scramblings
+    weights, owners = parent.weights(), (parent.particles.labels[: parent.size] >> 24) % scramblings
     order = hilbert.radix_order(owners, 0, 6)
     weights, starts = weights.take(order), [0, *np.bincount(owners, minlength=scramblings).cumsum().tolist()]
     members = [slice(*pair) for pair in itertools.pairwise(starts)]
@@ -165,10 +166,11 @@ def _regrouped(parent: Level, scramblings: int) -> tuple[Array, _Cloud]:
                 shared.append(weights[members[giver]] * (mass / masses[giver]))
         bounds.append(sum(map(len, columns)))
         left[heavy] -= lacking
-    chosen, table = np.concatenate(columns), np.ones((1, 3))
-    table[0, STOP] = len(chosen)
-    states = parent.storage[: parent.sums.shape[1] - 1].take(chosen, axis=1)
-    return chosen, _Cloud(states, np.concatenate(shared, dtype=f32), table, np.array(bounds))
+    chosen = np.concatenate(columns)
+    states = parent.particles.states[: parent.sums.shape[1] - 1].take(chosen, axis=1)
+    return chosen, _Cloud(
+        states, np.concatenate(shared, dtype=f32), selection.one_chunk(len(chosen), 1.0), np.array(bounds)
+    )
 
 
 @inlined
@@ -187,11 +189,11 @@ def _favour(distances: Array, axes: int) -> None:
 @inlined
 def _favoured_weights(weights: Array, chunks: Array, start: int, favour: Array, out: Array) -> None:
     """The share of the whole cloud's weight that each column from `start` has, times its favour."""
-    unit, low = 1.0 / selection.total(chunks[:, MASS]), start
+    unit, low = 1.0 / selection.total(chunks["mass"]), start
     for chunk in range(len(chunks)):
-        high = min(int(chunks[chunk, STOP]), start + len(out))
+        high = min(chunks[chunk].stop, start + len(out))
         if low < high:
-            scale = f32(chunks[chunk, SCALE] * unit)
+            scale = f32(chunks[chunk].scale * unit)
             plain, factors, product = weights[low:high], favour[low - start :], out[low - start :]
             for j in range(len(plain)):
                 product[j] = plain[j] * scale * factors[j]
@@ -211,7 +213,6 @@ def _resample(
     selection.check_chunks(chunks, len(weights))
     require(len(parent_bounds) == len(bounds) and batch >= 0 and batches > 0)
     require(len(all_ancestors) <= len(all_log_weights))
-    table = np.ones((1, 3))
     for scrambling in range(batch, len(bounds) - 1, batches):
         start, count = parent_bounds[scrambling], parent_bounds[scrambling + 1] - parent_bounds[scrambling]
         favour, favoured, in_order = np.empty(count, f32), np.empty(count, f32), np.empty(count, f32)
@@ -220,7 +221,7 @@ def _resample(
         _favoured_weights(weights, chunks, start, favour, favoured)
         for j in range(count):
             in_order[j] = favoured[order[j]]
-        table[0, STOP], table[0, MASS] = count, selection.total(in_order)
+        table = selection.one_chunk(count, selection.total(in_order))
 
         low, high = bounds[scrambling], bounds[scrambling + 1]
         require(0 <= low <= high <= len(all_ancestors))
@@ -230,6 +231,6 @@ def _resample(
         for j in range(len(ancestors)):
             parent = order[ancestors[j]]
             ancestors[j], log_weights[j] = start + parent, favour[parent]
-        log_share = f32(np.log(table[0, MASS] * bounds[-1] / len(ancestors)))
+        log_share = f32(np.log(table[0].mass * bounds[-1] / len(ancestors)))
         for j in range(len(ancestors)):
             log_weights[j] = log_share - log(log_weights[j])

@@ -10,16 +10,40 @@ lets each particle inherit its group's label, which costs the same at any lag.
 
 import functools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
 
-from tracker.filters.level import Lanes
 from tracker.filters.model import Array
 
-LONGEST_PERIOD = Lanes().period
-_FEW_FAMILIES = 10
-MANY_FAMILIES = 18
+_LONGEST_PERIOD = 24  # Generations. It gives a lag of up to 96, by when a moving target's past is forgotten.
+_FEW_FAMILIES = 10  # With fewer the variance errs by nearly half, so the lag shortens.
+MANY_FAMILIES = 18  # With more it lengthens. The gap between the two keeps it from swinging.
+
+
+class LabelAges(NamedTuple):
+    """How many generations ago each of the four bytes of a particle's label was given.
+
+    The oldest byte names the particle's family, so its age is the lag. Every `period` generations a fresh
+    byte pushes it out, and the level is then `renewed`. So the lag stays within three to four periods.
+    """
+
+    oldest: int = 0
+    second: int = 0
+    third: int = 0
+    youngest: int = 0
+    period: int = _LONGEST_PERIOD
+    renewed: bool = False
+
+    def aged(self, families: float) -> "LabelAges":
+        """One generation later: the longest lag that still leaves enough families."""
+        period = max(min(self.period, self.oldest // 5), 1) if families < _FEW_FAMILIES else self.period
+        if self.youngest < period:
+            return LabelAges(self.oldest + 1, self.second + 1, self.third + 1, self.youngest + 1, period)
+        if families > MANY_FAMILIES:
+            period = min(period + 1 + period // 2, _LONGEST_PERIOD)
+        return LabelAges(self.second + 1, self.third + 1, self.youngest + 1, 1, period, renewed=True)
 
 
 def lagged_variances(values: Array, weights: Array, ancestors: Sequence[Array]) -> tuple[Array, Array]:
@@ -40,19 +64,6 @@ def lagged_variances(values: Array, weights: Array, ancestors: Sequence[Array]) 
         squares.append(np.einsum("ij,ij->i", sums, sums))
     table = np.array(squares)
     return table[:, 1:], 1.0 / table[:, 0]
-
-
-def next_lanes(lanes: Lanes, families: float) -> Lanes:
-    """Age the labels by one generation: the longest lag that still leaves enough families."""
-    _, second, third, youngest = lanes.ages
-    period = lanes.period
-    if families < _FEW_FAMILIES:
-        period = max(min(period, lanes.ages[0] // 5), 1)
-    if youngest < period:
-        return Lanes((lanes.ages[0] + 1, second + 1, third + 1, youngest + 1), period)
-    if families > MANY_FAMILIES:
-        period = min(period + 1 + period // 2, LONGEST_PERIOD)
-    return Lanes((second + 1, third + 1, youngest + 1, 1), period, renewed=True)
 
 
 @functools.lru_cache(maxsize=1024)

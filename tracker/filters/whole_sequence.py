@@ -17,7 +17,7 @@ import numpy as np
 from tracker.filters.model import Array, Model
 from tracker.kernels.compiling import kernel, require
 
-_BLOCK = 8192
+_BLOCK = 8192  # Iterations: enough to repay a block's Python, and to give threads many blocks to share.
 
 
 @kernel

@@ -11,16 +11,18 @@ from typing import Any, NamedTuple
 
 from tracker.fitting.candidate import Candidate
 from tracker.messages import Bearing
-from tracker.models.frames import look_from
-from tracker.models.motion import VX, VY, X, Y
-from tracker.models.sensors import make_report
-from tracker.models.start import crossing_range
+from tracker.models.initiation import crossing_range
+from tracker.models.measurements.bearing import LineOfBearing
+from tracker.models.measurements.measurement import measure
+from tracker.models.measurements.noise import SensorNoise
+from tracker.models.motion import VX, VY
 from tracker.tracking.offline import drawn_windows
 from tracker.tracking.window import Window
 
 Streams = list[list[Bearing]]
 """The bearings of each track of each recording."""
 
+_ROUGH = SensorNoise(white=0.05)  # Three degrees, the default, since nothing is fitted yet.
 _shared: tuple[Streams, dict[str, Any]] = [], {}
 
 
@@ -78,18 +80,15 @@ class Evidence:
         for stream in self.streams:
             latest = {}
             for window in drawn_windows(stream, config, particles, None):
-                cloud = window.cloud(len(window.moments) - 1)
-                spread = math.sqrt(cloud.cov[X][X] + cloud.cov[Y][Y])
-                seen = (
-                    math.hypot(cloud.mean[X] - look.x, cloud.mean[Y] - look.y) for look in cloud.step.looks
-                )
-                sure = [range_m for range_m in seen if spread < range_m / 4]
+                cloud = window.cloud()
+                seen = (line.range_m(*cloud.position) for line in cloud.step.lines)
+                sure = [range_m for range_m in seen if cloud.spread_m < range_m / 4]
                 ranges += sure
                 unsure += not sure
                 speeds.append(math.hypot(cloud.mean[VX], cloud.mean[VY]))
                 latest.update(_learned_biases(window))
-                for report, look in zip(window.moments[-1].reports, cloud.step.looks, strict=True):
-                    residuals.setdefault(report.sensor, []).append(look.residual_deg(*cloud.mean[:2]))
+                for each, line in zip(window.scans[-1].measurements, cloud.step.lines, strict=True):
+                    residuals.setdefault(each.sensor, []).append(math.degrees(line.residual(*cloud.position)))
             for sensor, bias in latest.items():
                 biases.setdefault(sensor, []).append(bias)
         self.on_run()
@@ -100,10 +99,11 @@ class Evidence:
         """Where each bearing is crossed by the latest from elsewhere, before any tracking."""
         config, ranges = candidate.config(self.base, 0), []
         for stream in self.streams:
-            reports = [make_report(bearing, config.sensor(bearing.sensor)) for bearing in stream[:500]]
-            for before, report in itertools.pairwise(reports):
-                centre = report.place if report.geographic else None
-                crossed = crossing_range([(look_from(centre, each), 0.05) for each in (report, before)])
+            measurements = [measure(bearing, config.sensor(bearing.sensor)) for bearing in stream[:500]]
+            for before, now in itertools.pairwise(measurements):
+                crossed = crossing_range(
+                    [LineOfBearing.of(each, now.own_centre, _ROUGH) for each in (now, before)]
+                )
                 ranges += [crossed[0]] if crossed else []
         return ranges
 
@@ -116,18 +116,16 @@ def _share(streams: Streams, base: dict[str, Any]) -> None:
 def _log_likelihood(job: tuple[Candidate, int, int, int]) -> float:
     (candidate, stream, particles, seed), (streams, base) = job, _shared
     *_, window = drawn_windows(streams[stream], candidate.config(base, seed), particles, None)
-    return window.chain.log_likelihood()
+    return window.cloud().summary.log_likelihood
 
 
 def _learned_biases(window: Window) -> dict[str, tuple[float, float]]:
-    cloud, biases = window.cloud(len(window.moments) - 1), {}
-    for report in window.moments[-1].reports:
-        if memory := cloud.step.memories.get(report.sensor):
-            means = cloud.sample[memory.row]
-            biases[report.sensor] = (
-                math.degrees(means.mean()),
-                math.degrees(math.sqrt(means.var() + memory.bias)),
-            )
+    cloud, biases = window.cloud(), {}
+    for measurement in window.scans[-1].measurements:
+        if state := cloud.step.errors.get(measurement.sensor):
+            means = cloud.sample[state.row]
+            error = math.sqrt(means.var() + state.bias)
+            biases[measurement.sensor] = math.degrees(means.mean()), math.degrees(error)
     return biases
 
 

@@ -16,10 +16,13 @@ from tracker.fitting.evidence import Evidence
 
 log = logging.getLogger(__name__)
 
-USUAL_RUNS = 300
-_POPULATION, _GENERATIONS = 12, 12
+USUAL_RUNS = 300  # Of the filter in one search, for the progress bar.
+_POPULATION, _GENERATIONS = (
+    12,
+    12,
+)  # CMA-ES's usual population for eight parameters, and a little more for noise.
 _PARAMETER_COST = 1.5  # In log likelihood: a plainer model wins unless it loses more than this for each.
-_CLEAR_BIAS = 3.0  # Standard errors.
+_CLEAR_BIAS = 3.0  # Standard errors: among a dozen sensors, a smaller one is often chance.
 
 
 class Fit(NamedTuple):
@@ -31,6 +34,8 @@ class Fit(NamedTuple):
 
 
 class Search:
+    """Chooses the candidates that `evidence` weighs. Each comparison gets a seed of its own."""
+
     def __init__(self, evidence: Evidence, particles: int, seed: int) -> None:
         self.evidence, self.particles = evidence, particles
         self._seeds = itertools.count(seed * 100_003)

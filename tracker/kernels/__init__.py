@@ -1,1 +1,1 @@
-"""Compiled loops: random numbers, vector maths, Sobol points and the Hilbert sort."""
+"""Compiled loops: random numbers, vector maths, resampling, weighing, Sobol points and the Hilbert sort."""

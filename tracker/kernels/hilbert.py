@@ -18,10 +18,10 @@ Array = NDArray[Any]
 MAX_DIMENSIONS = 16
 """Rows after these are not sorted on: no cloud has enough particles to tell their cells apart."""
 
-_TILE = 1024
-_RIDGE = 0.3
+_TILE = 1024  # Particles whose cells fit the first cache together.
+_RIDGE = 0.3  # Of each row's variance; see `whitening`.
 _SPARE_BITS = 6  # Of a key, beyond one cell for each particle.
-_RADIX_BITS = 11
+_RADIX_BITS = 11  # Two passes sort a key, and a pass's counters fit the first cache.
 _LOGISTIC_SLOPE = 0.6  # A third of what would give cells equal mass: most of the error is in the tails.
 
 

@@ -1,7 +1,7 @@
 """Choose ancestors from a weighted cloud, and copy them.
 
 A cloud's weights are stored in chunks, each with a scale of its own, so that finishing a block never has to
-touch its weights again. The chunk table has one row for each chunk: where it ends, its scale and its mass.
+touch its weights again. The chunk table has one `CHUNK` record for each.
 """
 
 from typing import Any
@@ -16,10 +16,12 @@ from tracker.kernels.random import NOISE, PICK, fill_normal, uniform
 from tracker.kernels.vectors import LANES, NEAR, copy_near, lie_near, running_max, running_sum
 
 Array = NDArray[Any]
-STOP, SCALE, MASS = range(3)
-FAMILIES = 64
-COMB = 256
-_STRIDE = 512
+CHUNK = np.dtype([("stop", np.int64), ("scale", np.float64), ("mass", np.float64)])
+"""The column at which a chunk ends, the factor on its stored weights, and their sum after that factor."""
+
+FAMILIES = 64  # Enough that a variance from them errs by a fifth, and few enough to sum in the first cache.
+COMB = 256  # The children in the smallest balanced sample; a multiple of every vector width.
+_STRIDE = 512  # Short enough that a float32 running sum misplaces a child by only about 1e-4.
 
 
 @inlined
@@ -43,9 +45,17 @@ def largest(indices: Array) -> int:
 @inlined
 def check_chunks(chunks: Array, size: int) -> None:
     """The table must cut one or more of `size` weights into chunks, in order."""
-    require(chunks.shape[1] == 3 and len(chunks) > 0)
+    require(len(chunks) > 0)
     for chunk in range(len(chunks)):
-        require((chunks[chunk - 1, STOP] if chunk else 1.0) <= chunks[chunk, STOP] <= size)
+        require((chunks[chunk - 1].stop if chunk else 1) <= chunks[chunk].stop <= size)
+
+
+@brief_kernel
+def one_chunk(size: int, mass: float) -> Array:
+    """The table for weights that need no scale."""
+    chunks = np.empty(1, CHUNK)
+    chunks[0].stop, chunks[0].scale, chunks[0].mass = size, 1.0, mass
+    return chunks
 
 
 @inlined
@@ -102,12 +112,12 @@ def systematic(weights: Array, chunks: Array, first: int, count: int, offset: fl
     require(int(f32(size)) < size + LANES)  # The spare slot is counted in float32.
     marks = np.zeros(size + LANES, np.uint32)
     before, slots = np.zeros(_STRIDE + LANES + 1, f32), np.empty(_STRIDE, np.uint32)
-    children_per_mass = count / total(chunks[:, MASS])
+    children_per_mass = count / total(chunks["mass"])
     begun, start = -offset - first, 0
     for chunk in range(len(chunks)):
-        stop, ended = int(chunks[chunk, STOP]), begun + chunks[chunk, MASS] * children_per_mass
-        if ended >= 0.0 and begun <= size - 1 and chunks[chunk, MASS] > 0.0:
-            scale = chunks[chunk, SCALE] * children_per_mass
+        stop, ended = chunks[chunk].stop, begun + chunks[chunk].mass * children_per_mass
+        if ended >= 0.0 and begun <= size - 1 and chunks[chunk].mass > 0.0:
+            scale = chunks[chunk].scale * children_per_mass
             start, position = skip(weights, start, stop, begun, scale)
             while start < stop and position <= size - 1:
                 tile = weights[start : min(start + _STRIDE, stop)]
@@ -237,19 +247,17 @@ def thin_sample(weights: Array, chunks: Array, stride: int, out: Array) -> None:
     """An equally weighted sample that reads only every `stride`-th particle, for quantiles and plots."""
     check_chunks(chunks, len(weights))
     require(stride > 0)
-    size = int(chunks[-1, STOP])
+    size = chunks[-1].stop
     kept = np.empty((size + stride - 1) // stride, np.float32)
-    unit, place = 1.0 / total(chunks[:, MASS]), 0
+    unit, place = 1.0 / total(chunks["mass"]), 0
     for chunk in range(len(chunks)):
-        end, scale = (int(chunks[chunk, STOP]) + stride - 1) // stride, f32(chunks[chunk, SCALE] * unit)
+        end, scale = (chunks[chunk].stop + stride - 1) // stride, f32(chunks[chunk].scale * unit)
         for i in range(np.uint64(place), np.uint64(end)):
             kept[i] = weights[i * np.uint64(stride)] * scale
         place = end
     mass = total(kept)
-    table = np.empty((1, 3))
-    table[0, STOP], table[0, SCALE], table[0, MASS] = len(kept), 1.0, mass
     if mass > 0.0:
-        systematic(kept, table, 0, len(out), 0.5, out)
+        systematic(kept, one_chunk(len(kept), mass), 0, len(out), 0.5, out)
         for i in range(len(out)):
             out[i] *= stride
     else:

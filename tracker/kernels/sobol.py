@@ -25,7 +25,7 @@ NORMAL_ERROR = 2e-6
 """The largest absolute error of `to_normal`."""
 
 Secret = tuple[uint32, uint32, uint32, uint32]
-_DIGITS = 24
+_DIGITS = 24  # Enough for the most particles that a level may have.
 _SCRAMBLE = 64  # A purpose of its own for the generator.
 
 # A minimax fit of z / (1 - 2 tail) against -log(4 tail (1 - tail)), highest power first.

@@ -10,7 +10,7 @@ from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 
-LANES, NEAR, RUN = 8, 16, 32
+LANES, NEAR, RUN = 8, 16, 32  # One, two and four AVX2 vectors of 32-bit numbers.
 _WORD = ir.IntType(32)
 intrinsic: Any = extending.intrinsic  # Its type stub wants the typing context from callers too.
 

@@ -1,4 +1,4 @@
-"""Turn a chunk's log weights into weights and sums, and fold finished blocks into a level's sums.
+"""Turn a chunk's log weights into weights and sums, and sums into moments.
 
 Every estimate comes from these sums, so publishing one never needs another pass over the particles.
 With d the deviation of the k reported rows from a centre, and u = (1, d), a table of sums holds
@@ -17,19 +17,17 @@ from numpy.typing import NDArray
 
 from tracker.kernels.compiling import brief_kernel, inlined, kernel, require
 from tracker.kernels.maths import ZERO, exp
-from tracker.kernels.random import ACCEPT, uniform
-from tracker.kernels.selection import FAMILIES, MASS, SCALE, STOP, check_chunks, largest, skip, total
+from tracker.kernels.selection import FAMILIES, largest, total
 from tracker.kernels.vectors import RUN, add_four, add_run, run_differences
 
 Array = NDArray[Any]
 CENTRE = -1
-HELD, HELD_LOG_WEIGHT, MOVES, STEPS = range(4)
-TILE = 512
-_TABLES = 4
+TILE = 512  # Particles whose weighted deviations fit the first cache together.
+_TABLES = 4  # Copies of each family's sums: as many as the cycles that one addition takes.
 
 
 @inlined
-def _check_sums(sums: Array) -> None:
+def check_sums(sums: Array) -> None:
     require(sums.shape[1] > 0 and len(sums) == sums.shape[1] + FAMILIES + 1)
 
 
@@ -136,7 +134,7 @@ def weigh(
 ) -> float:
     """Store a chunk at column `start` and fill its sums. Returns the log weight that became weight 1."""
     size, rows = len(log_weights), sums.shape[1] - 1
-    _check_sums(sums)
+    check_sums(sums)
     require(rows <= len(block) <= len(states) and block.shape[1] == size)
     require(0 <= start < start + size <= min(states.shape[1], len(weights), len(labels)))
     weights, labels = weights[start : start + size], labels[start : start + size]
@@ -166,152 +164,6 @@ def weigh(
     return float(log_weights[best]) if sums[0, 0] > 0.0 else -math.inf
 
 
-@inlined
-def _fold(sums: Array, part: Array, scale: float) -> None:
-    """Add a chunk's sums, moved to the level's centre."""
-    width = sums.shape[1]
-    if sums[0, 0] == 0.0:
-        for row in range(1, width):
-            sums[CENTRE, row] = part[CENTRE, row]
-    sums[0, 0] += scale * part[0, 0]
-    sums[CENTRE, 0] += scale * scale * part[CENTRE, 0]
-    for family in range(width, width + FAMILIES):
-        sums[family, 0] += scale * part[family, 0]
-    for row in range(1, width):
-        move = part[CENTRE, row] - sums[CENTRE, row]
-        first = part[0, row] + move * part[0, 0]
-        sums[0, row] += scale * first
-        for other in range(row, width):
-            other_move = part[CENTRE, other] - sums[CENTRE, other]
-            sums[row, other] += scale * (part[row, other] + move * part[0, other] + other_move * first)
-        for family in range(width, width + FAMILIES):
-            sums[family, row] += scale * (part[family, row] + move * part[family, 0])
-
-
-@inlined
-def _repeat(
-    index: int, mass: float, states: Array, weights: Array, labels: Array, chunks: Array, sums: Array
-) -> None:
-    """Give a stored particle more mass, so that the repeats of one state stay one family."""
-    require(0 <= index < chunks[-1, STOP] and labels[index] >> 24 < FAMILIES)
-    chunk, width = 0, sums.shape[1]
-    while chunks[chunk, STOP] <= index:
-        chunk += 1
-    scale = chunks[chunk, SCALE]
-    before = weights[index] * scale
-    weights[index] += mass / scale
-    mass = weights[index] * scale - before
-    chunks[chunk, MASS] += mass
-    sums[CENTRE, 0] += mass * (mass + 2.0 * before)
-    for row in range(width):
-        deviation = states[row - 1, index] - sums[CENTRE, row] if row else 1.0
-        sums[width + (labels[index] >> 24), row] += mass * deviation
-        for other in range(max(row, 1), width):
-            sums[row, other] += mass * deviation * (states[other - 1, index] - sums[CENTRE, other])
-    sums[0, 0] += mass
-
-
-@inlined
-def _hold(weights: Array, chunks: Array, shifts: Array, target: float, ledger: Array) -> None:
-    """Move the chain to the proposal at which the last block's running mass passes `target`."""
-    first = len(chunks) - len(shifts)
-    for chunk in range(first, len(chunks)):
-        if target < chunks[chunk, MASS]:
-            start, stop = int(chunks[chunk - 1, STOP]) if chunk else 0, int(chunks[chunk, STOP])
-            start, position = skip(weights, start, stop, -target, chunks[chunk, SCALE])
-            for i in range(start, stop):
-                position += weights[i] * chunks[chunk, SCALE]
-                if position > 0.0:
-                    ledger[HELD], ledger[HELD_LOG_WEIGHT] = i, math.log(weights[i]) + shifts[chunk - first]
-                    return
-        target -= chunks[chunk, MASS]
-
-
-@brief_kernel
-def merge_block(
-    parts: Array,
-    shifts: Array,
-    size: int,
-    held_share: float,
-    chance: float,
-    states: Array,
-    weights: Array,
-    labels: Array,
-    chunks: Array,
-    sums: Array,
-    ledger: Array,
-) -> float:
-    """Add a block of `size` proposals, whose chunks are the table's last, as a mass of `size`.
-
-    With a negative `held_share` this is the multiple-try step: the held state and the proposals share the
-    mass in proportion to their weights, and `chance` chooses the next held state in the same proportion.
-    Otherwise the held state gets that share. Returns the log of the proposals' mean weight.
-    """
-    _check_sums(sums)
-    check_chunks(chunks, min(states.shape[1], len(weights), len(labels)))
-    require(parts.shape == (len(shifts), len(sums), sums.shape[1]) and len(shifts) <= len(chunks))
-    require(sums.shape[1] - 1 <= len(states) and len(ledger) > STEPS)
-    top = -math.inf
-    for shift in shifts:
-        top = max(top, shift)
-    proposed = 0.0
-    for chunk in range(len(shifts)):
-        proposed += parts[chunk, 0, 0] * math.exp(shifts[chunk] - top) if shifts[chunk] > -math.inf else 0.0
-    log_proposed = top + math.log(proposed) if proposed > 0.0 else -math.inf
-    held, multiple_try = int(ledger[HELD]), held_share < 0.0
-    if multiple_try:
-        odds = math.exp(min(log_proposed - ledger[HELD_LOG_WEIGHT], 700.0))
-        held_share = 1.0 / (1.0 + odds) if held >= 0 else 0.0
-        ledger[MOVES] += size * (1.0 - held_share)
-        ledger[STEPS] += size
-    for chunk in range(len(shifts)):
-        scale = 0.0
-        if shifts[chunk] > -math.inf:
-            scale = size * (1.0 - held_share) * math.exp(shifts[chunk] - log_proposed)
-            _fold(sums, parts[chunk], scale)
-        row = len(chunks) - len(shifts) + chunk
-        chunks[row, SCALE], chunks[row, MASS] = scale, scale * parts[chunk, 0, 0]
-    if multiple_try:
-        _hold(weights, chunks, shifts, chance * size, ledger)
-    if held_share > 0.0:
-        _repeat(held, size * held_share, states, weights, labels, chunks, sums)
-    return log_proposed - math.log(size)
-
-
-@brief_kernel
-def discount(factor: float, chunks: Array, sums: Array) -> None:
-    """Scale all the mass that a level holds."""
-    _check_sums(sums)
-    require(chunks.shape[1] == 3)
-    for chunk in range(len(chunks)):
-        chunks[chunk, SCALE] *= factor
-        chunks[chunk, MASS] *= factor
-    for row in range(len(sums) - 1):
-        for column in range(sums.shape[1]):
-            sums[row, column] *= factor
-    sums[CENTRE, 0] *= factor * factor
-
-
-@kernel
-def metropolis(
-    log_weights: Array, first: int, key: int, level: int, held_log_weight: float, visits: Array
-) -> tuple[int, int, int]:
-    """The paper's step (2.5), once for each proposal. Counts the steps that the chain spends at each.
-
-    Returns the steps spent at the state held before, the moves, and the proposal held now (-1 if none).
-    """
-    require(len(visits) == len(log_weights))
-    stayed, moves, held = 0, 0, -1
-    for i in range(len(log_weights)):
-        if math.log(uniform(key, level, ACCEPT, first + i) + 1e-300) + held_log_weight < log_weights[i]:
-            held, held_log_weight, moves = i, log_weights[i], moves + 1
-        if held < 0:
-            stayed += 1
-        else:
-            visits[held] += 1
-    return stayed, moves, held
-
-
 @brief_kernel
 def summarise(sums: Array, mean: Array, cov: Array, variance: Array) -> tuple[float, float]:
     """Fill the moments and the sum of squared family deviations. Returns effective size and families.
@@ -319,7 +171,7 @@ def summarise(sums: Array, mean: Array, cov: Array, variance: Array) -> tuple[fl
     Deviations are taken from the estimated mean, which a heavy family pulls towards itself; dividing by one
     less the family's share undoes that.
     """
-    _check_sums(sums)
+    check_sums(sums)
     require(len(mean) == len(variance) == len(cov) == cov.shape[1] == sums.shape[1] - 1)
     width, mass = sums.shape[1], sums[0, 0]
     concentration = 0.0

@@ -1,1 +1,1 @@
-"""The tracking model: motion, bearing noise, the start of a track and geodesy."""
+"""The tracking model: motion, measurements, the start of a track and geodesy."""

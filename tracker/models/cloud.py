@@ -6,7 +6,7 @@ import math
 import numpy as np
 from numpy import float32 as f32
 
-from tracker.filters.chain import Summary
+from tracker.filters.history import Summary
 from tracker.filters.level import Level
 from tracker.filters.model import Array
 from tracker.kernels.compiling import brief_kernel, inlined, require
@@ -15,40 +15,41 @@ from tracker.kernels.random import BANDS, fill_normal
 from tracker.models.motion import LOG_SPEED, VX, VY, X, Y
 from tracker.models.step import Step
 
-_FEWEST_SAMPLED, _MOST_SAMPLED = 512, 2048
+_FEWEST_SAMPLED, _MOST_SAMPLED = 512, 2048  # A band's limit then errs by 0.12 to 0.06 deviations.
 
 
 class Cloud:
     """`mean` and `cov` are in the step's plane, with the velocity variance that was integrated out put back.
 
-    `speed` is the root mean square of the particles' own speeds, or 1 when they have none.
-    `older_error` is the covariance of any Monte Carlo error from beyond the summary's lag.
+    `sample` holds equally weighted particles. `speed` is the root mean square of their own speeds, or 1 when
+    they have none. `carried_error` is the covariance of any Monte Carlo error from beyond the summary's lag.
     """
 
-    def __init__(self, step: Step, summary: Summary, sample: Array, mass: float, manoeuvring: bool) -> None:
-        self.step, self.summary, self.sample = step, summary, sample
-        self.mass, self.manoeuvring = mass, manoeuvring
-        self.speed = _root_mean_square_speed(self.sample) if manoeuvring else 1.0
+    def __init__(self, step: Step, summary: Summary, sample: Array, mass: float) -> None:
+        self.step, self.summary, self.sample, self.mass = step, summary, sample, mass
+        self.manoeuvring = step.motion.manoeuvring and len(sample) > LOG_SPEED
+        self.speed = _root_mean_square_speed(self.sample) if self.manoeuvring else 1.0
         self.mean: list[float] = summary.mean.tolist()
         self.mean[X] += step.origin[0]
         self.mean[Y] += step.origin[1]
-        self.cov: list[list[float]] = summary.cov.tolist()
-        self.velocity_variance = step.velocity_variance * self.speed**2
-        self.cov[VX][VX] += self.velocity_variance
-        self.cov[VY][VY] += self.velocity_variance
-        self.older_error: Array | None = None
+        self.cov, shared = summary.cov.copy(), step.velocity_variance * self.speed**2
+        self.cov[VX, VX] = summary.cov.item(VX, VX) + shared
+        self.cov[VY, VY] = summary.cov.item(VY, VY) + shared
+        self.position = self.mean[X], self.mean[Y]
+        self.spread_m = math.sqrt(self.cov.item(X, X) + self.cov.item(Y, Y))
+        self.carried_error: Array | None = None
 
     @classmethod
-    def of(cls, level: Level, summary: Summary, manoeuvring: bool) -> "Cloud":
+    def of(cls, level: Level, summary: Summary) -> "Cloud":
         sample = level.sample(min(max(level.size // 32, _FEWEST_SAMPLED), _MOST_SAMPLED), summary.ess)
-        return cls(level.observation, summary, sample, level.mass, manoeuvring)
+        return cls(level.observation, summary, sample, level.mass)
 
-    def bands(self, turn: float) -> list[float]:
+    def bands(self, turn: float) -> list[list[float]]:
         """Lower and upper 95% limits of x, y, vx, vy, speed and course, each less that of the mean.
 
         `turn` takes the plane's directions to true ones.
         """
-        mean, limits = self.summary.mean, np.empty(12)
+        mean, limits = self.summary.mean, np.empty((6, 2))
         spread = math.sqrt(self.step.velocity_variance)
         _bands(self.sample, mean, _normals(), spread, self.manoeuvring, turn, limits)
         return limits.tolist()
@@ -96,7 +97,7 @@ def _bands(
     sample: Array, mean: Array, normals: Array, spread: float, manoeuvring: bool, turn: float, limits: Array
 ) -> None:
     size = sample.shape[1]
-    require(len(sample) > (LOG_SPEED if manoeuvring else VY) and len(mean) > VY and len(limits) == 12)
+    require(len(sample) > (LOG_SPEED if manoeuvring else VY) and len(mean) > VY and limits.shape == (6, 2))
     require(len(normals) == 2 and size <= normals.shape[1])
     values = np.empty((6, size), f32)
     sine, cosine = f32(math.sin(turn)), f32(math.cos(turn))
@@ -123,4 +124,4 @@ def _bands(
         easts[i], norths[i] = easts[i] * cosine + norths[i] * sine, norths[i] * cosine - easts[i] * sine
     for row in range(6):
         low, high = _tails(values[row])
-        limits[2 * row], limits[2 * row + 1] = min(low, high), max(low, high)
+        limits[row, 0], limits[row, 1] = min(low, high), max(low, high)

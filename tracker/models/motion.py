@@ -10,57 +10,66 @@ base, and the base is itself learned when the config gives no speed.
 import math
 from typing import NamedTuple
 
+import msgspec
+import numpy as np
 from numpy import float32 as f32
 
-from tracker.config.tracking import Motion
 from tracker.filters.model import Array
-from tracker.kernels.compiling import inlined
+from tracker.kernels.compiling import brief_kernel, inlined, require
 from tracker.kernels.maths import exp
+from tracker.kernels.records import record_type
 
 X, Y, VX, VY, LOG_SPEED, BASE = range(6)
-REACH, SPREAD, DECAY, GAIN, SHIFT_X, SHIFT_Y, KEPT, JOLT, LEARNING, SCALED = range(10)
-LOG_SPEED_LIMITS = f32(math.log(1e-4)), f32(math.log(1e4))
+"""A particle's rows. Only a manoeuvring target has the last two. The sensors' errors follow."""
 
+LOG_SPEED_LIMITS = f32(math.log(1e-4)), f32(math.log(1e4))  # From a glacier to a satellite.
 LEAST = 1e-9  # Less than this many seconds, metres or metres a second counts as this, so nothing overflows.
-_DEFAULT_Q, _DEFAULT_SPEED, _DEFAULT_DECAY_S = 1.0, 10.0, 300.0
-_MANOEUVRES_PER_DECAY = 10.0
-_LEARNING = 0.3
+_MANOEUVRES_PER_DECAY = 10.0  # A burst of speed passes well before the velocity that it caused is forgotten.
+_LEARNING = 0.3  # The share of a jolt that the base keeps, so that only lasting changes of speed move it far.
 
 
-class Drift(NamedTuple):
-    """One axis over one gap: x' = x + reach v, v' = decay v, plus noise of this covariance."""
+class Transition(NamedTuple):
+    """One axis over one gap: x' = x + reach v, v' = decay v, plus noise of the covariance xx, xv, vv."""
 
-    reach: float
-    decay: float
-    xx: float
-    xv: float
-    vv: float
+    reach: float = 0.0
+    decay: float = 0.0
+    xx: float = 0.0
+    xv: float = 0.0
+    vv: float = 0.0
+
+    def given_position(self, variance: float) -> tuple[float, float, float]:
+        """For one particle, whose position is exact and whose velocity has this variance.
+
+        Returns the spread of its new position, its velocity's gain on the surprise, and the variance left.
+        """
+        position, cross = self.reach**2 * variance + self.xx, self.reach * self.decay * variance + self.xv
+        gain = cross / position if position > 1e-60 else 0.0
+        return math.sqrt(position), gain, max(self.decay**2 * variance + self.vv - gain * cross, 0.0)
 
 
-class Dynamics:
-    """`[motion]` with its defaults filled in. When manoeuvring, `q` and `speed` are in units of own speed."""
+class MotionModel(msgspec.Struct, frozen=True, gc=False):
+    """White acceleration of density `q`, on a velocity that decays in `decay_s` and starts within `speed`.
 
-    def __init__(self, settings: Motion) -> None:
-        kind, q, speed = settings.kind, settings.q, settings.speed and max(settings.speed, LEAST)
-        self.still, self.manoeuvring = kind == "still", kind == "manoeuvring"
-        self.decay_s = (
-            math.inf if kind == "constant_velocity" else max(settings.decay_s or _DEFAULT_DECAY_S, LEAST)
-        )
-        if kind == "constant_velocity":
-            q = _DEFAULT_Q if q is None else q
-        elif speed is None and q:
-            speed = max(math.sqrt(q * self.decay_s / 2), LEAST)
-        self.agility = settings.agility
-        # Chosen so that the mean square of a particle's speed is the config's.
-        self.log_speed = None if speed is None else math.log(speed) - self.agility**2
-        self.speed = 0.0 if self.still else 1.0 if self.manoeuvring else speed or _DEFAULT_SPEED
-        self.q = 2 * self.speed**2 / self.decay_s if q is None or self.manoeuvring else q
-        self.rows = 6 if self.manoeuvring else 4
+    When manoeuvring, `q` and `speed` are in units of each particle's own speed. Its logarithm has the spread
+    `agility` around a base. The base starts at `log_speed`, or is learned if that is None.
+    """
 
-    def drift(self, gap_s: float) -> Drift:
+    q: float
+    speed: float
+    decay_s: float
+    still: bool
+    manoeuvring: bool
+    agility: float
+    log_speed: float | None
+
+    @property
+    def rows(self) -> int:
+        return BASE + 1 if self.manoeuvring else VY + 1
+
+    def transition(self, gap_s: float) -> Transition:
         """The exact discretisation of white acceleration, with any Ornstein-Uhlenbeck decay."""
         if self.still:
-            return Drift(0.0, 0.0, 0.0, 0.0, 0.0)
+            return Transition()
         q, u = self.q, gap_s / self.decay_s
         lost = -math.expm1(-u)
         reach = gap_s * lost / u if u > 0 else gap_s
@@ -68,38 +77,76 @@ class Dynamics:
         shape = (
             1 / 3 - u / 4 + 7 * u * u / 60 - u**3 / 24 if u < 0.01 else (u - lost - lost * lost / 2) / u**3
         )
-        return Drift(reach, 1 - lost, q * gap_s**3 * shape, q * reach * reach / 2, q * reach * (1 - lost / 2))
+        return Transition(
+            reach, 1 - lost, q * gap_s**3 * shape, q * reach * reach / 2, q * reach * (1 - lost / 2)
+        )
 
-    def wander(self, gap_s: float) -> tuple[float, float, float]:
-        """How much of its excess a log speed keeps, the size of its jolt, and the base's share of that."""
-        kept = math.exp(-_MANOEUVRES_PER_DECAY * gap_s / self.decay_s)
-        return kept, self.agility * math.sqrt(1 - kept * kept), _LEARNING if self.log_speed is None else 0.0
+    def wander(self, gap_s: float) -> "Wander":
+        if not self.manoeuvring:
+            return Wander()
+        kept, learning = (
+            math.exp(-_MANOEUVRES_PER_DECAY * gap_s / self.decay_s),
+            _LEARNING * (self.log_speed is None),
+        )
+        return Wander(True, kept, self.agility * math.sqrt(1 - kept * kept), learning)
 
 
-def condition(drift: Drift, variance: float) -> tuple[float, float, float]:
-    """The spread of the new position, the velocity's gain on its surprise, and the variance that is left."""
-    position = drift.reach**2 * variance + drift.xx
-    cross = drift.reach * drift.decay * variance + drift.xv
-    gain = cross / position if position > 1e-60 else 0.0
-    return math.sqrt(position), gain, max(drift.decay**2 * variance + drift.vv - gain * cross, 0.0)
+class Wander(NamedTuple):
+    """How each particle's log speed moves over one gap."""
+
+    active: bool = False
+    kept: float = 0.0  # The share that stays of its excess over the base.
+    jolt: float = 0.0  # The spread of its random change.
+    learning: float = 0.0  # The share of that change that the base takes.
+
+
+class MotionTerms(NamedTuple):
+    """What the kernel needs to move particles over one gap. The defaults move nothing."""
+
+    reach: float = 0.0
+    spread: float = 0.0  # Of the new position, given the old one.
+    decay: float = 1.0
+    gain: float = 0.0  # Of the velocity, on the surprise in the new position.
+    shift_x: float = 0.0  # The parent's origin, as an offset from this step's.
+    shift_y: float = 0.0
+    wander: Wander = Wander()
+
+
+MOTION_TERMS = record_type(MotionTerms)
+
+
+@brief_kernel
+def predicted_cov(transition: Transition, cov: Array, speed: float) -> Array:
+    """F P F' + speed^2 Q: the covariance of x, y, vx and vy after a gap. A `speed` of 0 adds no noise."""
+    require(cov.shape == (4, 4))
+    result = np.empty((4, 4))
+    reach, decay = transition.reach, transition.decay
+    for a, b in np.ndindex(2, 2):
+        va, vb, noise = a + VX, b + VX, speed * speed if a == b else 0.0
+        result[a, b] = (
+            cov[a, b] + reach * (cov[a, vb] + cov[va, b] + reach * cov[va, vb]) + noise * transition.xx
+        )
+        result[a, vb] = result[vb, a] = decay * (cov[a, vb] + reach * cov[va, vb]) + noise * transition.xv
+        result[va, vb] = decay * decay * cov[va, vb] + noise * transition.vv
+    return result
 
 
 @inlined
-def vary_speed(states: Array, noise: Array, motion: Array) -> None:
-    """Move each particle's log speed. The noise row is left holding the speed."""
+def vary_speed(states: Array, jolts: Array, wander: Wander, speeds: Array) -> None:
+    """Move each particle's log speed by a row of noise, and fill `speeds`."""
     log_speeds, bases, (slowest, fastest) = states[LOG_SPEED], states[BASE], LOG_SPEED_LIMITS
-    kept, size, learning = motion[KEPT], motion[JOLT], motion[LEARNING]
-    for i in range(len(noise)):
-        jolt = size * noise[i]
+    kept, size, learning = wander.kept, wander.jolt, wander.learning
+    for i in range(len(jolts)):
+        jolt = size * jolts[i]
         log_speed = min(max(bases[i] + kept * (log_speeds[i] - bases[i]) + jolt, slowest), fastest)
         log_speeds[i], bases[i] = log_speed, min(max(bases[i] + learning * jolt, slowest), fastest)
-        noise[i] = exp(log_speed)
+        speeds[i] = exp(log_speed)
 
 
 @inlined
-def advance(positions: Array, velocities: Array, noise: Array, motion: Array, shift: f32) -> None:
-    """One axis. `shift` moves the offsets from the parent's origin to this level's."""
-    reach, spread, decay, gain = motion[REACH], motion[SPREAD], motion[DECAY], motion[GAIN]
+def advance(positions: Array, velocities: Array, noise: Array, terms: MotionTerms, shift: float) -> None:
+    """Move one axis. `noise` is already scaled by each particle's speed."""
+    reach, spread, decay, gain = terms.reach, terms.spread, terms.decay, terms.gain
     for i in range(len(noise)):
         surprise = spread * noise[i]
         positions[i] += reach * velocities[i] + shift + surprise

@@ -5,16 +5,12 @@ Each particle takes a small random step and shrinks towards the mean, which keep
 coordinates that make a wedge round: log range, and the other three components divided by range. Particles
 far out in the tails stay where they are, and the rows beyond the first four follow by regression.
 
-A plan has one row for each state row, after these:
-
-    AXIS       sine and cosine of the wedge's axis, the distance from its tip to the mean, the step's size
-    TIP        the tip: its place along and across the axis, and its velocity
-    MEAN       of the round coordinates
-    WHITEN     four rows that make those coordinates standard
-    EFFECT     onwards: how each coordinate, then each further row, moves with the standard ones
+A step's plan is one `WEDGE` record and a table of effects. The table has a line for each state row: how that
+round coordinate, or that further row, moves with the four standard ones.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy import float32 as f32
@@ -22,14 +18,25 @@ from numpy import float32 as f32
 from tracker.filters.model import Array
 from tracker.kernels.compiling import brief_kernel, inlined, require
 from tracker.kernels.maths import ONE, ZERO, exp, log
-from tracker.models.frames import Place
+from tracker.models.geodesy import Place
 from tracker.models.motion import VX, VY, X, Y
 
-AXIS, TIP, MEAN, WHITEN, EFFECT = 0, 1, 2, 3, 7
-DUE = 0.02
-_LARGEST = 0.4
+WEDGE = np.dtype(
+    [
+        *[(name, f32) for name in ("sine", "cosine")],  # Of the wedge's axis.
+        ("tip_m", f32),  # From the tip to the mean.
+        ("step", f32),  # The random step's size, in standard coordinates.
+        ("tip", f32, 4),  # Its place along and across the axis, and its vx and vy.
+        ("mean", f32, 4),  # Of the round coordinates.
+        ("whiten", f32, (4, 4)),  # Makes those coordinates standard.
+    ]
+)
+NO_PLAN = np.empty(0, WEDGE), np.empty((0, 4), f32)
+NOISE_ROWS = 4
+DUE = 0.02  # A smaller squared step is saved up, since a step costs more than the rest of the kernel.
+_LARGEST = 0.4  # A larger one would blur the cloud's shape towards a Gaussian.
 _FEWEST_COPIED = 0.02  # An old, still cloud makes few copies, but its tails must refill as the mean wanders.
-_TAIL = f32(25)
+_TAIL = f32(25)  # Five deviations, squared. Particles beyond would distort the plan, and be dragged in by it.
 
 
 def accrue(debt: float, ess: float, mass: float, renewal: float) -> float:
@@ -39,9 +46,9 @@ def accrue(debt: float, ess: float, mass: float, renewal: float) -> float:
 
 
 @inlined
-def _round_coordinates(sample: Array, plan: Array) -> tuple[Array, Array]:
+def _round_coordinates(sample: Array, wedge: Any) -> tuple[Array, Array]:
     """The sample in round coordinates, and which particles lie within the wedge. Finds the tip's velocity."""
-    size, (sine, cosine, tip_m, _), tip = sample.shape[1], _row(plan, AXIS), _row(plan, TIP)
+    size, sine, cosine, tip_m, tip = sample.shape[1], wedge.sine, wedge.cosine, wedge.tip_m, _four(wedge.tip)
     values, inside = np.zeros((len(sample), size)), np.zeros(size)
     nearness = np.zeros(size)
     for i in range(size):
@@ -57,9 +64,9 @@ def _round_coordinates(sample: Array, plan: Array) -> tuple[Array, Array]:
     # A moving sensor's wedge has its tip at the sensor's velocity, which a regression finds unaided.
     variance = _covariance(nearness, nearness, inside)
     for row in range(2, 4):
-        plan[TIP, row] = _covariance(values[row], nearness, inside) / variance if variance > 0.0 else 0.0
+        wedge.tip[row] = _covariance(values[row], nearness, inside) / variance if variance > 0.0 else 0.0
         for i in range(size):
-            values[row, i] -= plan[TIP, row] * nearness[i]
+            values[row, i] -= wedge.tip[row] * nearness[i]
     return values, inside
 
 
@@ -83,68 +90,73 @@ def _covariance(a: Array, b: Array, used: Array) -> float:
 
 
 @inlined
-def _whiten(values: Array, used: Array, plan: Array, standard: Array) -> None:
+def _whiten(values: Array, used: Array, wedge: Any, effects: Array, standard: Array) -> None:
     """Gram-Schmidt. A direction without spread, such as a still target's velocity, is left out."""
     for row in range(4):
-        plan[MEAN, row] = mean = _mean(values[row], used)
+        wedge.mean[row] = mean = _mean(values[row], used)
         for column in range(4):
-            plan[WHITEN + row, column], plan[EFFECT + row, column] = row == column, 0.0
+            wedge.whiten[row, column], effects[row, column] = row == column, 0.0
         for i in range(len(used)):
             standard[row, i] = values[row, i] - mean
         whole = _covariance(standard[row], standard[row], used)
         for other in range(row):
-            plan[EFFECT + row, other] = effect = _covariance(standard[row], standard[other], used)
+            effects[row, other] = effect = _covariance(standard[row], standard[other], used)
             for column in range(4):
-                plan[WHITEN + row, column] -= effect * plan[WHITEN + other, column]
+                wedge.whiten[row, column] -= effect * wedge.whiten[other, column]
             for i in range(len(used)):
                 standard[row, i] -= effect * standard[other, i]
         left = _covariance(standard[row], standard[row], used)
         spread = math.sqrt(left) if left > 1e-10 * whole + 1e-30 else 0.0
-        plan[EFFECT + row, row], inverse = spread, 1.0 / spread if spread else 0.0
+        effects[row, row], inverse = spread, 1.0 / spread if spread else 0.0
         for column in range(4):
-            plan[WHITEN + row, column] *= inverse
+            wedge.whiten[row, column] *= inverse
         for i in range(len(used)):
             standard[row, i] *= inverse
 
 
-@brief_kernel
-def make_plan(sample: Array, mean: Place, sensor: Place, spread_m: float, debt: float) -> Array:
+def make_plan(sample: Array, mean: Place, sensor: Place, spread_m: float, debt: float) -> tuple[Array, Array]:
     """From an equally weighted sample of the parent. The places are offsets, like the sample's."""
-    require(len(sample) >= 4)
-    plan = np.zeros((EFFECT + len(sample), 4), f32)
+    plan = np.zeros(1, WEDGE), np.zeros((len(sample), 4), f32)
+    _fit(sample, mean, sensor, spread_m, debt, *plan)
+    return plan
+
+
+@brief_kernel
+def _fit(
+    sample: Array, mean: Place, sensor: Place, spread_m: float, debt: float, wedges: Array, effects: Array
+) -> None:
+    require(len(sample) >= 4 and len(wedges) == 1 and effects.shape == (len(sample), 4))
+    wedge = wedges[0]
     east, north = mean[0] - sensor[0], mean[1] - sensor[1]
     distance = math.hypot(east, north)
     sine, cosine = (east / distance, north / distance) if distance > 0.0 else (0.0, 1.0)
     # Too far a tip would cost precision. A cloud around the sensor is no wedge, and a far tip flattens it.
     for tip_m in (min(distance, 1000.0 * spread_m) + 1e-9, 30.0 * spread_m + 1e-9):
-        plan[AXIS, 0], plan[AXIS, 1], plan[AXIS, 2], plan[AXIS, 3] = sine, cosine, tip_m, math.sqrt(debt)
-        plan[TIP, 0] = mean[0] * sine + mean[1] * cosine - tip_m
-        plan[TIP, 1] = mean[0] * cosine - mean[1] * sine
-        values, used = _round_coordinates(sample, plan)
+        wedge.sine, wedge.cosine, wedge.tip_m, wedge.step = sine, cosine, tip_m, math.sqrt(debt)
+        wedge.tip[0] = mean[0] * sine + mean[1] * cosine - tip_m
+        wedge.tip[1] = mean[0] * cosine - mean[1] * sine
+        values, used = _round_coordinates(sample, wedge)
         if used.sum() > 0.8 * len(used):
             break
     standard = np.empty((4, len(used)))
     for _ in range(4):
-        _whiten(values, used, plan, standard)
+        _whiten(values, used, wedge, effects, standard)
         trimmed = 0
         for i in range(len(used)):
-            if (
-                used[i]
-                and standard[0, i] ** 2 + standard[1, i] ** 2 + standard[2, i] ** 2 + standard[3, i] ** 2
-                > _TAIL
-            ):
+            squared = standard[0, i] ** 2 + standard[1, i] ** 2 + standard[2, i] ** 2 + standard[3, i] ** 2
+            if used[i] and squared > _TAIL:
                 used[i], trimmed = 0.0, trimmed + 1
         if not trimmed:
             break
     for row in range(4, len(sample)):
         for column in range(4):
-            plan[EFFECT + row, column] = _covariance(values[row], standard[column], used)
-    return plan
+            effects[row, column] = _covariance(values[row], standard[column], used)
 
 
 @inlined
-def _row(plan: Array, row: int) -> tuple[f32, f32, f32, f32]:
-    return plan[row, 0], plan[row, 1], plan[row, 2], plan[row, 3]
+def _four(values: Array) -> tuple[f32, f32, f32, f32]:
+    """Read before a loop, or the vectoriser would have to fear that the loop changes them."""
+    return values[0], values[1], values[2], values[3]
 
 
 @inlined
@@ -153,12 +165,13 @@ def _dot(row: tuple[f32, f32, f32, f32], a: f32, b: f32, c: f32, d: f32) -> f32:
 
 
 @inlined
-def _standard_steps(states: Array, steps: Array, plan: Array) -> None:
+def _standard_steps(states: Array, steps: Array, wedge: Any) -> None:
     """Turn four rows of noise into each particle's step in the standard coordinates."""
     xs, ys, vxs, vys = states[X], states[Y], states[VX], states[VY]
     p, q, r, s = steps[0], steps[1], steps[2], steps[3]
-    (sine, cosine, tip_m, size), tip, mean = _row(plan, AXIS), _row(plan, TIP), _row(plan, MEAN)
-    whiten = _row(plan, WHITEN), _row(plan, WHITEN + 1), _row(plan, WHITEN + 2), _row(plan, WHITEN + 3)
+    sine, cosine, tip_m, size = wedge.sine, wedge.cosine, wedge.tip_m, wedge.step
+    tip, mean, matrix = _four(wedge.tip), _four(wedge.mean), wedge.whiten
+    whiten = _four(matrix[0]), _four(matrix[1]), _four(matrix[2]), _four(matrix[3])
     shrink, per_tip = ONE - np.sqrt(ONE - size * size), ONE / tip_m
     for i in range(len(xs)):
         along, across = xs[i] * sine + ys[i] * cosine - tip[0], xs[i] * cosine - ys[i] * sine - tip[1]
@@ -167,26 +180,22 @@ def _standard_steps(states: Array, steps: Array, plan: Array) -> None:
         nearness = ONE / along
         a, b = log(along * per_tip) - mean[0], across * nearness - mean[1]
         c, d = (vxs[i] - tip[2]) * nearness - mean[2], (vys[i] - tip[3]) * nearness - mean[3]
-        a, b, c, d = (
-            whiten[0][0] * a,
-            _dot(whiten[1], a, b, c, d),
-            _dot(whiten[2], a, b, c, d),
-            _dot(whiten[3], a, b, c, d),
-        )
+        b, c, d = _dot(whiten[1], a, b, c, d), _dot(whiten[2], a, b, c, d), _dot(whiten[3], a, b, c, d)
+        a *= whiten[0][0]
         moves = ONE if inside and a * a + b * b + c * c + d * d < _TAIL else ZERO
         p[i], q[i] = moves * (size * p[i] - shrink * a), moves * (size * q[i] - shrink * b)
         r[i], s[i] = moves * (size * r[i] - shrink * c), moves * (size * s[i] - shrink * d)
 
 
 @inlined
-def jitter(states: Array, steps: Array, plan: Array) -> None:
+def jitter(states: Array, steps: Array, wedge: Any, effects: Array) -> None:
     """Move the parents by a plan, using up four rows of noise."""
-    require(4 <= len(plan) - EFFECT <= len(states) and plan.shape[1] == 4)
-    _standard_steps(states, steps, plan)
+    require(len(steps) == 4 <= len(effects) <= len(states) and effects.shape[1] == 4)
+    _standard_steps(states, steps, wedge)
     xs, ys, vxs, vys = states[X], states[Y], states[VX], states[VY]
     p, q, r, s = steps[0], steps[1], steps[2], steps[3]
-    (sine, cosine, _, _), tip = _row(plan, AXIS), _row(plan, TIP)
-    effect = _row(plan, EFFECT), _row(plan, EFFECT + 1), _row(plan, EFFECT + 2), _row(plan, EFFECT + 3)
+    sine, cosine, tip = wedge.sine, wedge.cosine, _four(wedge.tip)
+    effect = _four(effects[0]), _four(effects[1]), _four(effects[2]), _four(effects[3])
     for i in range(len(xs)):
         along, across = xs[i] * sine + ys[i] * cosine - tip[0], xs[i] * cosine - ys[i] * sine - tip[1]
         growth = exp(effect[0][0] * p[i]) - ONE
@@ -197,7 +206,7 @@ def jitter(states: Array, steps: Array, plan: Array) -> None:
         ys[i] += outward * cosine - sideways * sine
         vxs[i] += (vxs[i] - tip[2]) * growth + along * _dot(effect[2], p[i], q[i], r[i], s[i])
         vys[i] += (vys[i] - tip[3]) * growth + along * _dot(effect[3], p[i], q[i], r[i], s[i])
-    for row in range(4, len(plan) - EFFECT):
-        values, regression = states[row], _row(plan, EFFECT + row)
+    for row in range(4, len(effects)):
+        values, regression = states[row], _four(effects[row])
         for i in range(len(xs)):
             values[i] += _dot(regression, p[i], q[i], r[i], s[i])

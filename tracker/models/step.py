@@ -1,21 +1,44 @@
 """One observation time as the engines see it, and the model that runs it on blocks of particles."""
 
 import functools
+from typing import NamedTuple
 
 import msgspec
 import numpy as np
 
-from tracker.config import Config
+from tracker.config.tracking import Prior
 from tracker.filters.model import Array, Layout
 from tracker.kernels.compiling import kernel, require
 from tracker.kernels.hilbert import whitening
-from tracker.models import guide, motion, regularise, start
-from tracker.models.frames import Look, Place, turned
-from tracker.models.motion import SCALED, SHIFT_X, SHIFT_Y, VX, VY, Dynamics, X, Y
-from tracker.models.noise import Memory, weigh_bearing
+from tracker.models import guided_proposal, initiation, motion, regularise
+from tracker.models.geodesy import Place, turned
+from tracker.models.measurements import kinds
+from tracker.models.measurements.bearing import LineOfBearing
+from tracker.models.measurements.noise import ErrorState
+from tracker.models.motion import BASE, VX, VY, MotionModel, X, Y
+
+EAST, NORTH, JOLT, CHOICE = range(4)
+"""The rows of noise: two move a particle, one changes its speed, and one says whether it is guided."""
+
+TERM_TYPES = [
+    motion.MOTION_TERMS,
+    guided_proposal.GUIDE_TERMS,
+    regularise.WEDGE,
+    *(kind.TERMS for kind in kinds.KINDS),
+]
 
 
-class Step(msgspec.Struct, eq=False):
+class StepTerms(NamedTuple):
+    """All that the kernel reads, as arrays of records. A part that does not apply has an empty array."""
+
+    motion: Array
+    measured: tuple[Array, ...]
+    guide: Array
+    wedge: Array
+    effects: Array
+
+
+class Step(msgspec.Struct, eq=False, kw_only=True):
     """The terms of the kernel at one time, and what the next step carries on from.
 
     Positions are float32 offsets from `origin`, in the plane centred on `centre` (None if planar).
@@ -24,54 +47,48 @@ class Step(msgspec.Struct, eq=False):
     time: float
     centre: Place | None
     origin: Place
-    looks: list[Look]
-    memories: dict[str, Memory]
-    velocity_variance: float
-    jitter_debt: float
+    lines: list[LineOfBearing]
+    motion: MotionModel
+    errors: dict[str, ErrorState]
+    velocity_variance: float  # Shared by all particles, since velocity is integrated out.
     state_dim: int
     noise_dim: int
-    motion: Array
-    bearings: Array
-    guide: Array
-    jitter: Array
+    terms: StepTerms
+    jitter_debt: float = 0.0  # See `regularise.accrue`.
     turn: float = 0.0  # From the parent's plane to this one.
     renewal: float = 1.0  # The share of the cloud's velocity variance that this step's noise replaces.
-    fan: start.Fan | None = None
+    fan: initiation.Fan | None = None  # A first step draws from one of these two.
+    prior: Prior | None = None
 
 
 @kernel
 def move_and_weigh(
-    states: Array, noise: Array, terms: Array, bearings: Array, guide_terms: Array, plan: Array
-) -> None:
-    """Turn parents into proposals in place. Noise row 1 is left holding the log weights."""
-    require(len(states) >= (6 if len(terms) > SCALED and terms[SCALED] else 4) and len(terms) > SCALED)
-    require(noise.shape[1] == states.shape[1] and len(guide_terms) in (0, 6) and bearings.shape[1] == 16)
-    require(len(noise) >= (4 if len(guide_terms) else 3 if terms[SCALED] else 2) + (4 if len(plan) else 0))
-    if len(plan):
-        regularise.jitter(states, noise[len(noise) - 4 :], plan)
-    if terms[SCALED]:
-        motion.vary_speed(states, noise[2], terms)
-    elif len(guide_terms):
-        noise[2, :] = 1
-    if len(guide_terms):
-        guide.steer(states, noise, terms, guide_terms)
-    eastward, northward = noise[0], noise[1]
-    if terms[SCALED]:
-        speeds = noise[2]
-        for i in range(len(speeds)):
-            eastward[i] *= speeds[i]
-            northward[i] *= speeds[i]
-    motion.advance(states[X], states[VX], eastward, terms, terms[SHIFT_X])
-    motion.advance(states[Y], states[VY], northward, terms, terms[SHIFT_Y])
-    residuals, log_weights = eastward, northward
-    if len(guide_terms):
-        corrections = noise[3]
-        for i in range(len(log_weights)):
-            log_weights[i] = corrections[i]
+    states: Array, noise: Array, log_weights: Array,
+    motions: Array, measured: tuple[Array, ...], guides: Array, wedges: Array, effects: Array,
+) -> None:  # fmt: skip
+    """Turn parents into proposals in place: jitter, vary the speed, steer, move, and weigh."""
+    require(len(motions) == 1 and states.shape[1] == noise.shape[1] == len(log_weights))
+    terms, manoeuvring = motions[0], motions[0].wander.active
+    own_rows = len(noise) - regularise.NOISE_ROWS * len(wedges)
+    require(len(states) > (BASE if manoeuvring else VY))
+    require(own_rows > (CHOICE if len(guides) else JOLT if manoeuvring else NORTH))
+    easts, norths, speeds = noise[EAST], noise[NORTH], np.empty_like(log_weights)
+    if len(wedges):
+        regularise.jitter(states, noise[own_rows:], wedges[0], effects)
+    if manoeuvring:
+        motion.vary_speed(states, noise[JOLT], terms.wander, speeds)
+    elif len(guides):
+        speeds[:] = 1
+    if len(guides):
+        guided_proposal.steer(states, easts, norths, noise[CHOICE], speeds, terms, guides[0], log_weights)
     else:
         log_weights[:] = 0
-    for bearing in range(len(bearings)):
-        weigh_bearing(states, bearings[bearing], residuals, log_weights)
+    for i in range(len(speeds) if manoeuvring else 0):
+        easts[i] *= speeds[i]
+        norths[i] *= speeds[i]
+    motion.advance(states[X], states[VX], easts, terms, terms.shift_x)
+    motion.advance(states[Y], states[VY], norths, terms, terms.shift_y)
+    kinds.weigh(states, measured, log_weights)
 
 
 def turn_states(states: Array, angle: float) -> None:
@@ -80,37 +97,32 @@ def turn_states(states: Array, angle: float) -> None:
         states[east], states[north] = turned(states[east], states[north], angle)
 
 
-@functools.cache
-def _layout(state_dim: int, noise_dim: int) -> Layout:
-    return Layout(state_dim, noise_dim, np.float32, 4)
+_layout = functools.cache(Layout)
 
 
-class BearingsModel:
-    """The `Model` protocol for bearings. Its observations are steps, which a `Planner` makes."""
-
-    def __init__(self, config: Config) -> None:
-        self.prior, self.dynamics = config.prior, Dynamics(config.motion)
+class TrackingModel:
+    """The engines' `Model` protocol for a target. It has no settings: each `Step` brings what it needs."""
 
     def layout(self, step: Step) -> Layout:
-        return _layout(step.state_dim, step.noise_dim)
+        return _layout(step.state_dim, step.noise_dim, np.float32, 4)
 
     def sorting_axes(self, cov: Array, step: Step) -> Array:
         """For SQMC. Later bearings see mostly where a particle will be a little after this step."""
-        position, velocity = cov[0, 0] + cov[1, 1], cov[2, 2] + cov[3, 3]
+        position, velocity = cov[X, X] + cov[Y, Y], cov[VX, VX] + cov[VY, VY]
         ahead = np.eye(4)
         if velocity > 0:
-            ahead[0, 2] = ahead[1, 3] = step.motion[motion.REACH] + 0.3 * (position / velocity) ** 0.5
+            ahead[X, VX] = ahead[Y, VY] = step.terms.motion["reach"][0] + 0.3 * (position / velocity) ** 0.5
         axes = whitening(ahead @ cov @ ahead.T) @ ahead
-        axes[2:] *= 0.4
+        axes[VX:] *= 0.4  # What is left of the velocity matters less, so it gets fewer of the curve's cells.
         return axes
 
     def initial(self, noise: Array, step: Step) -> tuple[Array, Array]:
         states = np.zeros((step.state_dim, noise.shape[1]), np.float32)
         log_ratios: Array | float = 0.0
         if step.fan is not None:
-            log_ratios = start.spread_along(step.fan, step.origin, self.dynamics, noise, states)
-        elif self.prior is not None:
-            start.spread_about(self.prior, self.dynamics, noise, states)
+            log_ratios = initiation.spread_along(step.fan, step.origin, step.motion, noise, states)
+        elif step.prior is not None:
+            initiation.spread_about(step.prior, step.motion, noise, states)
         states, log_weights = self.transition(states, noise, step)
         log_weights += log_ratios
         return states, log_weights
@@ -118,5 +130,6 @@ class BearingsModel:
     def transition(self, parents: Array, noise: Array, step: Step) -> tuple[Array, Array]:
         if step.turn:
             turn_states(parents, step.turn)
-        move_and_weigh(parents, noise, step.motion, step.bearings, step.guide, step.jitter)
-        return parents, noise[1]
+        log_weights = np.empty(parents.shape[1], np.float32)
+        move_and_weigh(parents, noise, log_weights, *step.terms)
+        return parents, log_weights

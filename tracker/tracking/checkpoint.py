@@ -1,4 +1,8 @@
-"""A track as bytes: a magic word, a format version, a CRC-32 of the rest, then MessagePack."""
+"""A track as bytes: a magic word, a format version, a CRC-32 of the rest, then MessagePack.
+
+The body is the live structures by field name, so a new field with a default needs nothing here. Any other
+change to them needs a new `VERSION`, and a migration such as `checkpoint_v1`.
+"""
 
 import struct
 import zlib
@@ -10,102 +14,101 @@ import numpy as np
 from tracker.config import Config
 from tracker.errors import InputError
 from tracker.filters.level import Level
-from tracker.filters.model import Array, Layout
-from tracker.models.frames import Place
-from tracker.models.step import Step
+from tracker.filters.model import Array
+from tracker.kernels.accepting import CHAIN_STATE
+from tracker.kernels.selection import CHUNK
+from tracker.models.geodesy import Place
+from tracker.models.step import TERM_TYPES, Step, TrackingModel
+from tracker.tracking import checkpoint_v1
 from tracker.tracking.fallback import Fallback
-from tracker.tracking.moment import Moment
+from tracker.tracking.scan import Scan
 from tracker.tracking.window import Window
 
-VERSION = 1
+VERSION = 2
 _MAGIC, _HEADER = b"ATRK", struct.Struct("<4sHI")
-_DTYPES = ("<f4", "<f8", "<u4")
+# An array is tagged with a checksum of its type, so a record whose fields have changed is never misread.
+_TYPES = [*map(np.dtype, ("f4", "f8", "u4")), CHUNK, CHAIN_STATE, *TERM_TYPES]
+_TAGS = {dtype: zlib.crc32(str(dtype.descr).encode()) for dtype in _TYPES}
+_TAGGED = {tag: dtype for dtype, tag in _TAGS.items()}
 
 
 class Saved(msgspec.Struct):
+    """All of a track but its config. A checksum shows only that it is as written, so sizes are checked."""
+
     name: str
     motion: str  # It gives a particle's rows their meaning. Other settings may change under a running track.
-    moments: list[Moment]
-    steps: list[Step]
-    levels: list[Level]
+    scans: list[Scan]
+    levels: list[Level[Step]]
+    dropped_ancestors: list[Array]
     reference: Place | None
     dropped: int
     dropped_log_likelihood: float
-    dropped_ancestors: list[Array]
     cap: int | None
     fallback: Fallback
     finished: bool
     first_proposals: int = 0
 
+    def check(self) -> None:
+        if len(self.levels) > len(self.scans) or not all(scan.measurements for scan in self.scans):
+            raise ValueError("its levels, times and bearings do not match")
+        for serial, level in enumerate(self.levels, self.dropped):
+            level.check(TrackingModel().layout(level.observation), serial)
+
 
 def dump(
     name: str, config: Config, window: Window, fallback: Fallback, finished: bool, particles: int | None
 ) -> bytes:
-    chain, cap = window.chain, window.bank.max_particles
-    levels = [level.packed(particles) for level in chain.levels]
-    steps = [level.observation for level in levels]
-    exact = all(level.size == whole.size for level, whole in zip(levels, chain.levels, strict=True))
-    for level in levels:
-        level.observation, level.traced = None, level.traced and exact
+    history, cap = window.history, window.bank.max_particles
     saved = Saved(
-        name, config.motion.kind, window.moments, steps, levels, window.reference,
-        chain.dropped, chain.dropped_log_likelihood, chain.dropped_ancestors if exact else [],
-        cap if cap < config.filter.max_particles else None, fallback, finished, window.drawn,
+        name, config.motion.kind, window.scans, *history.packed(particles), window.reference,
+        history.dropped, history.dropped_log_likelihood, cap if cap < config.filter.max_particles else None,
+        fallback, finished, window.first_proposals,
     )  # fmt: skip
     body = msgspec.msgpack.encode(saved, enc_hook=_pack_array)
     return _HEADER.pack(_MAGIC, VERSION, zlib.crc32(body)) + body
 
 
-def load(data: bytes) -> Saved:
-    """Raises `InputError` unless the bytes are a whole checkpoint."""
+def load(data: bytes, config: Config) -> Saved:
+    """Raises `InputError` unless the bytes are a whole checkpoint. `config` fills what format 1 left out."""
     if len(data) < _HEADER.size or data[:4] != _MAGIC:
         raise InputError("not a track checkpoint")
-    _, version, checksum = _HEADER.unpack_from(data)
-    if version != VERSION:
-        raise InputError(f"the track checkpoint has format {version}, and this release reads {VERSION}")
-    body = memoryview(data)[_HEADER.size :]
+    (_, version, checksum), body = _HEADER.unpack_from(data), data[_HEADER.size :]
+    if not 1 <= version <= VERSION:
+        raise InputError(f"the track checkpoint has format {version}, and this release reads 1 to {VERSION}")
     if zlib.crc32(body) != checksum:
         raise InputError("the track checkpoint is damaged: its checksum does not match")
     try:
+        if version == 1:
+            upgraded = checkpoint_v1.upgrade(msgspec.msgpack.decode(body), config)
+            body = msgspec.msgpack.encode(upgraded, enc_hook=_pack_array)
         saved = msgspec.msgpack.decode(body, type=Saved, dec_hook=_unpack_array)
-        _check(saved)
-    except (msgspec.DecodeError, ValueError, TypeError) as error:
+        saved.check()
+    except (msgspec.DecodeError, ValueError, TypeError, LookupError) as error:
         raise InputError(f"the track checkpoint is damaged: {error}") from None
     return saved
 
 
-def _check(saved: Saved) -> None:
-    """A checksum shows only that the bytes are as written. The sizes within must agree too."""
-    if not len(saved.steps) == len(saved.levels) <= len(saved.moments):
-        raise ValueError("its levels do not match its times")
-    if not all(moment.reports for moment in saved.moments):
-        raise ValueError("a time has no bearings")
-    for index, (level, step) in enumerate(zip(saved.levels, saved.steps, strict=True)):
-        level.check(Layout(step.state_dim, step.noise_dim, np.float32, 4), saved.dropped + index)
-
-
 def fill(window: Window, saved: Saved, config: Config) -> None:
-    chain, window.drawn = window.chain, saved.first_proposals
-    window.moments, window.reference = saved.moments, saved.reference
-    chain.dropped, chain.dropped_log_likelihood = saved.dropped, saved.dropped_log_likelihood
-    window.bank.max_particles = min(saved.cap or config.filter.max_particles, config.filter.max_particles)
-    if saved.moments:
-        window.bank.budget = saved.moments[-1].budget
+    history, most = window.history, config.filter.max_particles
+    window.scans, window.reference, window.first_proposals = (
+        saved.scans,
+        saved.reference,
+        saved.first_proposals,
+    )
+    history.dropped, history.dropped_log_likelihood = saved.dropped, saved.dropped_log_likelihood
+    window.bank.max_particles = min(saved.cap or most, most)
+    if saved.scans:
+        window.bank.budget = saved.scans[-1].budget
     if saved.motion == config.motion.kind:
-        for level, step in zip(saved.levels, saved.steps, strict=True):
-            level.observation = step
-        chain.levels, chain.dropped_ancestors = saved.levels, saved.dropped_ancestors
+        history.levels, history.dropped_ancestors = saved.levels, saved.dropped_ancestors
 
 
 def _pack_array(value: Any) -> Any:
-    if isinstance(value, np.generic):
-        return value.item()
-    array = np.ascontiguousarray(value, value.dtype.newbyteorder("<"))
-    return array.dtype.str, array.shape, array.tobytes()
+    return (
+        value.item() if isinstance(value, np.generic) else (_TAGS[value.dtype], value.shape, value.tobytes())
+    )
 
 
 def _unpack_array(kind: Any, value: Any) -> Array:
-    dtype, shape, data = value
-    if dtype not in _DTYPES:
-        raise ValueError(f"an array of {dtype!r}")
-    return np.frombuffer(data, dtype).reshape(shape).copy()
+    tag, shape, data = value
+    return np.frombuffer(bytearray(data), _TAGGED[tag]).reshape(shape)

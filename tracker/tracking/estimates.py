@@ -2,23 +2,29 @@
 
 import math
 
+import numpy as np
+
+from tracker.filters.model import Array
 from tracker.filters.variance import student_factors
 from tracker.messages import ESTIMATE_VERSION, Bands, Estimate, Intervals, Origin, Sighting, Vector
 from tracker.models.cloud import Cloud
 from tracker.models.ellipse import ellipse_of
-from tracker.models.frames import Place, look_from, project, turned, unproject
+from tracker.models.geodesy import Place, project, turned, unproject
+from tracker.models.measurements.bearing import LineOfBearing
 from tracker.models.motion import VX, VY, X, Y
 from tracker.tracking.fallback import collapsed
-from tracker.tracking.moment import Moment
+from tracker.tracking.scan import Scan
 
-_TRUSTED_FAMILIES = 5
+_TRUSTED_FAMILIES = (
+    5  # A variance from fewer errs by over two thirds. Scramblings are independent, and need half.
+)
 
 
 def make_estimate(
-    name: str, moment: Moment, cloud: Cloud, reference: Place | None, levels: list[int], final: bool
+    name: str, scan: Scan, cloud: Cloud, reference: Place | None, levels: list[int], final: bool
 ) -> Estimate:
     """A geographic track's x and y are in the plane of `reference`; its directions are true at the target."""
-    summary, (x, y, vx, vy), cov = cloud.summary, cloud.mean, cloud.cov
+    summary, (x, y, vx, vy), cov = cloud.summary, cloud.mean, cloud.cov.tolist()
     lat = lon = origin = None
     turn = 0.0
     if reference is not None and cloud.step.centre is not None:
@@ -27,39 +33,34 @@ def make_estimate(
         (vx, vy), cov, origin = turned(vx, vy, turn), _turned_covariance(cov, turn), Origin(*reference)
 
     speed, course = math.hypot(vx, vy), math.degrees(math.atan2(vx, vy)) % 360.0
-    edge, older = cloud.bands(turn), cloud.older_error
-    variance = (summary.mc_var if older is None else summary.mc_var + older.diagonal()).tolist()
+    *offsets, (slower, faster), (left, right) = cloud.bands(turn)
+    state, carried = (x, y, vx, vy), cloud.carried_error
+    variance = (summary.mc_var if carried is None else summary.mc_var + carried.diagonal()).tolist()
     multiplier = student_factors(round(summary.families))[1]
-    half_x, half_y, half_vx, half_vy = [multiplier * math.sqrt(value) for value in variance]
+    halves = [multiplier * math.sqrt(value) for value in variance]
     return Estimate(
         v=ESTIMATE_VERSION,
         track=name,
-        time=moment.time,
+        time=scan.time,
         final=final,
-        engine=moment.engine,
-        reason=moment.reason,
-        state=Vector(x, y, vx, vy),
+        engine=scan.engine,
+        reason=scan.reason,
+        state=Vector(*state),
         lat=lat,
         lon=lon,
         origin=origin,
         cov=cov,
         bands=Bands(
-            (x + edge[0], x + edge[1]),
-            (y + edge[2], y + edge[3]),
-            (vx + edge[4], vx + edge[5]),
-            (vy + edge[6], vy + edge[7]),
-            (max(speed + edge[8], 0.0), speed + edge[9]),
-            (course + math.degrees(edge[10]), course + math.degrees(edge[11])),
+            *[(middle + low, middle + high) for middle, (low, high) in zip(state, offsets, strict=True)],
+            (max(speed + slower, 0.0), speed + faster),
+            (course + math.degrees(left), course + math.degrees(right)),
         ),
         ellipse=ellipse_of(cov),
         speed=speed,
         course_deg=course,
         mc_var=Vector(*variance),
         mc_interval=Intervals(
-            (x - half_x, x + half_x),
-            (y - half_y, y + half_y),
-            (vx - half_vx, vx + half_vx),
-            (vy - half_vy, vy + half_vy),
+            *[(middle - half, middle + half) for middle, half in zip(state, halves, strict=True)]
         ),
         mc_method=summary.mc_method,
         mc_lag=summary.mc_lag,
@@ -69,51 +70,46 @@ def make_estimate(
         acceptance=summary.acceptance,
         log_likelihood=summary.log_likelihood,
         levels=levels,
-        bearings=_sightings(moment, cloud, reference),
-        flags=_flags(moment, cloud),
+        bearings=_sightings(scan, cloud, reference),
+        flags=_flags(scan, cloud),
     )
 
 
-def _sightings(moment: Moment, cloud: Cloud, reference: Place | None) -> list[Sighting]:
-    sightings, (x, y, _, _) = [], cloud.mean
-    for index, look in enumerate(cloud.step.looks):
-        report = moment.reports[index]
-        residual = look.residual_deg(x, y)
-        shown = look if reference is None else look_from(reference, report)
-        degrees = math.degrees(shown.angle) % 360.0
-        sightings.append(Sighting(report.sensor, shown.x, shown.y, degrees, residual, moment.misses[index]))
+def published_positions(estimate: Estimate, cloud: Cloud, sample: Array) -> Array:
+    """(n, 2) positions of a cloud's particles, in the frame of its estimate's state."""
+    state, origin, (east, north) = estimate.state, estimate.origin, sample[:2] - cloud.summary.mean[:2, None]
+    if cloud.step.centre is not None and origin is not None:
+        _, to_true = unproject(cloud.step.centre, *cloud.position)
+        east, north = turned(east, north, to_true - unproject((origin.lat, origin.lon), state.x, state.y)[1])
+    return np.column_stack((state.x + east, state.y + north))
+
+
+def _sightings(scan: Scan, cloud: Cloud, reference: Place | None) -> list[Sighting]:
+    sightings = []
+    for measurement, line, missed in zip(
+        scan.measurements, cloud.step.lines, scan.findings.misses, strict=True
+    ):
+        shown = line if reference is None else LineOfBearing.of(measurement, reference)
+        degrees, residual = math.degrees(shown.angle) % 360.0, math.degrees(line.residual(*cloud.position))
+        sightings.append(Sighting(measurement.sensor, shown.x, shown.y, degrees, residual, missed))
     return sightings
 
 
-def _flags(moment: Moment, cloud: Cloud) -> list[str]:
-    summary, health, look, mean, cov = (
-        cloud.summary,
-        moment.health,
-        cloud.step.looks[-1],
-        cloud.mean,
-        cloud.cov,
-    )
-    flags, traced = [], summary.mc_method == "fixed_lag"
-    if True in moment.misses:
-        flags.append("outlier")
-    if health.sensor_missing:
-        flags.append("sensor_missing")
-    if health.station is not None or (
-        health.sensor is not None
-        and 4 * (cov[X][X] + cov[Y][Y]) > (mean[X] - look.x) ** 2 + (mean[Y] - look.y) ** 2
-    ):
-        flags.append("range_unobservable")
-    if moment.reacquired:
-        flags.append("reacquired")
-    if collapsed(summary):
-        flags.append("collapsed")
-    if moment.doubt or summary.families < (_TRUSTED_FAMILIES if traced else _TRUSTED_FAMILIES / 2):
-        flags.append("few_families")
-    if traced and summary.mc_lag < health.age - 1 and summary.mc_lag * moment.renewal < 0.5:
-        flags.append("short_lag")
-    if moment.revised:
-        flags.append("revised")
-    return flags
+def _flags(scan: Scan, cloud: Cloud) -> list[str]:
+    summary, findings, health = cloud.summary, scan.findings, scan.findings.health
+    traced, lag = summary.mc_method == "fixed_lag", summary.mc_lag
+    vague = health.sensor is not None and 2 * cloud.spread_m > cloud.step.lines[-1].range_m(*cloud.position)
+    raised = {
+        "outlier": True in findings.misses,
+        "sensor_missing": health.sensor_missing,
+        "range_unobservable": health.station is not None or vague,
+        "reacquired": findings.reacquired,
+        "collapsed": collapsed(summary),
+        "few_families": findings.doubt or summary.families < _TRUSTED_FAMILIES / (1 if traced else 2),
+        "short_lag": traced and lag < health.age - 1 and lag * findings.renewal < 0.5,
+        "revised": scan.revised,
+    }
+    return [flag for flag, is_raised in raised.items() if is_raised]
 
 
 def _turned_covariance(cov: list[list[float]], turn: float) -> list[list[float]]:

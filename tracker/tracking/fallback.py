@@ -3,12 +3,12 @@
 import msgspec
 
 from tracker.filters.bank import SMALLEST_BLOCK
-from tracker.filters.chain import Summary
+from tracker.filters.history import Summary
 
-FEWEST_PARTICLES = 512
+FEWEST_PARTICLES = 512  # Fewer would save nothing: a step's Python already costs more than these.
 _PRESSURE_LIMIT = 6  # Short of the default window, so that a lesser spell is one that the bank can mend.
-_SHORTEST_HOLD, _LONGEST_HOLD = 5, 80
-_ROOM = 4 * SMALLEST_BLOCK
+_SHORTEST_HOLD, _LONGEST_HOLD = 5, 80  # Scans: soon enough to use a lull, and at most four doublings.
+_ROOM = 4 * SMALLEST_BLOCK  # With a smaller budget the bank's first block alone would overrun its share.
 
 
 class Load(msgspec.Struct, frozen=True, gc=False):

@@ -31,7 +31,7 @@ def drawn_windows(
     """The window after each distinct time of one track's bearings, which must be in time order."""
     config = unpaced(config, particles)
     track = Track(bearings[0].track, config, threads=threads)
-    track.window.in_order = config.filter.variance_lag == "auto"
+    track.window.in_order = True
     for time, together in itertools.groupby(bearings, key=lambda bearing: bearing.time):
         for bearing in together:
             try:
@@ -42,5 +42,5 @@ def drawn_windows(
                 on_refused(bearing, error)
         if track.time == time:
             track.work(math.inf)
-            track.window.moments[-1].published = True  # Nobody wants the final, so spare the work.
+            track.window.scans[-1].published = True  # Nobody wants the final, so spare the work.
             yield track.window

@@ -15,8 +15,11 @@ from tracker.messages import Bearing, Estimate
 from tracker.tracking.shelf import Shelf
 from tracker.tracking.track import Load, Track
 
-UNHURRIED = Load(2**40)
-_USUAL_GAPS, _RECENT_GAPS = 32, 3
+UNHURRIED = Load(2**40)  # A budget so large that every level fills up.
+_USUAL_GAPS, _RECENT_GAPS = (
+    32,
+    3,
+)  # The usual gap should be steady, and the recent one follow a burst at once.
 _FIXED_SHARE = 0.8  # Of the rate, for an engine that cannot stop early: the rest pays off a backlog.
 
 
@@ -98,7 +101,7 @@ class _Replay:
         if name not in self._processors:
             self._processors[name] = _Processor() if self._rate is None else PacedProcessor(self._rate)
         processor, is_new = self._processors[name], time != track.time
-        track.window.in_order = self._rate is None and track.config.filter.variance_lag == "auto"
+        track.window.in_order = self._rate is None
         try:
             if not self._latest <= time < math.inf:
                 raise BearingError(

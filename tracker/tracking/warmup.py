@@ -4,20 +4,22 @@ import functools
 import logging
 from typing import Any
 
-import numpy as np
 from msgspec.structs import replace
 from numba.core import event
 
 from tracker.config import Config
 from tracker.config.tracking import Motion
 from tracker.messages import Bearing
-from tracker.tracking.older_error import hand_down, older_error
+from tracker.models.step_builder import predict
 from tracker.tracking.track import Load, Track
+from tracker.tracking.variance_carryover import carried_error, hand_down
 
 log = logging.getLogger(__name__)
 
 
 class _CompileNotice(event.Listener):
+    """Says once why the first estimate is slow."""
+
     said = False
 
     def on_start(self, _: Any) -> None:
@@ -51,7 +53,7 @@ def warm_up(config: Config) -> None:
             track.observe(Bearing(float(time), 315.0, "b", 100.0, 0.0), Load(1024))
             track.work(1024 * (time % 2) * 4)
         track.finish()
-    moment, cloud = track.window.moments[-1], track.window.cloud(len(track.window.moments) - 1)
-    cloud.older_error = 1e9 * np.array(cloud.cov)  # Only an older track would reach these kernels.
-    hand_down(cloud, track.window.planner.dynamics.drift(1.0), moment, lag_shortens=True)
-    older_error(moment, cloud)
+    cloud, inputs = track.window.cloud(), track.window.planner.inputs(track.window.scans[-1])
+    cloud.carried_error = 1e9 * cloud.cov  # Only an older track would reach these kernels.
+    if carryover := hand_down(predict(cloud, inputs), lag_shortens=True):
+        carried_error(*carryover, cloud.summary.mc_var, cloud.cov)

@@ -1,151 +1,191 @@
-"""A track's recent moments, and the levels drawn for them.
+"""A track's recent scans, and the levels drawn for them.
 
-Moments are drawn lazily and in order, each from the cloud of the one before. Drawing changes nothing that
+Scans are drawn lazily and in order, each from the cloud of the one before. Drawing changes nothing that
 drawing again would not undo, so asking for an estimate never alters a later result.
 """
 
+import bisect
 import math
 
 from tracker.config import Config
 from tracker.filters.bank import Bank
-from tracker.filters.chain import Chain
+from tracker.filters.history import LevelHistory
 from tracker.filters.level import Level
+from tracker.filters.model import Array
 from tracker.filters.smc import SMC
 from tracker.models.cloud import Cloud
-from tracker.models.frames import Place, look_from
+from tracker.models.geodesy import Place
+from tracker.models.measurements.measurement import Measurement
+from tracker.models.measurements.noise import REMEMBERED_SENSORS
 from tracker.models.motion import X, Y
-from tracker.models.planner import Planner
-from tracker.models.start import crossing_range
-from tracker.models.step import BearingsModel, Step
-from tracker.tracking.fallback import collapsed
-from tracker.tracking.health import Health, find_misses, misses_of
-from tracker.tracking.moment import Moment
-from tracker.tracking.older_error import hand_down, older_error
+from tracker.models.step import TrackingModel
+from tracker.tracking.planning import Plan, Planner
+from tracker.tracking.scan import Scan
+from tracker.tracking.variance_carryover import carried_error, hand_down
 
-_FORGOTTEN_RANGES = 10.0  # A gap that spreads the prediction over this many ranges leaves nothing to keep.
-_WIDEST_STEP_M = 1e9  # Beyond this float32 holds no position, even for the textbook model.
-_DOUBTFUL_TIMES = 16
+_FEWEST_AT_REST = 8192  # Fewer particles than this cannot show that `precision` is met.
 
 
 class Window:
-    """`moments[i]` belongs to `chain.levels[i]`; the moments beyond the levels are not drawn yet."""
+    """`scans[i]` belongs to `history.levels[i]`; the scans beyond the levels are not drawn yet.
+
+    `in_order` is a caller's promise that it fills each level before the next scan, and that nothing is drawn
+    again but the newest scan or from a restart. Older levels then give up their memory.
+    """
 
     def __init__(self, name: str, config: Config, threads: int) -> None:
         settings = self.settings = config.filter
-        self.prior, self.planner, self.model = config.prior, Planner(config), BearingsModel(config)
-        self.chain = Chain(
-            self.model, seed=settings.seed, name=name, variance_lag=settings.variance_lag, threads=threads
-        )
+        self.planner, model = Planner(config), TrackingModel()
+        self.history = LevelHistory(model, settings.seed, name, settings.variance_lag, threads)
         self.bank = Bank(
-            self.model,
-            window=settings.window,
-            max_particles=settings.max_particles,
-            step=settings.step,
-            burn_in=settings.burn_in,
-            chain=self.chain,
-        )
-        self.moments: list[Moment] = []
-        self.reference: Place | None = None
-        self.in_order = False  # A promise of no late bearing and no top-up, so two levels' memory is enough.
-        self.drawn = 0  # Proposals in first blocks, which `Bank.work` does not count.
+            model, window=settings.window, max_particles=settings.max_particles,
+            step=settings.step, burn_in=settings.burn_in, chain=self.history,
+        )  # fmt: skip
+        self.scans: list[Scan] = []
+        self.reference: Place | None = None  # Where a geographic track's x and y count from.
+        self.in_order = False
+        self.first_proposals = 0  # Those in first blocks, which `Bank.work` does not count.
         self._latest: tuple[Level, Cloud] | None = None
 
+    @property
+    def settled(self) -> bool:
+        """Whether scans have left the window. Its oldest is then only a parent, and cannot be drawn again."""
+        return self.history.dropped > 0
+
+    @property
+    def oldest_time(self) -> float:
+        """A measurement before this is too late."""
+        return math.nextafter(self.scans[0].time, math.inf) if self.settled else -math.inf
+
+    def scan_at(self, time: float) -> int:
+        """The index of the scan at a time that is not after the newest. A new one is inserted if need be."""
+        if time < self.scans[-1].time:
+            self.draw()  # Before the window moves on, as it would be had anyone asked for an estimate.
+        index = bisect.bisect_left(self.scans, time, key=lambda scan: scan.time)
+        if (later := self.scans[index]).time != time:
+            self.scans.insert(index, Scan(time, [], later.engine, later.reason, later.budget))
+        return index
+
+    def add(self, index: int, measurement: Measurement) -> None:
+        """Give a scan one more measurement. It and the later ones are to be drawn and published again."""
+        self.scans[index].measurements.append(measurement)
+        for scan in self.scans[index:]:
+            scan.revised, scan.published = scan.revised or scan.published, False
+        self.redraw_from(index)
+        if (start := self.planner.find_scale(self.scans, self.settled, measurement)) is not None:
+            self.redraw_from(start)
+
     def redraw_from(self, index: int) -> None:
-        self.chain.truncate(index)
+        self.history.truncate(index)
+
+    def is_drawn(self, index: int) -> bool:
+        return index < len(self.history.levels)
 
     def trim(self, count: int) -> None:
-        """Keep the newest `count` moments. The oldest of them must have been drawn."""
-        excess = len(self.moments) - count
-        if excess > 0:
-            self.chain.trim(len(self.chain.levels) - excess)
-            del self.moments[:excess]
-
-    def thin(self, limit: int) -> None:
-        self.chain.thin(limit)
-        self._latest = None
+        """Drop the oldest `count` scans. The next must have been drawn."""
+        self.history.trim(len(self.history.levels) - count)
+        del self.scans[:count]
 
     def draw(self) -> None:
-        """Give every moment its first particles."""
-        while len(self.chain.levels) < len(self.moments):
-            index = len(self.chain.levels)
-            self._begin(self.moments[index], self._plan(index))
+        """Give every scan its first particles."""
+        while (index := len(self.history.levels)) < len(self.scans):
+            scan = self.scans[index]
+            step, scan.findings, prediction = self._plan(index)
+            self._free_memory()
+            level = self.history.append(step, restart=prediction is None)
+            lag_shortens = (
+                level.label_ages.renewed and self.settings.variance_lag == "auto" and scan.engine != "sqmc"
+            )
+            scan.carryover = None if prediction is None else hand_down(prediction, lag_shortens)
+            self._begin(scan, level)
 
     def refine(self) -> int:
         """One more block. Whichever level gets it, the newest's log likelihood changes."""
         self._latest = None
         return self.bank.work(1)
 
-    def cloud(self, index: int) -> Cloud:
-        level, latest = self.chain.levels[index], self._latest
-        if latest is None or latest[0] is not level:
-            cloud = Cloud.of(level, self.chain.summary(index), self.model.dynamics.manoeuvring)
-            cloud.older_error = older_error(self.moments[index], cloud)
-            latest = self._latest = level, cloud
-        return latest[1]
+    def limit(self, max_particles: int) -> None:
+        self.draw()
+        cap = max(min(max_particles, self.settings.max_particles), 1)
+        if cap < self.bank.max_particles:
+            self.history.thin(cap)
+        self.bank.max_particles, self._latest = cap, None
 
-    def _plan(self, index: int) -> Level:
-        """Append the level for a moment, and judge the moment's bearings against the prediction."""
-        moment, planner = self.moments[index], self.planner
-        time, reports = moment.time, moment.reports
-        step: Step | None = None
-        health, hint_m, moment.doubt = Health(), moment.hint_m, 0
-        moment.older_pull = moment.shares_before = None
-        moment.renewal = 1.0
-        if index and not moment.restart:
-            before, cloud = self.moments[index - 1], self.cloud(index - 1)
-            drift, look = planner.dynamics.drift(time - before.time), look_from(cloud.step.centre, reports[0])
-            step_m = cloud.speed * math.sqrt(drift.reach**2 * cloud.step.velocity_variance + drift.xx)
-            range_m = math.hypot(cloud.mean[X] - look.x, cloud.mean[Y] - look.y)
-            reach_m = range_m + math.sqrt(cloud.cov[X][X] + cloud.cov[Y][Y])
-            gone = planner.restarts and (before.health.lost or step_m > _FORGOTTEN_RANGES * reach_m)
-            if gone or step_m > _WIDEST_STEP_M:
-                hint_m = self._crossing_m(index) or (range_m if before.health.sensor is None else None)
-            else:
-                step, health = planner.following(cloud, drift, time, reports), before.health
-                moment.renewal = before.renewal + (step.renewal - before.renewal) / min(health.age, 32)
-                moment.misses = find_misses(planner, cloud, drift, reports)
-                moment.doubt = (
-                    _DOUBTFUL_TIMES
-                    if cloud.summary.ess < 16 and collapsed(cloud.summary)
-                    else max(before.doubt - 1, 0)
-                )
-        first, opening = step is None, not (index or self.chain.dropped)
-        if step is None and opening and self.prior is not None:
-            step, std = planner.from_prior(self.prior, time, reports, self.reference), self.prior.std
-            position = *step.origin, std.x**2, 0.0, std.y**2
-            moment.misses = misses_of(planner, position, step.centre, reports)
-        elif step is None:
-            step, moment.misses = planner.from_bearings(time, reports, hint_m), [False] * len(reports)
-        moment.health, moment.reacquired = health.after(reports, moment.misses), first and not opening
-        if self.in_order and index > 1:
-            older, child = self.chain.levels[index - 2 :]
-            if older.size and child.size >= self.bank.max_particles:  # Or the child may yet draw from it.
-                self.chain.spare = older.release()
-        level = self.chain.append(step, restart=first)
-        if not first:
-            labelled = self.settings.variance_lag == "auto" and moment.engine != "sqmc"
-            hand_down(cloud, drift, moment, labelled and level.lanes.renewed)
-        return level
+    def cloud(self, index: int = -1) -> Cloud:
+        """Of a scan that is drawn, by default the newest."""
+        level, carryover = self.history.levels[index], self.scans[index].carryover
+        if self._latest is None or self._latest[0] is not level:
+            cloud = Cloud.of(level, self.history.summary(index))
+            if carryover is not None:
+                cloud.carried_error = carried_error(*carryover, cloud.summary.mc_var, cloud.cov)
+            self._latest = level, cloud
+        return self._latest[1]
 
-    def _crossing_m(self, index: int) -> float | None:
-        """How far along this moment's first bearing the latest of each other sensor crosses it."""
-        first = self.moments[index].reports[0]
-        latest = {report.sensor: report for moment in self.moments[: index + 1] for report in moment.reports}
-        others = [report for sensor, report in latest.items() if sensor != first.sensor]
-        crossed = crossing_range(
-            self.planner.beams(first.place if first.geographic else None, [first, *others])
-        )
-        return crossed[0] if crossed else None
+    def sample(self, count: int) -> Array:
+        """`count` equally weighted particles of the newest scan."""
+        return self.bank.newest.sample(count, self.cloud().summary.ess)
 
-    def _begin(self, moment: Moment, level: Level) -> None:
-        particles = min(moment.budget, self.bank.max_particles)
-        if moment.engine == "simcmc":
-            self.bank.budget = moment.budget
+    def proposals(self, index: int) -> list[int]:
+        """How many each level has had, in the window that ends at this scan."""
+        return [
+            level.proposals
+            for level in self.history.levels[max(index + 1 - self.settings.window, 0) : index + 1]
+        ]
+
+    def error(self) -> float:
+        """The Monte Carlo error of the newest position, as a share of its posterior spread."""
+        self.draw()
+        _, cov, mc_var, ess, _ = self.bank.newest.moments()
+        shares = (mc_var[axis] / cov[axis, axis] for axis in (X, Y) if cov[axis, axis] > 0)
+        return math.sqrt(
+            max((*shares, 0.25 / ess))
+        )  # A few families can agree by chance, so `ess` sets a floor.
+
+    def is_done(self) -> bool:
+        """Whether the newest scan can take no more work, or needs none."""
+        self.draw()
+        if self.scans[-1].engine != "simcmc" or self.bank.full:
+            return True
+        precision = self.settings.precision
+        return precision > 0 and self.bank.newest.size >= _FEWEST_AT_REST and self.error() <= precision
+
+    def memory_bytes(self) -> int:
+        return self.history.memory_bytes
+
+    def bytes_per_particle(self) -> int:
+        """A level has a weight, a label, an ancestor and up to two places in its pool besides its rows."""
+        heard = self.planner.model.inputs(0.0, [each for scan in self.scans for each in scan.measurements])
+        kept = {
+            each.sensor
+            for each, noise in zip(heard.measurements, heard.noises, strict=True)
+            if noise.is_remembered
+        }
+        rows, lag = heard.motion.rows + 2 * min(len(kept), REMEMBERED_SENSORS), self.settings.variance_lag
+        return 4 * ((self.settings.window + 1) * (rows + 5) + (0 if lag == "auto" else lag))
+
+    def _plan(self, index: int) -> Plan:
+        if not (index or self.settled):
+            return self.planner.open(self.scans[0], self.reference)
+        if not index or self.scans[index].restart:
+            return self.planner.restart(self.scans[index])
+        return self.planner.follow(self.scans[: index + 1], self.cloud(index - 1))
+
+    def _free_memory(self) -> None:
+        """The parent of a full level is not drawn from again. A fixed lag still needs its ancestors."""
+        if self.in_order and self.settings.variance_lag == "auto" and len(self.history.levels) > 1:
+            parent, child = self.history.levels[-2:]
+            if parent.size and child.size >= self.bank.max_particles:
+                self.history.spare = parent.release()
+
+    def _begin(self, scan: Scan, level: Level) -> None:
+        history, particles = self.history, min(scan.budget, self.bank.max_particles)
+        if scan.engine == "simcmc":
+            self.bank.budget = scan.budget
             self.bank.begin(level)
-        elif moment.engine == "smc":
-            SMC(self.model, particles, chain=self.chain).begin(level)
+        elif scan.engine == "smc":
+            SMC(history.model, particles, chain=history).begin(level)
         else:
             from tracker.filters.sqmc import SQMC
 
-            SQMC(self.model, particles, scramblings=self.settings.scramblings, chain=self.chain).begin(level)
-        self.drawn += level.proposals
+            SQMC(history.model, particles, scramblings=self.settings.scramblings, chain=history).begin(level)
+        self.first_proposals += level.proposals

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tracker.messages import Estimate
-from tracker.models.frames import project, unproject_many
+from tracker.models.geodesy import project, unproject_many
 
 MAX_SENSORS = 24  # More names than this would cover the track.
 _REACH = 1.25  # A line of bearing runs a little past the target, so that its crossings show.

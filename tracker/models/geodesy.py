@@ -8,27 +8,12 @@ import functools
 import math
 from typing import Any
 
-import msgspec
 import numpy as np
 from geographiclib.geodesic import Geodesic
 
-from tracker.models.sensors import Report
-
 Place = tuple[float, float]
-RECENTRE_M = 2000.0
+RECENTRE_M = 2000.0  # This near the centre, the plane's scale is true to one part in 50 million.
 _EARTH = Geodesic.WGS84
-
-
-class Look(msgspec.Struct, frozen=True, gc=False):
-    """A report in a plane: the sensor's x and y, and the angle clockwise from the plane's +y."""
-
-    x: float
-    y: float
-    angle: float
-
-    def residual_deg(self, x: float, y: float) -> float:
-        """Measured less the direction of this point."""
-        return math.degrees(math.remainder(self.angle - math.atan2(x - self.x, y - self.y), math.tau))
 
 
 def project(centre: Place, place: Place) -> tuple[float, float, float]:
@@ -60,19 +45,11 @@ def unproject_many(centre: Place, points: np.ndarray) -> np.ndarray:
     return np.column_stack([lat, lon])
 
 
-def look_from(centre: Place | None, report: Report) -> Look:
-    """`centre` is None for a planar track."""
-    if centre is None:
-        return Look(*report.place, report.angle)
-    x, y, turn = project_sensor(centre, report.place)
-    return Look(x, y, report.angle + turn)
-
-
-def distance(a: Report, b: Report) -> float:
-    """Metres between two sensors, to 0.5% if they are geographic."""
-    if not a.geographic:
-        return math.dist(a.place, b.place)
-    lat_a, lon_a, lat_b, lon_b = map(math.radians, (*a.place, *b.place))
+def distance(a: Place, b: Place, geographic: bool) -> float:
+    """Metres between two places, to 0.5% if they are geographic."""
+    if not geographic:
+        return math.dist(a, b)
+    lat_a, lon_a, lat_b, lon_b = map(math.radians, (*a, *b))
     haversine = math.sin((lat_b - lat_a) / 2) ** 2
     haversine += math.cos(lat_a) * math.cos(lat_b) * math.sin((lon_b - lon_a) / 2) ** 2
     return 2 * 6.371e6 * math.asin(min(math.sqrt(haversine), 1.0))

@@ -1,24 +1,16 @@
-"""The recent levels of a filter, each fed by the one before. Every engine works on a chain."""
+"""The recent levels of a filter, each fed by the one before. Every engine draws into such a history."""
 
-from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from tracker.filters import blocks
-from tracker.filters.level import Lanes, Level
+from tracker.filters.level import Level
 from tracker.filters.model import Array, Model
-from tracker.filters.variance import MANY_FAMILIES, lagged_variances, next_lanes, student_factors
-from tracker.kernels import selection, weighing
-from tracker.kernels.random import NOISE, RESAMPLE, fill_normal, make_key, uniform
-from tracker.kernels.selection import FAMILIES
+from tracker.filters.variance import MANY_FAMILIES, LabelAges, lagged_variances, student_factors
+from tracker.kernels.random import RESAMPLE, make_key, uniform
 
-_JUDGED_LEVELS = 4
+_JUDGED_LEVELS = 4  # Half the default window: the bank has usually mended a level by that age.
 VarianceLag = int | Literal["auto"]
-Chooser = Callable[[int, Array], None]
-"""Fills an array with the ancestors of the level's particles from a given column onwards."""
-Proposer = Callable[[int, int], tuple[Array, Array]]
-"""Gives the states and log weights of a level's columns from one number up to another."""
 
 
 class Summary(NamedTuple):
@@ -41,13 +33,12 @@ class Summary(NamedTuple):
         return student_factors(round(self.families))[1] * np.sqrt(self.mc_var)
 
 
-class Chain:
-    """Holds the levels, draws blocks of proposals for them, and sums them up."""
+class LevelHistory:
+    """Holds the recent levels and sums them up. It keeps what it needs of the `dropped` ones before."""
 
     def __init__(
         self,
         model: Model,
-        *,
         seed: int = 0,
         name: str = "",
         variance_lag: VarianceLag = "auto",
@@ -61,24 +52,24 @@ class Chain:
         self.dropped = 0
         self.dropped_log_likelihood = 0.0
         self.dropped_ancestors: list[Array] = []
-        self.spare: Level | None = None
+        self.spare: Level | None = None  # A level that was let go, whose memory the next one takes.
 
     def append(self, observation: Any, *, restart: bool = False) -> Level:
         """Add an empty level. With `restart` it is drawn from the model's start, not from its parent."""
         first = restart or not self.levels
-        lanes = Lanes() if first else next_lanes(self.levels[-1].lanes, self._families())
+        ages = LabelAges() if first else self.levels[-1].label_ages.aged(self._families())
         serial = self.dropped + len(self.levels)
-        level = Level.empty(observation, self.model.layout(observation), serial, first, lanes, self.spare)
+        level = Level.empty(observation, self.model.layout(observation), serial, first, ages, self.spare)
         self.levels.append(level)
         self.spare = None
         return level
 
     def _families(self) -> float:
         """A starved level shows few families only until it is mended, so the best of the latest counts."""
-        families = self.levels[-1].moments()[-1]
+        families = self.levels[-1].moments().families
         if families > MANY_FAMILIES:
             return families
-        return max(level.moments()[-1] for level in self.levels[-_JUDGED_LEVELS:])
+        return max(level.moments().families for level in self.levels[-_JUDGED_LEVELS:])
 
     def truncate(self, count: int) -> None:
         """Forget all but the oldest `count` levels, so that the others can be drawn again."""
@@ -98,12 +89,16 @@ class Chain:
 
     def thin(self, limit: int) -> None:
         """Resample every larger level down to `limit` particles, and free the rest of its memory."""
-        if any(level.size > limit for level in self.levels):
-            self.dropped_ancestors = []
-            for level in self.levels:
-                level.traced = False
-        self.levels = [level.packed(limit) for level in self.levels]
+        self.levels, self.dropped_ancestors = self.packed(limit)
         self.spare = None
+
+    def packed(self, limit: int | None) -> tuple[list[Level], list[Array]]:
+        """Copies of the levels, thinned to `limit`, and the dropped ancestors that still belong to them."""
+        thins = limit is not None and any(level.size > limit for level in self.levels)
+        levels = [level.packed(limit) for level in self.levels]
+        for level in levels:
+            level.traced = level.traced and not thins
+        return levels, [] if thins else self.dropped_ancestors
 
     def parent(self, level: Level) -> Level:
         return self.levels[level.serial - self.dropped - 1]
@@ -112,44 +107,14 @@ class Chain:
         """A uniform number that belongs to this level."""
         return uniform(self.key, level.serial, purpose, index)
 
-    def propose(self, level: Level, start: int, stop: int, choose: Chooser) -> tuple[Array, Array]:
-        """States and log weights for columns `start` to `stop`, whose ancestors and labels it stores."""
-        layout = self.model.layout(level.observation)
-        parents, noise, padded_noise = blocks.scratch(layout, stop - start)
-        labels = level.labels[start:stop]
-        if level.first:
-            fill_normal(padded_noise, self.key, level.serial, NOISE, start)
-            labels[:] = np.arange(stop - start) * FAMILIES // (stop - start) * 0x01010101
-            result = self.model.initial(noise.astype(layout.dtype, copy=False), level.observation)
-        else:
-            parent, ancestors = self.parent(level), level.stored_ancestors[start:stop]
-            choose(start, ancestors)
-            selection.breed(
-                parent.storage, parent.labels, parent.size, ancestors, level.lanes.renewed,
-                parents, labels, padded_noise, self.key, level.serial, start,
-            )  # fmt: skip
-            result = self.model.transition(parents, noise.astype(layout.dtype, copy=False), level.observation)
-        return blocks.checked(result, layout, stop - start)
+    def generator(self, level: Level) -> np.random.Generator:
+        """A NumPy generator that belongs to this level."""
+        return np.random.default_rng([self.key % 2**64, level.serial])
 
-    def draw(self, level: Level, count: int, choose: Chooser, chance: float = 0.0) -> None:
-        """Add one block of pseudo-random proposals to a level."""
-        self.fill(level, count, lambda start, stop: self.propose(level, start, stop, choose), chance)
-
-    def fill(self, level: Level, count: int, propose: Proposer, chance: float = 0.0) -> None:
-        """Add one block of proposals to a level, in cache-sized chunks that threads may share."""
-        level.reserve(level.size + count)
-        stops = blocks.chunk_stops(level.size, count)
-        parts, shifts = np.empty((len(stops), *level.sums.shape)), np.empty(len(stops))
-
-        def draw_chunk(chunk: int) -> None:
-            start = stops[chunk - 1] if chunk else level.size
-            states, log_weights = propose(start, stops[chunk])
-            shifts[chunk] = weighing.weigh(
-                states, log_weights, start, level.storage, level.stored_weights, level.labels, parts[chunk]
-            )
-
-        blocks.run_all(draw_chunk, len(stops), self.threads)
-        level.add_evidence(count, level.merge(stops, parts, shifts, chance=chance))
+    @property
+    def memory_bytes(self) -> int:
+        levels = [*self.levels, self.spare] if self.spare else self.levels
+        return sum(each.memory_bytes for each in levels) + sum(each.nbytes for each in self.dropped_ancestors)
 
     def log_likelihood(self, index: int = -1) -> float:
         """Of every observation up to this level's."""
@@ -163,7 +128,7 @@ class Chain:
             raise ValueError("there is no estimate before the first observation")
         level = self.levels[index]
         mean, cov, variance, ess, families = level.moments()
-        lag, method = level.lanes.ages[0], "fixed_lag"
+        lag, method = level.label_ages.oldest, "fixed_lag"
         if level.replicates:
             lag, method = 0, "scramblings"
         elif self.variance_lag != "auto":
@@ -190,30 +155,3 @@ class Chain:
 
 def _has_lineage(level: Level) -> bool:
     return level.traced and not level.first
-
-
-class Engine:
-    """What the engines share. Pass another engine's `chain` to carry on from its cloud."""
-
-    def __init__(
-        self, model: Model, chain: Chain | None, seed: int, variance_lag: VarianceLag, threads: int
-    ) -> None:
-        self.chain = chain or Chain(model, seed=seed, variance_lag=variance_lag, threads=threads)
-        self.window = 1
-
-    def observe(self, observation: Any) -> None:
-        """Take the next observation, and draw enough to give an estimate."""
-        self.chain.trim(self.window)
-        self.begin(self.chain.append(observation))
-
-    def begin(self, level: Level) -> None:
-        """Draw the first particles of the chain's newest level."""
-        raise NotImplementedError
-
-    @property
-    def newest(self) -> Level:
-        return self.chain.levels[-1]
-
-    def summary(self) -> Summary:
-        """The estimate at the newest observation."""
-        return self.chain.summary()

@@ -7,8 +7,8 @@ from geographiclib.geodesic import Geodesic
 from tests.filters.replicates import assert_centred_on
 from tests.models.plain import bearing_to, motion_matrices, states, textbook
 from tracker import Bearing, config_from_tables
-from tracker.tracking import hindsight
-from tracker.tracking.hindsight import smooth_bearings
+from tracker.tracking import smoother
+from tracker.tracking.smoother import smooth_bearings
 
 FAR = 1e6
 TIMES = np.array([0, 1, 1.1, 3, 7, 8, 8.5, 12, 13, 15])
@@ -66,8 +66,8 @@ def test_it_matches_the_exact_smoother(q):
 
 
 def test_a_long_geographic_track_is_smoothed_in_stretches(monkeypatch):
-    monkeypatch.setattr(hindsight, "STRETCH", 15)
-    monkeypatch.setattr(hindsight, "LOOK_AHEAD", 10)
+    monkeypatch.setattr(smoother, "STRETCH", 15)
+    monkeypatch.setattr(smoother, "LOOK_AHEAD", 10)
     earth, bearings, places = Geodesic.WGS84, [], []
     for time in range(0, 600, 10):
         point = earth.Direct(70, 179.5, 70, 100 * time)

@@ -7,22 +7,22 @@ from msgspec.structs import astuple
 from sim.benchmarks.bank import METHODS, make_stream
 from sim.scenarios import stations
 from tracker import Track
-from tracker.models.motion import Drift
-from tracker.tracking.moment import Moment
-from tracker.tracking.older_error import hand_down, older_error
+from tracker.models.motion import Transition, predicted_cov
+from tracker.models.step_builder import Prediction
+from tracker.tracking.variance_carryover import carried_error, hand_down
 
-DRIFT = Drift(reach=2.0, decay=0.9, xx=1.0, xv=0.5, vv=0.7)
-
-
-def cloud_of(cov, share, older=None):
-    summary = SimpleNamespace(cov=cov, mc_var=share * cov.diagonal())
-    return SimpleNamespace(summary=summary, velocity_variance=0.0, speed=1.0, older_error=older)
+MOVE = Transition(reach=2.0, decay=0.9, xx=1.0, xv=0.5, vv=0.7)
 
 
-def passed_on(parent, child, drift=DRIFT, lag_shortens=False):
-    moment = Moment(0.0, [], "simcmc", "configured", 1)
-    hand_down(parent, drift, moment, lag_shortens)
-    return older_error(moment, child)
+def cloud_of(cov, share, carried=None):
+    summary = SimpleNamespace(mc_var=share * cov.diagonal())
+    return SimpleNamespace(summary=summary, cov=cov, carried_error=carried)
+
+
+def passed_on(parent, child, transition=MOVE, lag_shortens=False):
+    prediction = Prediction(parent, transition, (0.0, 0.0), predicted_cov(transition, parent.cov, 1.0), 0.0)
+    carryover = hand_down(prediction, lag_shortens)
+    return carryover and carried_error(*carryover, child.summary.mc_var, child.cov)
 
 
 def some_covariance(seed):
@@ -33,8 +33,8 @@ def some_covariance(seed):
 @pytest.mark.parametrize("seed", range(3))
 def test_older_error_fades_as_a_kalman_filters_would(seed):
     cov, older = some_covariance(seed), 0.001 * some_covariance(seed + 10)
-    motion = np.kron([[1, DRIFT.reach], [0, DRIFT.decay]], np.eye(2))
-    predicted = motion @ cov @ motion.T + np.kron([[DRIFT.xx, DRIFT.xv], [DRIFT.xv, DRIFT.vv]], np.eye(2))
+    motion = np.kron([[1, MOVE.reach], [0, MOVE.decay]], np.eye(2))
+    predicted = motion @ cov @ motion.T + np.kron([[MOVE.xx, MOVE.xv], [MOVE.xv, MOVE.vv]], np.eye(2))
     seen = np.array([[0.6, 0.8, 0, 0]])
     kept = np.eye(4) - predicted @ seen.T @ seen / (seen @ predicted @ seen.T + 3)
     result = passed_on(cloud_of(cov, 1e-4, older), cloud_of(kept @ predicted, 1e-4))
@@ -42,7 +42,7 @@ def test_older_error_fades_as_a_kalman_filters_would(seed):
 
 
 def test_a_still_target_keeps_all_that_a_shorter_lag_loses():
-    cov, still = np.diag([4.0, 9.0, 0.0, 0.0]), Drift(0.0, 0.0, 0.0, 0.0, 0.0)
+    cov, still = np.diag([4.0, 9.0, 0.0, 0.0]), Transition(0.0, 0.0, 0.0, 0.0, 0.0)
     lost = passed_on(cloud_of(cov, 0.05), cloud_of(cov, 0.01), still, lag_shortens=True)
     np.testing.assert_allclose(lost, 0.04 * cov)
     np.testing.assert_allclose(passed_on(cloud_of(cov, 0.01, lost), cloud_of(cov, 0.01), still), lost)
@@ -55,7 +55,8 @@ def test_a_checkpoint_keeps_the_older_error():
     for bearing in scenario.bearings:
         track.observe(bearing)
         estimate = track.estimate()
-        carried += track.window.moments[-1].older_pull is not None
+        carryover = track.window.scans[-1].carryover
+        carried += carryover is not None and carryover.pull.any()
         assert Track.restore(track.checkpoint(), scenario.config).estimate() == estimate
     assert carried
 

@@ -24,23 +24,24 @@ from tracker.kernels.random import make_key
 from tracker.kernels.selection import skip, total
 from tracker.messages import Bearing, Estimate
 from tracker.models.cloud import Cloud
-from tracker.models.frames import Place, project
-from tracker.models.motion import Dynamics
+from tracker.models.geodesy import Place, project
+from tracker.models.motion import predicted_cov
 from tracker.models.step import Step, turn_states
 from tracker.tracking.estimates import make_estimate
-from tracker.tracking.moment import Moment
 from tracker.tracking.offline import Refusal, by_track, drawn_windows
+from tracker.tracking.scan import Scan
 
-PATHS, COMPONENTS = 512, 2048
-STRETCH, LOOK_AHEAD = 4000, 1000  # Times smoothed in one pass, and the later ones that it also sees.
+PATHS, COMPONENTS = 512, 2048  # The paths' mean then errs by 4% of the spread. A step costs their product.
+STRETCH, LOOK_AHEAD = 4000, 1000  # Scans smoothed in one pass, which bounds memory, and later ones it sees.
 _KERNEL_SHARE = 0.05  # Of the cloud's covariance, that each particle's Gaussian holds.
 
 
 class _Filtered(NamedTuple):
-    moment: Moment
+    """What the backward pass needs of one scan."""
+
+    scan: Scan
     cloud: Cloud
     sample: Array
-    first: bool
     reference: Place | None
 
 
@@ -73,44 +74,40 @@ def _smooth_track(
     on_refused: Refusal | None,
     on_time: Callable[[], None],
 ) -> Iterator[Estimate]:
-    name, dynamics = bearings[0].track, Dynamics(config.motion)
+    name = bearings[0].track
     random = np.random.default_rng(make_key(config.filter.seed, name) % 2**64)
     forward: list[_Filtered] = []
     for window in drawn_windows(bearings, config, particles, on_refused, threads):
-        cloud, level = window.cloud(len(window.moments) - 1), window.bank.newest
-        sample = level.sample(COMPONENTS, cloud.summary.ess)[:4].copy()
-        cloud = Cloud(cloud.step, cloud.summary, cloud.sample[: dynamics.rows], cloud.mass, cloud.manoeuvring)
-        forward.append(_Filtered(replace(window.moments[-1]), cloud, sample, level.first, window.reference))
+        cloud, sample = window.cloud(), window.sample(COMPONENTS)[:4].copy()
+        cloud = Cloud(cloud.step, cloud.summary, cloud.sample[: cloud.step.motion.rows], cloud.mass)
+        forward.append(_Filtered(replace(window.scans[-1]), cloud, sample, window.reference))
         on_time()
         if len(forward) == STRETCH + LOOK_AHEAD:
-            yield from _backward_pass(name, forward, STRETCH, dynamics, random, on_time)
+            yield from _backward_pass(name, forward, STRETCH, random, on_time)
             del forward[:STRETCH]
-    estimates = _backward_pass(name, forward, len(forward), dynamics, random, on_time)
+    estimates = _backward_pass(name, forward, len(forward), random, on_time)
     forward.clear()
     yield from estimates
 
 
 def _backward_pass(
-    name: str,
-    forward: list[_Filtered],
-    wanted: int,
-    dynamics: Dynamics,
-    random: np.random.Generator,
-    on_time: Callable[[], None],
+    name: str, forward: list[_Filtered], wanted: int, random: np.random.Generator, on_time: Callable[[], None]
 ) -> list[Estimate]:
     estimates, paths, share = [], np.empty((4, PATHS)), np.zeros(4)
     for index in reversed(range(len(forward))):
         now = forward[index]
         means, kernel_cov = _components(now)
         own = now.cloud.summary.mc_var / np.maximum(np.diagonal(now.cloud.cov), 1e-300)
-        if index + 1 == len(forward) or forward[index + 1].first:
+        if index + 1 == len(forward) or forward[index + 1].scan.findings.reacquired:
             share = own
             paths = means[:, :: COMPONENTS // PATHS] + _root(kernel_cov) @ _balanced_noise(random)
         else:
-            step, following = now.cloud.step, forward[index + 1].cloud.step
-            motion, noise = _transition(dynamics, following.time - step.time, forward[index + 1].cloud.speed)
-            later = _seen_from(step, following, paths)
-            paths = _step_back(later, means, kernel_cov, motion, noise, random)
+            following = forward[index + 1].cloud
+            later = _seen_from(now.cloud.step, following.step, paths)
+            transition = following.step.motion.transition(following.step.time - now.cloud.step.time)
+            spread = predicted_cov(transition, kernel_cov, following.speed)
+            motion = np.kron([[1, transition.reach], [0, transition.decay]], np.eye(2))
+            paths = _step_back(later, means, kernel_cov, motion, spread, random)
             share = own + _explained(paths, later) * (share - own)
         if index < wanted:
             estimates.append(_estimate(name, now, paths, share))
@@ -124,14 +121,7 @@ def _components(now: _Filtered) -> tuple[Array, Array]:
     deviations = sample - sample.mean(axis=1, keepdims=True)
     matching = _root(cloud.summary.cov) @ _root(deviations @ deviations.T / COMPONENTS, inverse=True)
     deviations = math.sqrt(1 - _KERNEL_SHARE) * matching @ deviations
-    return cloud.summary.mean[:, None] + deviations, np.array(
-        cloud.cov
-    ) - deviations @ deviations.T / COMPONENTS
-
-
-def _transition(dynamics: Dynamics, gap_s: float, speed: float) -> tuple[Array, Array]:
-    reach, decay, xx, xv, vv = dynamics.drift(gap_s)
-    return np.kron([[1, reach], [0, decay]], np.eye(2)), speed**2 * np.kron([[xx, xv], [xv, vv]], np.eye(2))
+    return cloud.summary.mean[:, None] + deviations, cloud.cov - deviations @ deviations.T / COMPONENTS
 
 
 def _seen_from(step: Step, following: Step, paths: Array) -> Array:
@@ -147,10 +137,10 @@ def _seen_from(step: Step, following: Step, paths: Array) -> Array:
 
 
 def _step_back(
-    later: Array, means: Array, kernel_cov: Array, motion: Array, noise: Array, random: np.random.Generator
+    later: Array, means: Array, kernel_cov: Array, motion: Array, spread: Array, random: np.random.Generator
 ) -> Array:
-    predicted, spread = motion @ means, motion @ kernel_cov @ motion.T + noise
-    whitening = _root(spread, inverse=True)
+    """`motion` is the transition matrix, and `spread` the covariance of one component after it."""
+    predicted, whitening = motion @ means, _root(spread, inverse=True)
     centre = later.mean(axis=1, keepdims=True)
     chosen = np.empty(PATHS, np.int64)
     _choose(
@@ -213,5 +203,5 @@ def _estimate(name: str, now: _Filtered, paths: Array, share: Array) -> Estimate
     summary = filtered._replace(
         mean=paths.mean(axis=1), cov=cov, mc_var=mc_var, mc_method="backward_sampling"
     )
-    cloud = Cloud(replace(now.cloud.step, velocity_variance=0.0), summary, paths.astype(f32), PATHS, False)
-    return make_estimate(name, now.moment, cloud, now.reference, [filtered.particles], final=True)
+    cloud = Cloud(replace(now.cloud.step, velocity_variance=0.0), summary, paths.astype(f32), PATHS)
+    return make_estimate(name, now.scan, cloud, now.reference, [filtered.particles], final=True)

@@ -9,15 +9,18 @@ from scipy.special import ndtr
 
 from tracker.config.tracking import Prior, Start
 from tracker.filters.model import Array
-from tracker.models.frames import Look, Place
-from tracker.models.guide import Beam, crossing
-from tracker.models.motion import BASE, LEAST, LOG_SPEED, LOG_SPEED_LIMITS, VX, VY, Dynamics, X, Y
+from tracker.models.geodesy import Place
+from tracker.models.guided_proposal import crossing
+from tracker.models.measurements.bearing import LineOfBearing
+from tracker.models.motion import BASE, LEAST, LOG_SPEED, LOG_SPEED_LIMITS, VX, VY, MotionModel, X, Y
 
-NOISE_ROWS = 9
-NEAREST_M, FARTHEST_M = 0.5, 500_000.0
-HINT_FACTOR = 3.0
-_TURN_RATE, _TURN_RATE_SPREAD = 3e-3, 1.5  # Speed over range, per second, and the spread of its logarithm.
-_STRAY = 0.05
+NOISE_ROWS = 9  # Four for a guided step of motion, four for the state, and one for the speed.
+NEAREST_M, FARTHEST_M = 0.5, 500_000.0  # From across a table to the radio horizon of an aircraft.
+HINT_FACTOR = 3.0  # A hint comes from one noisy crossing, or only from the sensors' distance apart.
+# A first guess at speed over range, per second, and the spread of its logarithm: a target worth tracking
+# changes its bearing within minutes.
+_TURN_RATE, _TURN_RATE_SPREAD = 3e-3, 1.5
+_STRAY = 0.05  # The share that starts in any direction, in case the first bearing is an outlier.
 
 
 class Fan(msgspec.Struct, frozen=True):
@@ -27,59 +30,59 @@ class Fan(msgspec.Struct, frozen=True):
     `focus` is the mean and spread of log range where other bearings of the same time cross the first.
     """
 
-    look: Look
-    sigma: float
-    behind: float
+    line: LineOfBearing
     log_range: float
     log_spread: float
     flat: bool
     focus: tuple[float, float] | None
 
 
-def crossing_range(beams: Sequence[Beam]) -> tuple[float, float] | None:
-    """How far along the first beam the others cross it, and the relative error of that, if they do."""
-    look = beams[0][0]
-    baseline = max(math.hypot(other.x - look.x, other.y - look.y) for other, _ in beams)
+def crossing_range(lines: Sequence[LineOfBearing]) -> tuple[float, float] | None:
+    """How far along the first line the others cross it, and the relative error of that, if they do."""
+    line = lines[0]
+    baseline = max(line.range_m(other.x, other.y) for other in lines)
     if baseline == 0:
         return None
-    (x, y), (xx, xy, yy, _, _) = crossing(beams, (look.x, look.y), 100 * baseline)
-    sine, cosine = math.sin(look.angle), math.cos(look.angle)
-    along = (x - look.x) * sine + (y - look.y) * cosine
+    (x, y), xx, xy, yy, *_ = crossing(lines, (line.x, line.y), 100 * baseline)
+    sine, cosine = math.sin(line.angle), math.cos(line.angle)
+    along = (x - line.x) * sine + (y - line.y) * cosine
     across_information = xx * cosine * cosine - 2 * xy * sine * cosine + yy * sine * sine
     error = math.sqrt(across_information / max(xx * yy - xy * xy, 1e-300))
     return (along, error / along) if error < along / 2 else None
 
 
-def make_fan(
-    beams: Sequence[Beam], settings: Start, front_back: float, max_range_m: float | None, hint_m: float | None
-) -> Fan:
+def make_fan(lines: Sequence[LineOfBearing], settings: Start, hint_m: float | None) -> Fan:
     """`hint_m` is a likely range when the config has none. With neither, all scales are alike."""
-    crossed = crossing_range(beams)
+    crossed = crossing_range(lines)
     focus = (math.log(crossed[0]), 2 * crossed[1]) if crossed else None
     if settings.range_m:
         prior = math.log(max(settings.range_m, LEAST)), math.log(settings.range_factor), False
     elif typical_m := crossed[0] if crossed else hint_m:
         prior = math.log(typical_m), math.log(HINT_FACTOR), False
     else:
-        farthest = math.log(max(max_range_m or FARTHEST_M, LEAST))
+        farthest = math.log(max(lines[0].noise.max_range_m or FARTHEST_M, LEAST))
         nearest = min(math.log(NEAREST_M), farthest - 3)
         prior = (farthest + nearest) / 2, (farthest - nearest) / 2, True
-    return Fan(beams[0][0], beams[0][1], front_back, *prior, focus)
+    return Fan(lines[0], *prior, focus)
 
 
-def spread_along(fan: Fan, origin: Place, dynamics: Dynamics, noise: Array, states: Array) -> Array:
+def spread_along(fan: Fan, origin: Place, motion: MotionModel, noise: Array, states: Array) -> Array:
     """Fill the states. Returns the log of the prior's density over the proposal's."""
     turns, ranges, turn_choices, range_choices, speeds = noise[:5].astype(np.float64)
-    width, choices = min(1.3 * fan.sigma, 1.0), ndtr(turn_choices)
-    # A stray share goes anywhere, in case this bearing is an outlier, and a wider share covers the tails.
+    width, behind, choices = (
+        min(1.3 * fan.line.noise.spread, 1.0),
+        fan.line.noise.front_back,
+        ndtr(turn_choices),
+    )
+    # Four in five lie a little wider than the noise. The rest are strays, or thrice as wide for its tails.
     turns = np.where(
         choices < _STRAY, 2 * np.pi * ndtr(turns), turns * np.where(choices < 0.2, 3 * width, width)
     )
-    turns += np.pi * (choices > 1 - (1 - 0.2) * fan.behind)
+    turns += np.pi * (choices > 1 - (1 - 0.2) * behind)
     density = _STRAY / (2 * np.pi) + (0.2 - _STRAY) * _wrapped_normal(turns, 3 * width)
-    density += 0.8 * (1 - fan.behind) * _wrapped_normal(turns, width)
-    if fan.behind:
-        density += 0.8 * fan.behind * _wrapped_normal(turns - np.pi, width)
+    density += 0.8 * (1 - behind) * _wrapped_normal(turns, width)
+    if behind:
+        density += 0.8 * behind * _wrapped_normal(turns - np.pi, width)
     log_ratios = -np.log(2 * np.pi * density)
 
     log_ranges = fan.log_range + fan.log_spread * (2 * ndtr(ranges) - 1 if fan.flat else ranges)
@@ -91,9 +94,9 @@ def spread_along(fan: Fan, origin: Place, dynamics: Dynamics, noise: Array, stat
         log_ratios -= np.logaddexp(math.log(0.2), log_focused)
 
     distances = np.exp(np.minimum(log_ranges, 25.0))
-    states[X] = fan.look.x - origin[0] + distances * np.sin(fan.look.angle + turns)
-    states[Y] = fan.look.y - origin[1] + distances * np.cos(fan.look.angle + turns)
-    _start_speeds(dynamics, log_ranges + math.log(_TURN_RATE), speeds, states)
+    states[X] = fan.line.x - origin[0] + distances * np.sin(fan.line.angle + turns)
+    states[Y] = fan.line.y - origin[1] + distances * np.cos(fan.line.angle + turns)
+    _start_speeds(motion, log_ranges + math.log(_TURN_RATE), speeds, states)
     return log_ratios
 
 
@@ -104,31 +107,32 @@ def _wrapped_normal(angles: Array, sigma: float) -> Array:
     return np.sum(terms, axis=0) / (sigma * math.sqrt(2 * math.pi))
 
 
-def shared_spreads(prior: Prior, dynamics: Dynamics) -> tuple[float, float]:
+def shared_spreads(prior: Prior, motion: MotionModel) -> tuple[float, float]:
     """The parts of the prior's position and velocity spread that both axes share.
 
     The first is drawn like a step of motion, so it can be guided. The second is integrated out.
     """
     std = prior.std
-    return min(std.x, std.y), 0.0 if dynamics.still or dynamics.manoeuvring else min(std.vx, std.vy)
+    return min(std.x, std.y), 0.0 if motion.still or motion.manoeuvring else min(std.vx, std.vy)
 
 
-def spread_about(prior: Prior, dynamics: Dynamics, noise: Array, states: Array) -> None:
+def spread_about(prior: Prior, motion: MotionModel, noise: Array, states: Array) -> None:
     """Fill the states with the prior, less its shared spreads."""
-    std, (position, velocity) = prior.std, shared_spreads(prior, dynamics)
-    states[X] = math.sqrt(std.x**2 - position**2) * noise[4]
-    states[Y] = math.sqrt(std.y**2 - position**2) * noise[5]
-    if not dynamics.still:
-        states[VX] = prior.mean.vx + math.sqrt(std.vx**2 - velocity**2) * noise[6]
-        states[VY] = prior.mean.vy + math.sqrt(std.vy**2 - velocity**2) * noise[7]
+    std, (position, velocity) = prior.std, shared_spreads(prior, motion)
+    xs, ys, vxs, vys, speeds = noise[4:]
+    states[X] = math.sqrt(std.x**2 - position**2) * xs
+    states[Y] = math.sqrt(std.y**2 - position**2) * ys
+    if not motion.still:
+        states[VX] = prior.mean.vx + math.sqrt(std.vx**2 - velocity**2) * vxs
+        states[VY] = prior.mean.vy + math.sqrt(std.vy**2 - velocity**2) * vys
     likely_speed = math.hypot(prior.mean.vx, prior.mean.vy, std.vx, std.vy, 1e-3) / 2
-    _start_speeds(dynamics, math.log(likely_speed), noise[8], states)
+    _start_speeds(motion, math.log(likely_speed), speeds, states)
 
 
-def _start_speeds(dynamics: Dynamics, guess: Array | float, noise: Array, states: Array) -> None:
-    if not dynamics.manoeuvring:
+def _start_speeds(motion: MotionModel, guess: Array | float, noise: Array, states: Array) -> None:
+    if not motion.manoeuvring:
         return
-    if dynamics.log_speed is None:
+    if motion.log_speed is None:
         states[BASE] = states[LOG_SPEED] = np.clip(guess + _TURN_RATE_SPREAD * noise, *LOG_SPEED_LIMITS)
     else:
-        states[BASE], states[LOG_SPEED] = dynamics.log_speed, dynamics.log_speed + dynamics.agility * noise
+        states[BASE], states[LOG_SPEED] = motion.log_speed, motion.log_speed + motion.agility * noise

@@ -1,4 +1,4 @@
-"""Turn a bearing into a report: where the sensor stood, and the true direction that it gave."""
+"""Turn a message into a measurement: where the sensor stood, and the true direction that it gave."""
 
 import functools
 import math
@@ -12,17 +12,26 @@ from tracker.errors import BearingError
 from tracker.messages import Bearing, check_bearing
 
 
-class Report(msgspec.Struct, frozen=True, gc=False):
-    """`place` is (x, y), or (lat, lon) if `geographic`. Angles are radians, clockwise from true north."""
+class Measurement(msgspec.Struct, frozen=True, gc=False):
+    """`place` is (x, y), or (lat, lon) if `geographic`. Angles are radians, clockwise from true north.
+
+    `sigma` is the stated scale of the angle's error. Other kinds read their own fields in `message`.
+    """
 
     sensor: str
     place: tuple[float, float]
     geographic: bool
     angle: float
     sigma: float
+    message: Bearing
+
+    @property
+    def own_centre(self) -> tuple[float, float] | None:
+        """The centre of a plane around this sensor, or None if the track is planar."""
+        return self.place if self.geographic else None
 
 
-def make_report(bearing: Bearing, settings: Sensor) -> Report:
+def measure(bearing: Bearing, settings: Sensor) -> Measurement:
     """Place the sensor and apply its heading, declination and known bias. Raises `BearingError`."""
     check_bearing(bearing)
     place, geographic = _place(bearing, settings)
@@ -31,8 +40,8 @@ def make_report(bearing: Bearing, settings: Sensor) -> Report:
     if declination == "auto":
         declination = _declination(bearing, place, geographic)
     degrees = bearing.bearing_deg + heading + declination - settings.bias_deg
-    sigma_deg = bearing.sigma_deg or settings.sigma_deg
-    return Report(bearing.sensor, place, geographic, math.radians(degrees % 360.0), math.radians(sigma_deg))
+    sigma = math.radians(bearing.sigma_deg or settings.sigma_deg)
+    return Measurement(bearing.sensor, place, geographic, math.radians(degrees % 360.0), sigma, bearing)
 
 
 def _place(bearing: Bearing, settings: Sensor) -> tuple[tuple[float, float], bool]:

@@ -1,0 +1,165 @@
+"""A block of proposals on its way into a level, with the verbs that every engine's step is written in.
+
+A block is cut into chunks that fit the cache. For each chunk an engine chooses ancestors, then calls
+`propagate` and `weigh`. Threads may share the chunks. `accept` then adds the whole block to the level.
+"""
+
+import functools
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from tracker.filters.history import LevelHistory
+from tracker.filters.level import Level
+from tracker.filters.model import Array, Layout
+from tracker.kernels import accepting, selection, weighing
+from tracker.kernels.random import NOISE, fill_normal
+from tracker.kernels.selection import CHUNK, FAMILIES
+
+CHUNK_SIZE = 32_768  # Enough to repay a chunk's Python, while its rows still fit a core's second cache.
+MULTIPLE_TRY = -1.0
+
+
+class Block:
+    """`count` proposals for a level. Chunk i takes the level's columns `columns[i]`."""
+
+    def __init__(self, history: LevelHistory, level: Level, count: int) -> None:
+        level.reserve(level.size + count)
+        self.history, self.level, self.count = history, level, count
+        self.layout = history.model.layout(level.observation)
+        self.columns = _chunk_columns(level.size, count)
+        self._sums, self._shifts = (
+            np.empty((len(self.columns), *level.sums.shape)),
+            np.empty(len(self.columns)),
+        )
+
+    def for_each_chunk(self, draw: Callable[[int], None]) -> None:
+        run_all(draw, len(self.columns), self.history.threads)
+
+    def ancestors(self, chunk: int) -> Array:
+        """Where the engine writes each proposal's column in the parent level."""
+        return self.level.particles.ancestors[self.columns[chunk]]
+
+    def propagate(self, chunk: int, ancestors: Array) -> tuple[Array, Array]:
+        """States and log weights of the ancestors' children, which inherit their family labels."""
+        history, level, start, count = self.history, self.level, self.columns[chunk].start, len(ancestors)
+        parents, noise, padded_noise = scratch(self.layout, count)
+        labels = level.particles.labels[self.columns[chunk]]
+        if level.first:
+            fill_normal(padded_noise, history.key, level.serial, NOISE, start)
+            labels[:] = np.arange(count) * FAMILIES // count * 0x01010101
+        else:
+            parent = history.parent(level)
+            selection.breed(
+                parent.particles.states, parent.particles.labels, parent.size, ancestors,
+                level.label_ages.renewed, parents, labels, padded_noise, history.key, level.serial, start,
+            )  # fmt: skip
+        return self.run_model(parents, noise)
+
+    def run_model(self, parents: Array, noise: Array) -> tuple[Array, Array]:
+        """The model's proposal, checked against its layout. A first level ignores `parents`."""
+        model, level, layout, count = self.history.model, self.level, self.layout, noise.shape[1]
+        noise = noise.astype(layout.dtype, copy=False)
+        if level.first:
+            states, log_weights = model.initial(noise, level.observation)
+        else:
+            states, log_weights = model.transition(parents, noise, level.observation)
+        states, log_weights = (
+            np.ascontiguousarray(states, layout.dtype),
+            np.ascontiguousarray(log_weights, layout.dtype),
+        )
+        if states.shape != (layout.state_dim, count) or log_weights.shape != (count,):
+            raise ValueError(
+                f"the model returned states {states.shape} and log weights {log_weights.shape}, "
+                f"but its layout needs {(layout.state_dim, count)} and {(count,)}"
+            )
+        return states, log_weights
+
+    def weigh(self, chunk: int, states: Array, log_weights: Array) -> None:
+        """Store a chunk's proposals and their weights in the level's memory, and sum them."""
+        into, start = self.level.particles, self.columns[chunk].start
+        self._shifts[chunk] = weighing.weigh(
+            states, log_weights, start, into.states, into.weights, into.labels, self._sums[chunk]
+        )
+
+    def accept(self, chance: float = 0.0, held_share: float = MULTIPLE_TRY) -> float:
+        """Add the block to the level, as `accepting.merge_block` says. Returns the log of its mean weight."""
+        level, into = self.level, self.level.particles
+        chunks = np.array([(each.stop, 0.0, 0.0) for each in self.columns], CHUNK)
+        if level.size:  # Faster than np.concatenate, which compares the records' fields.
+            chunks = np.frombuffer(bytearray(level.chunks.tobytes() + chunks.tobytes()), CHUNK)
+        level.chunks, level.pool, level.known = chunks, None, None
+        level.size, level.proposals = level.size + self.count, level.proposals + self.count
+        return accepting.merge_block(
+            self._sums, self._shifts, self.count, held_share, chance,
+            into.states, into.weights, into.labels, chunks, level.sums, level.chain_state,
+        )  # fmt: skip
+
+
+def _chunk_columns(start: int, count: int) -> list[slice]:
+    """The thread count plays no part, so it cannot change a result."""
+    if count <= CHUNK_SIZE:
+        return [slice(start, start + count)]
+    chunks = 2 * -(-count // (2 * CHUNK_SIZE))  # Even and equal, so that two threads finish together.
+    return [slice(start + count * i // chunks, start + count * (i + 1) // chunks) for i in range(chunks)]
+
+
+class _Memory(threading.local):
+    """One thread's scratch memory, and the views of it that were asked for lately."""
+
+    buffer: Array = np.empty(0, np.uint8)
+
+    def __init__(self) -> None:
+        self.views: dict[tuple[Layout, int], tuple[Array, Array, Array]] = {}
+
+
+_memory = _Memory()
+
+
+def scratch(layout: Layout, count: int) -> tuple[Array, Array, Array]:
+    """This thread's parents, its float32 noise, and the same noise flat and padded for the generator."""
+    views = _memory.views
+    if (found := views.get((layout, count))) is not None:
+        return found
+    state_bytes = layout.state_dim * count * np.dtype(layout.dtype).itemsize
+    # An odd number of cache lines between the two keeps their rows out of each other's cache sets.
+    noise_start, noise_size = -(-state_bytes // 64) * 64 + 1088, layout.noise_dim * count
+    noise_bytes = -(-noise_size // 4) * 16
+    if noise_start + noise_bytes > len(_memory.buffer):
+        spacious = np.empty(noise_start + noise_bytes + 64, np.uint8)
+        _memory.buffer = spacious[-spacious.ctypes.data % 64 :]
+        views.clear()
+    if len(views) > 256:
+        views.clear()
+    parents: Array = _memory.buffer[:state_bytes].view(layout.dtype).reshape(layout.state_dim, count)
+    padded = _memory.buffer[noise_start : noise_start + noise_bytes].view(np.float32)
+    views[layout, count] = parents, padded[:noise_size].reshape(layout.noise_dim, count), padded
+    return views[layout, count]
+
+
+@functools.cache
+def _helpers(count: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(count, thread_name_prefix="particles")
+
+
+def run_all(task: Callable[[int], None], count: int, threads: int) -> None:
+    """Call `task` on 0 to `count - 1`, on this thread and up to `threads - 1` others."""
+    if threads == 1 or count == 1:
+        for index in range(count):
+            task(index)
+        return
+    indices = iter(range(count))
+
+    def drain() -> None:
+        for index in indices:
+            task(index)
+
+    helpers = [_helpers(threads - 1).submit(drain) for _ in range(min(threads, count) - 1)]
+    try:
+        drain()
+    finally:
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()

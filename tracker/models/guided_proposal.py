@@ -1,0 +1,125 @@
+"""Propose along the bearings when the prediction is far wider than their beams, as after a long gap.
+
+Near a point, each bearing is a Gaussian constraint across its line. Their product with a particle's
+prediction is the proposal. A share of proposals still follows the prediction alone, in case the bearings
+are outliers, and the importance weight makes the result exact either way.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy import float32 as f32
+
+from tracker.filters.model import Array
+from tracker.kernels.compiling import inlined
+from tracker.kernels.maths import HALF, ONE, log, log_sum
+from tracker.kernels.records import record_type
+from tracker.models.geodesy import Place
+from tracker.models.measurements.bearing import LineOfBearing
+from tracker.models.motion import VX, VY, MotionTerms, X, Y
+
+_WORTHWHILE = 8  # In variance. Below this a third or more of unguided proposals land in the beams anyway.
+_WIDENING = 1.6  # Of the beams, since a proposal narrower than its target gives a few particles huge weights.
+_UNGUIDED_BELOW = f32(-0.8416212)  # A fifth of standard normal numbers, which caps the correction at five.
+_LOG_UNGUIDED, _LOG_GUIDED = f32(math.log(0.2)), f32(math.log(0.8))
+
+
+class Crossing(NamedTuple):
+    """Where lines meet, and what they say of a position: an information matrix and its vector."""
+
+    place: Place
+    xx: float
+    xy: float
+    yy: float
+    pull_x: float
+    pull_y: float
+
+
+class GuideTerms(NamedTuple):
+    """The lines' constraint on its own axes: the sharp one's direction, and each precision and target."""
+
+    cosine: float
+    sine: float
+    sharp: float
+    sharp_at: float
+    blunt: float = 0.0
+    blunt_at: float = 0.0
+
+
+GUIDE_TERMS = record_type(GuideTerms)
+UNGUIDED = np.empty(0, GUIDE_TERMS)
+
+
+def crossing(lines: Sequence[LineOfBearing], centre: Place, spread_m: float) -> Crossing:
+    """By reweighted least squares, with a round prior about `centre`. The vector counts from `centre`."""
+    x = y = 0.0
+    vague, doubt = 1 / (spread_m * spread_m), spread_m * spread_m
+    for attempt in range(1 if len(lines) == 1 else 8):
+        xx = xy = yy = pull_x = pull_y = 0.0
+        for line in lines:
+            normal_x, normal_y = math.cos(line.angle), -math.sin(line.angle)
+            east, north = line.x - centre[0], line.y - centre[1]
+            width = line.noise.spread**2 * ((x - east) ** 2 + (y - north) ** 2 + doubt) + 1e-30
+            offset = normal_x * east + normal_y * north
+            miss = normal_x * x + normal_y * y - offset
+            weight = 1 / (width + miss * miss / 4) if attempt else 1 / width
+            xx += weight * normal_x * normal_x
+            xy += weight * normal_x * normal_y
+            yy += weight * normal_y * normal_y
+            pull_x += weight * normal_x * offset
+            pull_y += weight * normal_y * offset
+        ridge = max(vague, 1e-12 * (xx + yy))
+        determinant = max(xx * yy - xy * xy, 0.0) + ridge * (xx + yy + ridge)
+        x = ((yy + ridge) * pull_x - xy * pull_y) / determinant
+        y = ((xx + ridge) * pull_y - xy * pull_x) / determinant
+        doubt = (xx + yy + 2 * ridge) / determinant
+    return Crossing((centre[0] + x, centre[1] + y), xx, xy, yy, pull_x, pull_y)
+
+
+def guide_terms(lines: Sequence[LineOfBearing], origin: Place, step_m: float, spread_m: float) -> Array:
+    """One record if a particle's random step is much wider than the beams at `origin`, or else none.
+
+    `spread_m` is that of the whole prediction.
+    """
+    sharpness = sum([1 / ((line.noise.spread * line.range_m(*origin)) ** 2 + 1e-30) for line in lines])
+    if step_m * step_m * sharpness <= _WORTHWHILE:
+        return UNGUIDED
+    _, xx, xy, yy, pull_x, pull_y = crossing(lines, origin, spread_m)
+    angle = 0.5 * math.atan2(2 * xy, xx - yy)
+    cosine, sine = math.cos(angle), math.sin(angle)
+    sharp = (xx + yy) / 2 + math.hypot((xx - yy) / 2, xy)
+    terms = GuideTerms(cosine, sine, sharp / _WIDENING**2, (pull_x * cosine + pull_y * sine) / sharp)
+    if (blunt := xx + yy - sharp) >= 1e-9 * sharp:
+        terms = terms._replace(blunt=blunt / _WIDENING**2, blunt_at=(pull_y * cosine - pull_x * sine) / blunt)
+    return np.array([terms], GUIDE_TERMS)
+
+
+@inlined
+def _steer_axis(noise: f32, guided: bool, step: f32, precision: float, gap: f32) -> tuple[f32, f32]:
+    """The noise after steering, and the log of the guided density over the unguided one there."""
+    sharpening = ONE + step * step * precision
+    mean, narrowing = step * precision * gap / sharpening, np.sqrt(sharpening)
+    steered = mean + noise / narrowing if guided else noise
+    standard = noise if guided else (noise - mean) * narrowing
+    return steered, HALF * (steered * steered - standard * standard + log(sharpening))
+
+
+@inlined
+def steer(
+    states: Array, easts: Array, norths: Array, choices: Array, speeds: Array,
+    motion: MotionTerms, terms: GuideTerms, log_weights: Array,
+) -> None:  # fmt: skip
+    """Bend the noise `easts` and `norths` where the noise `choices` says so, and fill `log_weights`."""
+    xs, ys, vxs, vys = states[X], states[Y], states[VX], states[VY]
+    cosine, sine, sharp, sharp_at = terms.cosine, terms.sine, terms.sharp, terms.sharp_at
+    blunt, blunt_at = terms.blunt, terms.blunt_at
+    reach, spread, shift_x, shift_y = motion.reach, motion.spread, motion.shift_x, motion.shift_y
+    for i in range(len(xs)):
+        x, y = xs[i] + reach * vxs[i] + shift_x, ys[i] + reach * vys[i] + shift_y
+        guided, step = choices[i] > _UNGUIDED_BELOW, spread * speeds[i]
+        first, first_ratio = _steer_axis(easts[i], guided, step, sharp, sharp_at - x * cosine - y * sine)
+        second, second_ratio = _steer_axis(norths[i], guided, step, blunt, blunt_at - y * cosine + x * sine)
+        easts[i], norths[i] = first * cosine - second * sine, first * sine + second * cosine
+        log_weights[i] = -log_sum(_LOG_UNGUIDED, _LOG_GUIDED + first_ratio + second_ratio)[0]

@@ -1,0 +1,86 @@
+"""The values that one step is built from, and the one place that takes them from the config."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from tracker.config import Config
+from tracker.config.tracking import Motion, Sensor
+from tracker.models.geodesy import Place
+from tracker.models.measurements.bearing import LineOfBearing
+from tracker.models.measurements.measurement import Measurement
+from tracker.models.measurements.noise import SensorNoise
+from tracker.models.motion import LEAST, MotionModel
+
+# For keys that a config leaves out: a vehicle that holds its course for minutes.
+_DEFAULT_Q, _DEFAULT_SPEED, _DEFAULT_DECAY_S = 1.0, 10.0, 300.0
+
+
+class StepInputs(NamedTuple):
+    """The measurements of one time, the noise of each, and the motion since the time before."""
+
+    time: float
+    measurements: Sequence[Measurement]
+    noises: Sequence[SensorNoise]
+    motion: MotionModel
+
+    def lines(self, centre: Place | None) -> list[LineOfBearing]:
+        pairs = zip(self.measurements, self.noises, strict=True)
+        return [LineOfBearing.of(measurement, centre, noise) for measurement, noise in pairs]
+
+
+class StatedModel:
+    """The model as a config states it. The textbook model (Gaussian, with a prior) gets no repairs."""
+
+    def __init__(self, config: Config) -> None:
+        self._config, self.prior, self.start = config, config.prior, config.start
+        self.motion = motion_of(config.motion)
+        textbook = {each.noise for each in config.sensors.values()} == {"gaussian"} and self.prior is not None
+        self.regularises = not textbook if config.motion.regularise is None else config.motion.regularise
+        self.restarts = not textbook if config.start.restart is None else config.start.restart
+
+    def inputs(self, time: float, measurements: Sequence[Measurement]) -> StepInputs:
+        noises = [noise_of(self._config.sensor(each.sensor), each.sigma) for each in measurements]
+        return StepInputs(time, measurements, noises, self.motion)
+
+
+def motion_of(settings: Motion) -> MotionModel:
+    """`[motion]` with its defaults filled in."""
+    kind, q, speed = settings.kind, settings.q, settings.speed and max(settings.speed, LEAST)
+    still, manoeuvring, decay_s = (
+        kind == "still",
+        kind == "manoeuvring",
+        max(settings.decay_s or _DEFAULT_DECAY_S, LEAST),
+    )
+    if kind == "constant_velocity":
+        q, decay_s = _given(q, _DEFAULT_Q), math.inf
+    elif speed is None and q:
+        speed = max(math.sqrt(q * decay_s / 2), LEAST)
+    # Chosen so that the mean square of a particle's speed is the config's.
+    log_speed = None if speed is None else math.log(speed) - settings.agility**2
+    speed = 0.0 if still else 1.0 if manoeuvring else speed or _DEFAULT_SPEED
+    q = 2 * speed**2 / decay_s if q is None or manoeuvring else q
+    return MotionModel(q, speed, decay_s, still, manoeuvring, settings.agility, log_speed)
+
+
+def noise_of(settings: Sensor, sigma: float) -> SensorNoise:
+    """`[sensors.NAME]` with its defaults filled in, for a measurement of the scale `sigma` in radians.
+
+    Robust noise assumes what real sensors show: a few wild bearings, errors that persist, and a small bias.
+    """
+    robust = settings.noise == "robust"
+    share = _given(settings.correlated_share, 0.5 if robust or settings.correlation_s else 0.0)
+    return SensorNoise(
+        white=sigma * math.sqrt(1 - share),
+        persistent=sigma * math.sqrt(share),
+        bias=math.radians(_given(settings.bias_std_deg, settings.sigma_deg / 4 if robust else 0.0)),
+        correlation_s=settings.correlation_s or 10.0,
+        dof=0.0 if settings.noise == "gaussian" else settings.dof,
+        outlier_rate=_given(settings.outlier_rate, 0.02 if robust else 0.0),
+        front_back=settings.front_back,
+        max_range_m=settings.max_range_m,
+    )
+
+
+def _given(value: float | None, default: float) -> float:
+    return default if value is None else value

@@ -1,0 +1,126 @@
+"""Work out a step's terms, in float64, from its inputs and the cloud that the step before left."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tracker.config.tracking import Prior, Start
+from tracker.filters.model import Array
+from tracker.models import initiation, regularise
+from tracker.models.cloud import Cloud
+from tracker.models.geodesy import RECENTRE_M, Place, turned, unproject
+from tracker.models.guided_proposal import guide_terms
+from tracker.models.inputs import StepInputs
+from tracker.models.measurements import kinds
+from tracker.models.measurements.noise import ErrorFilters, ErrorState
+from tracker.models.motion import MOTION_TERMS, VX, VY, MotionTerms, Transition, X, Y, predicted_cov
+from tracker.models.step import CHOICE, JOLT, NORTH, Step, StepTerms, turn_states
+
+
+class Prediction(NamedTuple):
+    """A cloud carried over a gap, before the new measurements. `position` is in the cloud's plane."""
+
+    cloud: Cloud
+    transition: Transition
+    position: Place
+    cov: Array
+    step_m: float  # The spread of one particle's random move.
+
+
+def predict(cloud: Cloud, inputs: StepInputs) -> Prediction:
+    transition, mean = inputs.motion.transition(inputs.time - cloud.step.time), cloud.mean
+    position = mean[X] + transition.reach * mean[VX], mean[Y] + transition.reach * mean[VY]
+    spread, _, _ = transition.given_position(cloud.step.velocity_variance)
+    cov = predicted_cov(transition, cloud.cov, cloud.speed)
+    return Prediction(cloud, transition, position, cov, spread * cloud.speed)
+
+
+def following(prediction: Prediction, inputs: StepInputs, regularises: bool) -> Step:
+    """The usual step, from a cloud to the next time. Its origin is the predicted position."""
+    cloud, transition, origin, before = (
+        prediction.cloud,
+        prediction.transition,
+        prediction.position,
+        prediction.cloud.step,
+    )
+    spread, gain, velocity_variance = transition.given_position(before.velocity_variance)
+    centre, turn, shift = before.centre, 0.0, (before.origin[0] - origin[0], before.origin[1] - origin[1])
+    if centre is not None and math.hypot(*origin) > RECENTRE_M:
+        centre, turn = unproject(centre, *origin)
+        origin, shift = (0.0, 0.0), turned(*shift, turn)
+
+    variance = max(cloud.cov.item(VX, VX), cloud.cov.item(VY, VY))
+    renewal = (gain * prediction.step_m) ** 2 / variance if variance > 0 else 0.0
+    debt = (
+        regularise.accrue(before.jitter_debt, cloud.summary.ess, cloud.mass, renewal) if regularises else 0.0
+    )
+    plan, debt = (
+        (_jitter_plan(cloud, debt, turn), 0.0) if debt >= regularise.DUE else (regularise.NO_PLAN, debt)
+    )
+
+    wander = inputs.motion.wander(inputs.time - before.time)
+    motion = MotionTerms(transition.reach, spread, transition.decay, gain, *shift, wander)
+    reach = prediction.step_m, math.hypot(prediction.step_m, cloud.spread_m)
+    return _assemble(
+        inputs, centre, origin, motion, reach, dict(before.errors), plan,
+        velocity_variance=velocity_variance, jitter_debt=debt, turn=turn, renewal=renewal,
+    )  # fmt: skip
+
+
+def from_prior(prior: Prior, inputs: StepInputs, reference: Place | None) -> Step:
+    """The first step under a stated prior, whose x and y count from `reference` if there is one."""
+    centre, origin = None, (prior.mean.x, prior.mean.y)
+    if reference is not None:
+        centre, origin = unproject(reference, *origin)[0], (0.0, 0.0)
+    position, velocity = initiation.shared_spreads(prior, inputs.motion)
+    motion, reach = MotionTerms(spread=position), (position, max(prior.std.x, prior.std.y))
+    return _assemble(inputs, centre, origin, motion, reach, None, velocity_variance=velocity**2, prior=prior)
+
+
+def from_bearings(settings: Start, inputs: StepInputs, hint_m: float | None) -> Step:
+    """A first step spread along the first bearing. `hint_m` is a likely range from its sensor."""
+    centre = inputs.measurements[0].own_centre
+    fan = initiation.make_fan(inputs.lines(centre), settings, hint_m)
+    line, typical_m = fan.line, 0.0 if fan.flat else math.exp(fan.focus[0] if fan.focus else fan.log_range)
+    origin = line.x + typical_m * math.sin(line.angle), line.y + typical_m * math.cos(line.angle)
+    if centre is not None:
+        centre, origin = unproject(centre, *origin)[0], (0.0, 0.0)
+        fan = initiation.make_fan(inputs.lines(centre), settings, hint_m)
+    variance = inputs.motion.speed**2
+    return _assemble(
+        inputs, centre, origin, MotionTerms(), (0.0, 0.0), None, velocity_variance=variance, fan=fan
+    )
+
+
+def _assemble(
+    inputs: StepInputs, centre: Place | None, origin: Place, motion: MotionTerms, reach: tuple[float, float],
+    errors: dict[str, ErrorState] | None, plan: tuple[Array, Array] = regularise.NO_PLAN, **fields: Any,
+) -> Step:  # fmt: skip
+    """Add the measurements to a step's motion. `errors` are the sensors' states so far, or None at a start.
+
+    `reach` is the spread in metres of one particle's random move, and of the whole prediction.
+    """
+    lines, filters = inputs.lines(centre), ErrorFilters(errors or {}, inputs.motion.rows, inputs.time)
+    measured, guide = (
+        kinds.terms_of(inputs.measurements, lines, origin, filters),
+        guide_terms(lines, origin, *reach),
+    )
+    terms = StepTerms(np.array([motion], MOTION_TERMS), measured, guide, *plan)
+    last_row = CHOICE if len(guide) else JOLT if motion.wander.active else NORTH
+    noise_dim = last_row + 1 + regularise.NOISE_ROWS * len(terms.wedge)
+    return Step(
+        time=inputs.time, centre=centre, origin=origin, lines=lines, motion=inputs.motion, terms=terms,
+        errors=filters.states, state_dim=filters.end_row,
+        noise_dim=initiation.NOISE_ROWS if errors is None else noise_dim, **fields,
+    )  # fmt: skip
+
+
+def _jitter_plan(cloud: Cloud, debt: float, turn: float) -> tuple[Array, Array]:
+    """The wedge's tip is the latest sensor."""
+    (x, y), line, sample = cloud.step.origin, cloud.step.lines[-1], cloud.sample
+    if turn:
+        sample = sample.copy()
+        turn_states(sample, turn)
+    mean, sensor = turned(cloud.mean[X] - x, cloud.mean[Y] - y, turn), turned(line.x - x, line.y - y, turn)
+    return regularise.make_plan(sample, mean, sensor, cloud.spread_m, debt)
