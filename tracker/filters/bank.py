@@ -23,20 +23,14 @@ from tracker.kernels.selection import COMB
 
 # These set the schedule. `tracker bench bank` measures the error that it leaves at equal work.
 SMALLEST_BLOCK = COMB  # The fewest proposals whose ancestors can be balanced.
-LARGEST_FIRST_BLOCK, LARGEST_BLOCK = (
-    4096,
-    65_536,
-)  # They bound the wait for an answer, and for a block to end.
+LARGEST_FIRST_BLOCK, LARGEST_BLOCK = 4096, 65_536  # They bound the wait for an answer, and for a block's end.
 SMALLEST_SECOND_BLOCK = 1024  # Any block costs as much Python as a few thousand proposals.
 SWEEP_GROWTH = 4  # Each sweep should halve the error, which takes four times the proposals.
 # Shares of the usual budget. Error goes as one over the particles, so the shortest gaps decide its mean,
 # and a generous first answer is worth the moment that it may make the next observation wait.
 FIRST_SHARE, ANSWER_SHARE, BLOCK_SHARE, OLDER_SHARE = 0.2, 0.35, 0.2, 0.55
 NEED_POWER = 0.75  # A level's need grows more slowly than its waste, since extra work delays the others.
-LARGEST_SURPRISE, REMEMBERED_LEVELS = (
-    4.0,
-    12,
-)  # So one wild observation raises the usual need by only a quarter.
+LARGEST_SURPRISE, REMEMBERED_LEVELS = 4.0, 12  # So one wild observation raises the usual need by a quarter.
 TAPER = 0.85  # In a long gap each level still gets this share of what its child has.
 INHERITED_SHARE = 0.85  # Of a parent's Monte Carlo variance: how much its child is taken to inherit.
 

@@ -19,7 +19,7 @@ from tracker.kernels.random import NOISE, fill_normal
 from tracker.kernels.selection import CHUNK, FAMILIES
 
 CHUNK_SIZE = 32_768  # Enough to repay a chunk's Python, while its rows still fit a core's second cache.
-MULTIPLE_TRY = -1.0
+MULTIPLE_TRY = -1.0  # As a `held_share`: let the weights decide it.
 
 
 class Block:
@@ -30,10 +30,8 @@ class Block:
         self.history, self.level, self.count = history, level, count
         self.layout = history.model.layout(level.observation)
         self.columns = _chunk_columns(level.size, count)
-        self._sums, self._shifts = (
-            np.empty((len(self.columns), *level.sums.shape)),
-            np.empty(len(self.columns)),
-        )
+        self._sums = np.empty((len(self.columns), *level.sums.shape))
+        self._shifts = np.empty(len(self.columns))
 
     def for_each_chunk(self, draw: Callable[[int], None]) -> None:
         run_all(draw, len(self.columns), self.history.threads)

@@ -192,11 +192,9 @@ class Level(msgspec.Struct, Generic[Observation], eq=False):
     def packed(self, limit: int | None = None) -> "Level":
         """A copy without spare room, resampled down to `limit` if it is larger. Its sums stay."""
         copy = msgspec.structs.replace(self, pool=None, known=None)
-        copy.chunks, copy.sums, copy.chain_state = (
-            self.chunks.copy(),
-            self.sums.copy(),
-            self.chain_state.copy(),
-        )
+        copy.chunks = self.chunks.copy()
+        copy.sums = self.sums.copy()
+        copy.chain_state = self.chain_state.copy()
         copy.size = self.size if limit is None else min(self.size, limit)
         chosen = np.arange(copy.size, dtype=np.uint32)
         if copy.size < self.size:

@@ -86,10 +86,8 @@ class SQMC(Engine):
         """Steps (b) and (c). Until a child is weighed, its stored weight is the log weight it inherits."""
         history, parent, scramblings = self.history, self.history.parent(level), level.replicates
         mean, cov, *_ = parent.moments()
-        centre, matrix = (
-            mean.astype(parent.particles.states.dtype),
-            _sorting_axes(history.model, cov, level.observation),
-        )
+        centre = mean.astype(parent.particles.states.dtype)
+        matrix = _sorting_axes(history.model, cov, level.observation)
         masses = parent.family_masses[:scramblings].tolist()
         if parent.replicates == scramblings and min(masses) * scramblings >= LEAST_SHARE * sum(masses):
             columns, (states, weights, *_) = None, parent.particles

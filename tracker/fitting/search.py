@@ -17,10 +17,8 @@ from tracker.fitting.evidence import Evidence
 log = logging.getLogger(__name__)
 
 USUAL_RUNS = 300  # Of the filter in one search, for the progress bar.
-_POPULATION, _GENERATIONS = (
-    12,
-    12,
-)  # CMA-ES's usual population for eight parameters, and a little more for noise.
+# CMA-ES's usual population for eight parameters, and a little more for noise.
+_POPULATION, _GENERATIONS = 12, 12
 _PARAMETER_COST = 1.5  # In log likelihood: a plainer model wins unless it loses more than this for each.
 _CLEAR_BIAS = 3.0  # Standard errors: among a dozen sensors, a smaller one is often chance.
 
@@ -141,10 +139,8 @@ class Search:
 
         if len(start.free) == 1:
             return self._polish(start, start.free[0], stride)
-        random, steps = (
-            np.random.default_rng(next(self._seeds)),
-            np.array([PARAMETERS[name].step for name in start.free]),
-        )
+        random = np.random.default_rng(next(self._seeds))
+        steps = np.array([PARAMETERS[name].step for name in start.free])
         options = {
             "popsize": _POPULATION,
             "verbose": -9,

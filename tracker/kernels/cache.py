@@ -86,7 +86,11 @@ def _sources_digest(folder: Path) -> str:
 def _root() -> Path | None:
     """The first place that can be written: `NUMBA_CACHE_DIR`, the package, or the user's cache folder."""
     user = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    places = [os.environ.get("NUMBA_CACHE_DIR"), _PACKAGE / "__pycache__", os.path.isabs(user) and user]
+    places = [
+        os.environ.get("NUMBA_CACHE_DIR"),
+        _PACKAGE / "__pycache__",
+        user if os.path.isabs(user) else None,
+    ]
     for place in filter(None, places):
         root = Path(place, "anytime-tracker", "kernels").absolute()
         with contextlib.suppress(OSError):

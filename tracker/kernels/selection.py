@@ -34,7 +34,7 @@ def total(values: Array) -> float:
 
 
 @inlined
-def largest(indices: Array) -> int:
+def largest(indices: Array) -> np.int64:
     """Of uint32 values, or 0 if there are none."""
     result = np.uint32(0)
     for i in range(len(indices)):

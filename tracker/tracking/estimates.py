@@ -15,9 +15,7 @@ from tracker.models.motion import VX, VY, X, Y
 from tracker.tracking.fallback import collapsed
 from tracker.tracking.scan import Scan
 
-_TRUSTED_FAMILIES = (
-    5  # A variance from fewer errs by over two thirds. Scramblings are independent, and need half.
-)
+_TRUSTED_FAMILIES = 5  # A variance from fewer errs by over two thirds. Independent scramblings need half.
 
 
 def make_estimate(
@@ -35,6 +33,9 @@ def make_estimate(
     speed, course = math.hypot(vx, vy), math.degrees(math.atan2(vx, vy)) % 360.0
     *offsets, (slower, faster), (left, right) = cloud.bands(turn)
     state, carried = (x, y, vx, vy), cloud.carried_error
+    bands = [(middle + low, middle + high) for middle, (low, high) in zip(state, offsets, strict=True)]
+    bands.append((max(speed + slower, 0.0), speed + faster))
+    bands.append((course + math.degrees(left), course + math.degrees(right)))
     variance = (summary.mc_var if carried is None else summary.mc_var + carried.diagonal()).tolist()
     multiplier = student_factors(round(summary.families))[1]
     halves = [multiplier * math.sqrt(value) for value in variance]
@@ -50,11 +51,7 @@ def make_estimate(
         lon=lon,
         origin=origin,
         cov=cov,
-        bands=Bands(
-            *[(middle + low, middle + high) for middle, (low, high) in zip(state, offsets, strict=True)],
-            (max(speed + slower, 0.0), speed + faster),
-            (course + math.degrees(left), course + math.degrees(right)),
-        ),
+        bands=Bands(*bands),
         ellipse=ellipse_of(cov),
         speed=speed,
         course_deg=course,

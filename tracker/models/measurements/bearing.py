@@ -135,7 +135,7 @@ def _weigh_robustly(states: Array, terms: Terms, residuals: Array, log_weights: 
     sensor_x, sensor_y = -along * sine - across * cosine, across * sine - along * cosine
     precision, peak, floor, behind = terms.precision, terms.log_peak, terms.log_floor, terms.log_behind
     student, range_squared = terms.dof > ZERO, terms.range_squared
-    per_dof = ONE / max(terms.dof, ONE)
+    per_dof = ONE / max(f32(terms.dof), ONE)
     power, mirror_from = -HALF * (terms.dof + ONE), HALF * PI if behind <= ZERO else f32(np.inf)
     for i in range(len(residuals)):
         mirrored = abs(residuals[i]) > mirror_from
@@ -145,6 +145,6 @@ def _weigh_robustly(states: Array, terms: Terms, residuals: Array, log_weights: 
         core = peak + (power * log(stretch) if student else -HALF * squared) + (behind if mirrored else ZERO)
         east, north = xs[i] - sensor_x, ys[i] - sensor_y
         core = core - _OUT_OF_RANGE if east * east + north * north > range_squared else core
-        total, believed = log_sum(core, floor)
+        total, believed = log_sum(core, f32(floor))
         log_weights[i] += total
         residuals[i] = residual * believed * ((ONE + per_dof) / stretch if student else ONE)
