@@ -27,13 +27,14 @@ from tracker.service.transports.urls import Url
 
 SECRET_KEY_VARIABLE = "TRACKER_ZMQ_SECRET_KEY"
 MAX_FRAME_BYTES = 1 << 20  # Beyond this ZeroMQ drops the connection. Below it, a refusal can be counted.
+_UNEXPLAINED = "the handshake failed; is this the right kind of ZeroMQ socket, with the same CURVE settings?"
 _HANDSHAKE_FAULTS: dict[int, str] = {
     zmq.EVENT_HANDSHAKE_FAILED_AUTH: "the other side refused our key; add it to its allowed keys",
     zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL: "the handshake failed; do both sides have the same CURVE settings?",
-    zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL: "the handshake failed; is this the right kind of ZeroMQ socket, "
-    "with the same CURVE settings?",
+    zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL: _UNEXPLAINED,
+    zmq.EVENT_DISCONNECTED: _UNEXPLAINED,  # Before a handshake, it is often all that ZeroMQ says.
 }
-_CONNECTION_EVENTS = sum(_HANDSHAKE_FAULTS) | zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED
+_CONNECTION_EVENTS = sum(_HANDSHAKE_FAULTS) | zmq.EVENT_HANDSHAKE_SUCCEEDED
 _BATCH = 256  # Messages read at a time: a few milliseconds, after which the tracks get their turn.
 _EVENTS, _LAST, _MORE = int(zmq.EVENTS), int(zmq.NOBLOCK), int(zmq.NOBLOCK | zmq.SNDMORE)
 
@@ -201,7 +202,7 @@ class ZeromqInput(Input):
             else:
                 if not self.link.fault:
                     backoff.reset()
-                self.link.fail(_HANDSHAKE_FAULTS.get(news, "the connection was lost"))
+                self.link.fail(_HANDSHAKE_FAULTS[news] if self.link.fault else "the connection was lost")
                 while self.read():
                     await asyncio.sleep(0)
                 with contextlib.suppress(zmq.ZMQError):
