@@ -17,7 +17,7 @@ from tracker.formats.read.column_names import POSITIONS
 from tracker.formats.read.fields import Fields
 from tracker.formats.read.input_file import open_input
 from tracker.formats.read.skipped import Skipped
-from tracker.messages import MAX_COORDINATE_M, MAX_TIME_S, Estimate, Origin
+from tracker.messages import MAX_COORDINATE_M, MAX_TIME_S, Ellipse, Estimate, Origin
 from tracker.models.ellipse import is_inside
 
 # Files round their times, often to milliseconds, so a time this close to an end counts as that end.
@@ -72,12 +72,16 @@ class TruthTrack:
 
     def miss(self, estimate: Estimate) -> tuple[float, bool] | None:
         """The error in metres, and whether the 95% ellipse holds the truth. None outside the truth's span."""
-        self._check_frame(estimate.lat is not None)
+        on_grid = estimate.lat is not None and estimate.origin is None  # It has both frames.
+        if not on_grid:
+            self._check_frame(estimate.lat is not None)
         first, second = self.at(estimate.time)[0].tolist()
         if math.isnan(first):
             return None
-        if estimate.lat is not None and estimate.lon is not None:
+        if self.geographic and estimate.lat is not None and estimate.lon is not None:
             east, north = _offset_m(estimate.lat, estimate.lon, first, second)
+            if on_grid:
+                return math.hypot(east, north), _holds(estimate.ellipse, east, north)
         else:
             east, north = first - estimate.state.x, second - estimate.state.y
         return math.hypot(east, north), is_inside(estimate.cov, east, north)
@@ -160,6 +164,12 @@ def _points(fields: Fields, pair: tuple[str, str], skipped: Skipped) -> Iterator
         else:
             track = "default" if values.get("track") in (None, "") else str(values["track"])
             yield TruthPoint(values["time"], track=track, **{field: values[field] for field in pair})
+
+
+def _holds(ellipse: Ellipse, east: float, north: float) -> bool:
+    turn = math.atan2(east, north) - math.radians(ellipse.angle_deg)
+    reach = math.hypot(math.cos(turn) * ellipse.minor_m, math.sin(turn) * ellipse.major_m)
+    return math.hypot(east, north) * reach <= ellipse.major_m * ellipse.minor_m
 
 
 def _offset_m(from_lat: float, from_lon: float, lat: float, lon: float) -> tuple[float, float]:
