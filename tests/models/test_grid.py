@@ -9,6 +9,7 @@ import pytest
 from click.testing import CliRunner
 from geographiclib.geodesic import Geodesic
 from pyproj import Transformer
+from tracker.service.journal_replay import replay_journal
 
 from tracker import Bearing, BearingError, Track, config_from_tables, track_bearings
 from tracker.cli.main import main
@@ -16,7 +17,6 @@ from tracker.errors import ConfigError
 from tracker.formats.read.truth import TruthPoint, truth_tracks
 from tracker.messages import encode
 from tracker.service.daemon import Daemon
-from tracker.service.journal_replay import replay_journal
 from tracker.views.report import report_figure
 
 EARTH = Geodesic.WGS84
@@ -55,10 +55,15 @@ def test_estimates_keep_the_grid_and_gain_their_place_on_the_globe(name):
     # Each line is known to 5.24 m, and three of them cross at -15, 0 and 15 degrees.
     major_m = 2.448 * 1000 * math.radians(0.3) / math.sqrt(2) / math.sin(math.radians(15))
     assert EARTH.Inverse(lat, lon, last.lat, last.lon)["s12"] < major_m / 5
-    assert (last.ellipse.major_m, last.ellipse.angle_deg) == (pytest.approx(major_m, 0.2), pytest.approx(45, abs=2))
+    assert (last.ellipse.major_m, last.ellipse.angle_deg) == (
+        pytest.approx(major_m, 0.2),
+        pytest.approx(45, abs=2),
+    )
     on_grid = Transformer.from_crs(4326, crs, always_xy=True).transform(last.lon, last.lat)
     assert (last.state.x, last.state.y) == pytest.approx(on_grid, abs=0.01)
-    assert (last.bearings[0].x, last.bearings[0].y) == pytest.approx((bearings[2].sensor_x, bearings[2].sensor_y))
+    assert (last.bearings[0].x, last.bearings[0].y) == pytest.approx(
+        (bearings[2].sensor_x, bearings[2].sensor_y)
+    )
     assert last.bands.x[1] - last.bands.x[0] == pytest.approx(3.92 * math.sqrt(last.cov[0][0]), 0.2)
     for point in (TruthPoint(0, x, y), TruthPoint(0, lat=lat, lon=lon)):
         error_m, inside = truth_tracks([point])["default"].miss(last)
@@ -82,7 +87,9 @@ def test_a_sensor_in_degrees_and_the_magnetic_model_work_on_a_grid():
     for track in (on_grid, on_globe):
         track.observe(Bearing(1.7e9, 90.0, lat=48.0, lon=-57.0))
     seen, expected = (track.estimate().bearings[0] for track in (on_grid, on_globe))
-    assert (seen.x, seen.bearing_deg) == pytest.approx((500_000, expected.bearing_deg)) and seen.bearing_deg < 80
+    assert (seen.x, seen.bearing_deg) == pytest.approx(
+        (500_000, expected.bearing_deg)
+    ) and seen.bearing_deg < 80
 
 
 def test_the_cloud_is_in_the_grids_unit():

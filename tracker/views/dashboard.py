@@ -10,7 +10,7 @@ from weakref import WeakValueDictionary
 from aiohttp import web
 
 from tracker.config import Config
-from tracker.errors import RunError
+from tracker.errors import RunError, set_option
 from tracker.formats.write.spreadsheet import COLUMNS, csv_line, csv_row
 from tracker.messages import Estimate
 from tracker.service.monitoring.health import RunningService
@@ -81,7 +81,7 @@ class _Routes:
         limit = self._subject.config.http.streams
         if len(self._streams) >= limit:
             raise web.HTTPServiceUnavailable(
-                text=f"{limit} streams are open; [http] streams allows no more.\n"
+                text=f"{limit} streams are open; allow more with {set_option('http.streams', 2 * limit)}\n"
             )
         track = request.query.get("track")
         is_page = "page" in request.query

@@ -12,6 +12,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from tracker.config.http import TOKEN_VARIABLE, Http
+from tracker.errors import set_option
 from tracker.service.monitoring.http import MAY_READ
 from tracker.service.transports.urls import is_loopback, parse_address
 
@@ -66,7 +67,8 @@ class Guard:
         # Another site can point a name of its own at this machine, but never a bare address.
         host = _host_of(request.headers.get("Host", "localhost"))
         if host not in self._hosts and _address(host) is None:
-            raise web.HTTPForbidden(text=f"To use the name {host!r}, add it to [http] allowed_hosts.\n")
+            option = set_option("http.allowed_hosts", [host])
+            raise web.HTTPForbidden(text=f"To use the name {host!r}, start the tracker with {option}\n")
 
     def _check_token(self, request: web.Request, digest: str) -> None:
         # Cookies ignore ports, so two daemons on one machine need different names.

@@ -43,6 +43,8 @@ def centre(estimate: Estimate) -> Spot:
 def ring(estimate: Estimate) -> list[Spot]:
     """The 95% ellipse. Its angle counts from north at the target, which is not north at the origin."""
     ellipse, middle = estimate.ellipse, centre(estimate)
+    if estimate.origin is None and estimate.lat is not None:
+        ellipse = ellipse_of(estimate.cov)  # The chart is a map grid, whose north is not the true one.
     # As complex numbers north is real and east imaginary, so angles run clockwise from north.
     around = ellipse.major_m * np.cos(_TURN) + 1j * ellipse.minor_m * np.sin(_TURN)
     around *= np.exp(1j * math.radians(ellipse.angle_deg))

@@ -16,7 +16,7 @@ from nats.js import JetStreamContext, api
 from nats.js.errors import APIError, NotFoundError
 
 from tracker.config.service import Cluster
-from tracker.errors import BearingError, ConfigError, RunError
+from tracker.errors import BearingError, ConfigError, RunError, set_option
 from tracker.messages import MAX_NAME_LENGTH, Bearing
 from tracker.service.logs import Throttle
 from tracker.service.transports.credentials import login, tls_context
@@ -127,7 +127,8 @@ class Connection:
         if transform is None or transform.dest != destination:
             raise ConfigError(
                 f"cluster.partitions is {settings.partitions}, but the stream {BEARINGS} was made with "
-                f"{transform and transform.dest}; every worker needs the same number"
+                f"{transform and transform.dest}; every worker needs the stream's number: "
+                + set_option("cluster.partitions", "N")
             )
         for bucket in (ROSTER_BUCKET, TRACKS_BUCKET):
             try:

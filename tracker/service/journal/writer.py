@@ -13,7 +13,7 @@ import msgspec
 
 from tracker.config import Config
 from tracker.config.service import Journal as JournalSettings
-from tracker.errors import InputError, RunError
+from tracker.errors import InputError, RunError, set_option
 from tracker.service.journal import folder as files
 from tracker.service.journal.lines import encode_lines
 from tracker.service.journal.records import JOURNAL_VERSION, Delivered, Header
@@ -197,7 +197,8 @@ class Journal:
     def _write_error(self, error: OSError) -> RunError:
         return RunError(
             f"cannot write the journal in {self.folder}: {error.strerror}. What it holds is intact, and "
-            "nothing else was acknowledged. Make room or lower journal.retain_mb, and start again"
+            "nothing else was acknowledged. Make room or keep less, with "
+            f"{set_option('journal.retain_mb', 'MB')}, and start again"
         )
 
     def _store(self, checkpoint: files.Checkpoint, states: list[bytes]) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 from msgspec.structs import replace
 
 from tracker.config.service import Limits
-from tracker.errors import BearingError
+from tracker.errors import BearingError, set_option
 from tracker.messages import Bearing
 from tracker.service.logs import Throttle, inform
 from tracker.service.monitoring.health import SensorHealth
@@ -56,6 +56,7 @@ class Counters:
         if sensor is None:
             if len(self.sensors) >= self._limits.sensors:
                 message = f"limits.sensors allows {self._limits.sensors} sensors"
+                message += f"; raise it with {set_option('limits.sensors', 2 * self._limits.sensors)}"
                 raise BearingError("too_many_sensors", message)
             sensor = self.sensors[bearing.sensor] = _Sensor(now)
         sensor.heard_at = now

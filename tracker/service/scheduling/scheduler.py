@@ -15,7 +15,7 @@ from functools import partial
 from typing import TypeVar
 
 from tracker.config import Config
-from tracker.errors import BearingError
+from tracker.errors import BearingError, set_option
 from tracker.service.scheduling.guarded_track import GuardedTrack
 from tracker.service.scheduling.track_queue import Arrival, TrackQueue, Turn
 from tracker.service.scheduling.workload import BEARINGS_A_TURN, Workload
@@ -61,7 +61,9 @@ class Scheduler:
         queue = self.queues.get(arrival.bearing.track)
         if queue is None:
             if len(self.queues) >= limits.tracks:
-                raise BearingError("too_many_tracks", f"limits.tracks allows {limits.tracks} tracks")
+                more = set_option("limits.tracks", 2 * limits.tracks)
+                message = f"limits.tracks allows {limits.tracks} tracks; raise it with {more}"
+                raise BearingError("too_many_tracks", message)
             queue = self.adopt(TrackQueue(GuardedTrack(arrival.bearing.track, self._config), is_new=True))
         shed = None
         if may_shed and self.is_full and len(queue.waiting) * len(self.queues) >= limits.queue:

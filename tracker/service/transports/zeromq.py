@@ -49,7 +49,7 @@ class Sockets:
         self._allowed = set(map(z85.decode, keys))
         self._server_key = settings.server_key and _checked_key(settings.server_key, "zeromq.server_key")
         if self._allowed and not self._secret:
-            raise ConfigError(f"zeromq.allowed_keys needs zeromq.secret_key_file or {SECRET_KEY_VARIABLE}")
+            raise ConfigError(f"zeromq.allowed_keys needs {_SET_SECRET} or {SECRET_KEY_VARIABLE}")
         self.context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         self._sockets: list[zmq.Socket[bytes]] = []
         self._bound: list[tuple[str, zmq.Socket[bytes]]] = []  # Each address, with its monitor.
@@ -69,13 +69,14 @@ class Sockets:
         """Returns the address as bound, which differs for port 0."""
         if self._secret:
             if not self._allowed:
-                raise ConfigError("zeromq.allowed_keys is empty, so no peer could connect with CURVE")
+                raise ConfigError(f"no peer could connect with CURVE; list their keys with {_SET_ALLOWED}")
             if self._gate is None:
                 self._gate = self.open(zmq.REP, url)
                 self._gate.bind("inproc://zeromq.zap.01")
             socket.curve_secretkey, socket.curve_server, socket.zap_domain = self._secret, True, b"tracker"
         elif not url.is_local:
-            message = f"{url} is open to the network without authentication; set CURVE keys under [zeromq]"
+            message = f"{url} is open to the network without authentication; set CURVE keys with "
+            message += f"{_SET_SECRET} {_SET_ALLOWED}"
             warn("unauthenticated", message, url=str(url))
         monitor = socket.get_monitor_socket(zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL)
         try:
@@ -124,7 +125,7 @@ class Sockets:
             is_allowed = mechanism == b"CURVE" and keys[0] in self._allowed
             if not is_allowed:
                 peer = address.decode(errors="replace")
-                message = f"Refused {peer}: its key is not in zeromq.allowed_keys"
+                message = f"Refused {peer}: its key is not allowed; add it with {_SET_ALLOWED}"
                 throttle.warn("key_refused", message, peer=peer)
             await gate.send_multipart([version, request, b"200" if is_allowed else b"400", b"", b"", b""])
 
@@ -238,7 +239,7 @@ def sending(url: Url, config: Config, patience_s: float) -> Iterator[Callable[[b
     def read_news() -> int:
         news = parse_monitor_message(monitor.recv_multipart())["event"]
         if news == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
-            raise RunError(f"{url} refused our key; add it to the daemon's zeromq.allowed_keys")
+            raise RunError(f"{url} refused our key; add it to the daemon's {_SET_ALLOWED}")
         if news == zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL:  # ZeroMQ will not try again.
             raise RunError(f"{url}: {_HANDSHAKE_FAULTS[news]}")
         return news
