@@ -17,7 +17,7 @@ from zmq.utils.monitor import parse_monitor_message
 
 from tracker.config import Config
 from tracker.config.service import Zeromq
-from tracker.errors import ConfigError, RunError
+from tracker.errors import ConfigError, RunError, set_option
 from tracker.messages import Estimate
 from tracker.service.logs import Throttle, warn
 from tracker.service.transports.credentials import read_secret
@@ -26,6 +26,8 @@ from tracker.service.transports.protocol import Hub, Input, Output
 from tracker.service.transports.urls import Url
 
 SECRET_KEY_VARIABLE = "TRACKER_ZMQ_SECRET_KEY"
+_SET_SECRET = set_option("zeromq.secret_key_file", "FILE")
+_SET_ALLOWED = set_option("zeromq.allowed_keys", ["KEY"])
 MAX_FRAME_BYTES = 1 << 20  # Beyond this ZeroMQ drops the connection. Below it, a refusal can be counted.
 _UNEXPLAINED = "the handshake failed; is this the right kind of ZeroMQ socket, with the same CURVE settings?"
 _HANDSHAKE_FAULTS: dict[int, str] = {
@@ -125,7 +127,7 @@ class Sockets:
             is_allowed = mechanism == b"CURVE" and keys[0] in self._allowed
             if not is_allowed:
                 peer = address.decode(errors="replace")
-                message = f"Refused {peer}: its key is not allowed; add it with {_SET_ALLOWED}"
+                message = f"Refused {peer}: its key is not in zeromq.allowed_keys; add it with {_SET_ALLOWED}"
                 throttle.warn("key_refused", message, peer=peer)
             await gate.send_multipart([version, request, b"200" if is_allowed else b"400", b"", b"", b""])
 
