@@ -99,6 +99,33 @@ class Origin(msgspec.Struct, frozen=True, gc=False):
     lon: float
 
 
+class LearnedErrors(msgspec.Struct, frozen=True, gc=False):
+    """The scales of one sensor's error: the part that is new in each bearing, and the part that persists."""
+
+    white_deg: float
+    persistent_deg: float
+
+
+class LearnedMotion(msgspec.Struct, frozen=True, gc=False):
+    """The chance of each kind of motion."""
+
+    still: float
+    steady: float
+    manoeuvring: float
+
+
+class Learned(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
+    """What the track has learned, of that which the config leaves out.
+
+    Until the persistent errors are `checked` against three or more sensors, they are mostly a guess.
+    """
+
+    sensors: dict[str, LearnedErrors]
+    checked: bool
+    scale_m: float | None = None
+    motion: LearnedMotion | None = None
+
+
 class Estimate(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True, gc=False):
     """Where a target may be at one time, and how far this run may lie from the exact answer."""
 
@@ -129,6 +156,7 @@ class Estimate(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True, gc
     levels: list[int]
     bearings: list[Sighting]
     flags: list[str]
+    learned: Learned | None = None
 
 
 encode = msgspec.json.Encoder().encode

@@ -9,6 +9,7 @@ _BENCHMARKS = (
     "accuracy",
     "cluster",
     "daemon",
+    "defaults",
     "bank",
     "dashboard",
     "error",

@@ -15,6 +15,7 @@ from msgspec import inspect
 
 from tracker.config.layers import merged, readings
 from tracker.config.root import Config
+from tracker.config.tracking import DEFAULT_SIGMA_DEG
 from tracker.errors import ConfigError
 
 ConfigName = str | os.PathLike[str]
@@ -79,6 +80,13 @@ def config_from_tables(tables: Mapping[str, Any]) -> Config:
             name: shared | own if isinstance(own, dict) else own for name, own in sensors.items()
         }
     _check(tables, inspect.type_info(Config), "")
+    if isinstance(sensors, dict):  # A stated sigma_deg is kept even when it happens to be the default.
+        tables["sensors"] = {
+            name: {"learn": False} | own
+            if isinstance(own, dict) and own.get("sigma_deg") == DEFAULT_SIGMA_DEG
+            else own
+            for name, own in tables["sensors"].items()
+        }
     return _convert(tables, Config, "")
 
 

@@ -12,6 +12,8 @@ Coordinate = Annotated[float, Meta(ge=-MAX_COORDINATE_M, le=MAX_COORDINATE_M)]
 Spread = Annotated[float, Meta(ge=0, le=MAX_COORDINATE_M)]
 Angle = Annotated[float, Meta(ge=-360, le=360)]
 
+DEFAULT_SIGMA_DEG, _AGILITY = 3.0, 0.7
+
 
 class Motion(Section, frozen=True):
     """`[motion]`. With `model = "auto"` the other keys choose the model; see `kind`."""
@@ -20,7 +22,7 @@ class Motion(Section, frozen=True):
     q: Spread | None = None
     speed: Positive | None = None
     decay_s: Positive | None = None
-    agility: Annotated[float, Meta(ge=0, le=3)] = 0.7
+    agility: Annotated[float, Meta(ge=0, le=3)] = _AGILITY
     regularise: bool | None = None
 
     @property
@@ -28,7 +30,7 @@ class Motion(Section, frozen=True):
         if self.model != "auto":
             return self.model
         if self.q is None and self.speed is None:
-            return "manoeuvring"
+            return "learned" if self.decay_s is None and self.agility == _AGILITY else "manoeuvring"
         return "constant_velocity" if self.q is not None and self.decay_s is None else "decaying_velocity"
 
 
@@ -36,7 +38,7 @@ class Sensor(Section, frozen=True):
     """`[sensors.NAME]`. A noise key that is left out takes its value from the kind of `noise`."""
 
     noise: Literal["robust", "student", "gaussian"] = "robust"
-    sigma_deg: Annotated[float, Meta(ge=MIN_SIGMA_DEG, le=180)] = 3.0
+    sigma_deg: Annotated[float, Meta(ge=MIN_SIGMA_DEG, le=180)] = DEFAULT_SIGMA_DEG
     dof: Annotated[float, Meta(ge=1, le=200)] = 4.0
     outlier_rate: Annotated[float, Meta(ge=0, le=0.9)] | None = None
     correlated_share: Annotated[float, Meta(ge=0, le=0.999)] | None = None
@@ -51,6 +53,13 @@ class Sensor(Section, frozen=True):
     y: Coordinate | None = None
     lat: Annotated[float, Meta(ge=-90, le=90)] | None = None
     lon: Annotated[float, Meta(ge=-180, le=360)] | None = None
+    mirror: bool = False
+    learn: bool | None = None
+
+    @property
+    def learns(self) -> bool:
+        """Whether the size of its errors is left to the tracker. It is, unless `sigma_deg` was stated."""
+        return self.sigma_deg == DEFAULT_SIGMA_DEG if self.learn is None else self.learn
 
     def __post_init__(self) -> None:
         if (self.x is None) != (self.y is None) or (self.lat is None) != (self.lon is None):

@@ -28,7 +28,7 @@ from numba.core import caching, compiler, config, serialize
 log = logging.getLogger(__name__)
 
 _PACKAGE = Path(__file__).resolve().parents[1]
-_LAYERS = [_PACKAGE / name for name in ("kernels", "filters", "models", "tracking")]
+_LAYERS = [_PACKAGE / name for name in ("kernels", "filters", "learning", "models", "tracking")]
 _KEPT_FOLDERS = 40  # One version fills a folder for each layer, so about ten versions can share a cache.
 _SWITCHES = ("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "ENABLE_AVX", "DEBUGINFO_DEFAULT")
 

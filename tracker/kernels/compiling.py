@@ -41,6 +41,11 @@ def inlined(function: Function) -> Function:
     return njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
 
 
+def subroutine(function: Function) -> Function:
+    """A step that a kernel takes in several places. It is compiled once, and called."""
+    return njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+
 @inlined
 def require(fits: Any) -> None:
     """Stop a kernel before it reads or writes outside an array."""

@@ -12,7 +12,8 @@ from tracker.filters.model import Array
 from tracker.kernels.compiling import brief_kernel, inlined, require
 from tracker.kernels.maths import ONE, atan2, exp
 from tracker.kernels.random import BANDS, fill_normal
-from tracker.models.motion import LOG_SPEED, VX, VY, X, Y
+from tracker.models import regimes
+from tracker.models.motion import LOG_SPEED, VELOCITY_VARIANCE, VX, VY, X, Y
 from tracker.models.step import Step
 
 _FEWEST_SAMPLED, _MOST_SAMPLED = 512, 2048  # A band's limit then errs by 0.12 to 0.06 deviations.
@@ -22,17 +23,22 @@ class Cloud:
     """`mean` and `cov` are in the step's plane, with the velocity variance that was integrated out put back.
 
     `sample` holds equally weighted particles. `speed` is the root mean square of their own speeds, or 1 when
-    they have none. `carried_error` is the covariance of any Monte Carlo error from beyond the summary's lag.
+    they have none. With learned motion, `shares` of them are still, steady and manoeuvring.
+    `carried_error` is the covariance of any Monte Carlo error from beyond the summary's lag.
     """
 
     def __init__(self, step: Step, summary: Summary, sample: Array, mass: float) -> None:
         self.step, self.summary, self.sample, self.mass = step, summary, sample, mass
         self.manoeuvring = step.motion.manoeuvring and len(sample) > LOG_SPEED
         self.speed = _root_mean_square_speed(self.sample) if self.manoeuvring else 1.0
+        self.velocity_variance, self.shares = step.velocity_variance, None
+        if step.motion.regimes and len(sample) > VELOCITY_VARIANCE:
+            self.velocity_variance, still, steady = regimes.census(sample)
+            self.shares = still, steady, max(1 - still - steady, 0.0)
         self.mean: list[float] = summary.mean.tolist()
         self.mean[X] += step.origin[0]
         self.mean[Y] += step.origin[1]
-        self.cov, shared = summary.cov.copy(), step.velocity_variance * self.speed**2
+        self.cov, shared = summary.cov.copy(), self.velocity_variance * self.speed**2
         self.cov[VX, VX] = summary.cov.item(VX, VX) + shared
         self.cov[VY, VY] = summary.cov.item(VY, VY) + shared
         self.position = self.mean[X], self.mean[Y]
@@ -50,8 +56,11 @@ class Cloud:
         `turn` takes the plane's directions to true ones.
         """
         mean, limits = self.summary.mean, np.empty((6, 2))
-        spread = math.sqrt(self.step.velocity_variance)
-        _bands(self.sample, mean, _normals(), spread, self.manoeuvring, turn, limits)
+        spread, row = (
+            math.sqrt(self.velocity_variance),
+            VELOCITY_VARIANCE if self.shares else LOG_SPEED * self.manoeuvring,
+        )
+        _bands(self.sample, mean, _normals(), spread, row, turn, limits)
         return limits.tolist()
 
 
@@ -94,10 +103,11 @@ def _tails(values: Array) -> tuple[f32, f32]:
 
 @brief_kernel
 def _bands(
-    sample: Array, mean: Array, normals: Array, spread: float, manoeuvring: bool, turn: float, limits: Array
+    sample: Array, mean: Array, normals: Array, spread: float, own_row: int, turn: float, limits: Array
 ) -> None:
+    """`own_row` is the row that gives each particle's velocity a spread of its own, or 0."""
     size = sample.shape[1]
-    require(len(sample) > (LOG_SPEED if manoeuvring else VY) and len(mean) > VY and limits.shape == (6, 2))
+    require(len(sample) > max(own_row, VY) and own_row >= 0 and len(mean) > VY and limits.shape == (6, 2))
     require(len(normals) == 2 and size <= normals.shape[1])
     values = np.empty((6, size), f32)
     sine, cosine = f32(math.sin(turn)), f32(math.cos(turn))
@@ -109,13 +119,14 @@ def _bands(
         x, y = xs[i] - mean_x, ys[i] - mean_y
         easts[i], norths[i] = x * cosine + y * sine, y * cosine - x * sine
     easts, norths, speeds, courses = values[2], values[3], values[4], values[5]
-    log_speeds = sample[LOG_SPEED if manoeuvring else X]
+    spreads, own = np.empty(size, f32), sample[own_row]
+    for i in range(size):
+        shared = f32(spread) * (exp(own[i]) if own_row else ONE)
+        spreads[i] = np.sqrt(own[i]) if own_row == VELOCITY_VARIANCE else shared
     for axis in range(2):
         means, noise, drawn, centre = sample[VX + axis], normals[axis], values[2 + axis], f32(mean[VX + axis])
         for i in range(size):
-            drawn[i] = (
-                means[i] - centre + f32(spread) * noise[i] * (exp(log_speeds[i]) if manoeuvring else ONE)
-            )
+            drawn[i] = means[i] - centre + spreads[i] * noise[i]
     for i in range(size):
         vx, vy = mean_vx + easts[i], mean_vy + norths[i]
         speeds[i] = np.sqrt(vx * vx + vy * vy) - speed

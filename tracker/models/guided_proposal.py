@@ -83,6 +83,7 @@ def guide_terms(lines: Sequence[LineOfBearing], origin: Place, step_m: float, sp
 
     `spread_m` is that of the whole prediction.
     """
+    lines = [line for line in lines if not line.mirror]  # Either of its two sides may be the right one.
     sharpness = sum([1 / ((line.noise.spread * line.range_m(*origin)) ** 2 + 1e-30) for line in lines])
     if step_m * step_m * sharpness <= _WORTHWHILE:
         return UNGUIDED

@@ -39,7 +39,9 @@ class Fan(msgspec.Struct, frozen=True):
 
 def crossing_range(lines: Sequence[LineOfBearing]) -> tuple[float, float] | None:
     """How far along the first line the others cross it, and the relative error of that, if they do."""
-    line = lines[0]
+    line, lines = lines[0], [each for each in lines if not each.mirror]
+    if line.mirror:
+        return None
     baseline = max(line.range_m(other.x, other.y) for other in lines)
     if baseline == 0:
         return None
@@ -79,10 +81,14 @@ def spread_along(fan: Fan, origin: Place, motion: MotionModel, noise: Array, sta
         choices < _STRAY, 2 * np.pi * ndtr(turns), turns * np.where(choices < 0.2, 3 * width, width)
     )
     turns += np.pi * (choices > 1 - (1 - 0.2) * behind)
-    density = _STRAY / (2 * np.pi) + (0.2 - _STRAY) * _wrapped_normal(turns, 3 * width)
-    density += 0.8 * (1 - behind) * _wrapped_normal(turns, width)
-    if behind:
-        density += 0.8 * behind * _wrapped_normal(turns - np.pi, width)
+    if mirror := fan.line.mirror:  # The last row of noise is otherwise a prior's.
+        turns += mirror * (noise[-1] > 0)
+    density = np.full_like(turns, _STRAY / (2 * np.pi))
+    for side, share in [(0.0, 0.5), (mirror, 0.5)] if mirror else [(0.0, 1.0)]:
+        density += share * (0.2 - _STRAY) * _wrapped_normal(turns - side, 3 * width)
+        density += share * 0.8 * (1 - behind) * _wrapped_normal(turns - side, width)
+        if behind:
+            density += share * 0.8 * behind * _wrapped_normal(turns - side - np.pi, width)
     log_ratios = -np.log(2 * np.pi * density)
 
     log_ranges = fan.log_range + fan.log_spread * (2 * ndtr(ranges) - 1 if fan.flat else ranges)
@@ -113,7 +119,9 @@ def shared_spreads(prior: Prior, motion: MotionModel) -> tuple[float, float]:
     The first is drawn like a step of motion, so it can be guided. The second is integrated out.
     """
     std = prior.std
-    return min(std.x, std.y), 0.0 if motion.still or motion.manoeuvring else min(std.vx, std.vy)
+    return min(std.x, std.y), 0.0 if motion.still or motion.manoeuvring or motion.regimes else min(
+        std.vx, std.vy
+    )
 
 
 def spread_about(prior: Prior, motion: MotionModel, noise: Array, states: Array) -> None:

@@ -10,7 +10,7 @@ from tracker.models.geodesy import Place
 from tracker.models.measurements.bearing import LineOfBearing
 from tracker.models.measurements.measurement import Measurement
 from tracker.models.measurements.noise import SensorNoise
-from tracker.models.motion import LEAST, MotionModel
+from tracker.models.motion import LEAST, MotionModel, Regimes
 
 # For keys that a config leaves out: a vehicle that holds its course for minutes.
 _DEFAULT_Q, _DEFAULT_SPEED, _DEFAULT_DECAY_S = 1.0, 10.0, 300.0
@@ -36,6 +36,7 @@ class StatedModel:
         self._config, self.prior, self.start = config, config.prior, config.start
         self.motion = motion_of(config.motion)
         textbook = {each.noise for each in config.sensors.values()} == {"gaussian"} and self.prior is not None
+        self.textbook = textbook
         self.regularises = not textbook if config.motion.regularise is None else config.motion.regularise
         self.restarts = not textbook if config.start.restart is None else config.start.restart
 
@@ -46,6 +47,8 @@ class StatedModel:
 
 def motion_of(settings: Motion) -> MotionModel:
     """`[motion]` with its defaults filled in."""
+    if settings.kind == "learned":
+        return MotionModel(0.0, 0.0, math.inf, False, False, 0.0, None, Regimes())
     kind, q, speed = settings.kind, settings.q, settings.speed and max(settings.speed, LEAST)
     still, manoeuvring, decay_s = (
         kind == "still",

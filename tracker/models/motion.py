@@ -21,6 +21,8 @@ from tracker.kernels.records import record_type
 
 X, Y, VX, VY, LOG_SPEED, BASE = range(6)
 """A particle's rows. Only a manoeuvring target has the last two. The sensors' errors follow."""
+OWN_SPEED, DECAY_RATE, VELOCITY_VARIANCE = range(4, 7)
+"""The rows that learned motion has in their place; see `regimes`."""
 
 LOG_SPEED_LIMITS = f32(math.log(1e-4)), f32(math.log(1e4))  # From a glacier to a satellite.
 LEAST = 1e-9  # Less than this many seconds, metres or metres a second counts as this, so nothing overflows.
@@ -47,6 +49,17 @@ class Transition(NamedTuple):
         return math.sqrt(position), gain, max(self.decay**2 * variance + self.vv - gain * cross, 0.0)
 
 
+class Regimes(msgspec.Struct, frozen=True, gc=False):
+    """The scene as learned motion needs it: the usual range, or 0, and the usual speed in ranges a second."""
+
+    pace: float = 0.0
+    scale_m: float = 0.0
+    scale_spread: float = 1.0  # Of the logarithm of the range.
+    alone: bool = True  # One sensor has given all the bearings.
+    crossed: bool = False  # Sensors have crossed their bearings, so the scale is measured.
+    alert: bool = False  # Bearings missed from here on, so half the particles try a faster manoeuvre.
+
+
 class MotionModel(msgspec.Struct, frozen=True, gc=False):
     """White acceleration of density `q`, on a velocity that decays in `decay_s` and starts within `speed`.
 
@@ -61,10 +74,13 @@ class MotionModel(msgspec.Struct, frozen=True, gc=False):
     manoeuvring: bool
     agility: float
     log_speed: float | None
+    regimes: Regimes | None = (
+        None  # With these, each particle has a motion of its own, and the rest is unused.
+    )
 
     @property
     def rows(self) -> int:
-        return BASE + 1 if self.manoeuvring else VY + 1
+        return VELOCITY_VARIANCE + 1 if self.regimes else BASE + 1 if self.manoeuvring else VY + 1
 
     def transition(self, gap_s: float) -> Transition:
         """The exact discretisation of white acceleration, with any Ornstein-Uhlenbeck decay."""

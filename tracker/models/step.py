@@ -10,12 +10,12 @@ from tracker.config.tracking import Prior
 from tracker.filters.model import Array, Layout
 from tracker.kernels.compiling import kernel, require
 from tracker.kernels.hilbert import whitening
-from tracker.models import guided_proposal, initiation, motion, regularise
+from tracker.models import guided_proposal, initiation, motion, regimes, regularise
 from tracker.models.geodesy import Place, turned
 from tracker.models.measurements import kinds
 from tracker.models.measurements.bearing import LineOfBearing
 from tracker.models.measurements.noise import ErrorState
-from tracker.models.motion import BASE, VX, VY, MotionModel, X, Y
+from tracker.models.motion import BASE, VELOCITY_VARIANCE, VX, VY, MotionModel, Transition, X, Y
 
 EAST, NORTH, JOLT, CHOICE = range(4)
 """The rows of noise: two move a particle, one changes its speed, and one says whether it is guided."""
@@ -24,6 +24,7 @@ TERM_TYPES = [
     motion.MOTION_TERMS,
     guided_proposal.GUIDE_TERMS,
     regularise.WEDGE,
+    regimes.REGIME_TERMS,
     *(kind.TERMS for kind in kinds.KINDS),
 ]
 
@@ -36,6 +37,7 @@ class StepTerms(NamedTuple):
     guide: Array
     wedge: Array
     effects: Array
+    regimes: Array
 
 
 class Step(msgspec.Struct, eq=False, kw_only=True):
@@ -54,6 +56,7 @@ class Step(msgspec.Struct, eq=False, kw_only=True):
     state_dim: int
     noise_dim: int
     terms: StepTerms
+    transition: Transition = Transition()  # From the parent. With learned motion, the particles' mean.
     jitter_debt: float = 0.0  # See `regularise.accrue`.
     turn: float = 0.0  # From the parent's plane to this one.
     renewal: float = 1.0  # The share of the cloud's velocity variance that this step's noise replaces.
@@ -64,18 +67,24 @@ class Step(msgspec.Struct, eq=False, kw_only=True):
 @kernel
 def move_and_weigh(
     states: Array, noise: Array, log_weights: Array,
-    motions: Array, measured: tuple[Array, ...], guides: Array, wedges: Array, effects: Array,
+    motions: Array, measured: tuple[Array, ...], guides: Array, wedges: Array, effects: Array, changes: Array,
 ) -> None:  # fmt: skip
     """Turn parents into proposals in place: jitter, vary the speed, steer, move, and weigh."""
     require(len(motions) == 1 and states.shape[1] == noise.shape[1] == len(log_weights))
     terms, manoeuvring = motions[0], motions[0].wander.active
     own_rows = len(noise) - regularise.NOISE_ROWS * len(wedges)
-    require(len(states) > (BASE if manoeuvring else VY))
-    require(own_rows > (CHOICE if len(guides) else JOLT if manoeuvring else NORTH))
+    require(len(states) > (VELOCITY_VARIANCE if len(changes) else BASE if manoeuvring else VY))
+    require(own_rows > (CHOICE if len(guides) else JOLT if manoeuvring or len(changes) else NORTH))
+    coasts = len(changes) > 0 and not changes[0].first
+    gains = np.empty(len(log_weights) * coasts, np.float32)
     easts, norths, speeds = noise[EAST], noise[NORTH], np.empty_like(log_weights)
     if len(wedges):
         regularise.jitter(states, noise[own_rows:], wedges[0], effects)
-    if manoeuvring:
+    if len(changes):
+        regimes.change(states, noise[JOLT], changes[0])
+    if coasts:
+        regimes.coast(states, changes[0], speeds, gains)
+    elif manoeuvring:
         motion.vary_speed(states, noise[JOLT], terms.wander, speeds)
     elif len(guides):
         speeds[:] = 1
@@ -83,11 +92,15 @@ def move_and_weigh(
         guided_proposal.steer(states, easts, norths, noise[CHOICE], speeds, terms, guides[0], log_weights)
     else:
         log_weights[:] = 0
-    for i in range(len(speeds) if manoeuvring else 0):
+    for i in range(len(speeds) if manoeuvring or coasts else 0):
         easts[i] *= speeds[i]
         norths[i] *= speeds[i]
     motion.advance(states[X], states[VX], easts, terms, terms.shift_x)
     motion.advance(states[Y], states[VY], norths, terms, terms.shift_y)
+    if coasts:
+        regimes.kick(states[VX], easts, gains)
+        regimes.kick(states[VY], norths, gains)
+        regimes.keep_in_scene(states, changes[0], log_weights)
     kinds.weigh(states, measured, log_weights)
 
 
@@ -111,7 +124,7 @@ class TrackingModel:
         position, velocity = cov[X, X] + cov[Y, Y], cov[VX, VX] + cov[VY, VY]
         ahead = np.eye(4)
         if velocity > 0:
-            ahead[X, VX] = ahead[Y, VY] = step.terms.motion["reach"][0] + 0.3 * (position / velocity) ** 0.5
+            ahead[X, VX] = ahead[Y, VY] = step.transition.reach + 0.3 * (position / velocity) ** 0.5
         axes = whitening(ahead @ cov @ ahead.T) @ ahead
         axes[VX:] *= 0.4  # What is left of the velocity matters less, so it gets fewer of the curve's cells.
         return axes

@@ -7,7 +7,7 @@ import numpy as np
 
 from tracker.config.tracking import Prior, Start
 from tracker.filters.model import Array
-from tracker.models import initiation, regularise
+from tracker.models import initiation, regimes, regularise
 from tracker.models.cloud import Cloud
 from tracker.models.geodesy import RECENTRE_M, Place, turned, unproject
 from tracker.models.guided_proposal import guide_terms
@@ -29,9 +29,14 @@ class Prediction(NamedTuple):
 
 
 def predict(cloud: Cloud, inputs: StepInputs) -> Prediction:
-    transition, mean = inputs.motion.transition(inputs.time - cloud.step.time), cloud.mean
+    gap_s, motion, mean = inputs.time - cloud.step.time, inputs.motion, cloud.mean
+    transition = (
+        regimes.mean_transition(cloud.sample, motion.regimes, gap_s)
+        if motion.regimes
+        else motion.transition(gap_s)
+    )
     position = mean[X] + transition.reach * mean[VX], mean[Y] + transition.reach * mean[VY]
-    spread, _, _ = transition.given_position(cloud.step.velocity_variance)
+    spread, _, _ = transition.given_position(cloud.velocity_variance)
     cov = predicted_cov(transition, cloud.cov, cloud.speed)
     return Prediction(cloud, transition, position, cov, spread * cloud.speed)
 
@@ -44,7 +49,7 @@ def following(prediction: Prediction, inputs: StepInputs, regularises: bool) -> 
         prediction.position,
         prediction.cloud.step,
     )
-    spread, gain, velocity_variance = transition.given_position(before.velocity_variance)
+    spread, gain, velocity_variance = transition.given_position(cloud.velocity_variance)
     centre, turn, shift = before.centre, 0.0, (before.origin[0] - origin[0], before.origin[1] - origin[1])
     if centre is not None and math.hypot(*origin) > RECENTRE_M:
         centre, turn = unproject(centre, *origin)
@@ -59,11 +64,15 @@ def following(prediction: Prediction, inputs: StepInputs, regularises: bool) -> 
         (_jitter_plan(cloud, debt, turn), 0.0) if debt >= regularise.DUE else (regularise.NO_PLAN, debt)
     )
 
-    wander = inputs.motion.wander(inputs.time - before.time)
-    motion = MotionTerms(transition.reach, spread, transition.decay, gain, *shift, wander)
+    gap_s = inputs.time - before.time
+    motion = MotionTerms(
+        transition.reach, spread, transition.decay, gain, *shift, inputs.motion.wander(gap_s)
+    )
+    if inputs.motion.regimes:  # Each particle has its own terms, and the shared ones only add its move.
+        motion, velocity_variance = MotionTerms(0.0, 1.0, 1.0, 0.0, *shift), 0.0
     reach = prediction.step_m, math.hypot(prediction.step_m, cloud.spread_m)
     return _assemble(
-        inputs, centre, origin, motion, reach, dict(before.errors), plan,
+        inputs, centre, origin, motion, reach, dict(before.errors), plan, gap_s, transition=transition,
         velocity_variance=velocity_variance, jitter_debt=debt, turn=turn, renewal=renewal,
     )  # fmt: skip
 
@@ -95,7 +104,8 @@ def from_bearings(settings: Start, inputs: StepInputs, hint_m: float | None) -> 
 
 def _assemble(
     inputs: StepInputs, centre: Place | None, origin: Place, motion: MotionTerms, reach: tuple[float, float],
-    errors: dict[str, ErrorState] | None, plan: tuple[Array, Array] = regularise.NO_PLAN, **fields: Any,
+    errors: dict[str, ErrorState] | None, plan: tuple[Array, Array] = regularise.NO_PLAN,
+    gap_s: float | None = None, **fields: Any,
 ) -> Step:  # fmt: skip
     """Add the measurements to a step's motion. `errors` are the sensors' states so far, or None at a start.
 
@@ -106,8 +116,14 @@ def _assemble(
         kinds.terms_of(inputs.measurements, lines, origin, filters),
         guide_terms(lines, origin, *reach),
     )
-    terms = StepTerms(np.array([motion], MOTION_TERMS), measured, guide, *plan)
-    last_row = CHOICE if len(guide) else JOLT if motion.wander.active else NORTH
+    changes = regimes.NO_REGIMES
+    if scene := inputs.motion.regimes:
+        shift, sensor = (motion.shift_x, motion.shift_y), (lines[0].x - origin[0], lines[0].y - origin[1])
+        changes = np.array(
+            [regimes.terms_of(scene, gap_s, shift, sensor, "fan" in fields)], regimes.REGIME_TERMS
+        )
+    terms = StepTerms(np.array([motion], MOTION_TERMS), measured, guide, *plan, changes)
+    last_row = CHOICE if len(guide) else JOLT if motion.wander.active or scene else NORTH
     noise_dim = last_row + 1 + regularise.NOISE_ROWS * len(terms.wedge)
     return Step(
         time=inputs.time, centre=centre, origin=origin, lines=lines, motion=inputs.motion, terms=terms,
@@ -123,4 +139,7 @@ def _jitter_plan(cloud: Cloud, debt: float, turn: float) -> tuple[Array, Array]:
         sample = sample.copy()
         turn_states(sample, turn)
     mean, sensor = turned(cloud.mean[X] - x, cloud.mean[Y] - y, turn), turned(line.x - x, line.y - y, turn)
-    return regularise.make_plan(sample, mean, sensor, cloud.spread_m, debt)
+    wedge, effects = regularise.make_plan(sample, mean, sensor, cloud.spread_m, debt)
+    if cloud.step.motion.regimes:
+        effects[VY + 1 : cloud.step.motion.rows] = 0  # A regime is a choice, which no regression can move.
+    return wedge, effects

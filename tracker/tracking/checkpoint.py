@@ -17,6 +17,7 @@ from tracker.filters.level import Level
 from tracker.filters.model import Array
 from tracker.kernels.accepting import CHAIN_STATE
 from tracker.kernels.selection import CHUNK
+from tracker.learning import learner
 from tracker.models.geodesy import Place
 from tracker.models.step import TERM_TYPES, Step, TrackingModel
 from tracker.tracking import checkpoint_v1
@@ -27,7 +28,7 @@ from tracker.tracking.window import Window
 VERSION = 2
 _MAGIC, _HEADER = b"ATRK", struct.Struct("<4sHI")
 # An array is tagged with a checksum of its type, so a record whose fields have changed is never misread.
-_TYPES = [*map(np.dtype, ("f4", "f8", "u4")), CHUNK, CHAIN_STATE, *TERM_TYPES]
+_TYPES = [*map(np.dtype, ("f4", "f8", "u4")), CHUNK, CHAIN_STATE, *TERM_TYPES, *learner.TYPES]
 _TAGS = {dtype: zlib.crc32(str(dtype.descr).encode()) for dtype in _TYPES}
 _TAGGED = {tag: dtype for dtype, tag in _TAGS.items()}
 
@@ -47,10 +48,14 @@ class Saved(msgspec.Struct):
     fallback: Fallback
     finished: bool
     first_proposals: int = 0
+    earlier: list[Scan] = []
 
     def check(self) -> None:
         if len(self.levels) > len(self.scans) or not all(scan.measurements for scan in self.scans):
             raise ValueError("its levels, times and bearings do not match")
+        for scan in self.scans:
+            if scan.learner is not None:
+                scan.learner.check()
         for serial, level in enumerate(self.levels, self.dropped):
             level.check(TrackingModel().layout(level.observation), serial)
 
@@ -62,7 +67,7 @@ def dump(
     saved = Saved(
         name, config.motion.kind, window.scans, *history.packed(particles), window.reference,
         history.dropped, history.dropped_log_likelihood, cap if cap < config.filter.max_particles else None,
-        fallback, finished, window.first_proposals,
+        fallback, finished, window.first_proposals, window.earlier,
     )  # fmt: skip
     body = msgspec.msgpack.encode(saved, enc_hook=_pack_array)
     return _HEADER.pack(_MAGIC, VERSION, zlib.crc32(body)) + body
@@ -99,6 +104,10 @@ def fill(window: Window, saved: Saved, config: Config) -> None:
     window.bank.max_particles = min(saved.cap or most, most)
     if saved.scans:
         window.bank.budget = saved.scans[-1].budget
+    window.earlier = saved.earlier
+    if window.planner.calibrator.active and not all(scan.learner for scan in saved.scans):
+        window.earlier = []  # It was saved under settings that left nothing to learn.
+        window.planner.calibrator.learn(window.scans, 0, None, window.reference)
     if saved.motion == config.motion.kind:
         history.levels, history.dropped_ancestors = saved.levels, saved.dropped_ancestors
 

@@ -20,6 +20,7 @@ from tracker.models.inputs import motion_of, noise_of
 from tracker.models.measurements import bearing, kinds
 from tracker.models.measurements.noise import ErrorTerms
 from tracker.models.motion import MOTION_TERMS, MotionTerms, Wander
+from tracker.models.regimes import NO_REGIMES
 
 Fields = dict[str, Any]
 
@@ -68,7 +69,7 @@ def _step(old: Fields, reports: list[Fields], config: Config) -> Fields:
     *moves, kept, jolt, learning, scaled = _array(old["motion"])
     motion = MotionTerms._make([*moves, Wander(scaled, kept, jolt, learning)])
     bearings = [
-        bearing.Terms._make([*density, ErrorTerms(row, 1 - fresh, persistence, bias_gain, drift_gain)])
+        bearing.Terms._make([*density, ErrorTerms(row, 1 - fresh, persistence, bias_gain, drift_gain), 0.0])
         for *density, row, fresh, persistence, bias_gain, drift_gain in _array(old["bearings"])
     ]
     measured = [np.array(bearings if kind is bearing else [], kind.TERMS) for kind in kinds.KINDS]
@@ -83,6 +84,7 @@ def _step(old: Fields, reports: list[Fields], config: Config) -> Fields:
             guide,
             plan[:7].ravel().view(regularise.WEDGE),
             plan[7:],
+            NO_REGIMES,
         ),
         "fan": old["fan"] and old["fan"] | {"line": lines[0]},
         "prior": config.prior,

@@ -6,7 +6,19 @@ import numpy as np
 
 from tracker.filters.model import Array
 from tracker.filters.variance import student_factors
-from tracker.messages import ESTIMATE_VERSION, Bands, Estimate, Intervals, Origin, Sighting, Vector
+from tracker.learning.unseen_error import unseen_cov
+from tracker.messages import (
+    ESTIMATE_VERSION,
+    Bands,
+    Estimate,
+    Intervals,
+    Learned,
+    LearnedErrors,
+    LearnedMotion,
+    Origin,
+    Sighting,
+    Vector,
+)
 from tracker.models.cloud import Cloud
 from tracker.models.ellipse import ellipse_of
 from tracker.models.geodesy import Place, project, turned, unproject
@@ -16,6 +28,7 @@ from tracker.tracking.fallback import collapsed
 from tracker.tracking.scan import Scan
 
 _TRUSTED_FAMILIES = 5  # A variance from fewer errs by over two thirds. Independent scramblings need half.
+_NORMAL_95, _DEGREES = 1.96, math.degrees(1.0)
 
 
 def make_estimate(
@@ -24,14 +37,16 @@ def make_estimate(
     """A geographic track's x and y are in the plane of `reference`; its directions are true at the target."""
     summary, (x, y, vx, vy), cov = cloud.summary, cloud.mean, cloud.cov.tolist()
     lat = lon = origin = None
-    turn = 0.0
+    turn = from_true = 0.0
     if reference is not None and cloud.step.centre is not None:
         (lat, lon), turn = unproject(cloud.step.centre, x, y)
-        x, y, _ = project(reference, (lat, lon))
+        x, y, from_true = project(reference, (lat, lon))
         (vx, vy), cov, origin = turned(vx, vy, turn), _turned_covariance(cov, turn), Origin(*reference)
 
     speed, course = math.hypot(vx, vy), math.degrees(math.atan2(vx, vy)) % 360.0
     *offsets, (slower, faster), (left, right) = cloud.bands(turn)
+    if scan.learner is not None:
+        _widen(cov, offsets, unseen_cov(scan.learner, x, y, cloud.spread_m), -from_true)
     state, carried = (x, y, vx, vy), cloud.carried_error
     bands = [(middle + low, middle + high) for middle, (low, high) in zip(state, offsets, strict=True)]
     bands.append((max(speed + slower, 0.0), speed + faster))
@@ -69,6 +84,7 @@ def make_estimate(
         levels=levels,
         bearings=_sightings(scan, cloud, reference),
         flags=_flags(scan, cloud),
+        learned=_learned(scan, cloud),
     )
 
 
@@ -79,6 +95,34 @@ def published_positions(estimate: Estimate, cloud: Cloud, sample: Array) -> Arra
         _, to_true = unproject(cloud.step.centre, *cloud.position)
         east, north = turned(east, north, to_true - unproject((origin.lat, origin.lon), state.x, state.y)[1])
     return np.column_stack((state.x + east, state.y + north))
+
+
+def _widen(cov: list[list[float]], limits: list[list[float]], unseen: tuple[float, ...], turn: float) -> None:
+    """Add the error that the particles leave out to the covariance, and to the limits of x and y."""
+    xx, xy, yy = unseen
+    if turn:
+        (xx, xy), (yx, yy) = turned(xx, xy, turn), turned(xy, yy, turn)
+        (xx, _), (xy, yy) = turned(xx, yx, turn), turned(xy, yy, turn)
+    for axis, variance in ((X, max(xx, 0.0)), (Y, max(yy, 0.0))):
+        if variance:
+            cov[axis][axis] += variance
+            low, high = limits[axis]
+            middle = (low + high) / 2
+            half = math.hypot(high - middle, _NORMAL_95 * math.sqrt(variance))
+            limits[axis] = [middle - half, middle + half]
+    cov[X][Y] = cov[Y][X] = cov[X][Y] + xy
+
+
+def _learned(scan: Scan, cloud: Cloud) -> Learned | None:
+    if (known := scan.calibration) is None or not (known.sensors or known.scale_m or cloud.shares):
+        return None
+    sensors = {
+        name: LearnedErrors(_DEGREES * each.white, _DEGREES * each.persistent)
+        for name, each in known.sensors.items()
+    }
+    return Learned(
+        sensors, known.checked, known.scale_m or None, cloud.shares and LearnedMotion(*cloud.shares)
+    )
 
 
 def _sightings(scan: Scan, cloud: Cloud, reference: Place | None) -> list[Sighting]:
@@ -95,11 +139,13 @@ def _sightings(scan: Scan, cloud: Cloud, reference: Place | None) -> list[Sighti
 def _flags(scan: Scan, cloud: Cloud) -> list[str]:
     summary, findings, health = cloud.summary, scan.findings, scan.findings.health
     traced, lag = summary.mc_method == "fixed_lag", summary.mc_lag
-    vague = health.sensor is not None and 2 * cloud.spread_m > cloud.step.lines[-1].range_m(*cloud.position)
+    vague = 2 * cloud.spread_m > cloud.step.lines[-1].range_m(*cloud.position) and all(
+        2 * cloud.spread_m > score.range_m for score in health.scores.values() if score.heard < health.age
+    )
     raised = {
         "outlier": True in findings.misses,
         "sensor_missing": health.sensor_missing,
-        "range_unobservable": health.station is not None or vague,
+        "range_unobservable": vague or not health.ranged,
         "reacquired": findings.reacquired,
         "collapsed": collapsed(summary),
         "few_families": findings.doubt or summary.families < _TRUSTED_FAMILIES / (1 if traced else 2),

@@ -5,6 +5,7 @@ import msgspec
 from tracker.filters.bank import SMALLEST_BLOCK
 from tracker.filters.history import Summary
 
+ENDLESS = 2**40  # The budget of a replay, which has all the time that it needs.
 FEWEST_PARTICLES = 512  # Fewer would save nothing: a step's Python already costs more than these.
 _PRESSURE_LIMIT = 6  # Short of the default window, so that a lesser spell is one that the bank can mend.
 _SHORTEST_HOLD, _LONGEST_HOLD = 5, 80  # Scans: soon enough to use a lull, and at most four doublings.

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import msgspec
 
 from tracker.models.measurements.measurement import Measurement
+from tracker.models.step import Step
+from tracker.tracking.observability import Baseline
 
 _MEMORY = 0.8  # Six misses in a row take a score past _MISSING, and eleven past _HOPELESS.
 _MISSING, _HOPELESS = 0.7, 0.9
@@ -13,10 +15,11 @@ _HEARD_WITHIN = 32  # Scans. A sensor that has been silent for longer has no say
 
 
 class Score(NamedTuple):
-    """A sensor's recent share of misses, and the track's age when it was last heard."""
+    """A sensor's recent share of misses, and the track's age and range when it was last heard."""
 
     missed: float
     heard: int
+    range_m: float = 0.0
 
 
 class TrackHealth(msgspec.Struct, frozen=True):
@@ -24,20 +27,24 @@ class TrackHealth(msgspec.Struct, frozen=True):
 
     age: int = 0
     scores: dict[str, Score] = {}
-    station: tuple[float, float] | None = None  # Where every bearing so far was taken, if in one place.
-    sensor: str | None = None  # Which sensor took them all, if one did.
+    baseline: Baseline | None = None  # Of the sensors' places, until it has surely given a range.
+    ranged: bool = True  # Whether those places can give a range.
 
-    def after(self, measurements: Sequence[Measurement], misses: Sequence[bool]) -> "TrackHealth":
-        age, scores, first = self.age + 1, self.scores.copy(), measurements[0]
+    def after(self, measurements: Sequence[Measurement], misses: Sequence[bool], step: Step) -> "TrackHealth":
+        age, scores = self.age + 1, self.scores.copy()
         if age % 8 == 0:  # Looking at every sensor each time would cost more than it is worth.
             scores = {name: score for name, score in scores.items() if age - score.heard <= _HEARD_WITHIN}
-        station, sensor = (self.station, self.sensor) if self.age else (first.place, first.sensor)
-        for each, missed in zip(measurements, misses, strict=True):
-            before = scores[each.sensor].missed if each.sensor in scores else 0.0
-            scores[each.sensor] = Score(_MEMORY * before + (1 - _MEMORY) * missed, age)
-            station = station if each.place == station else None
-            sensor = sensor if each.sensor == sensor else None
-        return TrackHealth(age, scores, station, sensor)
+        baseline = self.baseline if self.age else Baseline(measurements[0].place, step.time)
+        for each, missed, line in zip(measurements, misses, step.lines, strict=True):
+            before, range_m = (
+                scores[each.sensor].missed if each.sensor in scores else 0.0,
+                line.range_m(*step.origin),
+            )
+            scores[each.sensor] = Score(_MEMORY * before + (1 - _MEMORY) * missed, age, range_m)
+            baseline = baseline and baseline.after(step.time, each)
+        if baseline and baseline.gives_range(line.noise.spread * range_m, step.motion.still):
+            return TrackHealth(age, scores, None if baseline.is_settled else baseline, True)
+        return TrackHealth(age, scores, baseline, baseline is None)
 
     @property
     def sensor_missing(self) -> bool:

@@ -2,6 +2,7 @@
 
 import msgspec
 
+from tracker.learning.learner import Calibration, Learner
 from tracker.models.measurements.measurement import Measurement
 from tracker.tracking.health import TrackHealth
 from tracker.tracking.variance_carryover import Carryover
@@ -26,8 +27,11 @@ class Scan(msgspec.Struct, eq=False):
     reason: str
     budget: int
     restart: bool = False  # The track must start again here.
-    hint_m: float | None = None  # A likely range, should it start here.
+    moved: bool = False  # It does so in another part of the world, where nothing learned still holds.
+    alert: bool = False  # Bearings missed from here on, so it is drawn with a manoeuvre in mind.
     published: bool = False  # Its final is out, and nothing has changed since.
     revised: bool = False  # A final went out before a late bearing changed it.
     findings: Findings = msgspec.field(default_factory=Findings)
     carryover: Carryover | None = None
+    learner: Learner | None = None  # After this scan's measurements.
+    calibration: Calibration | None = None  # The learner's, or a later one's if the track was drawn again.

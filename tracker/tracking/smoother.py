@@ -104,7 +104,7 @@ def _backward_pass(
         else:
             following = forward[index + 1].cloud
             later = _seen_from(now.cloud.step, following.step, paths)
-            transition = following.step.motion.transition(following.step.time - now.cloud.step.time)
+            transition = following.step.transition
             spread = predicted_cov(transition, kernel_cov, following.speed)
             motion = np.kron([[1, transition.reach], [0, transition.decay]], np.eye(2))
             paths = _step_back(later, means, kernel_cov, motion, spread, random)

@@ -42,7 +42,7 @@ class Track:
         moved = admit(self.name, window, measurement, time)
         if not window.scans or time > window.scans[-1].time:
             finals, index = self.finish(), len(window.scans)
-            window.scans.append(self._next_scan(time, load))
+            window.open(self._next_scan(time, load))
         else:
             index = window.scan_at(time)
         if moved or len(window.scans) == 1:
@@ -133,7 +133,7 @@ class Track:
 
     def _anchor(self, scan: Scan, measurement: Measurement, moved: bool) -> None:
         """A geographic track's x and y count from the prior's place, or else from its first sensor."""
-        window, prior, scan.restart = self.window, self.config.prior, moved
+        window, prior, scan.restart, scan.moved = self.window, self.config.prior, moved, moved
         if measurement.geographic and (moved or window.reference is None):
             window.reference = measurement.place
             if prior is not None and prior.mean.lat is not None and prior.mean.lon is not None:

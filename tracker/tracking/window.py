@@ -7,6 +7,8 @@ drawing again would not undo, so asking for an estimate never alters a later res
 import bisect
 import math
 
+from msgspec.structs import replace
+
 from tracker.config import Config
 from tracker.filters.bank import Bank
 from tracker.filters.history import LevelHistory
@@ -19,11 +21,21 @@ from tracker.models.measurements.measurement import Measurement
 from tracker.models.measurements.noise import REMEMBERED_SENSORS
 from tracker.models.motion import X, Y
 from tracker.models.step import TrackingModel
+from tracker.tracking import recovery
+from tracker.tracking.calibrating import share_hindsight
+from tracker.tracking.fallback import ENDLESS
 from tracker.tracking.planning import Plan, Planner
 from tracker.tracking.scan import Scan
 from tracker.tracking.variance_carryover import carried_error, hand_down
 
 _FEWEST_AT_REST = 8192  # Fewer particles than this cannot show that `precision` is met.
+_YOUNG_SCANS = (
+    48  # By then the white errors are known to a fifth, and drawing all again still takes milliseconds.
+)
+_EARLIER_SHARE, _FEWEST_EARLIER = (
+    4,
+    512,
+)  # Live, scans that have left the window get a quarter of their budget.
 
 
 class Window:
@@ -42,6 +54,7 @@ class Window:
             step=settings.step, burn_in=settings.burn_in, chain=self.history,
         )  # fmt: skip
         self.scans: list[Scan] = []
+        self.earlier: list[Scan] = []  # While a track that learns is young: all the scans that have left.
         self.reference: Place | None = None  # Where a geographic track's x and y count from.
         self.in_order = False
         self.first_proposals = 0  # Those in first blocks, which `Bank.work` does not count.
@@ -56,6 +69,21 @@ class Window:
     def oldest_time(self) -> float:
         """A measurement before this is too late."""
         return math.nextafter(self.scans[0].time, math.inf) if self.settled else -math.inf
+
+    @property
+    def young(self) -> bool:
+        """Whether the track can still be drawn again from its start, with what it has learned since."""
+        whole = (
+            len(self.earlier) == self.history.dropped and len(self.earlier) + len(self.scans) <= _YOUNG_SCANS
+        )
+        return whole and self.planner.calibrator.active
+
+    def open(self, scan: Scan) -> None:
+        """Add a scan after the newest, which is drawn. If the latest ones missed, they get another chance."""
+        if self.planner.model.motion.regimes and (start := recovery.first_miss(self.scans)):
+            self.scans[start].alert = True
+            self.redraw_from(start)
+        self.scans.append(scan)
 
     def scan_at(self, time: float) -> int:
         """The index of the scan at a time that is not after the newest. A new one is inserted if need be."""
@@ -72,7 +100,24 @@ class Window:
         for scan in self.scans[index:]:
             scan.revised, scan.published = scan.revised or scan.published, False
         self.redraw_from(index)
-        if (start := self.planner.find_scale(self.scans, self.settled, measurement)) is not None:
+        if self.planner.calibrator.active:
+            self._learn(index, measurement)
+
+    def _learn(self, index: int, measurement: Measurement) -> None:
+        """Calibrate the scans from `index` on. What they show may call for drawing older ones again."""
+        calibrator, scans = self.planner.calibrator, self.scans
+        before = next((scan.calibration for scan in reversed(scans) if scan.calibration), None)
+        calibrator.learn(scans, index, measurement, self.reference)
+        first, latest = (self.earlier or scans)[0].calibration, scans[-1].calibration
+        if before is None or first is None or latest is None:
+            return
+        if self.young and calibrator.has_moved_on(first, latest):
+            share_hindsight([*self.earlier, *scans], latest)
+            self.redraw_from(0)
+        elif not self.young and calibrator.has_found_scale(before, latest):
+            start = max([int(self.settled), *(at for at, scan in enumerate(scans) if scan.restart)])
+            share_hindsight(scans[start:], latest)
+            scans[start].restart = True
             self.redraw_from(start)
 
     def redraw_from(self, index: int) -> None:
@@ -83,21 +128,41 @@ class Window:
 
     def trim(self, count: int) -> None:
         """Drop the oldest `count` scans. The next must have been drawn."""
+        self.earlier = (
+            [*self.earlier, *(replace(scan, learner=None) for scan in self.scans[:count])]
+            if self.young
+            else []
+        )
         self.history.trim(len(self.history.levels) - count)
         del self.scans[:count]
 
     def draw(self) -> None:
         """Give every scan its first particles."""
-        while (index := len(self.history.levels)) < len(self.scans):
-            scan = self.scans[index]
-            step, scan.findings, prediction = self._plan(index)
-            self._free_memory()
-            level = self.history.append(step, restart=prediction is None)
-            lag_shortens = (
-                level.label_ages.renewed and self.settings.variance_lag == "auto" and scan.engine != "sqmc"
-            )
-            scan.carryover = None if prediction is None else hand_down(prediction, lag_shortens)
-            self._begin(scan, level)
+        if self.earlier and not self.history.levels:
+            self._draw_earlier()
+        while len(self.history.levels) < len(self.scans):
+            self._draw_next()
+
+    def _draw_earlier(self) -> None:
+        """Run from the track's start up to the window's oldest scan, two levels at a time."""
+        history, later, self.scans = self.history, self.scans, []
+        history.dropped, history.dropped_log_likelihood, history.dropped_ancestors = 0, 0.0, []
+        for scan in [*self.earlier, later[0]]:
+            self.scans = [*self.scans[-1:], scan]
+            self._draw_next(for_good=True)
+            history.trim(1)
+        self.scans = later
+
+    def _draw_next(self, for_good: bool = False) -> None:
+        scan = self.scans[index := len(self.history.levels)]
+        step, scan.findings, prediction = self._plan(index)
+        self._free_memory()
+        level = self.history.append(step, restart=prediction is None)
+        lag_shortens = (
+            level.label_ages.renewed and self.settings.variance_lag == "auto" and scan.engine != "sqmc"
+        )
+        scan.carryover = None if prediction is None else hand_down(prediction, lag_shortens)
+        self._begin(scan, level, for_good)
 
     def refine(self) -> int:
         """One more block. Whichever level gets it, the newest's log likelihood changes."""
@@ -154,13 +219,17 @@ class Window:
 
     def bytes_per_particle(self) -> int:
         """A level has a weight, a label, an ancestor and up to two places in its pool besides its rows."""
-        heard = self.planner.model.inputs(0.0, [each for scan in self.scans for each in scan.measurements])
+        heard = [self.planner.inputs(scan) for scan in self.scans]
         kept = {
             each.sensor
-            for each, noise in zip(heard.measurements, heard.noises, strict=True)
+            for inputs in heard
+            for each, noise in zip(inputs.measurements, inputs.noises, strict=True)
             if noise.is_remembered
         }
-        rows, lag = heard.motion.rows + 2 * min(len(kept), REMEMBERED_SENSORS), self.settings.variance_lag
+        rows, lag = (
+            self.planner.model.motion.rows + 2 * min(len(kept), REMEMBERED_SENSORS),
+            self.settings.variance_lag,
+        )
         return 4 * ((self.settings.window + 1) * (rows + 5) + (0 if lag == "auto" else lag))
 
     def _plan(self, index: int) -> Plan:
@@ -171,18 +240,26 @@ class Window:
         return self.planner.follow(self.scans[: index + 1], self.cloud(index - 1))
 
     def _free_memory(self) -> None:
-        """The parent of a full level is not drawn from again. A fixed lag still needs its ancestors."""
+        """The parent of a full level is not drawn from again, unless that missed. A fixed lag needs its ancestors."""
         if self.in_order and self.settings.variance_lag == "auto" and len(self.history.levels) > 1:
             parent, child = self.history.levels[-2:]
-            if parent.size and child.size >= self.bank.max_particles:
+            missed = self.planner.model.motion.regimes and recovery.missed(
+                self.scans[len(self.history.levels) - 1]
+            )
+            if parent.size and child.size >= self.bank.max_particles and not missed:
                 self.history.spare = parent.release()
 
-    def _begin(self, scan: Scan, level: Level) -> None:
+    def _begin(self, scan: Scan, level: Level, for_good: bool) -> None:
+        """A level that is drawn `for_good` will get no more blocks, so the bank leaves it to SMC."""
         history, particles = self.history, min(scan.budget, self.bank.max_particles)
-        if scan.engine == "simcmc":
+        if for_good and scan.budget < ENDLESS:
+            particles = min(
+                max(scan.budget // _EARLIER_SHARE, _FEWEST_EARLIER), particles, self.settings.particles
+            )
+        if scan.engine == "simcmc" and not for_good:
             self.bank.budget = scan.budget
             self.bank.begin(level)
-        elif scan.engine == "smc":
+        elif scan.engine != "sqmc":
             SMC(history.model, particles, chain=history).begin(level)
         else:
             from tracker.filters.sqmc import SQMC

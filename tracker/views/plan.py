@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tracker.messages import Estimate
+from tracker.models.ellipse import ellipse_of
 from tracker.models.geodesy import project, unproject_many
 
 MAX_SENSORS = 24  # More names than this would cover the track.

@@ -9,7 +9,7 @@ from numpy import float32 as f32
 
 from tracker.filters.model import Array
 from tracker.kernels.compiling import inlined
-from tracker.kernels.maths import HALF, ONE, PI, ZERO, atan2, log, log_sum
+from tracker.kernels.maths import HALF, ONE, PI, ZERO, atan2, log, log_sum, wrap
 from tracker.kernels.records import record_type
 from tracker.models.geodesy import Place, project_sensor
 from tracker.models.measurements.measurement import Measurement
@@ -35,6 +35,7 @@ class LineOfBearing(msgspec.Struct, frozen=True, gc=False):
     y: float
     angle: float
     noise: SensorNoise
+    mirror: float = 0.0  # As the measurement's.
 
     @classmethod
     def of(
@@ -44,11 +45,16 @@ class LineOfBearing(msgspec.Struct, frozen=True, gc=False):
         x, y, turn = (
             (*measurement.place, 0.0) if centre is None else project_sensor(centre, measurement.place)
         )
-        return cls(x, y, measurement.angle + turn, noise)
+        return cls(x, y, measurement.angle + turn, noise, measurement.mirror)
 
     def residual(self, x: float, y: float, period: float = math.tau) -> float:
-        """Measured less the direction of this point, in radians."""
-        return math.remainder(self.angle - math.atan2(x - self.x, y - self.y), period)
+        """Measured less the direction of this point, in radians. A mirror's nearer side counts."""
+        residual = math.remainder(self.angle - math.atan2(x - self.x, y - self.y), period)
+        return (
+            min(residual, -math.remainder(residual + self.mirror, period), key=abs)
+            if self.mirror
+            else residual
+        )
 
     def range_m(self, x: float, y: float) -> float:
         return math.hypot(x - self.x, y - self.y)
@@ -78,6 +84,7 @@ class Terms(NamedTuple):
     log_behind: float  # The odds that the bearing points the opposite way; above 0 if it never does.
     range_squared: float  # Beyond which the sensor cannot hear.
     errors: ErrorTerms
+    mirror: float = 0.0
 
 
 TERMS = record_type(Terms)
@@ -101,6 +108,7 @@ def terms_of(measurement: Measurement, line: LineOfBearing, origin: Place, filte
         log_behind=math.log(noise.front_back / (1 - noise.front_back)) if noise.front_back else 1.0,
         range_squared=(noise.max_range_m or 1e18) ** 2,
         errors=errors,
+        mirror=line.mirror,
     )
 
 
@@ -125,6 +133,10 @@ def _fill_residuals(states: Array, terms: Terms, residuals: Array) -> None:
     sine, cosine, along, across = terms.sine, terms.cosine, terms.along, terms.across
     for i in range(len(residuals)):
         residuals[i] = -atan2(xs[i] * cosine - ys[i] * sine + across, xs[i] * sine + ys[i] * cosine + along)
+    mirror = terms.mirror
+    for i in range(len(residuals) if mirror else 0):  # On the other side an error turns the other way.
+        other = -wrap(residuals[i] + mirror)
+        residuals[i] = other if abs(other) < abs(residuals[i]) else residuals[i]
 
 
 @inlined

@@ -24,6 +24,7 @@ class Measurement(msgspec.Struct, frozen=True, gc=False):
     angle: float
     sigma: float
     message: Bearing
+    mirror: float = 0.0  # For a linear array: what to add to `angle` for the direction on its other side.
 
     @property
     def own_centre(self) -> tuple[float, float] | None:
@@ -41,7 +42,10 @@ def measure(bearing: Bearing, settings: Sensor) -> Measurement:
         declination = _declination(bearing, place, geographic)
     degrees = bearing.bearing_deg + heading + declination - settings.bias_deg
     sigma = math.radians(bearing.sigma_deg or settings.sigma_deg)
-    return Measurement(bearing.sensor, place, geographic, math.radians(degrees % 360.0), sigma, bearing)
+    mirror = math.radians(-2 * (bearing.bearing_deg - settings.bias_deg)) if settings.mirror else 0.0
+    return Measurement(
+        bearing.sensor, place, geographic, math.radians(degrees % 360.0), sigma, bearing, mirror
+    )
 
 
 def _place(bearing: Bearing, settings: Sensor) -> tuple[tuple[float, float], bool]:

@@ -29,6 +29,8 @@ class SensorNoise(msgspec.Struct, frozen=True, gc=False):
     outlier_rate: float = 0.0
     front_back: float = 0.0  # The chance that a bearing points the opposite way.
     max_range_m: float | None = None
+    bias_s: float = math.inf  # Over which a learned bias is forgotten.
+    learned: bool = False  # The scales change as more is learned, and the particles' errors must follow.
 
     @property
     def spread(self) -> float:
@@ -59,6 +61,7 @@ class ErrorState(msgspec.Struct, frozen=True, gc=False):
     bias: float
     cross: float
     persistent: float
+    noise: SensorNoise | None = None  # The scales that it was last given, if they are learned.
 
 
 class ErrorTerms(NamedTuple):
@@ -89,13 +92,15 @@ class ErrorFilters(NamedTuple):
         states, steady = self.states, noise.persistent**2
         if (state := states.pop(name, None)) is None:
             row = self.end_row if len(states) < REMEMBERED_SENSORS else states.pop(next(iter(states))).row
-            kept, bias, cross, persistent = 0.0, noise.bias**2, 0.0, steady
+            bias_kept, kept, bias, cross, persistent = 0.0, 0.0, noise.bias**2, 0.0, steady
         else:
-            row, kept = state.row, math.exp((state.time - self.time) / noise.correlation_s)
-            bias, cross, persistent = (
-                state.bias,
-                state.cross * kept,
-                steady + kept**2 * (state.persistent - steady),
+            row, gap_s, before = state.row, self.time - state.time, state.noise or noise
+            kept = math.exp(-gap_s / noise.correlation_s) * _shrunk(before.persistent, noise.persistent)
+            bias_kept = math.exp(-gap_s / noise.bias_s) * _shrunk(before.bias, noise.bias)
+            bias = noise.bias**2 + bias_kept**2 * (state.bias - before.bias**2) if state.noise else state.bias
+            cross, persistent = (
+                state.cross * kept * bias_kept,
+                steady + kept**2 * (state.persistent - before.persistent**2),
             )
         variance = bias + 2 * cross + persistent + noise.white**2
         bias_gain, persistent_gain = (bias + cross) / variance, (cross + persistent) / variance
@@ -105,8 +110,14 @@ class ErrorFilters(NamedTuple):
             bias=bias - bias_gain * bias_gain * variance,
             cross=cross - bias_gain * persistent_gain * variance,
             persistent=persistent - persistent_gain * persistent_gain * variance,
+            noise=noise if noise.learned else None,
         )
-        return variance, ErrorTerms(row, float(state is not None), kept, bias_gain, persistent_gain)
+        return variance, ErrorTerms(row, bias_kept, kept, bias_gain, persistent_gain)
+
+
+def _shrunk(before: float, now: float) -> float:
+    """What is kept of an error whose scale changes. A smaller error is taken to be a part of the larger."""
+    return (now / before) ** 2 if now < before else 1.0
 
 
 @inlined

@@ -1,0 +1,155 @@
+"""`tracker bench defaults`: how right and how honest the tracker is with no config at all."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import click
+import numpy as np
+
+from sim.benchmarks.tables import figure, print_table
+from sim.scenarios import observer
+from sim.strangers import stranger
+from tracker.cli.progress import counted, progress
+from tracker.config import Config, config_from_tables
+from tracker.filters.model import Array
+from tracker.formats.read.recording import read_recording
+from tracker.formats.read.truth import TruthPoint, TruthTrack, read_truth, truth_tracks
+from tracker.messages import Bearing, Estimate
+from tracker.tracking.replay import track_bearings
+
+RECORDINGS = {
+    "robots": "robots/*.truth.csv",
+    "sonobuoys": "sonobuoys/*.truth.csv",
+    "bluetooth": "bluetooth/*.truth.csv",
+    "drones/one": "drones/one.truth.csv",
+    "collars": "collars/*.truth.csv",
+}
+SETTLING = 20  # Estimates left out after a second sensor first reports.
+
+
+class Score(NamedTuple):
+    """Width is the median ellipse's equal-area radius over the median error. An honest Gaussian has 2.1."""
+
+    median_m: float
+    worst_m: float  # The 99% error.
+    coverage: float
+    width: float
+
+    @classmethod
+    def of(cls, rows: Array) -> "Score":
+        """From rows of error, whether the ellipse held the truth, and its radius."""
+        errors, inside, radii = rows.T
+        median_m, worst_m = np.quantile(errors, [0.5, 0.99]).tolist()
+        return cls(median_m, worst_m, float(inside.mean()), float(np.median(radii)) / median_m)
+
+
+@click.command()
+@click.argument("folder", required=False, type=click.Path(exists=True, file_okay=False, path_type=Path))
+@click.option(
+    "--worlds", type=click.IntRange(0), default=150, metavar="N", help="Random worlds.  [default: 150]"
+)
+@click.option("--observers", type=click.IntRange(0), default=100, metavar="N", help="Runs.  [default: 100]")
+@click.option("--particles", type=click.IntRange(16, 2**24), metavar="N", help="[default: 16384]")
+@click.option(
+    "--seed", type=click.IntRange(0), default=0, metavar="N", help="The first world, and the filter's seed."
+)
+def defaults(folder: Path | None, worlds: int, observers: int, particles: int | None, seed: int) -> None:
+    """Error and coverage with no config.
+
+    It tracks worlds of random scale, noise and motion, then one moving observer. FOLDER adds real recordings:
+    any of robots/, sonobuoys/, bluetooth/, drones/ and collars/, with NAME.truth.csv beside NAME.csv.
+    """
+    config = config_from_tables({"filter": {"seed": seed} | ({"particles": particles} if particles else {})})
+    if worlds:
+        with progress("Random worlds", worlds) as step:
+            kinds = score_strangers(counted(range(seed, seed + worlds), step), config)
+        rows = [
+            [*kind, str(len(scores)), f"{np.mean([each.coverage for each in scores]):.1%}"]
+            + [f"{np.median([each.width for each in scores]):.1f}"]
+            for kind, scores in sorted(kinds.items())
+        ]
+        print_table("Random worlds", ["By", "Kind", "Worlds", "Coverage", "Width"], rows)
+    if observers:
+        with progress("One observer", observers) as step:
+            shares, inside = np.array(
+                [observer_end(run, config) for run in counted(range(seed, seed + observers), step)]
+            ).T
+        good = f"{np.mean((shares < 0.1) & (inside > 0)):.0%}"
+        row = [f"{np.median(shares):.1%}", f"{np.mean(shares < 0.1):.0%}", f"{inside.mean():.0%}", good]
+        print_table(
+            "One observer's last estimate",
+            ["Median error / range", "Within a tenth", "In the ellipse", "Both"],
+            [row],
+        )
+    if folder:
+        rows = [
+            [
+                name,
+                figure(score.median_m),
+                figure(score.worst_m),
+                f"{score.coverage:.1%}",
+                f"{score.width:.1f}",
+            ]
+            for name, score in score_recordings(folder, RECORDINGS, config)
+        ]
+        print_table(
+            "Real recordings", ["Recordings", "Median error, m", "99% error, m", "Coverage", "Width"], rows
+        )
+
+
+def score_strangers(seeds: Iterable[int], config: Config) -> dict[tuple[str, str], list[Score]]:
+    """Each world's score, under every kind that it belongs to."""
+    kinds: dict[tuple[str, str], list[Score]] = defaultdict(list)
+    for world in map(stranger, seeds):
+        pairs = zip(world.bearings, world.truth.tolist(), strict=True)
+        [truth] = truth_tracks(TruthPoint(bearing.time, x, y) for bearing, (x, y) in pairs).values()
+        score = Score.of(_misses(_settled(world.bearings, config), truth))
+        for kind in [("all", ""), *world.kinds.items()]:
+            kinds[kind].append(score)
+    return kinds
+
+
+def observer_end(seed: int, config: Config) -> tuple[float, bool]:
+    """The last error as a share of the range, and whether the ellipse holds the truth."""
+    world = observer(seed)
+    [truth], end, sensor = world.truth.values(), world.truth_points[-1], world.bearings[-1]
+    error_m, inside, _ = _misses(list(track_bearings(world.bearings, config))[-1:], truth)[0]
+    return error_m / math.dist((end.x or 0, end.y or 0), (sensor.sensor_x or 0, sensor.sensor_y or 0)), bool(
+        inside
+    )
+
+
+def score_recordings(folder: Path, names: Iterable[str], config: Config) -> Iterator[tuple[str, Score]]:
+    """Pooled over each set. The collars are still, and are judged by their last fixes."""
+    for name in names:
+        rows = []
+        for path in sorted(folder.glob(RECORDINGS[name])):
+            bearings, [truth] = (
+                list(read_recording(str(path).replace(".truth.csv", ".csv"), config)),
+                read_truth(path).values(),
+            )
+            estimates = (
+                list(track_bearings(bearings, config))[-1:]
+                if name == "collars"
+                else _settled(bearings, config)
+            )
+            rows.append(_misses(estimates, truth))
+        if rows:
+            yield name, Score.of(np.vstack(rows))
+
+
+def _settled(bearings: Sequence[Bearing], config: Config) -> list[Estimate]:
+    second = next((each for each in bearings if each.sensor != bearings[0].sensor), bearings[0])
+    return [each for each in track_bearings(bearings, config) if each.time >= second.time][SETTLING - 1 :]
+
+
+def _misses(estimates: Iterable[Estimate], truth: TruthTrack) -> Array:
+    rows = [
+        (*miss, math.sqrt(each.ellipse.major_m * each.ellipse.minor_m))
+        for each in estimates
+        if (miss := truth.miss(each))
+    ]
+    return np.array(rows).reshape(-1, 3)

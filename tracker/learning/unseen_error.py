@@ -1,0 +1,54 @@
+"""The error of position that no bearing can show.
+
+Part of the sensors' persistent errors moves all their lines to the same wrong point. It leaves no misclosure,
+and the particles follow that point. A filter that carried this part would slowly persuade itself that it had
+learned it. So it is kept out of the particles, and its covariance is added to each estimate.
+"""
+
+import numpy as np
+
+from tracker.filters.model import Array
+from tracker.kernels.compiling import brief_kernel, require
+from tracker.learning.learner import BIAS, DRIFT, UNSEEN, WHITE, Learner
+
+_ALONG = 1.5  # A lone observer's bias also errs in range, by this many times what it does across the line.
+
+
+def unseen_cov(learner: Learner, x: float, y: float, spread_m: float) -> tuple[float, float, float]:
+    """xx, xy and yy at an estimate that has this spread."""
+    return _mapped(learner.scene, learner.sensors, learner.errors, x, y, spread_m)
+
+
+@brief_kernel
+def _mapped(
+    scenes: Array, sensors: Array, errors: Array, x: float, y: float, spread_m: float
+) -> tuple[float, float, float]:
+    """Pass variances of angle through a least-squares fix from each sensor's latest line.
+
+    A line counts for less as the target may have moved since. A ridge keeps parallel lines from an endless range.
+    """
+    require(len(scenes) == 1 and 0 < len(sensors) == len(errors) and errors.shape[1] > UNSEEN)
+    scene, farthest = scenes[0], 0.0
+    pulls, xx, xy, yy = np.empty((len(sensors), 2)), 0.0, 0.0, 0.0
+    for index in range(len(sensors)):
+        east, north = x - sensors[index].x, y - sensors[index].y
+        squared = east * east + north * north + spread_m * spread_m + 1e-12
+        seen = errors[index, WHITE] ** 2 + errors[index, DRIFT] ** 2 + errors[index, BIAS] ** 2
+        weight = 1 / (seen + (scene.pace * (scene.time - sensors[index].time)) ** 2)
+        by_x, by_y, farthest = north / squared, -east / squared, max(farthest, squared)
+        xx, xy, yy = xx + weight * by_x * by_x, xy + weight * by_x * by_y, yy + weight * by_y * by_y
+        pulls[index, 0], pulls[index, 1] = weight * by_x, weight * by_y
+    ridge = max(4 / farthest, 1e-12 * (xx + yy))
+    xx, yy = xx + ridge, yy + ridge
+    determinant, cov_xx, cov_xy, cov_yy = xx * yy - xy * xy, 0.0, 0.0, 0.0
+    for index in range(len(sensors)):
+        shift = errors[index, UNSEEN] / determinant
+        east, north = (
+            shift * (yy * pulls[index, 0] - xy * pulls[index, 1]),
+            shift * (xx * pulls[index, 1] - xy * pulls[index, 0]),
+        )
+        cov_xx, cov_xy, cov_yy = cov_xx + east * east, cov_xy + east * north, cov_yy + north * north
+    if len(sensors) == 1:
+        east, north = _ALONG * errors[0, UNSEEN] * (x - sensors[0].x), _ALONG * errors[0, UNSEEN] * (y - sensors[0].y)
+        cov_xx, cov_xy, cov_yy = cov_xx + east * east, cov_xy + east * north, cov_yy + north * north
+    return cov_xx, cov_xy, cov_yy

@@ -1,0 +1,253 @@
+"""The learned motion: each particle is still, steady or manoeuvring, and the bearings weigh them.
+
+A particle has a speed and a rate at which its velocity decays. Both are 0 when it is still. A steady one keeps
+its velocity for hundreds of ranges, and a manoeuvring one for a quarter of a range. Now and then a particle
+draws a new regime, so none ever dies out. All rates follow from the scene's pace, so no scale is special.
+
+Velocity is integrated out as in `motion`, but its variance is now each particle's own.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy import float32 as f32
+from numpy import uint64 as u64
+
+from tracker.filters.model import Array
+from tracker.kernels.compiling import brief_kernel, inlined, require
+from tracker.kernels.maths import HALF, ONE, PI, TWO, ZERO, exp, log, sincos
+from tracker.kernels.random import philox
+from tracker.kernels.records import record_type
+from tracker.models.motion import DECAY_RATE, OWN_SPEED, VELOCITY_VARIANCE, VX, VY, Regimes, Transition, X, Y
+
+# Of a new regime, the chance that it is still and that it is steady. A lone observer finds the range only by
+# taking the target to hold its course, so it gives up that belief only on strong evidence.
+_AT_START, _LATER = (0.3, 0.3), (0.02, 0.03)
+_ALONE_AT_START, _ALONE_LATER, _ALONE_CHANGES = (0.4, 0.58), (0.03, 0.3), 0.04
+# Changes of regime for each range travelled, and for each scan: when still, steady and manoeuvring.
+_CHANGES_PER_RANGE, _CHANGES_PER_SCAN = (0.5, 0.3, 1.5), (3e-4, 3e-4, 5e-3)
+_SPEED_SPREAD_AT_START, _SPEED_SPREAD = 1.2, 0.8  # Of the logarithm, around the scene's usual speed.
+_FROM_OWN, _OWN_SPREAD = f32(0.3), f32(0.6)  # Some new speeds lie around the old one, so any can be reached.
+_ALERT_SPAN = f32(4)  # An alert tries speeds up to e^4 = 55 times the usual.
+# Decays of velocity for each range travelled, and the spread of their logarithm.
+_STEADY_DECAYS, _STEADY_SPREAD, _AGILE_DECAYS, _AGILE_SPREAD = f32(0.003), f32(1.5), f32(4), f32(0.6)
+_SPEEDS = f32(1e-9), f32(1e5)
+_PULLS_PER_RANGE = 3.0  # The scene's scale is heard from as often as a manoeuvring target turns.
+_SERIES_BELOW = f32(0.15)  # The closed forms cancel to nothing in float32 for fewer decays than this.
+_PREDICTED = 64  # Particles that a prediction averages over. It only places the origin and judges misses.
+
+
+class RegimeTerms(NamedTuple):
+    """What the kernel needs to change regimes and move particles over one gap. Places are from the origin."""
+
+    gap_s: float
+    shift_x: float
+    shift_y: float
+    sensor_x: float
+    sensor_y: float
+    still_changes: float  # The chance of a new regime, in each of the three.
+    steady_changes: float
+    agile_changes: float
+    to_still: float
+    to_steady: float
+    pace: float
+    scale_m: float  # 0 if it is not known, when each particle's own range stands in.
+    speed_spread: float
+    first: bool  # The track starts here, so nothing moves.
+    starts: bool  # Nor has a prior given the particles a velocity.
+    alert: bool
+    log_scale: float
+    pull: float  # The log weight that a range loses, for each squared unit of log range from the scale.
+
+
+REGIME_TERMS = record_type(RegimeTerms)
+NO_REGIMES = np.empty(0, REGIME_TERMS)
+
+
+def terms_of(
+    regimes: Regimes,
+    gap_s: float | None,
+    shift: tuple[float, float],
+    sensor: tuple[float, float],
+    starts: bool,
+) -> RegimeTerms:
+    """`gap_s` is None at a track's first scan. It `starts` there unless a prior gives it a velocity."""
+    alone, travel = regimes.alone, regimes.pace * (gap_s or 0.0)
+    if gap_s is None:
+        changes, (to_still, to_steady) = [1.0] * 3, _ALONE_AT_START if alone else _AT_START
+        to_still *= starts
+    elif regimes.alert:
+        changes, to_still, to_steady = [0.5] * 3, 0.0, 0.0
+    else:
+        odds = [
+            each * travel + least for each, least in zip(_CHANGES_PER_RANGE, _CHANGES_PER_SCAN, strict=True)
+        ]
+        if alone:
+            odds[:2] = _ALONE_CHANGES * odds[0], _ALONE_CHANGES * odds[1]
+        changes, (to_still, to_steady) = (
+            [each / (1 + each) for each in odds],
+            _ALONE_LATER if alone else _LATER,
+        )
+    pulls = min(_PULLS_PER_RANGE * travel, 1.0) * (regimes.scale_m > 0)
+    return RegimeTerms._make((
+        gap_s or 0.0, *shift, *sensor, *changes, to_still, to_steady, regimes.pace, regimes.scale_m * regimes.crossed,
+        _SPEED_SPREAD_AT_START if gap_s is None else _SPEED_SPREAD, gap_s is None, starts, regimes.alert and gap_s is not None,
+        math.log(regimes.scale_m or 1.0), pulls / (2 * regimes.scale_spread**2),
+    ))  # fmt: skip
+
+
+@inlined
+def change(states: Array, noise: Array, terms: RegimeTerms) -> None:
+    """Give some particles a new regime. The bits of one normal number decide which, and seed the new one."""
+    rates, chances = states[DECAY_RATE], np.empty_like(noise)
+    still, steady, agile = terms.still_changes, terms.steady_changes, terms.agile_changes
+    for i in range(len(noise)):
+        scrambled = np.uint32(f32(noise[i]).view(np.uint32) * np.uint32(2654435761))
+        limit = agile if rates[i] > ZERO else steady if rates[i] < ZERO else still
+        chances[i] = f32(np.int32(scrambled >> 8)) * f32(2.0**-24) - limit
+    for i in range(len(noise)):
+        if chances[i] < ZERO:
+            _draw_regime(states, i, philox(f32(noise[i]).view(np.uint32), i, 0, 0, 0), terms)
+
+
+@inlined
+def _share(word: u64) -> f32:
+    return (f32(np.int32(word >> u64(8))) + HALF) * f32(2.0**-24)
+
+
+@inlined
+def _draw_regime(states: Array, i: int, words: tuple[u64, u64, u64, u64], terms: RegimeTerms) -> None:
+    """A steady particle's decay rate is stored with a minus sign, which is how it is known."""
+    kind, origin = _share(words[0]), _share(words[1])
+    if kind < terms.to_still:
+        for row in (VX, VY, OWN_SPEED, DECAY_RATE, VELOCITY_VARIANCE):
+            states[row, i] = ZERO
+        return
+    radius, (sine, cosine) = (
+        np.sqrt(abs(TWO * log(_share(words[2])))),
+        sincos(PI * (TWO * _share(words[3]) - ONE)),
+    )
+    east, north = states[X, i] + terms.shift_x - terms.sensor_x, states[Y, i] + terms.shift_y - terms.sensor_y
+    scale_m = terms.scale_m if terms.scale_m > ZERO else np.sqrt(east * east + north * north) + f32(1e-3)
+    usual, own = terms.pace * scale_m, states[OWN_SPEED, i]
+    if terms.alert:
+        speed = max(usual, own) * exp(_ALERT_SPAN * origin)
+    elif own > ZERO and origin < _FROM_OWN:
+        speed = own * exp(_OWN_SPREAD * radius * sine)
+    else:
+        speed = usual * exp(terms.speed_spread * radius * sine)
+    speed = states[OWN_SPEED, i] = min(max(speed, _SPEEDS[0]), _SPEEDS[1])
+    steady = kind < terms.to_still + terms.to_steady
+    decays = -_STEADY_DECAYS if steady else _AGILE_DECAYS
+    states[DECAY_RATE, i] = (
+        decays * speed / scale_m * exp((_STEADY_SPREAD if steady else _AGILE_SPREAD) * radius * cosine)
+    )
+    if terms.starts or (steady and not terms.first):  # A new leg has a new velocity.
+        states[VELOCITY_VARIANCE, i] += speed * speed
+
+
+@inlined
+def _transition(speed: f32, rate: f32, gap_s: float) -> tuple[f32, f32, f32, f32, f32]:
+    """`MotionModel.transition` for one particle, in float32 and without branches."""
+    decays = abs(rate) * gap_s
+    short = decays < _SERIES_BELOW
+    long = ONE if short else decays
+    per_decay = ONE / long
+    series = ONE - decays * (HALF - decays * (f32(1 / 6) - decays * f32(1 / 24)))
+    reach = series if short else (ONE - exp(-long)) * per_decay  # As a share of the gap.
+    lost, twice = min(reach * decays, ONE), TWO * speed * speed
+    series = decays * (f32(1 / 3) - decays * (f32(0.25) - decays * (f32(7 / 60) - decays * f32(1 / 24))))
+    shape = series if short else (ONE - reach * (ONE + HALF * lost)) * per_decay
+    reach *= gap_s
+    return (
+        reach,
+        ONE - lost,
+        twice * shape * gap_s * gap_s,
+        HALF * twice * lost * reach,
+        twice * lost * (ONE - HALF * lost),
+    )
+
+
+@inlined
+def coast(states: Array, terms: RegimeTerms, spreads: Array, gains: Array) -> None:
+    """Move each particle without noise. Fill the spread of its position, and its velocity's gain on that."""
+    speeds, rates, variances = states[OWN_SPEED], states[DECAY_RATE], states[VELOCITY_VARIANCE]
+    reaches, decays, gap_s = np.empty_like(gains), np.empty_like(gains), terms.gap_s
+    for i in range(len(speeds)):
+        reach, decay, xx, xv, vv = _transition(speeds[i], rates[i], gap_s)
+        position, cross = reach * reach * variances[i] + xx, reach * decay * variances[i] + xv
+        gain = cross / (position + f32(1e-30))
+        variances[i] = max(decay * decay * variances[i] + vv - gain * cross, ZERO)
+        reaches[i], decays[i], spreads[i], gains[i] = reach, decay, np.sqrt(position), gain
+    for axis in range(2):
+        positions, velocities = states[X + axis], states[VX + axis]
+        for i in range(len(speeds)):
+            velocity = (
+                velocities[i] if speeds[i] > ZERO else ZERO
+            )  # The jitter may have given a still one some.
+            positions[i] += reaches[i] * velocity
+            velocities[i] = decays[i] * velocity
+
+
+@inlined
+def kick(velocities: Array, surprises: Array, gains: Array) -> None:
+    """Let one axis's velocity learn from the random move."""
+    for i in range(len(surprises)):
+        velocities[i] += gains[i] * surprises[i]
+
+
+@inlined
+def keep_in_scene(states: Array, terms: RegimeTerms, log_weights: Array) -> None:
+    """Weigh against ranges far from the usual. It tells only while one sensor leaves the range open."""
+    xs, ys, x, y, log_scale, pull = (
+        states[X],
+        states[Y],
+        terms.sensor_x,
+        terms.sensor_y,
+        terms.log_scale,
+        terms.pull,
+    )
+    for i in range(len(log_weights) if pull > ZERO else 0):
+        off = HALF * log((xs[i] - x) * (xs[i] - x) + (ys[i] - y) * (ys[i] - y) + f32(1e-20)) - log_scale
+        log_weights[i] -= pull * off * off
+
+
+def mean_transition(sample: Array, regimes: Regimes, gap_s: float) -> Transition:
+    """The mean over a cloud's sample, and over the changes of regime that the gap may bring."""
+    changed = (
+        0.5 if regimes.alert else 1 - 1 / (1 + (not regimes.alone) * _CHANGES_PER_RANGE[0] * regimes.pace * gap_s)
+    )
+    return Transition(*_mean_transition(sample, gap_s, changed, regimes.pace, regimes.scale_m))
+
+
+@brief_kernel
+def _mean_transition(
+    sample: Array, gap_s: float, changed: float, pace: float, scale_m: float
+) -> tuple[float, float, float, float, float]:
+    require(len(sample) > VELOCITY_VARIANCE and sample.shape[1] >= _PREDICTED)
+    reach = decay = xx = xv = vv = 0.0
+    for i in range(_PREDICTED + 1):
+        column = i * sample.shape[1] // _PREDICTED
+        if i < _PREDICTED:
+            share, speed, rate = (
+                (1 - changed) / _PREDICTED,
+                sample[OWN_SPEED, column],
+                sample[DECAY_RATE, column],
+            )
+        else:
+            share, speed, rate = changed, min(f32(pace * scale_m), _SPEEDS[1]), f32(_AGILE_DECAYS * pace)
+        own = _transition(speed, rate, f32(gap_s))
+        reach, decay = reach + share * own[0], decay + share * own[1]
+        xx, xv, vv = xx + share * own[2], xv + share * own[3], vv + share * own[4]
+    return reach, decay, xx, xv, vv
+
+
+@brief_kernel
+def census(sample: Array) -> tuple[float, float, float]:
+    """A sample's mean velocity variance, and the shares of it that are still and steady."""
+    require(len(sample) > VELOCITY_VARIANCE)
+    rates, variances, total, still, steady = sample[DECAY_RATE], sample[VELOCITY_VARIANCE], 0.0, 0, 0
+    for i in range(len(rates)):
+        total, still, steady = total + variances[i], still + (rates[i] == ZERO), steady + (rates[i] < ZERO)
+    return total / len(rates), still / len(rates), steady / len(rates)
