@@ -7,14 +7,21 @@ from tracker.views import series
 def test_the_course_and_its_band_pass_north_without_a_jump():
     estimates = [estimate(time, course_deg=angle) for time, angle in enumerate([359.0, 1.0, 358.0, 20.0])]
     [rows] = series.course(series.stretches(estimates))
-    assert [row.value for row in rows] == [359, 361, 358, 380]
+    assert [row.value - rows[0].value for row in rows] == [0, 2, -1, 21]
+    assert rows[0].value % 360 == 359
     assert [(row.low, row.high) for row in rows] == [(row.value - 10, row.value + 10) for row in rows]
 
 
 def test_an_unknown_course_does_not_wind_up():
     spinning = [estimate(time, course_deg=100.0 * time % 360, course_band_deg=170) for time in range(100)]
     values = [row.value for part in series.course([spinning]) for row in part]
-    assert max(values) - min(values) < 540
+    assert max(values) - min(values) < 360
+
+
+def test_a_target_that_circles_stays_on_one_turn_of_the_axis():
+    parts = series.course([[estimate(time, course_deg=10.0 * time % 360) for time in range(108)]])
+    assert len(parts) == 4
+    assert all(abs(row.value - row.near) <= 180 for part in parts for row in part)
 
 
 def test_a_silence_or_a_new_start_breaks_the_line():

@@ -69,6 +69,10 @@ class Grid:
             estimate = replace(estimate, lat=lat, lon=lon, ellipse=ellipse, **motion)
         return estimate if self._unit_m == 1 else _scaled(estimate, 1 / self._unit_m)
 
+    def lon_lats(self, points: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Rows of (lon, lat) for rows of (x, y) in the grid's own unit."""
+        return np.column_stack(self._transformer.transform(*points.T.tolist(), direction="INVERSE"))
+
     def _place_sensor(self, place: Place, geographic: bool) -> tuple[Place, Place]:
         """A sensor's point on the plane, and its (lat, lon). Raises `BearingError`."""
         x, y = self._transformer.transform(place[1], place[0]) if geographic else place

@@ -8,6 +8,7 @@ FAINT = "#98a2b3"
 RULE = "#e3e7ee"
 BLUE = "#1f6fc5"
 ORANGE = "#d9620a"
+GREEN = "#0c9268"  # The Monte Carlo error; the estimate itself is orange.
 PURPLE = "#a8478f"
 
 BAND: dict[str, Any] = {"facecolor": (BLUE, 0.28), "linewidth": 0}

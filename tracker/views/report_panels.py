@@ -75,8 +75,10 @@ class Panels:
         axes.set_ylim(bottom=max(0.0, axes.get_ylim()[0]))
 
     def _course(self, axes: Axes) -> None:
-        self.bands(axes, "Course", series.course(self._parts))
-        low, high = axes.get_ylim()
+        rows = series.course(self._parts)
+        self.bands(axes, "Course", rows)
+        (low, high), middle = axes.get_ylim(), rows[0][0].near
+        low, high = axes.set_ylim(max(low, middle - 180), min(high, middle + 180))
         steps = (step for step in (1, 2, 5, 10, 30, 45, 90, 180) if (high - low) / step < 6)
         axes.yaxis.set_major_locator(MultipleLocator(next(steps, 270 * math.ceil((high - low) / 1620))))
         axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{round(value) % 360:03d}°"))

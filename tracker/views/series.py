@@ -6,12 +6,15 @@ import statistics
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from tracker.messages import Estimate, Interval, Intervals
 
 SILENCE_GAPS = 10  # Poisson arrivals leave a gap this many times their upper quartile once in a million.
 SILENCE_SHARE = 0.025  # Of the time axis. A narrower break would look like a flaw in the drawing.
-UNKNOWN_COURSE_DEG = 180.0  # With a band this wide, nothing says which way round the course turned.
+UNKNOWN_COURSE_DEG = 180.0  # With a band this wide, a course says little of where the target heads.
 WIDEST_BAND = 6  # Times the median width. On an axis that fitted more, a usual band would be a thread.
+_COURSE_CUTS = np.arange(22.5, 360, 45)  # Between the ticks, so that both ends never carry the same one.
 
 Stretches = list[list[Estimate]]
 
@@ -19,7 +22,7 @@ Stretches = list[list[Estimate]]
 class Row(NamedTuple):
     """A value, its 95% posterior band, and the half-width of its 95% Monte Carlo interval.
 
-    A true course is drawn within half a turn of `near`.
+    A course axis reaches at most half a turn from `near`.
     """
 
     time: float
@@ -60,10 +63,15 @@ def legs(parts: Stretches) -> Stretches:
         found.append([part[0]])
         for before, after in itertools.pairwise(part):
             moved_m = math.hypot(after.state.x - before.state.x, after.state.y - before.state.y)
-            if moved_m > after.ellipse.major_m + after.bands.speed[1] * (after.time - before.time):
+            if is_jump(moved_m, after.time - before.time, after.ellipse.major_m, after.bands.speed[1]):
                 found.append([])
             found[-1].append(after)
     return found
+
+
+def is_jump(moved_m: float, elapsed_s: float, major_m: float, top_speed: float) -> bool:
+    """Whether a move is more than the ellipse and the speed band can explain."""
+    return moved_m > major_m + top_speed * elapsed_s
 
 
 def widest_band(rows: Sequence[Row]) -> float:
@@ -96,24 +104,32 @@ def speed(parts: Stretches) -> list[list[Row]]:
 
 
 def course(parts: Stretches) -> list[list[Row]]:
-    """Continuous through north. A course that could be almost anything is not followed round and round."""
+    """On an axis of one turn, so that no direction shows twice. The line breaks where it leaves the axis."""
+    cut = _course_cut(parts)
     found: list[list[Row]] = []
-    total, seen = 0.0, 0
     for part in parts:
         previous = None
         for estimate in part:
             low, high = estimate.bands.course_deg
-            is_known, average = high - low < UNKNOWN_COURSE_DEG, total / seen if seen else estimate.course_deg
-            reference = previous if is_known and previous is not None else average
-            turns = 360 * round((reference - estimate.course_deg) / 360)
-            value = estimate.course_deg + turns
+            value = cut + (estimate.course_deg - cut) % 360
+            turns = 360 * round((value - estimate.course_deg) / 360)
             if previous is None or abs(value - previous) > 180:
                 found.append([])
             error = math.atan2(_velocity_error(estimate, estimate.course_deg + 90), estimate.speed)
-            near = value if is_known else average
-            found[-1].append(Row(estimate.time, value, low + turns, high + turns, math.degrees(error), near))
-            previous, total, seen = value, total + value, seen + 1
+            edges, previous = (low + turns, high + turns), value
+            found[-1].append(
+                Row(estimate.time, estimate.course_deg + turns, *edges, math.degrees(error), cut + 180)
+            )
     return found
+
+
+def _course_cut(parts: Stretches) -> float:
+    """Where the axis begins and ends: the direction that the known courses keep farthest from."""
+    estimates = list(itertools.chain.from_iterable(parts))
+    known = [one for one in estimates if 2 * half_width(one.bands.course_deg) < UNKNOWN_COURSE_DEG]
+    courses = np.array([one.course_deg for one in known or estimates])
+    nearness = (1 + np.cos(np.radians(courses[:, None] - _COURSE_CUTS))) ** 8
+    return float(_COURSE_CUTS[nearness.sum(axis=0).argmin()])
 
 
 def fallbacks(parts: Stretches) -> list[tuple[float, float]]:
