@@ -157,6 +157,9 @@ class Estimate(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True, gc
     bearings: list[Sighting]
     flags: list[str]
     learned: Learned | None = None
+    source: str | None = None  # With association: the `track` of the bearings that this target was found in.
+    existence: float | None = None
+    status: str | None = None  # "confirmed", or "ended" on a target's last estimate.
 
 
 encode = msgspec.json.Encoder().encode

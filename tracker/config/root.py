@@ -4,6 +4,7 @@ from typing import Literal
 
 from msgspec import field
 
+from tracker.config.association import Association
 from tracker.config.http import Http
 from tracker.config.input import Input
 from tracker.config.section import Section
@@ -30,6 +31,7 @@ class Config(Section, frozen=True):
     mqtt: Mqtt = Mqtt()
     zeromq: Zeromq = Zeromq()
     cluster: Cluster = Cluster()
+    association: Association = Association()
 
     def sensor(self, name: str) -> Sensor:
         """The settings that apply to the sensor of this name."""

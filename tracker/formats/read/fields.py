@@ -26,7 +26,7 @@ from tracker.messages import checked_name
 log = logging.getLogger(__name__)
 
 _NAMES = ("sensor", "track")
-_TEXTS = ("engine", "reason", "mc_method", "flags", "final")
+_TEXTS = ("engine", "reason", "mc_method", "flags", "final", "source", "status")
 _ANGLES = ("bearing_deg", "sigma_deg", "heading_deg")
 _MAY_BE_LEFT_OFF = ("sigma_deg", "seq")
 _TOTALS = re.compile(r"\s*(grand |sub)?(totals?|sum|average|mean):?\s*", re.IGNORECASE)

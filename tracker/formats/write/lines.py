@@ -22,6 +22,8 @@ class LineFormat:
     objection: Callable[[bytes], str | None]
     """Given an existing file's first bytes, says why estimates cannot be added to it."""
     header: bytes = b""
+    earlier: tuple["LineFormat", ...] = ()
+    """The forms that earlier releases wrote. A file in one of them is continued in it."""
 
     @contextmanager
     def open(self, path: PathLike | None, *, append: bool) -> Iterator[Writer]:
@@ -31,14 +33,16 @@ class LineFormat:
                 yield writer
                 file.write(writer.header)
             return
-        if objection := self.objection(first_bytes(path)):
+        start = first_bytes(path)
+        form = next((each for each in (self, *self.earlier) if not each.objection(start)), self)
+        if objection := form.objection(start):
             raise InputError(f"{path} {objection}, so estimates cannot be added to it; choose another name")
-        repair(path, self.mend)
+        repair(path, form.mend)
         with closing(AppendedFile(path)) as appended:
             if not first_bytes(path):
-                appended.write(self.header)
+                appended.write(form.header)
                 appended.flush()
-            yield _LineWriter(self.line, appended, b"")
+            yield _LineWriter(form.line, appended, b"")
 
 
 @dataclass

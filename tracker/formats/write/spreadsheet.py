@@ -5,6 +5,7 @@ import csv
 import io
 import itertools
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from msgspec.structs import astuple
@@ -26,8 +27,12 @@ COLUMNS = (
     *COVARIANCES,
     *(f"mc_var_{name}" for name in STATE),
     *(f"mc_{name}_{end}" for name in STATE for end in ("low", "high")),
-    *("mc_method", "mc_lag", "engine", "particles", "ess", "log_likelihood", "origin_lat", "origin_lon", "v"),
+    *("mc_method", "mc_lag", "engine", "particles", "ess", "log_likelihood", "origin_lat", "origin_lon"),
+    *("source", "existence", "status"),
+    "v",
 )
+# A file that release 1 began keeps its columns when estimates are added to it.
+_FIRST_COLUMNS = (*COLUMNS[: COLUMNS.index("origin_lon") + 1], "v")
 
 _FORMULA_STARTS = tuple("=+-@'\uff1d\uff0b\uff0d\uff20")
 
@@ -44,7 +49,9 @@ def csv_row(estimate: Estimate) -> list[Any]:
         *astuple(estimate.mc_var),
         *itertools.chain(*astuple(estimate.mc_interval)),
         *(as_text(estimate.mc_method), estimate.mc_lag, as_text(estimate.engine), estimate.particles),
-        *(estimate.ess, estimate.log_likelihood, *origin, estimate.v),
+        *(estimate.ess, estimate.log_likelihood, *origin),
+        *(as_text(estimate.source or ""), estimate.existence, as_text(estimate.status or "")),
+        estimate.v,
     ]
 
 
@@ -68,26 +75,34 @@ def _looks_like_formula(text: str) -> bool:
     return text.startswith(("\t", "\r", "\n")) or text.lstrip().startswith(_FORMULA_STARTS)
 
 
-def _mend(tail: bytes) -> bytes:
+def _mend(width: int, tail: bytes) -> bytes:
     """Drop a half-written row, with the earlier lines of a quoted name that holds line breaks."""
     *lines, last = tail.split(b"\n")
-    if _ends_row(last):
+    if _ends_row(width, last):
         return tail.removesuffix(b"\r") + b"\r\n"
-    whole = max((count for count, line in enumerate(lines, 1) if _ends_row(line)), default=0)
+    whole = max((count for count, line in enumerate(lines, 1) if _ends_row(width, line)), default=0)
     in_name = whole < len(lines) and lines[whole].startswith(b'"')
     return b"".join(line + b"\n" for line in (lines[:whole] if in_name else lines))
 
 
-def _ends_row(line: bytes) -> bool:
+def _ends_row(width: int, line: bytes) -> bool:
     # The last cell is the version, one character, so a row that has begun it is whole.
-    return line.rpartition(b'"')[2].count(b",") >= len(COLUMNS) - 1 and not line.endswith(b",")
+    return line.rpartition(b'"')[2].count(b",") >= width - 1 and not line.endswith(b",")
 
 
-def _objection(start: bytes) -> str | None:
+def _objection(header: bytes, start: bytes) -> str | None:
     first, ended, _ = start.removeprefix(codecs.BOM_UTF8).partition(b"\n")
-    is_ours = first.rstrip() == _HEADER.rstrip() if ended else _HEADER.startswith(first)
+    is_ours = first.rstrip() == header.rstrip() if ended else header.startswith(first)
     return None if is_ours else "has other columns than this version writes"
 
 
-_HEADER = csv_line(COLUMNS)
-CSV = LineFormat(lambda estimate: csv_line(csv_row(estimate)), _mend, _objection, _HEADER)
+def _format(columns: Sequence[str], *earlier: LineFormat) -> LineFormat:
+    header, width = csv_line(columns), len(columns)
+
+    def line(estimate: Estimate) -> bytes:
+        return csv_line([*csv_row(estimate)[: width - 1], estimate.v])
+
+    return LineFormat(line, partial(_mend, width), partial(_objection, header), header, earlier)
+
+
+CSV = _format(COLUMNS, _format(_FIRST_COLUMNS))
