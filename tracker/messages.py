@@ -126,6 +126,15 @@ class Learned(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
     motion: LearnedMotion | None = None
 
 
+class Mode(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
+    """The most probable point, in the frame of `state`, and on the globe if the estimate is."""
+
+    x: float
+    y: float
+    lat: float | None = None
+    lon: float | None = None
+
+
 class Estimate(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True, gc=False):
     """Where a target may be at one time, and how far this run may lie from the exact answer."""
 
@@ -139,6 +148,8 @@ class Estimate(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True, gc
     lat: float | None = None
     lon: float | None = None
     origin: Origin | None = None
+    group: dict[str, str] | None = None
+    mode: Mode | None = None
     cov: list[list[float]]
     bands: Bands
     ellipse: Ellipse

@@ -16,11 +16,13 @@ from tracker.formats.read.input_file import InputFile, open_input
 from tracker.formats.read.json_records import Record, is_json, json_records
 from tracker.formats.read.skipped import Skipped
 from tracker.formats.read.table import column_key
+from tracker.formats.write.located import GROUP_PREFIX, MODE_COLUMNS
 from tracker.formats.write.spreadsheet import BANDS, COLUMNS, COVARIANCES, STATE
 from tracker.messages import ESTIMATE_VERSION, Estimate
 from tracker.models.ellipse import ellipse_of
 
-_SCHEMA = Schema({name: (column_key(name),) for name in COLUMNS if name != "utc"}, required=("time",))
+_NAMES = [name for name in (*COLUMNS, *MODE_COLUMNS) if name != "utc"]
+_SCHEMA = Schema({name: (column_key(name),) for name in _NAMES}, required=("time",))
 _NEEDED_COLUMNS = ("time", "x", "y", "cov_x_x", "cov_x_y", "cov_y_y")
 _Z_95 = 1.959964  # A Gaussian holds 95% within this many standard deviations.
 
@@ -90,7 +92,7 @@ def _completed(record: dict[str, Any]) -> dict[str, Any]:
     velocity_variance = (cov[2][2] + cov[3][3]) / 2
     slowest, fastest = _interval(speed, velocity_variance)
     swing_deg = math.degrees(math.asin((fastest - speed) / speed)) if slowest > 0 else 180.0
-    derived = {
+    derived: dict[str, Any] = {
         "v": ESTIMATE_VERSION,
         "track": "default",
         "final": True,
@@ -98,6 +100,8 @@ def _completed(record: dict[str, Any]) -> dict[str, Any]:
         "course_deg": course_deg,
         **dict.fromkeys(("engine", "reason", "mc_method"), ""),
         **dict.fromkeys(("mc_lag", "mc_families", "particles", "ess", "acceptance", "log_likelihood"), 0),
+        "group": None,
+        "mode": None,
         "levels": [],
         "bearings": [],
         "flags": [],
@@ -122,7 +126,7 @@ def _completed(record: dict[str, Any]) -> dict[str, Any]:
 _OPTIONAL = {
     field.name: field.type
     for field in msgspec.structs.fields(Estimate)
-    if field.name in ("bands", "ellipse", "mc_interval", "levels", "bearings", "flags")
+    if field.name in ("bands", "ellipse", "mc_interval", "levels", "bearings", "flags", "group", "mode")
 }
 
 
@@ -135,11 +139,14 @@ def _csv_records(file: InputFile, skipped: Skipped) -> Iterator[Record]:
     fields = Fields.of_file(file, _SCHEMA, Config(input=Input(time_unit="s")), skipped)
     if missing := [name for name in _NEEDED_COLUMNS if name not in fields.column_map.fields]:
         raise InputError(f"{file.name} holds no estimates: it lacks the columns {', '.join(missing)}")
-    for line, _, values in fields.rows(skipped):
+    names = enumerate(fields.table.names)
+    labels = {name.removeprefix(GROUP_PREFIX): at for at, name in names if name.startswith(GROUP_PREFIX)}
+    for line, cells, values in fields.rows(skipped):
         if missing := [name for name in _NEEDED_COLUMNS if values[name] is None]:
             yield line, BearingError("missing_field", f"{missing[0]} is missing or empty")
         else:
-            yield line, _nested(values)
+            texts = fields.texts(line, "group", cells, list(labels.values()))
+            yield line, _nested(values) | {"group": dict(zip(labels, texts, strict=True)) or None}
 
 
 def _nested(values: dict[str, Any]) -> dict[str, Any]:
@@ -149,6 +156,7 @@ def _nested(values: dict[str, Any]) -> dict[str, Any]:
     for name, (row, column) in COVARIANCES.items():
         cov[row][column] = cov[column][row] = get(name) or 0.0
     origin = {"lat": get("origin_lat"), "lon": get("origin_lon")}
+    mode = {name.removeprefix("mode_"): get(name) for name in MODE_COLUMNS}
     return values | {
         "track": get("track") or "default",
         "final": (get("final") or "true").lower(),
@@ -156,6 +164,7 @@ def _nested(values: dict[str, Any]) -> dict[str, Any]:
         "state": {name: get(name) or 0.0 for name in STATE},
         "cov": cov,
         "origin": None if origin["lat"] is None else origin,
+        "mode": None if mode["x"] is None else mode,
         "bands": {name: (get(f"{name}_low"), get(f"{name}_high")) for name in BANDS},
         "mc_var": {name: get(f"mc_var_{name}") or 0.0 for name in STATE},
         "mc_interval": {name: (get(f"mc_{name}_low"), get(f"mc_{name}_high")) for name in STATE},

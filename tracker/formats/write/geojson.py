@@ -5,7 +5,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from tracker.formats.write.maps import MapFormat, Tracks, thinned
+from tracker.formats.write.maps import Fix, MapFormat, Tracks, is_located, thinned
 from tracker.formats.write.shapes import DECIMALS, lines, rings
 from tracker.messages import ESTIMATE_VERSION, encode
 
@@ -22,13 +22,27 @@ GEOJSON = MapFormat("GeoJSON", _draw)
 
 def _features(tracks: Tracks) -> Iterator[dict[str, Any]]:
     for track, fixes in tracks.items():
+        if is_located(fixes):
+            yield from (feature for fix in fixes for feature in _located(fix))
+            continue
         points = [(fix.lon, fix.lat) for fix in fixes]
         span = {"start": fixes[0].time, "end": fixes[-1].time, "estimates": len(fixes)}
         shape = _geometry("LineString", lines(points)) if points[1:] else _geometry("Point", points)
         yield _feature(shape, kind="track", track=track, **span)
         for fix in thinned(fixes):
-            shape = _geometry("Polygon", [[ring] for ring in rings((fix.lon, fix.lat), fix.ellipse)])
-            yield _feature(shape, kind="ellipse", **fix.properties())
+            yield _feature(_outline(fix), kind="ellipse", **fix.properties())
+
+
+def _located(fix: Fix) -> Iterator[dict[str, Any]]:
+    """The group comes both whole and in a property for each column, which a GIS can filter on."""
+    columns = {f"group_{name}": text for name, text in (fix.group or {}).items()}
+    properties = fix.properties() | {"group": fix.group, "mode": fix.mode} | columns
+    yield _feature(_outline(fix), kind="ellipse", **properties)
+    yield _feature(_geometry("Point", [(fix.lon, fix.lat)]), kind="fix", **properties)
+
+
+def _outline(fix: Fix) -> dict[str, Any]:
+    return _geometry("Polygon", [[ring] for ring in rings((fix.lon, fix.lat), fix.ellipse)])
 
 
 def _feature(geometry: dict[str, Any], **properties: Any) -> dict[str, Any]:

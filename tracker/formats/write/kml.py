@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import IO
 
-from tracker.formats.write.maps import Fix, MapFormat, Tracks, thinned
+from tracker.formats.write.maps import Fix, MapFormat, Tracks, is_located, thinned
 from tracker.formats.write.places import utc_text
 from tracker.formats.write.shapes import DECIMALS, Point, lines, rings
 from tracker.formats.write.xml_text import DECLARATION, element
@@ -23,7 +23,8 @@ _HEAD = f"""{DECLARATION}<kml xmlns="http://www.opengis.net/kml/2.2"><Document>
 def _draw(tracks: Tracks, file: IO[bytes]) -> None:
     file.write(_HEAD.encode())
     for name, fixes in tracks.items():
-        file.writelines(f"{line}\n".encode() for line in _folder(name, fixes))
+        folder = _located_folder if is_located(fixes) else _folder
+        file.writelines(f"{line}\n".encode() for line in folder(name, fixes))
     file.write(b"</Document></kml>\n")
 
 
@@ -46,12 +47,25 @@ def _folder(name: str, fixes: list[Fix]) -> Iterator[str]:
         utc = utc_text(fix.time)
         stamp = f"<TimeStamp><when>{utc}</when></TimeStamp>" if utc else ""
         style = f"<styleUrl>#{'last' if fix is last else 'ellipse'}</styleUrl>"
-        parts = [
-            f"<Polygon><outerBoundaryIs><LinearRing>{_path(ring)}</LinearRing></outerBoundaryIs></Polygon>"
-            for ring in rings((fix.lon, fix.lat), fix.ellipse)
-        ]
-        yield _placemark(utc or f"{fix.time} s", stamp + style + _data(fix), parts)
+        yield _placemark(utc or f"{fix.time} s", stamp + style + _data(fix), _outline(fix))
     yield "</Folder></Folder>"
+
+
+def _located_folder(name: str, fixes: list[Fix]) -> Iterator[str]:
+    """A placemark for each fix, with its ellipse. Its name holds the group's text."""
+    yield f"<Folder>{element('name', name)}"
+    for fix in fixes:
+        stamp = f"<TimeStamp><when>{utc}</when></TimeStamp>" if (utc := utc_text(fix.time)) else ""
+        parts = [f"<Point>{_path([(fix.lon, fix.lat)])}</Point>", *_outline(fix)]
+        yield _placemark(fix.label, f"{stamp}<styleUrl>#ellipse</styleUrl>{_data(fix)}", parts)
+    yield "</Folder>"
+
+
+def _outline(fix: Fix) -> list[str]:
+    return [
+        f"<Polygon><outerBoundaryIs><LinearRing>{_path(ring)}</LinearRing></outerBoundaryIs></Polygon>"
+        for ring in rings((fix.lon, fix.lat), fix.ellipse)
+    ]
 
 
 def _placemark(name: str, details: str, parts: list[str]) -> str:

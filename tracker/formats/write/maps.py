@@ -19,7 +19,7 @@ from tracker.formats.write.files import has_content, open_output, packed, remove
 from tracker.formats.write.json_lines import mend_json_lines
 from tracker.formats.write.places import lat_lon, utc_text
 from tracker.formats.write.protocol import PathLike, Writer
-from tracker.messages import Ellipse, Estimate, encode
+from tracker.messages import Ellipse, Estimate, Mode, encode
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +30,7 @@ _REST_FACTOR = 20
 _LEAST_REST_S = 1.0  # No viewer reloads a file faster.
 
 
-class Fix(msgspec.Struct, frozen=True, gc=False):
+class Fix(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
     """What a map shows of one final estimate. A daemon stores these, one in each line of NAME.fixes."""
 
     v: Literal[1]
@@ -42,16 +42,30 @@ class Fix(msgspec.Struct, frozen=True, gc=False):
     speed: float
     course_deg: float
     flags: str
+    group: dict[str, str] | None = None  # Only `tracker locate` gives these two.
+    mode: Mode | None = None
+
+    @property
+    def label(self) -> str:
+        """The track's name, followed by whatever else tells this fix's group apart."""
+        named = self.track.split("|")
+        return " ".join([self.track, *(text for text in (self.group or {}).values() if text not in named)])
 
     def properties(self) -> dict[str, Any]:
         """The columns of a GIS's attribute table."""
         when = {"track": self.track, "time": self.time, "utc": utc_text(self.time)}
         where = {"lat": self.lat, "lon": self.lon, "speed": self.speed, "course_deg": self.course_deg}
-        return when | where | msgspec.structs.asdict(self.ellipse) | {"flags": self.flags}
+        peak = {"mode_lat": self.mode.lat, "mode_lon": self.mode.lon} if self.mode else {}
+        return when | where | msgspec.structs.asdict(self.ellipse) | {"flags": self.flags} | peak
 
 
 Tracks = dict[str, list[Fix]]
 """Each track's fixes, in time order."""
+
+
+def is_located(fixes: list[Fix]) -> bool:
+    """Fixes of separate occasions are each drawn as a point, since no path is known between them."""
+    return fixes[0].group is not None
 
 
 def thinned(fixes: list[Fix]) -> list[Fix]:
@@ -109,7 +123,8 @@ class _Map:
     def _fix(self, estimate: Estimate) -> Fix:
         place, flags = lat_lon(estimate, self._kind.name), " ".join(estimate.flags)
         motion = estimate.speed, estimate.course_deg
-        return Fix(1, estimate.track, estimate.time, *place, estimate.ellipse, *motion, flags)
+        located = estimate.group, estimate.mode
+        return Fix(1, estimate.track, estimate.time, *place, estimate.ellipse, *motion, flags, *located)
 
 
 class _LiveMap(_Map):
