@@ -6,7 +6,7 @@ import msgspec
 import numpy as np
 
 from tracker.errors import InputError
-from tracker.formats.read.truth import TruthTrack, truth_for
+from tracker.formats.read.truth import TruthTrack, truth_for, truth_of
 from tracker.messages import Estimate
 
 Miss = tuple[float, bool] | None
@@ -29,7 +29,7 @@ def score_estimates(estimates: Iterable[Estimate], truths: Mapping[str, TruthTra
     misses: dict[str, dict[float, Miss]] = {}
     for estimate in estimates:
         if estimate.final:
-            truth = truth_for(truths, estimate.track)
+            truth = truth_of(truths, estimate)
             misses.setdefault(estimate.track, {})[estimate.time] = truth.miss(estimate) if truth else None
     scored = {name: list(own.values()) for name, own in sorted(misses.items()) if any(own.values())}
     if not scored:

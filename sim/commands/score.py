@@ -1,5 +1,6 @@
 """`tracker score`."""
 
+import itertools
 import logging
 
 import click
@@ -35,7 +36,10 @@ def score(estimates: str, truth: str, as_json: bool, config: Config, out: str | 
     if estimates == truth == "-":
         raise click.UsageError("only one of ESTIMATES and TRUTH can be standard input")
     check_output(out, [estimates, truth, *config_files()])
-    scores = score_estimates(iter_finals(estimates), read_truth(truth, config.input))
+    finals = iter_finals(estimates)
+    first = next(finals)
+    truths = read_truth(truth, config.input, by=list(first.group or ()))
+    scores = score_estimates(itertools.chain([first], finals), truths)
     if as_json or (out or "").lower().endswith((".json", ".jsonl")):
         text = encode({"v": SCORES_VERSION} | msgspec.to_builtins(scores))
     else:

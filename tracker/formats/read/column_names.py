@@ -107,6 +107,6 @@ POSITIONS = Schema(
         "lon": _place(_LON, _DEGREES, _TARGETS),
         "track": (*_TRACK, "mmsi"),
     },
-    required=("time",),
+    required=(),
     plane=("x", "y"),
 )

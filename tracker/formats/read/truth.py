@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import msgspec
@@ -17,6 +17,7 @@ from tracker.formats.read.column_names import POSITIONS
 from tracker.formats.read.fields import Fields
 from tracker.formats.read.input_file import open_input
 from tracker.formats.read.skipped import Skipped
+from tracker.formats.read.table import column_key
 from tracker.messages import MAX_COORDINATE_M, MAX_TIME_S, Ellipse, Estimate, Origin
 from tracker.models.ellipse import is_inside
 
@@ -94,11 +95,19 @@ class TruthTrack:
             )
 
 
-def read_truth(path: str | os.PathLike[str], settings: Input | None = None) -> dict[str, TruthTrack]:
+class Truths(dict[str, TruthTrack]):
+    """Truths by name. If `by` lists columns, a name is their texts, then the track's if `by_track`."""
+
+    by: Sequence[str] = ()
+    by_track = False
+
+
+def read_truth(path: str | os.PathLike[str], settings: Input | None = None, by: Sequence[str] = ()) -> Truths:
     """Read `time`, then `x` and `y` or `lat` and `lon`, and `track` if there are several.
 
     The file may be in any layout that a recording may. `input.columns`, `sheet` and `at_least` describe
-    the bearings, and are not used.
+    the bearings, and are not used. A still target needs no time. Those of the columns `by` that the file
+    has tell the groups of `tracker locate` apart.
     """
     settings = msgspec.structs.replace(
         settings or Input(), columns=Columns(), format="auto", at_least={}, sheet=None
@@ -110,7 +119,17 @@ def read_truth(path: str | os.PathLike[str], settings: Input | None = None) -> d
         pair = ("lat", "lon") if "lat" in found.fields else ("x", "y")
         if not all(field in found.fields for field in pair):
             raise InputError(f"{file.name}: truth needs x and y, or lat and lon, not {found.listed()}")
-        tracks = truth_tracks(_points(fields, pair, skipped))
+        keys = {name: column_key(name) for name in by if name != "track"}
+        kept = {name: found.keys.index(key) for name, key in keys.items() if key in found.keys}
+        by_track = not set(found.fields.get("track", ())) <= set(kept.values())
+        points = list(_points(fields, pair, skipped, list(kept.values()), by_track))
+        if "time" not in found.fields and len(set(points)) > len({point.track for point in points}):
+            raise InputError(
+                f"{file.name}: a target has several places, so the truth needs a column for time, or for "
+                f"track or the groups, not only {found.listed()}"
+            )
+        tracks = Truths(truth_tracks(points))
+        tracks.by, tracks.by_track = list(kept), by_track
     if not tracks:
         raise skipped.nothing_left("positions")
     skipped.report()
@@ -122,6 +141,14 @@ def truth_for(truths: Mapping[str, TruthTrack], track: str) -> TruthTrack | None
     if len(truths) == 1 and "default" in (track, *truths):
         return next(iter(truths.values()))
     return truths.get(track)
+
+
+def truth_of(truths: Mapping[str, TruthTrack], estimate: Estimate) -> TruthTrack | None:
+    """The truth of an estimate's group if the truth names groups, or else of its track."""
+    if not isinstance(truths, Truths) or not truths.by:
+        return truth_for(truths, estimate.track)
+    texts = [(estimate.group or {}).get(name, "") for name in truths.by]
+    return truths.get("|".join(texts + [estimate.track] * truths.by_track))
 
 
 def truth_tracks(points: Iterable[TruthPoint]) -> dict[str, TruthTrack]:
@@ -151,9 +178,13 @@ def surface_normals(positions: NDArray[np.float64]) -> NDArray[np.float64]:
     return np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
 
 
-def _points(fields: Fields, pair: tuple[str, str], skipped: Skipped) -> Iterator[TruthPoint]:
+def _points(
+    fields: Fields, pair: tuple[str, str], skipped: Skipped, kept: list[int], by_track: bool
+) -> Iterator[TruthPoint]:
     limits = {"time": MAX_TIME_S, "x": MAX_COORDINATE_M, "y": MAX_COORDINATE_M, "lat": 90.0, "lon": 360.0}
-    for line, _, values in fields.rows(skipped):
+    for line, cells, values in fields.rows(skipped):
+        if "time" not in fields.column_map.fields:
+            values["time"] = 0.0
         for field in ("time", *pair):
             if values[field] is None:
                 skipped.add(line, BearingError("missing_field", f"{field} is missing or empty"))
@@ -163,6 +194,8 @@ def _points(fields: Fields, pair: tuple[str, str], skipped: Skipped) -> Iterator
                 break
         else:
             track = "default" if values.get("track") in (None, "") else str(values["track"])
+            if kept:
+                track = "|".join([*fields.texts(line, "group", cells, kept), *[track] * by_track])
             yield TruthPoint(values["time"], track=track, **{field: values[field] for field in pair})
 
 
