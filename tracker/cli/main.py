@@ -11,7 +11,7 @@ import click
 
 from tracker.errors import InputError, RunError
 
-_BUILT_IN = ("config", "fit", "replay", "report", "run", "send", "smooth", "worker")
+_BUILT_IN = ("config", "fit", "locate", "replay", "report", "run", "send", "smooth", "worker")
 
 
 def _targets() -> dict[str, str]:

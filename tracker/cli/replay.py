@@ -17,6 +17,7 @@ from tracker.errors import InputError, set_option
 from tracker.formats.read.recording import Recording, read_recording
 from tracker.formats.read.skipped import Skipped
 from tracker.formats.write import check_output, open_writer, output_format
+from tracker.locating.occasions import suggest_locate
 from tracker.messages import Estimate
 
 log = logging.getLogger(__name__)
@@ -93,6 +94,7 @@ def replay(
             config = _journalled_config(file, given["settings"])
             config = with_filter(config, engine=given["engine"], seed=given["seed"])
     recording = open_recording(file, config, strict=strict)
+    suggest_locate(recording, config)
     flags = _FlagWatch()
     with open_writer(out) as writer:
 

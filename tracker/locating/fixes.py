@@ -1,0 +1,201 @@
+"""Locate each group, and publish its fix as an estimate."""
+
+import math
+import os
+import statistics
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+from msgspec.structs import replace
+
+from tracker.config import Config
+from tracker.errors import InputError
+from tracker.filters.model import Array
+from tracker.formats.read.recording import Recording, read_recording
+from tracker.kernels.random import make_key
+from tracker.locating.groups import Group, make_groups
+from tracker.locating.model import Model, learns, make_model, residuals_at
+from tracker.locating.posterior.sampling import Posterior, sample
+from tracker.messages import (
+    ESTIMATE_VERSION,
+    Bands,
+    Bearing,
+    Estimate,
+    Intervals,
+    Mode,
+    Origin,
+    Sighting,
+    Vector,
+)
+from tracker.models.ellipse import ellipse_of
+from tracker.models.geodesy import Place, distance, project, unproject
+from tracker.models.grid import Grid, grid_of
+from tracker.models.measurements.bearing import MISS_DEVIATIONS, LineOfBearing
+
+PARTICLES = 2048  # The Monte Carlo error is then about 4% of the posterior's deviation.
+PARTICLE_LIMITS = 64, 2**22
+_Z_95 = 1.959964
+_TRUSTED_ESS, _COLLAPSED_ESS = 50, 5
+_STILL = (0.0, 0.0)
+
+
+def locate(
+    source: str | os.PathLike[str] | Recording | Iterable[Bearing],
+    config: Config | None = None,
+    *,
+    by: str | Sequence[str] = (),
+    gap_s: float | None = None,
+    particles: int = PARTICLES,
+) -> list[Estimate]:
+    """One fix for each group of bearings, with the target taken as still.
+
+    `source` is a file, or bearings in any order. `by` names the columns that tell groups apart, or for
+    bearings their fields. Without it, a group is a run of one track's bearings with no gap over `gap_s`
+    (six hours). A file's unusable rows are skipped and logged; an unusable `Bearing` raises `BearingError`.
+    """
+    config, by = config or Config(), [by] if isinstance(by, str) else list(by)
+    if gap_s is not None and not gap_s > 0:
+        raise InputError(f"gap_s is {gap_s}, but must be above 0")
+    if not PARTICLE_LIMITS[0] <= particles <= PARTICLE_LIMITS[1]:
+        raise InputError(f"particles is {particles}, outside {PARTICLE_LIMITS[0]} to {PARTICLE_LIMITS[1]:,}")
+    if isinstance(source, str | os.PathLike):
+        recording = read_recording(source, config, need_times=False, keep=by)
+        groups = groups_in(recording, config, by, gap_s)
+        recording.skipped.report()
+    else:
+        has_times = not isinstance(source, Recording) or source.has_times
+        groups = make_groups(_labelled(source, by), config, by, gap_s, has_times=has_times)
+    return list(locate_groups(groups, config, particles))
+
+
+def groups_in(recording: Recording, config: Config, by: Sequence[str], gap_s: float | None) -> list[Group]:
+    """The groups of a recording that was read with `keep=by`."""
+    bearings, has_times = recording.labelled(), recording.has_times
+    groups = make_groups(bearings, config, by, gap_s, has_times=has_times, on_refused=recording.refuse)
+    if not groups:
+        raise recording.skipped.nothing_left("bearings")
+    return groups
+
+
+def locate_groups(groups: Sequence[Group], config: Config, particles: int = PARTICLES) -> Iterator[Estimate]:
+    """Each fix has its own random numbers, and frees its particles before the next is drawn."""
+    usual_range_m, grid = _usual_range_m(groups), grid_of(config.input)
+    for group in groups:
+        key = make_key(config.filter.seed, repr((group.track, *group.labels.values())))
+        model = make_model(group, config, usual_range_m)
+        posterior = sample(model.rays, model.priors, particles, np.random.default_rng(key % 2**64))
+        estimate = _estimate(group, model, posterior, config)
+        yield _on_grid(estimate, grid) if grid else estimate
+
+
+def _labelled(bearings: Iterable[Bearing], by: Sequence[str]) -> list[tuple[Bearing, tuple[str, ...]]]:
+    if unknown := [name for name in by if name not in Bearing.__struct_fields__]:
+        raise InputError(f"a bearing has no field {unknown[0]!r}; to group by a column, give the file's path")
+    bearings = list(bearings)
+    if wrong := [each for each in bearings if not isinstance(each, Bearing)]:
+        raise TypeError(f"locate needs a path or Bearing objects, not {type(wrong[0]).__name__}")
+    bearings.sort(key=lambda each: each.time)
+    return [(each, tuple(str(getattr(each, name)) for name in by)) for each in bearings]
+
+
+def _usual_range_m(groups: Sequence[Group]) -> float | None:
+    """How far apart a group's stations usually are, which hints at the range of a group that has only one."""
+    spans = []
+    for first, *others in (group.measurements for group in groups):
+        spans.append(max((distance(first.place, each.place, first.geographic) for each in others), default=0))
+    return statistics.median(apart) if (apart := [span for span in spans if span]) else None
+
+
+def _estimate(group: Group, model: Model, posterior: Posterior, config: Config) -> Estimate:
+    """A geographic fix's x and y are in the plane of the group's reference. Its `cov` is true at the fix."""
+    (x, y), cov, mc_cov = posterior.mean.tolist(), posterior.cov, posterior.mc_cov
+    offsets, mode = posterior.points - posterior.mean[:, None], Mode(*posterior.mode)
+    lat = lon = origin = None
+    if model.centre is not None and group.reference is not None:
+        (lat, lon), to_true = unproject(model.centre, x, y)
+        x, y, true_to_plane = project(group.reference, (lat, lon))
+        true, plane = _rotation(to_true), _rotation(to_true + true_to_plane)
+        cov, mc_cov, offsets = true @ cov @ true.T, plane @ mc_cov @ plane.T, plane @ offsets
+        peak = unproject(model.centre, *posterior.mode)[0]
+        mode, origin = Mode(*project(group.reference, peak)[:2], *peak), Origin(*group.reference)
+    (xx, xy), (_, yy) = cov.tolist()
+    full = [[xx, xy, 0.0, 0.0], [xy, yy, 0.0, 0.0], [0.0] * 4, [0.0] * 4]
+    mc_x, mc_y = np.maximum(mc_cov.diagonal(), 0.0).tolist()
+    sightings = _sightings(group, model, posterior, config)
+    raised = {
+        "outlier": any(each.outlier for each in sightings),
+        "collapsed": posterior.ess < _COLLAPSED_ESS,
+        "few_families": posterior.ess < _TRUSTED_ESS,
+    }
+    return Estimate(
+        v=ESTIMATE_VERSION,
+        track=group.track,
+        time=group.time,
+        final=True,
+        engine="importance",
+        reason="locate",
+        state=Vector(x, y, 0.0, 0.0),
+        lat=lat,
+        lon=lon,
+        origin=origin,
+        group=group.labels,
+        mode=mode,
+        cov=full,
+        bands=Bands(*_bands((x, y), offsets, posterior.weights), _STILL, _STILL, _STILL, _STILL),
+        ellipse=ellipse_of(full),
+        speed=0.0,
+        course_deg=0.0,
+        mc_var=Vector(mc_x, mc_y, 0.0, 0.0),
+        mc_interval=Intervals(_interval(x, mc_x), _interval(y, mc_y), _STILL, _STILL),
+        mc_method="independent",
+        mc_lag=0,
+        mc_families=posterior.ess,
+        particles=len(posterior.weights),
+        ess=posterior.ess,
+        acceptance=1.0,
+        log_likelihood=posterior.log_evidence,
+        levels=[len(posterior.weights)],
+        bearings=sightings,
+        flags=[*model.flags, *(flag for flag, is_raised in raised.items() if is_raised)],
+    )
+
+
+def _sightings(group: Group, model: Model, posterior: Posterior, config: Config) -> list[Sighting]:
+    """Residuals count from the mean, as a track's do. A bearing is an outlier if it misses the mode."""
+    residuals = np.degrees(residuals_at(model.rays, *posterior.mean)).tolist()
+    misses = np.abs(residuals_at(model.rays, *posterior.mode)).tolist()
+    sightings = []
+    for each, line, residual, miss in zip(group.measurements, model.lines, residuals, misses, strict=True):
+        sigma = posterior.scale if learns(each, config) else line.noise.spread
+        is_unheard = line.range_m(*posterior.mode) > 1.01 * (line.noise.max_range_m or math.inf)
+        shown = line if group.reference == model.centre else LineOfBearing.of(each, group.reference)
+        is_outlier = is_unheard or (miss > MISS_DEVIATIONS * sigma and len(misses) > 1)
+        degrees = math.degrees(shown.angle) % 360.0
+        sightings.append(Sighting(each.sensor, shown.x, shown.y, degrees, residual, is_outlier))
+    return sightings
+
+
+def _on_grid(estimate: Estimate, grid: Grid) -> Estimate:
+    assert estimate.mode is not None
+    peak = grid.publish(replace(estimate, state=Vector(estimate.mode.x, estimate.mode.y, 0.0, 0.0)))
+    published, mode = grid.publish(estimate), Mode(peak.state.x, peak.state.y, peak.lat, peak.lon)
+    return replace(published, mode=mode, course_deg=0.0, bands=replace(published.bands, course_deg=_STILL))
+
+
+def _rotation(angle: float) -> Array:
+    """Turns a vector clockwise."""
+    sine, cosine = math.sin(angle), math.cos(angle)
+    return np.array([[cosine, sine], [-sine, cosine]])
+
+
+def _bands(middle: Place, offsets: Array, weights: Array) -> tuple[Place, Place]:
+    """Quantiles of a systematic resample, which sorts faster than weighted particles do."""
+    copies = np.diff((np.cumsum(weights) * len(weights) + 0.5).astype(np.intp), prepend=0)
+    ordered = np.sort(offsets.repeat(copies, axis=1))
+    cut = round(0.025 * len(weights) - 0.5)
+    (west, east), (south, north) = ordered[:, [cut, -1 - cut]].tolist()
+    return (middle[0] + west, middle[0] + east), (middle[1] + south, middle[1] + north)
+
+
+def _interval(middle: float, variance: float) -> Place:
+    return middle - _Z_95 * math.sqrt(variance), middle + _Z_95 * math.sqrt(variance)

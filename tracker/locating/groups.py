@@ -1,0 +1,105 @@
+"""Sort bearings into groups, each of which gives one fix."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+from tracker.config import Config
+from tracker.errors import BearingError
+from tracker.locating.occasions import GAP_S
+from tracker.messages import Bearing
+from tracker.models.geodesy import Place
+from tracker.models.grid import grid_of
+from tracker.models.measurements.measurement import Measurement, measure
+
+Labels = tuple[str, ...]
+Refusal = Callable[[Bearing, BearingError], None]
+
+_TIME_STEP_S = 1e-6  # Parts two fixes of one track that end together, since readers keep one for each time.
+
+
+class Group(NamedTuple):
+    """`track` and `time` name the fix, and no two groups share both.
+
+    `reference` is the (lat, lon) from which a geographic fix's x and y count. It is None on a plane.
+    """
+
+    track: str
+    time: float
+    labels: dict[str, str]
+    measurements: list[Measurement]
+    reference: Place | None
+    has_times: bool
+
+
+def make_groups(
+    bearings: Iterable[tuple[Bearing, Labels]],
+    config: Config,
+    by: Sequence[str] = (),
+    gap_s: float | None = None,
+    *,
+    has_times: bool = True,
+    on_refused: Refusal | None = None,
+) -> list[Group]:
+    """Part bearings, which come in time order, by track, by their labels and at each gap over `gap_s`.
+
+    Without `gap_s`, labelled bearings are never parted at a gap, and others at six hours.
+    """
+    gap_s = gap_s or (math.inf if by else GAP_S)
+    runs: dict[tuple[str, Labels], list[list[Measurement]]] = {}
+    firsts: dict[str, Measurement] = {}
+    for bearing, labels in bearings:
+        try:
+            measurement = _measure(bearing, config)
+            if firsts.setdefault(bearing.track, measurement).geographic != measurement.geographic:
+                raise BearingError("mixed_frames", f"track {bearing.track!r} mixes x and y with lat and lon")
+        except BearingError as error:
+            if on_refused is None:
+                raise
+            on_refused(bearing, error)
+            continue
+        own = runs.setdefault((bearing.track, labels), [])
+        if not own or bearing.time - own[-1][-1].message.time > gap_s:
+            own.append([])
+        own[-1].append(measurement)
+
+    groups = []
+    for (track, labels), own in runs.items():
+        name = "|".join(labels) if track == "default" and any(labels) else track
+        reference = _reference(firsts[track], config)
+        for occasion, run in enumerate(own, 1):
+            named = dict(zip(by, labels, strict=True)) if by else {"track": track}
+            if gap_s < math.inf:
+                named.setdefault("occasion", str(occasion))
+            groups.append(Group(name, run[-1].message.time, named, run, reference, has_times))
+    groups.sort(key=lambda group: (group.time, _natural(group.track), *map(_natural, group.labels.values())))
+    return list(_with_distinct_times(groups))
+
+
+def _measure(bearing: Bearing, config: Config) -> Measurement:
+    settings = config.sensor(bearing.sensor)
+    return grid.measure(bearing, settings) if (grid := grid_of(config.input)) else measure(bearing, settings)
+
+
+def _reference(first: Measurement, config: Config) -> Place | None:
+    """As for a track: the prior's place, or else the first sensor's."""
+    if not first.geographic:
+        return None
+    mean = config.prior.mean if config.prior else None
+    return (mean.lat, mean.lon) if mean and mean.lat is not None and mean.lon is not None else first.place
+
+
+def _natural(text: str) -> tuple[int, str]:
+    """Puts group 9 before group 10."""
+    return len(text) if text.isdecimal() else 0, text
+
+
+def _with_distinct_times(groups: list[Group]) -> Iterator[Group]:
+    """Without times, each track's fixes are numbered from 0."""
+    latest: dict[str, float] = {}
+    for group in groups:
+        time, last = group.time, latest.get(group.track, -math.inf)
+        if time <= last:
+            time = max(last + (_TIME_STEP_S if group.has_times else 1.0), math.nextafter(last, math.inf))
+        latest[group.track] = time
+        yield group._replace(time=time)

@@ -1,0 +1,267 @@
+"""One group's posterior: its rays and its prior, from what is stated and what the stations suggest."""
+
+import functools
+import math
+import statistics
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from msgspec.structs import replace
+
+from tracker.config import Config
+from tracker.config.tracking import Sensor
+from tracker.filters.model import Array
+from tracker.locating import sharing
+from tracker.locating.groups import Group
+from tracker.locating.posterior.density import GAUSSIAN, LOG_NORMAL, NEVER, PRIOR, RAY, STUDENT
+from tracker.locating.posterior.peaks import find_patches, pick
+from tracker.models.geodesy import RECENTRE_M, Place, project, unproject
+from tracker.models.inputs import noise_of
+from tracker.models.measurements.bearing import LineOfBearing
+from tracker.models.measurements.measurement import Measurement
+from tracker.models.measurements.noise import SensorNoise
+
+HAND_HELD = math.radians(20.0)  # The middle of the prior on an error scale that is not stated.
+_STATION_SPREADS = 2.0  # The scale of the prior on position, in the stations' deviations along one axis.
+_LONE_RANGE_M, _LONE_FACTOR = 1000.0, 5.0  # For one place, when nothing in the file suggests a range.
+_HINT_FACTOR = 3.0
+_GPS_WANDER_M = 10.0
+_MANY = 10  # From this many bearings on, those that repeat others move the scale's prior to their scatter.
+_MEDIAN_MISS = 0.74  # Of Student's errors with four degrees of freedom, in scales.
+_LEAST_M = 1e-6
+
+
+class Model(NamedTuple):
+    """`lines` has an entry for each bearing, in the plane about `centre`. The next two are records."""
+
+    centre: Place | None
+    lines: list[LineOfBearing]
+    rays: Any
+    priors: Any
+    flags: list[str]
+
+
+class Stations(NamedTuple):
+    """The middle of the distinct places, and their root mean square distance from it."""
+
+    x: float
+    y: float
+    spread: float
+
+    @classmethod
+    def of(cls, lines: Sequence[LineOfBearing]) -> "Stations":
+        places = dict.fromkeys((line.x, line.y) for line in lines)
+        x, y = (math.fsum(values) / len(places) for values in zip(*places, strict=True))
+        return cls(x, y, math.sqrt(math.fsum(math.dist(each, (x, y)) ** 2 for each in places) / len(places)))
+
+
+def learns(measurement: Measurement, config: Config) -> bool:
+    """Whether neither the row nor the config states this bearing's error scale."""
+    return measurement.message.sigma_deg is None and config.sensor(measurement.sensor).learns
+
+
+def make_model(group: Group, config: Config, usual_range_m: float | None) -> Model:
+    """A first fit under a vague prior shows the range and the residuals, which the real model needs."""
+    centre = group.measurements[0].own_centre
+    lines = lines_of(group, config, centre)
+    rays, stations = make_rays(group.measurements, lines, config), Stations.of(lines)
+    _weigh(rays, _stated_effects(group, lines, config))
+    farthest = 1e12 if centre is None else 1e7  # On the globe, a quarter of the way round.
+    common = farthest, (rays["sigma"] == 0).any(), math.log(HAND_HELD)
+    vague = LOG_NORMAL, stations.x, stations.y, 3 * stations.spread or _LONE_RANGE_M, 3.0
+    patches = find_patches(rays, np.array([(*vague, *common)], PRIOR))
+    x, y, log_scale, *_ = patches[patches["log_mass"].argmax()].item()
+
+    effects, log_middle = _observed(group, lines, rays, config, stations, (x, y))
+    _weigh(rays, effects)
+    sigma = statistics.median(each or math.exp(log_scale) for each in rays["sigma"].tolist())
+    # Beyond the reach, the bearings would differ by less than their errors.
+    reach_m = stations.spread / sigma * max(1.0, math.sqrt(len(lines)) / 2)
+    range_m = math.hypot(x - stations.x, y - stations.y)
+    crosses = stations.spread > 0 and _cross(rays)
+    is_ranged = crosses and range_m < reach_m + stations.spread
+
+    if centre is not None and is_ranged and math.hypot(x, y) > RECENTRE_M:
+        centre, weights = unproject(centre, x, y)[0], rays["weight"]
+        lines = lines_of(group, config, centre)
+        rays, stations = make_rays(group.measurements, lines, config), Stations.of(lines)
+        rays["weight"] = weights
+
+    place = _stated_prior(group, config, centre, lines[0])
+    if place is None and (stations.spread == 0 or (not is_ranged and stations.spread < _GPS_WANDER_M)):
+        place = _lone_prior(lines[0], usual_range_m)
+    elif place is None:
+        size = max(_STATION_SPREADS * stations.spread / math.sqrt(2), min(range_m, reach_m) / 2)
+        place = STUDENT, stations.x, stations.y, size, 0.0
+    raised = {
+        "one_bearing": len(lines) == 1,
+        "no_crossing": len(lines) > 1 and not crosses,
+        "range_unobservable": not is_ranged,
+    }
+    priors = np.array([(*place, *common[:2], log_middle)], PRIOR)
+    return Model(centre, lines, rays, priors, [flag for flag, is_raised in raised.items() if is_raised])
+
+
+def make_rays(measurements: Sequence[Measurement], lines: Sequence[LineOfBearing], config: Config) -> Any:
+    rows = []
+    for measurement, line in zip(measurements, lines, strict=True):
+        noise, ways = line.noise, list(_ways(line))
+        sigma = 0.0 if learns(measurement, config) else noise.spread
+        peak = _log_peak(noise.dof) + math.log1p(-noise.outlier_rate)
+        floor = math.log(noise.outlier_rate / math.tau) if noise.outlier_rate else NEVER
+        for count, (angle, chance) in enumerate(ways, 1):
+            shape = sigma, noise.dof, peak + math.log(chance), floor
+            limits = 1.0, noise.max_range_m or 1e18, count == len(ways)
+            rows.append((line.x, line.y, math.sin(angle), math.cos(angle), *shape, *limits))
+    return np.array(rows, RAY)
+
+
+def residuals_at(rays: Any, x: Any, y: Any) -> Array:
+    """Each bearing less the direction of a point, or of one point for each ray, along its nearest ray."""
+    east, north, sine, cosine = x - rays["x"], y - rays["y"], rays["sine"], rays["cosine"]
+    residuals = np.arctan2(north * sine - east * cosine, east * sine + north * cosine)
+    if rays["last"].all():
+        return residuals
+    owners = owners_of(rays)
+    order = np.lexsort((np.abs(residuals), owners))
+    return residuals[order[np.diff(owners, prepend=-1) > 0]]
+
+
+def owners_of(rays: Any) -> Array:
+    """For each ray, the number of its bearing."""
+    return (np.cumsum(rays["last"]) - rays["last"]).astype(np.intp)
+
+
+def lines_of(group: Group, config: Config, centre: Place | None) -> list[LineOfBearing]:
+    return [
+        LineOfBearing.of(each, centre, _noise(config.sensor(each.sensor), each.sigma))
+        for each in group.measurements
+    ]
+
+
+@functools.lru_cache(maxsize=1024)
+def _noise(settings: Sensor, sigma: float) -> SensorNoise:
+    """A bias that is not stated follows the row's own sigma, so that a precise row stays precise."""
+    return noise_of(replace(settings, sigma_deg=math.degrees(sigma)), sigma)
+
+
+@functools.lru_cache(maxsize=64)
+def _log_peak(dof: float) -> float:
+    if not dof:
+        return -0.5 * math.log(math.tau)
+    return math.lgamma((dof + 1) / 2) - math.lgamma(dof / 2) - 0.5 * math.log(math.pi * dof)
+
+
+def _ways(line: LineOfBearing) -> Iterator[tuple[float, float]]:
+    """Each direction that a bearing may mean, with its chance."""
+    angles, behind = (line.angle, line.angle + line.mirror), line.noise.front_back
+    for angle in angles if line.mirror else angles[:1]:
+        sides = 2 if line.mirror else 1
+        yield angle, (1 - behind) / sides
+        if behind:
+            yield angle + math.pi, behind / sides
+
+
+def _weigh(rays: Any, effects: Array | None) -> None:
+    if effects is not None:
+        rays["weight"] = np.minimum(rays["weight"], 1 / effects[owners_of(rays)])
+
+
+def _stated_effects(group: Group, lines: Sequence[LineOfBearing], config: Config) -> Array | None:
+    effects, measurements = None, group.measurements
+    for rows in sharing.rows_by((each.sensor, learns(each, config)) for each in measurements):
+        first = measurements[rows[0]]
+        settings = config.sensor(first.sensor)
+        is_stated = not learns(first, config) or settings.correlation_s or settings.correlated_share
+        if len(rows) > 1 and is_stated:
+            effects = np.ones(len(lines)) if effects is None else effects
+            times = [measurements[row].message.time for row in rows] if group.has_times else None
+            effects[rows] = sharing.stated_effects([lines[row].noise for row in rows], times)
+    return effects
+
+
+def _observed(
+    group: Group, lines: Sequence[LineOfBearing], rays: Any, config: Config, stations: Stations, fit: Place
+) -> tuple[Array | None, float]:
+    """For bearings of unknown scale: their design effects, and the middle of that scale's prior."""
+    rows = [row for row, each in enumerate(group.measurements) if learns(each, config)]
+    sensors = [group.measurements[row].sensor for row in rows]
+    cell_m = min(stations.spread / 16, statistics.median(line.range_m(*fit) for line in lines) / 10) or 1.0
+    places = [
+        (round((lines[row].x - stations.x) / cell_m), round((lines[row].y - stations.y) / cell_m))
+        for row in rows
+    ]
+    settings = [config.sensor(sensor) for sensor in sensors]
+    biases = np.radians([each.bias_std_deg or 0.0 for each in settings])
+    if len(rows) < _MANY and len(set(places)) == len(rows) and not biases.any():
+        return None, math.log(HAND_HELD)
+
+    residuals = residuals_at(rays, *fit)[rows]
+    rounding = _rounding(np.array([group.measurements[row].message.bearing_deg for row in rows]))
+    scatter = max(float(np.median(np.abs(residuals))) / _MEDIAN_MISS, rounding / 2)
+    named = list(zip(sensors, places, strict=True))
+    kept = min(sharing.kept_error(named, residuals), HAND_HELD)
+    own = sharing.observed_effects(sensors, named, residuals, scatter, kept)
+    own[[each.noise != "robust" for each in settings]] = 1.0  # The other kinds state independent errors.
+    for same in sharing.rows_by(sensors) if biases.any() else ():
+        share = biases[same] ** 2 / (biases[same] ** 2 + scatter**2)
+        own[same] = np.maximum(own[same], 1 + (len(same) - 1) * share)
+
+    repeats = len(rows) - float(np.sum(1 / own)) if len(rows) >= _MANY else 0.0
+    # Two stations' scatter says little of the errors that they keep, so it moves the prior only half way.
+    pull = repeats / (repeats + _MANY / 2) / (1 if len(set(places)) > 2 else 2)
+    effects = np.ones(len(lines))
+    effects[rows] = own
+    return effects, math.log(
+        math.hypot(HAND_HELD * (math.hypot(scatter, kept) / HAND_HELD) ** pull, biases.max())
+    )
+
+
+def _rounding(degrees: Array) -> float:
+    """The step, in radians, to which these bearings were rounded."""
+    steps = (
+        step
+        for step in (10, 5, 1, 0.1, 0.01, 0.001)
+        if np.allclose(degrees / step, np.round(degrees / step), 0, 1e-6)
+    )
+    return math.radians(next(steps, 2e-4))
+
+
+def _cross(rays: Any) -> bool:
+    """Whether two rays from different places meet ahead of both. Some hundreds stand for a large group."""
+    if len(rays) > 256:
+        rays = rays[[pick(index, 256, len(rays)) for index in range(256)]]
+    rows = [row[:4] for row in rays.tolist()]
+    for at, (x, y, sine, cosine) in enumerate(rows):
+        for other_x, other_y, other_sine, other_cosine in rows[:at]:
+            east, north, turn = other_x - x, other_y - y, sine * other_cosine - cosine * other_sine
+            if abs(turn) < 1e-12:  # Parallel rays meet only if they face each other.
+                if east * sine + north * cosine > 0 > east * other_sine + north * other_cosine:
+                    return True
+            elif (
+                (east * other_cosine - north * other_sine) / turn > 0 < (east * cosine - north * sine) / turn
+            ):
+                return True
+    return False
+
+
+def _stated_prior(
+    group: Group, config: Config, centre: Place | None, first: LineOfBearing
+) -> tuple[float, ...] | None:
+    if (prior := config.prior) is not None:
+        x, y = prior.mean.x, prior.mean.y
+        if centre is not None and group.reference is not None:
+            x, y, _ = project(centre, unproject(group.reference, x, y)[0])
+        return GAUSSIAN, x, y, max(prior.std.x, _LEAST_M), max(prior.std.y, _LEAST_M)
+    if range_m := config.start.range_m:
+        return LOG_NORMAL, first.x, first.y, max(range_m, _LEAST_M), math.log(config.start.range_factor)
+    return None
+
+
+def _lone_prior(line: LineOfBearing, usual_range_m: float | None) -> tuple[float, ...]:
+    """One place gives no scale, so the range is a guess."""
+    range_m, factor = (usual_range_m, _HINT_FACTOR) if usual_range_m else (_LONE_RANGE_M, _LONE_FACTOR)
+    if limit_m := line.noise.max_range_m:
+        range_m = min(range_m, limit_m / 2) if usual_range_m else limit_m / 2
+    return LOG_NORMAL, line.x, line.y, range_m, math.log(factor)
