@@ -34,6 +34,8 @@ class Bearing(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
     heading_deg: float | None = None
     track: str = "default"
     seq: int | None = None
+    elevation_deg: float | None = None  # Up from the horizontal.
+    sensor_z: float | None = None
 
 
 class Pose(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
@@ -46,24 +48,48 @@ class Pose(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
     lat: float | None = None
     lon: float | None = None
     heading_deg: float | None = None
+    sensor_z: float | None = None
 
 
-class Vector(msgspec.Struct, frozen=True, gc=False):
-    """One number for each component of the state: metres and metres a second, east and north."""
+class Vector(msgspec.Struct, frozen=True, omit_defaults=True, repr_omit_defaults=True, gc=False):
+    """One number for each component of the state: metres and metres a second, east, north and up.
+
+    Only a track that has had an elevation has `z` and `vz`.
+    """
 
     x: float
     y: float
     vx: float
     vy: float
+    z: float | None = None
+    vz: float | None = None
+
+    @property
+    def planar(self) -> tuple[float, float, float, float]:
+        """In the order of the rows of `cov`."""
+        return self.x, self.y, self.vx, self.vy
 
 
-class Intervals(msgspec.Struct, frozen=True, gc=False):
+class _HeightIntervals(
+    msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True, repr_omit_defaults=True, gc=False
+):
+    """Keyword-only, so that they follow the fields of every subclass."""
+
+    z: Interval | None = None
+    vz: Interval | None = None
+
+
+class Intervals(_HeightIntervals, frozen=True, gc=False):
     """A 95% interval for each component of the state."""
 
     x: Interval
     y: Interval
     vx: Interval
     vy: Interval
+
+    @property
+    def planar(self) -> tuple[Interval, Interval, Interval, Interval]:
+        return self.x, self.y, self.vx, self.vy
 
 
 class Bands(Intervals, frozen=True, gc=False):
@@ -81,7 +107,7 @@ class Ellipse(msgspec.Struct, frozen=True, gc=False):
     angle_deg: float
 
 
-class Sighting(msgspec.Struct, frozen=True, gc=False):
+class Sighting(msgspec.Struct, frozen=True, omit_defaults=True, repr_omit_defaults=True, gc=False):
     """A bearing as it was used, in the frame of `state`. The residual is measured minus estimated."""
 
     sensor: str
@@ -90,6 +116,9 @@ class Sighting(msgspec.Struct, frozen=True, gc=False):
     bearing_deg: float
     residual_deg: float
     outlier: bool
+    z: float | None = None  # These three come with an elevation.
+    elevation_deg: float | None = None
+    elevation_residual_deg: float | None = None
 
 
 class Origin(msgspec.Struct, frozen=True, gc=False):
@@ -151,6 +180,7 @@ class Estimate(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True, gc
     group: dict[str, str] | None = None
     mode: Mode | None = None
     cov: list[list[float]]
+    cov_xyz: list[list[float]] | None = None
     bands: Bands
     ellipse: Ellipse
     speed: float
@@ -233,6 +263,8 @@ def bearing_from_fields(fields: Mapping[str, Any]) -> Bearing:
         _number("heading_deg", get("heading_deg")),
         checked_name("track", get("track")),
         _counter(get("seq")),
+        _number("elevation_deg", get("elevation_deg")),
+        _number("sensor_z", get("sensor_z")),
     )
     check_bearing(bearing)
     return bearing
@@ -252,6 +284,10 @@ def check_bearing(bearing: Bearing) -> None:
     if bearing.lat is not None or bearing.lon is not None:
         _within("lat", bearing.lat, -90.0, 90.0)
         _within("lon", bearing.lon, -180.0, 360.0)
+    if bearing.elevation_deg is not None:
+        _within("elevation_deg", bearing.elevation_deg, -90.0, 90.0)
+    if bearing.sensor_z is not None:
+        _within("sensor_z", bearing.sensor_z, -MAX_COORDINATE_M, MAX_COORDINATE_M)
 
 
 def _within(field: str, value: float | None, low: float, high: float) -> None:

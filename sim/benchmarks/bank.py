@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import click
 import numpy as np
-from msgspec.structs import astuple, replace
+from msgspec.structs import replace
 
 from sim.benchmarks.tables import print_table
 from sim.scenarios import Scenario, stations
@@ -51,7 +51,7 @@ def make_stream(arrivals: str, sensors: int, seed: int, budget: int, length: int
         scenario,
         np.diff([estimate.time for estimate in reference]),
         budget * 7 / 16,
-        np.array([astuple(estimate.state) for estimate in reference]),
+        np.array([estimate.state.planar for estimate in reference]),
         np.sqrt([np.diagonal(estimate.cov) for estimate in reference]),
     )
 
@@ -78,8 +78,8 @@ METHODS = {
 
 def judge(stream: Stream, estimates: list[Estimate]) -> tuple[float, float]:
     """The mean squared error, and the share of 95% Monte Carlo intervals that hold the reference."""
-    errors = (np.array([astuple(estimate.state) for estimate in estimates]) - stream.means) / stream.spreads
-    limits = np.array([astuple(estimate.mc_interval) for estimate in estimates])
+    errors = (np.array([estimate.state.planar for estimate in estimates]) - stream.means) / stream.spreads
+    limits = np.array([estimate.mc_interval.planar for estimate in estimates])
     return float(np.mean(errors**2)), float(
         np.mean((limits[..., 0] <= stream.means) & (stream.means <= limits[..., 1]))
     )

@@ -1,7 +1,6 @@
 """Plain float64 answers on bearings, which share no code with the tracker."""
 
 import numpy as np
-from msgspec.structs import astuple
 
 from tracker import config_from_tables, track_bearings
 
@@ -21,7 +20,7 @@ def tracked(bearings, tables, seed=0, engine="simcmc", **work):
 
 
 def states(estimates):
-    return np.array([astuple(estimate.state) for estimate in estimates])
+    return np.array([estimate.state.planar for estimate in estimates])
 
 
 def motion_matrices(gap, q):

@@ -2,7 +2,6 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from msgspec.structs import astuple
 
 from sim.benchmarks.bank import METHODS, make_stream
 from sim.scenarios import stations
@@ -66,8 +65,8 @@ def test_stated_error_outlasts_the_lag_after_a_bottleneck():
     stream = make_stream("poisson", 1, 16, 10_000, length=80)
     lasts = [METHODS["Bank"](stream, seed)[-1] for seed in range(64)]
     assert np.median([each.mc_lag for each in lasts]) < 50
-    actual = np.var([astuple(each.state) for each in lasts], axis=0, ddof=1)
-    stated = np.mean([astuple(each.mc_var) for each in lasts], axis=0)
+    actual = np.var([each.state.planar for each in lasts], axis=0, ddof=1)
+    stated = np.mean([each.mc_var.planar for each in lasts], axis=0)
     # The lag alone states under a tenth. So few families are widened on purpose, by up to three times.
     noise = np.exp(4 * np.sqrt(2 / 63))
     assert (1 / noise < stated / actual).all() and (stated / actual < 3 * noise).all()

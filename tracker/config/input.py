@@ -29,6 +29,8 @@ class Columns(Section, frozen=True):
     heading_deg: Column | None = None
     track: Column | Annotated[list[Column], Meta(min_length=1, max_length=8)] | None = None
     seq: Column | None = None
+    elevation_deg: Column | None = None
+    sensor_z: Column | None = None
 
     def stated(self) -> dict[str, list[str | int]]:
         """The columns of each field that has a setting. A field that is left out has none."""

@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 from msgspec import Meta
 
 from tracker.config.section import Positive, Section
+from tracker.errors import set_option
 from tracker.messages import MAX_COORDINATE_M, MIN_SIGMA_DEG
 
 Engine = Literal["simcmc", "smc", "sqmc"]
@@ -24,6 +25,12 @@ class Motion(Section, frozen=True):
     decay_s: Positive | None = None
     agility: Annotated[float, Meta(ge=0, le=3)] = _AGILITY
     regularise: bool | None = None
+    height_m: Coordinate | None = None
+    height_std_m: Spread | None = None
+
+    def __post_init__(self) -> None:
+        if self.height_m is None and self.height_std_m is not None:
+            raise ValueError(f"height_std_m is a spread about {set_option('motion.height_m', 'METRES')}")
 
     @property
     def kind(self) -> str:
@@ -55,6 +62,10 @@ class Sensor(Section, frozen=True):
     lon: Annotated[float, Meta(ge=-180, le=360)] | None = None
     mirror: bool = False
     learn: bool | None = None
+    z: Coordinate | None = None
+    sigma_elevation_deg: Annotated[float, Meta(ge=MIN_SIGMA_DEG, le=90)] | None = None
+    bias_elevation_deg: Annotated[float, Meta(ge=-90, le=90)] = 0.0
+    bias_std_elevation_deg: Annotated[float, Meta(ge=0, le=90)] | None = None
 
     @property
     def learns(self) -> bool:

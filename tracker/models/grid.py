@@ -6,15 +6,16 @@ sensor. On the way out, the estimate gains its place on the globe.
 
 import functools
 import math
+from typing import Any
 
 import numpy as np
-from msgspec.structs import astuple, replace
+from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from tracker.config.input import Input, crs_named
 from tracker.config.tracking import Sensor
 from tracker.errors import BearingError, set_option
-from tracker.messages import Bands, Bearing, Estimate, Intervals, Vector
+from tracker.messages import Bearing, Estimate
 from tracker.models.ellipse import ellipse_of
 from tracker.models.measurements.measurement import Measurement, measure
 
@@ -123,18 +124,20 @@ _grid = functools.lru_cache(maxsize=16)(Grid)
 
 
 def _scaled(estimate: Estimate, factor: float) -> Estimate:
-    """The state, and all that is measured along its axes, in another unit of length."""
+    """The state, and all that is measured along x and y, in another unit of length. Heights stay metres."""
 
-    def intervals(own: Intervals) -> list[tuple[float, float]]:
-        return [(low * factor, high * factor) for low, high in astuple(own)[:4]]
+    def times(own: Any, by: float) -> Any:
+        values = zip(("x", "y", "vx", "vy"), (np.array(own.planar) * by).tolist(), strict=True)
+        return replace(own, **{axis: tuple(each) if type(each) is list else each for axis, each in values})
 
-    x, y, vx, vy = intervals(estimate.bands)
+    units = np.array([factor, factor, 1.0])
     return replace(
         estimate,
-        state=Vector(*(value * factor for value in astuple(estimate.state))),
+        state=times(estimate.state, factor),
         cov=[[value * factor**2 for value in row] for row in estimate.cov],
-        bands=Bands(x, y, vx, vy, estimate.bands.speed, estimate.bands.course_deg),
-        mc_var=Vector(*(value * factor**2 for value in astuple(estimate.mc_var))),
-        mc_interval=Intervals(*intervals(estimate.mc_interval)),
+        cov_xyz=estimate.cov_xyz and (estimate.cov_xyz * np.outer(units, units)).tolist(),
+        bands=times(estimate.bands, factor),
+        mc_var=times(estimate.mc_var, factor**2),
+        mc_interval=times(estimate.mc_interval, factor),
         bearings=[replace(seen, x=seen.x * factor, y=seen.y * factor) for seen in estimate.bearings],
     )

@@ -94,6 +94,9 @@ BEARINGS = Schema(
         "heading_deg": ("headingdeg",),
         "track": _TRACK,
         "seq": ("seq", "sequence"),
+        # A column named "Elevation" or "Altitude" is as often the ground's as the target's or the sensor's.
+        "elevation_deg": ("elevationdeg",),
+        "sensor_z": ("sensorz",),
     },
     required=("time", "bearing_deg"),
     plane=("sensor_x", "sensor_y"),
@@ -105,6 +108,7 @@ POSITIONS = Schema(
         "y": _place(_Y, _METRES, _TARGETS),
         "lat": _place(_LAT, _DEGREES, _TARGETS),
         "lon": _place(_LON, _DEGREES, _TARGETS),
+        "z": _place("z", _METRES, _TARGETS),
         "track": (*_TRACK, "mmsi"),
     },
     required=(),

@@ -23,6 +23,7 @@ class Conventions:
             "bearing_deg": _DEGREES_IN[usual],
             "sigma_deg": _DEGREES_IN[column_map.unit("sigma_deg") or usual],
             "heading_deg": _DEGREES_IN[column_map.unit("heading_deg") or usual],
+            "elevation_deg": _DEGREES_IN[column_map.unit("elevation_deg") or usual],
         }
         self._sense = 1.0 if settings.direction == "clockwise" else -1.0
         self._zero_deg = _ZERO_DEG[settings.zero]

@@ -16,8 +16,8 @@ from tracker.formats.read.input_file import InputFile, open_input
 from tracker.formats.read.json_records import Record, is_json, json_records
 from tracker.formats.read.skipped import Skipped
 from tracker.formats.read.table import column_key
+from tracker.formats.write.columns import BANDS, COLUMNS, COVARIANCES, HEIGHT, HEIGHT_COVARIANCES, STATE
 from tracker.formats.write.located import GROUP_PREFIX, MODE_COLUMNS
-from tracker.formats.write.spreadsheet import BANDS, COLUMNS, COVARIANCES, STATE
 from tracker.messages import ESTIMATE_VERSION, Estimate
 from tracker.models.ellipse import ellipse_of
 
@@ -68,8 +68,12 @@ def _estimate(record: dict[str, Any]) -> Estimate:
             estimate = msgspec.convert(record, Estimate)
         except msgspec.ValidationError:
             estimate = msgspec.convert(_completed(record), Estimate, strict=False)
-        numbers = [estimate.time, *msgspec.structs.astuple(estimate.state), estimate.lon or 0.0]
+        numbers = [estimate.time, *estimate.state.planar, estimate.lon or 0.0]
         numbers += [estimate.cov[row][column] for row in range(4) for column in range(4)]
+        if estimate.state.z is not None:
+            numbers += [estimate.state.z, estimate.state.vz or 0.0]
+        if estimate.cov_xyz is not None:
+            numbers += [estimate.cov_xyz[row][column] for row in range(3) for column in range(3)]
     except KeyError as error:
         raise BearingError("missing_field", f"not an estimate: {error.args[0]} is missing") from None
     except (ValueError, TypeError, IndexError, AttributeError, OverflowError) as error:
@@ -157,15 +161,20 @@ def _nested(values: dict[str, Any]) -> dict[str, Any]:
         cov[row][column] = cov[column][row] = get(name) or 0.0
     origin = {"lat": get("origin_lat"), "lon": get("origin_lon")}
     mode = {name.removeprefix("mode_"): get(name) for name in MODE_COLUMNS}
+    axes, cov_xyz = STATE if get("z") is None else STATE + HEIGHT, None
+    if get("z") is not None and get("cov_z_z") is not None:
+        xz, yz, zz = (get(name) or 0.0 for name in HEIGHT_COVARIANCES)
+        cov_xyz = [[*cov[0][:2], xz], [*cov[1][:2], yz], [xz, yz, zz]]
     return values | {
+        "cov_xyz": cov_xyz,
         "track": get("track") or "default",
         "final": (get("final") or "true").lower(),
         "flags": (get("flags") or "").split(),
-        "state": {name: get(name) or 0.0 for name in STATE},
+        "state": {name: get(name) or 0.0 for name in axes},
         "cov": cov,
         "origin": None if origin["lat"] is None else origin,
         "mode": None if mode["x"] is None else mode,
-        "bands": {name: (get(f"{name}_low"), get(f"{name}_high")) for name in BANDS},
-        "mc_var": {name: get(f"mc_var_{name}") or 0.0 for name in STATE},
-        "mc_interval": {name: (get(f"mc_{name}_low"), get(f"mc_{name}_high")) for name in STATE},
+        "bands": {name: (get(f"{name}_low"), get(f"{name}_high")) for name in BANDS + axes},
+        "mc_var": {name: get(f"mc_var_{name}") or 0.0 for name in axes},
+        "mc_interval": {name: (get(f"mc_{name}_low"), get(f"mc_{name}_high")) for name in axes},
     }

@@ -27,8 +27,8 @@ log = logging.getLogger(__name__)
 
 _NAMES = ("sensor", "track")
 _TEXTS = ("engine", "reason", "mc_method", "flags", "final", "source", "status")
-_ANGLES = ("bearing_deg", "sigma_deg", "heading_deg")
-_MAY_BE_LEFT_OFF = ("sigma_deg", "seq")
+_ANGLES = ("bearing_deg", "sigma_deg", "heading_deg", "elevation_deg")
+_MAY_BE_LEFT_OFF = ("sigma_deg", "seq", "elevation_deg")
 _TOTALS = re.compile(r"\s*(grand |sub)?(totals?|sum|average|mean):?\s*", re.IGNORECASE)
 
 Values = dict[str, Any]

@@ -13,7 +13,7 @@ from tracker.errors import BearingError, set_option
 ABSENT = np.inf  # Unlike NaN it sorts and compares, which ordering the rows and finding repeats need.
 
 _ANGLES = ("lon", "heading_deg")
-_PARTS = (("sensor_x", "sensor_y"), ("lat", "lon"), ("heading_deg",))
+_PARTS = (("sensor_x", "sensor_y"), ("lat", "lon"), ("heading_deg",), ("sensor_z",))
 
 Rows = NDArray[np.intp]
 
@@ -33,16 +33,17 @@ def apply_poses(
         poses, bearings = rows[is_pose[rows]], rows[~is_pose[rows]]
         sensor = config.sensor(sensors[columns["sensor"][rows[0]]])
         for fields in _PARTS if len(poses) else ():
-            is_heading = fields == ("heading_deg",)
             known = poses[columns[fields[0]][poses] != ABSENT]
-            lacking = bearings[
-                columns["heading_deg"][bearings] == ABSENT if is_heading else unplaced[bearings]
-            ]
+            alone = len(fields) == 1
+            lacking = bearings[columns[fields[0]][bearings] == ABSENT if alone else unplaced[bearings]]
             # Where bearings bring their own, a row without one is a failed attempt and tells of no others.
             if len(known) and 2 * len(lacking) > len(bearings):
                 idle[known] = False
                 missed = _fill(columns, fields, known, lacking, config.input)
-                configured = (sensor.heading_deg,) if is_heading else (sensor.x, sensor.lat)
+                if fields == ("sensor_z",):  # Only an elevation needs it.
+                    missed = missed[columns["elevation_deg"][missed] != ABSENT]
+                keys = (fields[0].removeprefix("sensor_"),) if alone else ("x", "lat")
+                configured = [getattr(sensor, key) for key in keys]
                 stale[missed] |= all(value is None for value in configured)
     no_bearing = BearingError("missing_field", "bearing_deg is missing or empty")
     too_old = BearingError(

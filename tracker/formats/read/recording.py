@@ -25,12 +25,22 @@ from tracker.messages import Bearing, Pose
 
 log = logging.getLogger(__name__)
 
-MAX_BEARINGS = 20_000_000  # 1.8 GB as columns.
+MAX_BEARINGS = 20_000_000  # 2.2 GB as columns.
 MAX_NAMES = 100_000  # More sensors or tracks than this suggests that the wrong column was taken.
 
 # Rows are sorted by these columns in turn, so the order of a file's rows never changes a result.
 _WHOLE = ("track", "sensor", "seq")
-_REAL = ("bearing_deg", "sensor_x", "sensor_y", "lat", "lon", "sigma_deg", "heading_deg")
+_REAL = (
+    "bearing_deg",
+    "sensor_x",
+    "sensor_y",
+    "lat",
+    "lon",
+    "sigma_deg",
+    "heading_deg",
+    "elevation_deg",
+    "sensor_z",
+)
 _ORDER = ("time", *_WHOLE, *_REAL)
 _TIMELESS = replace(BEARINGS, required=("bearing_deg",))
 
@@ -38,7 +48,7 @@ Labels = tuple[str, ...]
 
 
 class Recording:
-    """A file's bearings. Iterating gives them in time order; they are held as columns, 92 bytes each."""
+    """A file's bearings. Iterating gives them in time order; they are held as columns, 108 bytes each."""
 
     def __init__(
         self,
@@ -92,10 +102,10 @@ class Recording:
         tracks, sensors = self._names["track"], self._names["sensor"]
         columns = [self._columns[field][rows].tolist() for field in _ORDER]
         for time, track, sensor, seq, bearing_deg, *others in zip(*columns, strict=True):
-            x, y, lat, lon, sigma, heading = (None if value == ABSENT else value for value in others)
-            counter = None if seq < 0 else seq
+            x, y, lat, lon, sigma, heading, up, z = (None if value == ABSENT else value for value in others)
+            name, counter = tracks[track], None if seq < 0 else seq
             yield Bearing(
-                time, bearing_deg, sensors[sensor], x, y, lat, lon, sigma, heading, tracks[track], counter
+                time, bearing_deg, sensors[sensor], x, y, lat, lon, sigma, heading, name, counter, up, z
             )
 
     def _gather(self, rows: Iterable[tuple[Any, ...]]) -> dict[str, Any]:

@@ -18,7 +18,7 @@ from tracker.formats.read.skipped import BELOW_THRESHOLD, Skipped
 from tracker.formats.read.table import Table, column_key
 from tracker.messages import Bearing, Pose, bearing_from_fields, encode
 
-_POSE_FIELDS = ("sensor_x", "sensor_y", "lat", "lon", "heading_deg")
+_POSE_FIELDS = ("sensor_x", "sensor_y", "lat", "lon", "heading_deg", "sensor_z")
 _ANY_FIELDS = with_fields(BEARINGS, required=())
 _MOST_SHAPES = 256  # A feed has a few kinds of message. A sender that invents keys must not fill the memory.
 
@@ -36,7 +36,7 @@ class RowMapper:
         if values.get("bearing_deg") is None and any(values.get(field) is not None for field in _POSE_FIELDS):
             # A pose is checked as a bearing is.
             own = self._placed(bearing_from_fields(values | {"bearing_deg": 0.0}))
-            return Pose(own.time, own.sensor, own.sensor_x, own.sensor_y, own.lat, own.lon, own.heading_deg)
+            return Pose(own.time, own.sensor, *(getattr(own, field) for field in _POSE_FIELDS))
         if values.get("bearing_deg") is not None:
             check_thresholds(values.get("at_least", {}), self._config.input.at_least)
         return self._placed(bearing_from_fields(values))

@@ -36,6 +36,7 @@ class TruthPoint(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
     lat: float | None = None
     lon: float | None = None
     track: str = "default"
+    z: float | None = None
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,18 @@ class TruthTrack:
     times: NDArray[np.float64]
     positions: NDArray[np.float64]
     geographic: bool
+    heights: NDArray[np.float64] | None = None
+    """z at each of `times`, NaN where a row had none; None if no row had one."""
+
+    def height_at(self, times: ArrayLike) -> NDArray[np.float64]:
+        """Interpolated heights; NaN outside the span of the rows that have one."""
+        wanted = np.atleast_1d(np.asarray(times, dtype=np.float64))
+        if self.heights is None:
+            return np.full(len(wanted), np.nan)
+        known = np.isfinite(self.heights)
+        first, last = self.times[known][[0, -1]] + (-_TIME_SLACK_S, _TIME_SLACK_S)
+        inside = ((first <= wanted) & (wanted <= last)) | (len(self.times) == 1)
+        return np.where(inside, np.interp(wanted, self.times[known], self.heights[known]), np.nan)
 
     def at(self, times: ArrayLike) -> NDArray[np.float64]:
         """Interpolated positions, (len(times), 2); NaN before the first point and after the last.
@@ -169,7 +182,16 @@ def _track(name: str, points: list[TruthPoint]) -> TruthTrack:
     if geographic:
         offsets[:, 1] = (offsets[:, 1] + 180) % 360 - 180
     sums = np.column_stack([np.bincount(group, column) for column in offsets.T])
-    return TruthTrack(times.astype(np.float64), rows[first] + sums / np.bincount(group)[:, None], geographic)
+    positions = rows[first] + sums / np.bincount(group)[:, None]
+    return TruthTrack(times.astype(np.float64), positions, geographic, _heights(points, group))
+
+
+def _heights(points: list[TruthPoint], group: NDArray[np.intp]) -> NDArray[np.float64] | None:
+    heights = np.array([point.z for point in points], dtype=np.float64)
+    if not (known := np.isfinite(heights)).any():
+        return None
+    with np.errstate(invalid="ignore"):
+        return np.bincount(group, np.where(known, heights, 0.0)) / np.bincount(group, known)
 
 
 def surface_normals(positions: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -196,7 +218,8 @@ def _points(
             track = "default" if values.get("track") in (None, "") else str(values["track"])
             if kept:
                 track = "|".join([*fields.texts(line, "group", cells, kept), *[track] * by_track])
-            yield TruthPoint(values["time"], track=track, **{field: values[field] for field in pair})
+            place = {field: values.get(field) for field in (*pair, "z")}
+            yield TruthPoint(values["time"], track=track, **place)
 
 
 def _holds(ellipse: Ellipse, east: float, north: float) -> bool:

@@ -1,5 +1,6 @@
 """Formats that hold one estimate in each line."""
 
+import logging
 import os
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
@@ -11,6 +12,8 @@ from tracker.formats.write.appending import AppendedFile, Mend, first_bytes, rep
 from tracker.formats.write.files import open_output
 from tracker.formats.write.protocol import PathLike, Writer
 from tracker.messages import Estimate
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,8 @@ class LineFormat:
         form = next((each for each in (self, *self.earlier) if not each.objection(start)), self)
         if objection := form.objection(start):
             raise InputError(f"{path} {objection}, so estimates cannot be added to it; choose another name")
+        if form is not self:
+            log.warning("%s keeps an earlier release's columns, which leave out height and status", path)
         repair(path, form.mend)
         with closing(AppendedFile(path)) as appended:
             if not first_bytes(path):

@@ -3,56 +3,27 @@
 import codecs
 import csv
 import io
-import itertools
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-from msgspec.structs import astuple
-
+from tracker.formats.write.columns import COLUMNS as COLUMNS
+from tracker.formats.write.columns import FIRST_COLUMNS, TABLE, Column
 from tracker.formats.write.lines import LineFormat
-from tracker.formats.write.places import utc_text
 from tracker.messages import Estimate
-
-STATE = ("x", "y", "vx", "vy")
-COVARIANCES = {
-    f"cov_{STATE[row]}_{STATE[column]}": (row, column)
-    for row, column in itertools.combinations_with_replacement(range(4), 2)
-}
-BANDS = (*STATE, "speed", "course_deg")
-COLUMNS = (
-    *("track", "time", "utc", *STATE, "lat", "lon", "speed", "course_deg"),
-    *("major_m", "minor_m", "angle_deg", "flags", "final"),
-    *(f"{name}_{end}" for name in BANDS for end in ("low", "high")),
-    *COVARIANCES,
-    *(f"mc_var_{name}" for name in STATE),
-    *(f"mc_{name}_{end}" for name in STATE for end in ("low", "high")),
-    *("mc_method", "mc_lag", "engine", "particles", "ess", "log_likelihood", "origin_lat", "origin_lon"),
-    *("source", "existence", "status"),
-    "v",
-)
-# A file that release 1 began keeps its columns when estimates are added to it.
-_FIRST_COLUMNS = (*COLUMNS[: COLUMNS.index("origin_lon") + 1], "v")
 
 _FORMULA_STARTS = tuple("=+-@'\uff1d\uff0b\uff0d\uff20")
 
 
-def csv_row(estimate: Estimate) -> list[Any]:
+def csv_row(estimate: Estimate, table: Sequence[Column] = TABLE) -> list[Any]:
     """The values of `COLUMNS`, for `csv.writer`."""
-    origin = astuple(estimate.origin) if estimate.origin else (None, None)
-    return [
-        *(as_text(estimate.track), estimate.time, utc_text(estimate.time), *astuple(estimate.state)),
-        *(estimate.lat, estimate.lon, estimate.speed, estimate.course_deg, *astuple(estimate.ellipse)),
-        *(as_text(" ".join(estimate.flags)), "true" if estimate.final else "false"),
-        *itertools.chain(*astuple(estimate.bands)),
-        *(estimate.cov[row][column] for row, column in COVARIANCES.values()),
-        *astuple(estimate.mc_var),
-        *itertools.chain(*astuple(estimate.mc_interval)),
-        *(as_text(estimate.mc_method), estimate.mc_lag, as_text(estimate.engine), estimate.particles),
-        *(estimate.ess, estimate.log_likelihood, *origin),
-        *(as_text(estimate.source or ""), estimate.existence, as_text(estimate.status or "")),
-        estimate.v,
-    ]
+    return [value(estimate) if kind is float else _cell(value(estimate)) for _, value, kind in table]
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, bool):
+        return "true" if value else "false"
+    return as_text(value) if isinstance(value, str) else value
 
 
 def csv_line(cells: Sequence[Any]) -> bytes:
@@ -96,13 +67,14 @@ def _objection(header: bytes, start: bytes) -> str | None:
     return None if is_ours else "has other columns than this version writes"
 
 
-def _format(columns: Sequence[str], *earlier: LineFormat) -> LineFormat:
-    header, width = csv_line(columns), len(columns)
+def _format(table: Sequence[Column], *earlier: LineFormat) -> LineFormat:
+    header = csv_line([column.name for column in table])
 
     def line(estimate: Estimate) -> bytes:
-        return csv_line([*csv_row(estimate)[: width - 1], estimate.v])
+        return csv_line(csv_row(estimate, table))
 
-    return LineFormat(line, partial(_mend, width), partial(_objection, header), header, earlier)
+    return LineFormat(line, partial(_mend, len(table)), partial(_objection, header), header, earlier)
 
 
-CSV = _format(COLUMNS, _format(_FIRST_COLUMNS))
+# A file that release 1 began keeps its columns when estimates are added to it.
+CSV = _format(TABLE, _format((*FIRST_COLUMNS, TABLE[-1])))
