@@ -4,6 +4,7 @@ import difflib
 import itertools
 import re
 from collections.abc import Collection, Sequence
+from datetime import timedelta
 from functools import cached_property
 from typing import Any
 
@@ -259,7 +260,7 @@ def text_of(cell: Any) -> str:
             return plain_text(name_from("", cell) or "")[:100]
         except BearingError:
             pass
-    return shown(cell)
+    return str(cell) if isinstance(cell, timedelta) else shown(cell)
 
 
 def _is_wordy(cells: list[str]) -> bool:

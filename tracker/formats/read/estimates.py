@@ -1,7 +1,6 @@
 """Reads estimates back: ours, as JSON Lines or CSV, and any that hold a time, a state and a covariance."""
 
 import math
-import os
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,10 +11,11 @@ from tracker.config.input import Input
 from tracker.errors import BearingError, InputError
 from tracker.formats.read.column_names import Schema
 from tracker.formats.read.fields import Fields
-from tracker.formats.read.input_file import InputFile, open_input
+from tracker.formats.read.input_file import InputFile
 from tracker.formats.read.json_records import Record, is_json, json_records
+from tracker.formats.read.readers import Source, open_source
 from tracker.formats.read.skipped import Skipped
-from tracker.formats.read.table import column_key
+from tracker.formats.read.table import Table, column_key
 from tracker.formats.write.columns import BANDS, COLUMNS, COVARIANCES, HEIGHT, HEIGHT_COVARIANCES, STATE
 from tracker.formats.write.located import GROUP_PREFIX, MODE_COLUMNS
 from tracker.messages import ESTIMATE_VERSION, Estimate
@@ -27,22 +27,23 @@ _NEEDED_COLUMNS = ("time", "x", "y", "cov_x_x", "cov_x_y", "cov_y_y")
 _Z_95 = 1.959964  # A Gaussian holds 95% within this many standard deviations.
 
 
-def read_estimates(path: str | os.PathLike[str]) -> list[Estimate]:
+def read_estimates(path: Source) -> list[Estimate]:
     """The last final for each track and time, in time order; "-" is standard input."""
     finals = {(estimate.time, estimate.track): estimate for estimate in iter_finals(path)}
     return [finals[key] for key in sorted(finals)]
 
 
-def iter_finals(path: str | os.PathLike[str]) -> Iterator[Estimate]:
+def iter_finals(path: Source) -> Iterator[Estimate]:
     """Every final in the file's order, one at a time.
 
     Bands, ellipse, speed and course that a record lacks are worked out from `state` and `cov`, and other
     missing fields are zero or empty. Bad records are summed up at the end; a file with no final is an error.
     """
     found = False
-    with open_input(path) as file:
-        skipped = Skipped(file.name)
-        for line, record in json_records(file) if is_json(file) else _csv_records(file, skipped):
+    with open_source(path) as file:
+        skipped = Skipped(file.name, row_word=file.row_word)
+        nested = json_records(file) if isinstance(file, InputFile) and is_json(file) else None
+        for line, record in nested or _csv_records(file, skipped):
             try:
                 if isinstance(record, BearingError):
                     raise record
@@ -139,7 +140,7 @@ def _interval(mean: float, variance: float) -> tuple[float, float]:
     return mean - reach, mean + reach
 
 
-def _csv_records(file: InputFile, skipped: Skipped) -> Iterator[Record]:
+def _csv_records(file: InputFile | Table, skipped: Skipped) -> Iterator[Record]:
     fields = Fields.of_file(file, _SCHEMA, Config(input=Input(time_unit="s")), skipped)
     if missing := [name for name in _NEEDED_COLUMNS if name not in fields.column_map.fields]:
         raise InputError(f"{file.name} holds no estimates: it lacks the columns {', '.join(missing)}")

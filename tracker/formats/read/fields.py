@@ -47,7 +47,7 @@ class Fields:
         if re.search("^(utc|gmt)|(utc|gmt)$", time_key) and "time" not in column_map.stated:
             settings = replace(settings, time_zone="UTC")
         unit, dated = column_map.unit("time"), "date" in time_key
-        self._new_times = functools.partial(Times, table.file_name, settings, self._numbers, unit, dated)
+        self._new_times = functools.partial(Times, table, settings, self._numbers, unit, dated)
         self._times, self._alone = self._new_times(), alone
         self._time = column_map.fields.get("time", [])
         others = {field: columns for field, columns in column_map.fields.items() if field != "time"}
@@ -63,7 +63,12 @@ class Fields:
 
     @classmethod
     def of_file(
-        cls, file: InputFile, schema: Schema, config: Config, skipped: Skipped, keep: Sequence[str] = ()
+        cls,
+        file: InputFile | Table,
+        schema: Schema,
+        config: Config,
+        skipped: Skipped,
+        keep: Sequence[str] = (),
     ) -> "Fields":
         table = open_table(file, schema.request(config))
         column_map = ColumnMap(table, schema, config.input, skipped, sensors=config.sensors, keep=keep)
@@ -91,7 +96,7 @@ class Fields:
             except BearingError as error:
                 skipped.add(line, error)
             except InputError as error:
-                raise InputError(f"{self.table.file_name}, line {line}: {error}") from None
+                raise InputError(f"{self.table.file_name}, {self.table.row_word} {line}: {error}") from None
             else:
                 yield line, cells, values
 
@@ -139,9 +144,10 @@ class Fields:
         if not self._guessed_encoding and isinstance(cell, str) and legacy_text(cell) != cell:
             self._guessed_encoding = True
             log.warning(
-                "%s, line %d: the %s is not UTF-8 and was read as Windows-1252, %.60r; if that is wrong, "
+                "%s, %s %d: the %s is not UTF-8 and was read as Windows-1252, %.60r; if that is wrong, "
                 "name the code page, as in %s",
-                *(self.table.file_name, line, field, text, set_option("input.encoding", "cp1251")),
+                *(self.table.file_name, self.table.row_word, line, field, text),
+                set_option("input.encoding", "cp1251"),
             )
         return text
 

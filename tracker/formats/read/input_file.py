@@ -45,6 +45,8 @@ class InputFile:
     Bytes that are not valid in the encoding come through as lone surrogates; see `legacy_text`.
     """
 
+    row_word = "line"
+
     def __init__(self, name: str, file: IO[bytes], encoding: str | None, resources: ExitStack) -> None:
         """`resources` closes with the file, and holds whatever a reader needs until then."""
         self.name = name

@@ -1,7 +1,6 @@
 """The one reader for recordings of bearings. `docs/recordings.md` says what it accepts."""
 
 import logging
-import os
 from array import array
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -16,8 +15,8 @@ from tracker.formats.read.column_names import BEARINGS
 from tracker.formats.read.columns import ColumnMap
 from tracker.formats.read.content_checks import ContentChecks, Sample
 from tracker.formats.read.fields import Fields
-from tracker.formats.read.input_file import open_input
 from tracker.formats.read.poses import ABSENT, apply_poses
+from tracker.formats.read.readers import Source, open_source
 from tracker.formats.read.row_mapper import RowMapper
 from tracker.formats.read.skipped import Skipped
 from tracker.formats.read.table import column_key
@@ -162,7 +161,8 @@ class Recording:
             repeats[1:] &= self._columns[field][1:] == self._columns[field][:-1]
         lines = self._columns["line"]
         for row in np.flatnonzero(repeats):
-            self.skipped.add(int(lines[row]), BearingError("duplicate", f"the same as line {lines[row - 1]}"))
+            message = f"the same as {self.skipped.row_word} {lines[row - 1]}"
+            self.skipped.add(int(lines[row]), BearingError("duplicate", message))
         self._keep(~repeats)
 
     def _drop_jumps(self) -> None:
@@ -200,7 +200,7 @@ class Recording:
 
 
 def read_recording(
-    path: str | os.PathLike[str],
+    path: Source,
     config: Config | None = None,
     *,
     strict: bool = False,
@@ -214,8 +214,8 @@ def read_recording(
     `keep` names columns whose text `recording.labelled()` gives beside each bearing.
     """
     config = config or Config()
-    with open_input(path, config.input.encoding) as file:
-        skipped, sample = Skipped(file.name, strict=strict), Sample()
+    with open_source(path, config.input.encoding) as file:
+        skipped, sample = Skipped(file.name, strict=strict, row_word=file.row_word), Sample()
         fields = Fields.of_file(file, BEARINGS if need_times else _TIMELESS, config, skipped, keep)
         column_map, names = fields.column_map, fields.table.names
         _log_guesses(file.name, column_map)

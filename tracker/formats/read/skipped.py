@@ -15,15 +15,15 @@ _LINES_SHOWN = 5  # Enough to see a pattern, and few enough for one line.
 class Skipped:
     """Counts rows by cause and keeps the first of each. When `strict`, the first row raises instead."""
 
-    def __init__(self, file_name: str, *, strict: bool = False) -> None:
+    def __init__(self, file_name: str, *, strict: bool = False, row_word: str = "line") -> None:
         self.counts: Counter[str] = Counter()
         self._file_name = file_name
-        self.strict = strict
+        self.strict, self.row_word = strict, row_word
         self._examples: dict[str, tuple[str, list[int]]] = {}
 
     def add(self, line: int, error: BearingError) -> None:
         if self.strict and error.cause != BELOW_THRESHOLD:
-            raise InputError(f"{self._file_name}, line {line}: {error}") from None
+            raise InputError(f"{self._file_name}, {self.row_word} {line}: {error}") from None
         self.counts[error.cause] += 1
         _, lines = self._examples.setdefault(error.cause, (str(error), []))
         if len(lines) < _LINES_SHOWN:
@@ -31,15 +31,15 @@ class Skipped:
 
     def summary(self) -> str:
         """One line for each cause, under a line with the total; empty if nothing was skipped."""
-        total = self.counts.total()
+        total, word = self.counts.total(), self.row_word
         if not total:
             return ""
         text = f"{self._file_name}: skipped {total:,} row{'s' * (total != 1)}"
         for cause, count in self.counts.most_common():
             message, (first, *others) = self._examples[cause]
             more = ", ..." if count > _LINES_SHOWN else ""
-            also = f" (also line{'s' * (count > 2)} {', '.join(map(str, others))}{more})" if others else ""
-            text += f"\n  {count:,} {cause}: line {first}: {message}{also}"
+            also = f" (also {word}{'s' * (count > 2)} {', '.join(map(str, others))}{more})" if others else ""
+            text += f"\n  {count:,} {cause}: {word} {first}: {message}{also}"
         return text
 
     def report(self) -> None:

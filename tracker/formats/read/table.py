@@ -35,6 +35,12 @@ class Table:
     delimiter: str | None = None
     headless: bool = False
     """No header was found, and the search stopped at its limit."""
+    row_word: str = "line"
+    """What a message calls the number of a row: a file has lines from 1, and a data frame rows from 0."""
+
+    @property
+    def name(self) -> str:
+        return self.file_name
 
 
 @lru_cache(maxsize=4096)

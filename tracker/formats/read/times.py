@@ -12,6 +12,7 @@ from typing import Any
 from tracker.config.input import Input, zone_named
 from tracker.errors import BearingError, InputError, set_option
 from tracker.formats.read.cells import Numbers, is_missing, plain_text
+from tracker.formats.read.table import Table
 
 log = logging.getLogger(__name__)
 
@@ -46,10 +47,10 @@ class Times:
     """
 
     def __init__(
-        self, file_name: str, settings: Input, numbers: Numbers, unit: str | None, dated: bool
+        self, table: Table, settings: Input, numbers: Numbers, unit: str | None, dated: bool
     ) -> None:
         """`unit` is what the column's name states, and `dated` whether that name speaks of a date."""
-        self._file_name = file_name
+        self._file_name, self._row_word = table.file_name, table.row_word
         self._numbers = numbers
         self._zone = zone_named(settings.time_zone)
         self._order: str | None = settings.date_order
@@ -110,13 +111,14 @@ class Times:
             return
         if fitting:
             line, example = self._examples[open_orders[0]]
-            question = f"line {line}: the date {example!r} can be read in more than one way"
+            question = f"{self._row_word} {line}: the date {example!r} can be read in more than one way"
         else:
             first = min(open_orders, key=len)
             other = next(orders for orders in open_orders if first[0] not in orders)
             (line, example), (other_line, other_example) = self._examples[first], self._examples[other]
             question = (
-                f"line {line}: {example!r} is in another order than {other_example!r} on line {other_line}"
+                f"{self._row_word} {line}: {example!r} is in another order than {other_example!r} "
+                f"on {self._row_word} {other_line}"
             )
         choices = " or ".join(
             f"{set_option('input.date_order', order)} ({_ORDER_WORDS[order]})"
@@ -128,6 +130,8 @@ class Times:
         """Seconds, or None if a cell is empty. Raises `BearingError`."""
         if any(is_missing(cell) for cell in cells):
             return None
+        if len(cells) == 1 and isinstance(cells[0], timedelta):
+            return cells[0].total_seconds()
         text = self._joined(cells)
         try:
             seconds = self._seconds(text, cells)

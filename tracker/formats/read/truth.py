@@ -1,7 +1,6 @@
 """Where a target really was, at the times that were logged and between them."""
 
 import math
-import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -15,7 +14,7 @@ from tracker.config.input import Columns, Input
 from tracker.errors import BearingError, InputError
 from tracker.formats.read.column_names import POSITIONS
 from tracker.formats.read.fields import Fields
-from tracker.formats.read.input_file import open_input
+from tracker.formats.read.readers import Source, open_source
 from tracker.formats.read.skipped import Skipped
 from tracker.formats.read.table import column_key
 from tracker.messages import MAX_COORDINATE_M, MAX_TIME_S, Ellipse, Estimate, Origin
@@ -115,7 +114,7 @@ class Truths(dict[str, TruthTrack]):
     by_track = False
 
 
-def read_truth(path: str | os.PathLike[str], settings: Input | None = None, by: Sequence[str] = ()) -> Truths:
+def read_truth(path: Source, settings: Input | None = None, by: Sequence[str] = ()) -> Truths:
     """Read `time`, then `x` and `y` or `lat` and `lon`, and `track` if there are several.
 
     The file may be in any layout that a recording may. `input.columns`, `sheet` and `at_least` describe
@@ -125,8 +124,8 @@ def read_truth(path: str | os.PathLike[str], settings: Input | None = None, by: 
     settings = msgspec.structs.replace(
         settings or Input(), columns=Columns(), format="auto", at_least={}, sheet=None
     )
-    with open_input(path, settings.encoding) as file:
-        skipped = Skipped(file.name)
+    with open_source(path, settings.encoding) as file:
+        skipped = Skipped(file.name, row_word=file.row_word)
         fields = Fields.of_file(file, POSITIONS, Config(input=settings), skipped)
         found = fields.column_map
         pair = ("lat", "lon") if "lat" in found.fields else ("x", "y")
