@@ -1,4 +1,4 @@
-"""Worlds drawn at random, with no config to go with them. The defaults of the learned model are chosen on these.
+"""Worlds drawn at random, with no config to go with them. The learned model's defaults are chosen on these.
 
 Each seed draws a scale, a pace, a kind of motion, a number of sensors, and how large and how persistent their
 errors are. None of it follows the tracker's own model: errors persist in time, not by place, and targets fly
@@ -6,6 +6,7 @@ straight legs, wander or stop.
 """
 
 import math
+from bisect import bisect
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,16 +41,8 @@ class Stranger:
             "motion": self.motion,
             "sensors": str(self.sensors),
             "errors": self.persistence,
-            "noise": "under 0.4°"
-            if self.sigma_deg < 0.4
-            else "0.4° to 3°"
-            if self.sigma_deg < 3
-            else "over 3°",
-            "scale": "under 100 m"
-            if self.scale_m < 100
-            else "to 3 km"
-            if self.scale_m < 3e3
-            else "to 100 km",
+            "noise": ("0.05° to 0.4°", "0.4° to 3°", "3° to 20°")[bisect((0.4, 3), self.sigma_deg)],
+            "scale": ("3 m to 100 m", "100 m to 3 km", "3 km to 100 km")[bisect((100, 3e3), self.scale_m)],
         }
 
 

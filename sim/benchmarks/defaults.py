@@ -66,11 +66,7 @@ def defaults(folder: Path | None, worlds: int, observers: int, particles: int | 
     if worlds:
         with progress("Random worlds", worlds) as step:
             kinds = score_strangers(counted(range(seed, seed + worlds), step), config)
-        rows = [
-            [*kind, str(len(scores)), f"{np.mean([each.coverage for each in scores]):.1%}"]
-            + [f"{np.median([each.width for each in scores]):.1f}"]
-            for kind, scores in sorted(kinds.items())
-        ]
+        rows = [[*kind, *_pooled(scores)] for kind, scores in sorted(kinds.items())]
         print_table("Random worlds", ["By", "Kind", "Worlds", "Coverage", "Width"], rows)
     if observers:
         with progress("One observer", observers) as step:
@@ -100,6 +96,11 @@ def defaults(folder: Path | None, worlds: int, observers: int, particles: int | 
         )
 
 
+def _pooled(scores: list[Score]) -> list[str]:
+    coverage, width = np.mean([each.coverage for each in scores]), np.median([each.width for each in scores])
+    return [str(len(scores)), f"{coverage:.1%}", f"{width:.1f}"]
+
+
 def score_strangers(seeds: Iterable[int], config: Config) -> dict[tuple[str, str], list[Score]]:
     """Each world's score, under every kind that it belongs to."""
     kinds: dict[tuple[str, str], list[Score]] = defaultdict(list)
@@ -117,9 +118,8 @@ def observer_end(seed: int, config: Config) -> tuple[float, bool]:
     world = observer(seed)
     [truth], end, sensor = world.truth.values(), world.truth_points[-1], world.bearings[-1]
     error_m, inside, _ = _misses(list(track_bearings(world.bearings, config))[-1:], truth)[0]
-    return error_m / math.dist((end.x or 0, end.y or 0), (sensor.sensor_x or 0, sensor.sensor_y or 0)), bool(
-        inside
-    )
+    range_m = math.dist((end.x or 0, end.y or 0), (sensor.sensor_x or 0, sensor.sensor_y or 0))
+    return error_m / range_m, bool(inside)
 
 
 def score_recordings(folder: Path, names: Iterable[str], config: Config) -> Iterator[tuple[str, Score]]:
@@ -127,10 +127,8 @@ def score_recordings(folder: Path, names: Iterable[str], config: Config) -> Iter
     for name in names:
         rows = []
         for path in sorted(folder.glob(RECORDINGS[name])):
-            bearings, [truth] = (
-                list(read_recording(str(path).replace(".truth.csv", ".csv"), config)),
-                read_truth(path).values(),
-            )
+            bearings = list(read_recording(str(path).replace(".truth.csv", ".csv"), config))
+            [truth] = read_truth(path).values()
             estimates = (
                 list(track_bearings(bearings, config))[-1:]
                 if name == "collars"

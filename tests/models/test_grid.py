@@ -9,7 +9,6 @@ import pytest
 from click.testing import CliRunner
 from geographiclib.geodesic import Geodesic
 from pyproj import Transformer
-from tracker.service.journal_replay import replay_journal
 
 from tracker import Bearing, BearingError, Track, config_from_tables, track_bearings
 from tracker.cli.main import main
@@ -17,6 +16,7 @@ from tracker.errors import ConfigError
 from tracker.formats.read.truth import TruthPoint, truth_tracks
 from tracker.messages import encode
 from tracker.service.daemon import Daemon
+from tracker.service.journal.replay import replay_journal
 from tracker.views.report import report_figure
 
 EARTH = Geodesic.WGS84

@@ -33,7 +33,11 @@ def show(configs: tuple[str, ...], more: tuple[str, ...], settings: tuple[str, .
     """Check configs and print them as one. A later one overrides an earlier one, and --set them all."""
     tables = layered_tables([*configs, *more], settings)
     if defaults or not tables:
-        tables = _without_none(config_tables(config_from_tables(tables)))
+        whole = config_from_tables(tables)
+        tables = _without_none(config_tables(whole))
+        for name, sensor in whole.sensors.items():
+            if sensor.learns:  # Or the printed default would count as stated.
+                tables["sensors"][name]["learn"] = True
     click.echo(tomli_w.dumps(tables), nl=False)
 
 

@@ -1,8 +1,8 @@
 """Follow one sensor's angle, and learn its white error from how each bearing misses the ones before.
 
 This needs no position, so it works from the third bearing on, and a lost track cannot mislead it. Several
-Kalman filters follow the angle and its rate, each allowing a different amount of wander. Each keeps a Gaussian
-belief in the logarithm of the white error, which a five-point quadrature updates.
+Kalman filters follow the angle and its rate, each allowing a different amount of wander. Each keeps a
+Gaussian belief in the logarithm of the white error, which a five-point quadrature updates.
 """
 
 import math
@@ -58,9 +58,8 @@ def follow(
         _revive(filters)
 
     if sensor.count > 0 and gap_s > 0:  # A geometric mean, which one silence moves little.
-        sensor.gap_s *= math.exp(
-            min(max(math.log(gap_s / sensor.gap_s), -3.0), 3.0) / min(sensor.count, 30.0)
-        )
+        change = min(max(math.log(gap_s / sensor.gap_s), -3.0), 3.0)
+        sensor.gap_s *= math.exp(change / min(sensor.count, 30.0))
     sensor.count, sensor.run, sensor.time, sensor.x, sensor.y = sensor.count + 1, sensor.run + 1, time, x, y
     _combine(sensor, filters, angle)
 
@@ -78,7 +77,7 @@ def bend(turn: float) -> float:
 
 @inlined
 def _least_log_white(sensor: Any, angle: float) -> float:
-    """A sensor that repeats a value is rounding, which is error too. One that only repeats teaches nothing."""
+    """A sensor that repeats a value is rounding, which is error too."""
     step, sensor.reported = abs(wrap(angle - sensor.reported)), angle
     if sensor.count > 0 and step < 1e-9:
         sensor.repeats += 1
@@ -105,11 +104,8 @@ def _update(own: Any, wander: float, gap_s: float, angle: float, swerve: float, 
         stretch = 1 + miss * miss / (4 * variance)
         density = 0.375 / (math.sqrt(variance * stretch) * stretch * stretch)
         mass = _NODE_WEIGHTS[node] * (density + _OUTLIERS)
-        likelihood, first, second = (
-            likelihood + mass,
-            first + mass * _NODES[node],
-            second + mass * _NODES[node] ** 2,
-        )
+        likelihood += mass
+        first, second = first + mass * _NODES[node], second + mass * _NODES[node] ** 2
         believed += _NODE_WEIGHTS[node] * density * min(1.25 / stretch, 1.0)
     first, second, believed = first / likelihood, second / likelihood, max(believed / likelihood, 1e-9)
     own.log_white = min(max(own.log_white + spread * first, least), 0.0)
@@ -122,11 +118,8 @@ def _update(own: Any, wander: float, gap_s: float, angle: float, swerve: float, 
         aa, ar, rr = aa + extra, ar + 1.5 * extra / gap_s, rr + 3 * extra / gap_s**2
     total = max(aa + 1 / believed, aa / (20 * believed))  # An outlier moves not even a vague filter.
     own.angle, own.rate = wrap(own.angle + turn + aa / total * miss), own.rate + ar / total * miss
-    own.aa, own.ar, own.rr = (
-        max(aa - aa * aa / total, 1e-12),
-        ar - aa * ar / total,
-        max(rr - ar * ar / total, 0.0),
-    )
+    own.aa, own.ar = max(aa - aa * aa / total, 1e-12), ar - aa * ar / total
+    own.rr = max(rr - ar * ar / total, 0.0)
 
 
 @inlined
@@ -160,13 +153,12 @@ def _combine(sensor: Any, filters: Array, angle: float) -> None:
         each = filters[index]
         share, variance = each.weight / total, math.exp(2 * each.log_white + each.log_white_variance)
         angle_off, rate_off = wrap(each.angle - sensor.angle), each.rate - sensor.rate
+        white_off = each.log_white - sensor.log_white
         sensor.aa += share * (variance * each.aa + angle_off * angle_off)
         sensor.ar += share * (variance * each.ar + angle_off * rate_off)
         sensor.rr += share * (variance * each.rr + rate_off * rate_off)
         sensor.gain += share * each.aa
-        sensor.log_white_variance += share * (
-            each.log_white_variance + (each.log_white - sensor.log_white) ** 2
-        )
+        sensor.log_white_variance += share * (each.log_white_variance + white_off * white_off)
         sensor.wander += share * variance * AGILITIES[index] / sensor.gap_s**3 if sensor.gap_s else 0.0
     # Too small an error does more harm than too large a one, so the estimate leans high while it is unsure.
     sensor.white = math.exp(sensor.log_white + min(math.sqrt(sensor.log_white_variance), 0.6))

@@ -23,10 +23,7 @@ LINE = np.dtype(
         ("redundancy", np.float64),  # The share of its own error that shows in the miss.
     ]
 )
-_STALEST, _FARTHEST_TRAVEL = (
-    0.02,
-    0.2,
-)  # In square radians and in ranges: beyond these a line says too little.
+_STALEST, _FARTHEST_TRAVEL = 0.02, 0.2  # Square radians, and ranges: beyond these a line says too little.
 _MOST_AMBIGUOUS = 4  # Each doubles the crossings to try.
 _STRAY = 0.8  # Radians. A sensor that misses by more, where the others agree, is broken and not merely noisy.
 _NO_CROSSING = 1e300
@@ -51,11 +48,8 @@ def present_lines(sensors: Array, scene: Any, lines: Array) -> int:
             line.staleness = max(growth, 0.0) + bend(sensor.rate * gap_s)
         if line.staleness <= _STALEST and travel <= _FARTHEST_TRAVEL:
             line.x, line.y = sensor.x + sensor.vx * gap_s, sensor.y + sensor.vy * gap_s
-            line.sensor, line.angle, line.other_side = (
-                index,
-                sensor.angle + sensor.rate * gap_s,
-                sensor.other_side,
-            )
+            line.sensor, line.other_side = index, sensor.other_side
+            line.angle = sensor.angle + sensor.rate * gap_s
             line.noise, line.variance = sensor.aa, scene.persistent**2 + sensor.aa + line.staleness
             count += 1
     return count

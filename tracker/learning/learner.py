@@ -13,18 +13,14 @@ from tracker.learning import scene as scenery
 from tracker.learning.state import AGILITIES, ANGLE_FILTER, SCENE, SENSOR, wrap
 
 MOST_SENSORS = 16  # As many as a particle remembers. Beyond these, the longest silent is forgotten.
-PLACE_RADIANS = (
-    0.3  # An error that is tied to the place, as multipath is, changes over this share of the range.
-)
+PLACE_RADIANS = 0.3  # An error tied to the place, as multipath is, changes over this share of the range.
 TYPES = [ANGLE_FILTER, SENSOR, SCENE]
 
 _MARGIN = 1.5  # On the persistent error. A filter that expects too little of it locks on to some sensors.
-_LARGEST_PERSISTENT = 0.6
+_LARGEST_PERSISTENT = 0.6  # Radians. Beyond this a Gaussian error no longer fits on the circle.
 _UNSEEN = 0.6  # Of the error that shows. Real sensors share a compass, a clock or a room, so more errs alike.
 _BIAS_SHARE = 0.4  # Of the persistent variance, that stays wherever the target goes.
-_WHITE_FLOOR = (
-    0.3  # Of the drift. Real errors jump, and a filter that expects none calls each jump an outlier.
-)
+_WHITE_FLOOR = 0.3  # Of the drift. Real errors jump, and a filter that expects none calls a jump an outlier.
 # A lone observer's drift cannot be told from the target's motion, and to expect much would hide the range.
 _LONE_DRIFT, _LONE_BIAS = 0.2, 0.1
 _SENSORS_DIFFER = 0.5**2  # The variance of log white error among one track's sensors.
@@ -50,7 +46,8 @@ class SensorErrors(NamedTuple):
 
 
 _FIELDS = len(SensorErrors._fields)
-WHITE, DRIFT, BIAS, UNSEEN, _ = range(_FIELDS)
+WHITE, DRIFT, BIAS, UNSEEN, CORRELATION_S = range(_FIELDS)
+Found = tuple[int, float, float, float, bool, bool, bool]  # The fields of a `Calibration` after `sensors`.
 
 
 class Calibration(msgspec.Struct, frozen=True):
@@ -67,22 +64,14 @@ class Calibration(msgspec.Struct, frozen=True):
 
 
 class Learner(msgspec.Struct, frozen=True):
-    """The learner after some bearings. It is never changed, so a late bearing can go back to an earlier one."""
+    """The learner after some bearings. It never changes, so a late bearing can go back to an earlier one."""
 
     names: tuple[str, ...]
     scene: Array
     sensors: Array
     filters: Array
     errors: Array  # A row of `SensorErrors` for each sensor.
-    found: tuple[int, float, float, float, bool, bool, bool] = (
-        0,
-        0.0,
-        0.0,
-        0.0,
-        True,
-        False,
-        False,
-    )  # The rest of a `Calibration`.
+    found: Found = 0, 0.0, 0.0, 0.0, True, False, False
 
     @classmethod
     def new(cls) -> "Learner":
@@ -135,12 +124,10 @@ def _with_blank(records: Array) -> Array:
 def _learn(
     scenes: Array, sensors: Array, filters: Array, errors: Array, index: int,
     time: float, x: float, y: float, angle: float, other_side: float, stated: bool,
-) -> tuple[int, float, float, float, bool, bool, bool]:  # fmt: skip
+) -> Found:  # fmt: skip
     """Follow the sensor's angle, measure the pace, cross the lines, and weigh their misclosure."""
-    require(
-        len(scenes) == 1 and 0 <= index < len(sensors) and filters.shape == (len(sensors), len(AGILITIES))
-    )
-    require(errors.shape == (len(sensors), _FIELDS))
+    require(len(scenes) == 1 and 0 <= index < len(sensors))
+    require(filters.shape == (len(sensors), len(AGILITIES)) and errors.shape == (len(sensors), _FIELDS))
     scene, sensor = scenes[0], sensors[index]
     if scene.count == 0:
         scene.start = scene.time = time
@@ -185,7 +172,7 @@ def _white(sensor: Any, scene: Any, persistent: float) -> float:
 
 
 @inlined
-def _calibrate(scene: Any, sensors: Array, errors: Array) -> tuple[int, float, float, float, bool, bool, bool]:
+def _calibrate(scene: Any, sensors: Array, errors: Array) -> Found:
     """Fill a row of `SensorErrors` for each sensor, and return the rest of a `Calibration`."""
     feared = min(_FEARED * math.degrees(math.exp(scene.log_white)) ** _FEARED_POWER, _MOST_FEARED)
     feared, checks = max(feared, _LEAST_FEARED_ALONE * (len(sensors) == 1)), scene.checks + scene.checks_now
@@ -200,11 +187,10 @@ def _calibrate(scene: Any, sensors: Array, errors: Array) -> tuple[int, float, f
             drift, bias = min(drift, _LONE_DRIFT * white), min(bias, _LONE_BIAS * white)
         unseen = (1 - sensor.stated) * math.sqrt(unproven + _UNSEEN**2 * (drift * drift + bias * bias))
         turning = scene.pace + (sensor.speed / scene.scale_m if scene.scale_m else 0.0)
-        row = SensorErrors(
-            math.hypot(white, _WHITE_FLOOR * drift), drift, bias, unseen, PLACE_RADIANS / turning
-        )
-        for field in range(len(row)):
-            errors[index, field] = row[field]
+        row = errors[index]
+        row[WHITE], row[DRIFT], row[BIAS] = math.hypot(white, _WHITE_FLOOR * drift), drift, bias
+        row[UNSEEN], row[CORRELATION_S] = unseen, PLACE_RADIANS / turning
     # Parallax gives the scale to a factor of 3. Crossings give it no better than to 1.6, since targets roam.
     spread = math.sqrt(scene.log_range_variance + 0.5**2 + 0.6 / scene.crossings) if scene.crossings else 1.1
-    return int(scene.count), scene.pace, scene.scale_m, spread, len(sensors) == 1, scene.crossings > 0, checks >= _CHECKED
+    alone, crossed = len(sensors) == 1, scene.crossings > 0
+    return int(scene.count), scene.pace, scene.scale_m, spread, alone, crossed, checks >= _CHECKED

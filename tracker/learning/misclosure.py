@@ -17,15 +17,13 @@ sparse to follow, the target's motion passes for white error, and lines that clo
 
 _REMEMBERED_LOOKS = 30.0  # Independent ones. They fix the error to a tenth, and still let it change.
 _DOF = 12.0  # Of a miss. The angles are already cleared of outliers, so the tails are light.
-_OWN_SAY = (
-    4.0  # A sensor's error differs from the others' only as its own evidence outweighs this many misses.
-)
+_OWN_SAY = 4.0  # A sensor differs from the others only as its own evidence outweighs this many misses.
 _LOG_DEGREE = math.log(math.radians(1.0))
 
 
 @inlined
 def variance_share(sensor: Any) -> float:
-    """This sensor's persistent variance over the common one. With three sensors all miss alike, so it stays 1."""
+    """Its persistent variance over the common one. With three sensors all miss alike, so it stays 1."""
     return max((sensor.missed + _OWN_SAY) / (sensor.expected + _OWN_SAY), 0.2)
 
 
@@ -37,10 +35,8 @@ def note_misses(scene: Any, sensors: Array, lines: Array) -> None:
         spare += line.trust > 0
     new, scene.unchecked = min(scene.unchecked, 1.0), 0.0
     kept = math.exp(-new / _REMEMBERED_LOOKS)
-    scene.checks, scene.checks_now = (
-        scene.checks + new * scene.checks_now,
-        max(scene.checks_now * (1 - new), spare),
-    )
+    scene.checks += new * scene.checks_now
+    scene.checks_now = max(scene.checks_now * (1 - new), spare)
     scene.looks = scene.looks * (1 - new) + 1
     gain = 1 / min(scene.looks, 2.0 * len(lines))  # The present is the mean of about two rounds of bearings.
     for size in range(len(LOG_ERRORS)):
@@ -61,9 +57,8 @@ def note_misses(scene: Any, sensors: Array, lines: Array) -> None:
             total = own + line.noise + line.staleness
             evidence = new * line.redundancy * (own / total) ** 2
             ratio = 1 + (min(line.miss**2 / line.redundancy, 9 * total) - total) / own
-            sensor.missed = kept * sensor.missed + evidence * variance_share(sensor) * min(
-                max(ratio, -2.0), 20.0
-            )
+            shown = variance_share(sensor) * min(max(ratio, -2.0), 20.0)
+            sensor.missed = kept * sensor.missed + evidence * shown
             sensor.expected = kept * sensor.expected + evidence
 
 

@@ -8,16 +8,14 @@ from tracker.kernels.compiling import inlined
 from tracker.learning.angle_filter import SHORTEST_GAP_S
 from tracker.learning.state import wrap
 
-# Until bearings turn, they are taken to come often enough to follow the target: about a hundred for each range
-# that it covers. This guess counts as much as a tenth of a radian of real turning.
+# Until bearings turn, they are taken to come often enough to follow the target: about a hundred for each
+# range that it covers. This guess counts as much as a tenth of a radian of real turning.
 _GAPS_PER_RANGE, _GUESSED_TRAVEL = 100.0, 0.1
 _FIRST_PACE = 3e-3  # Before there is even a gap: a target worth tracking changes its bearing within minutes.
 _LONG_TRAVEL, _SHORT_TRAVEL = 2.0, 0.15  # Radians for each sensor, over which the two paces are averaged.
 _REMEMBERED_CROSSINGS = 500.0
 _WIDEST_MISS = 1.2  # Radians. Lines that miss their crossing by more meet behind a sensor.
-_JITTER = (
-    20.0  # A sensor whose path is so many times the spread of its places stands still, with a noisy GPS.
-)
+_JITTER = 20.0  # A sensor whose path is so many times the spread of its places is still, with a noisy GPS.
 _SCALES_M = 1e-3, 1e8
 
 
@@ -33,16 +31,14 @@ def note_place(scene: Any, sensor: Any, moved_m: float) -> None:
 
 @inlined
 def note_travel(scene: Any, sensor: Any, sensors: int, moved_m: float) -> None:
-    """Measure how far a sensor's angle has turned. It drags an anchor on a leash, which its errors leave slack."""
+    """Measure how far a sensor's angle has turned. It drags an anchor on a leash that errors leave slack."""
     if sensor.run < 3:
         return
     if not sensor.anchored:
         sensor.anchor, sensor.anchor_time, sensor.anchored = sensor.angle, sensor.time, 1.0
     ahead = wrap(sensor.angle - sensor.anchor)
-    drag, seconds = (
-        max(abs(ahead) - 2 * math.sqrt(sensor.aa) - scene.persistent, 0.0),
-        sensor.time - sensor.anchor_time,
-    )
+    drag = max(abs(ahead) - 2 * math.sqrt(sensor.aa) - scene.persistent, 0.0)
+    seconds = sensor.time - sensor.anchor_time
     sensor.anchor, sensor.anchor_time = sensor.anchor + math.copysign(drag, ahead), sensor.time
     if scene.crossings or moved_m == 0:  # A lone observer that moves turns its own bearings.
         kept = math.exp(-drag / (_LONG_TRAVEL * sensors))
@@ -54,7 +50,7 @@ def note_travel(scene: Any, sensor: Any, sensors: int, moved_m: float) -> None:
 
 @inlined
 def pace(scene: Any, sensors: Array) -> float:
-    """Ranges a second. The faster of a long and a short average, so that a target that sets off is followed."""
+    """Ranges a second. The faster of a long and a short average, to follow a target that sets off."""
     if scene.time - scene.start <= SHORTEST_GAP_S:
         return _FIRST_PACE
     gap_s = mean_gap_s = (scene.time - scene.start) / (scene.count - 1)
@@ -69,17 +65,14 @@ def pace(scene: Any, sensors: Array) -> float:
 
 @inlined
 def note_crossing(scene: Any, lines: Array, variance: float) -> bool:
-    """Add the ranges of a crossing, if it is sure to half its range. Returns whether the lines meet at all."""
+    """Add the ranges of a crossing, if it is sure to half its range. Returns whether the lines meet."""
     first = second = count = 0.0
     for line in lines:
         if line.trust:
             if abs(line.miss) > _WIDEST_MISS:
                 return False
-            first, second, count = (
-                first + math.log(line.range_m),
-                second + math.log(line.range_m) ** 2,
-                count + 1,
-            )
+            log_range = math.log(line.range_m)
+            first, second, count = first + log_range, second + log_range * log_range, count + 1
     mean = first / count
     if 4 * variance < math.exp(2 * mean):
         scene.crossings += 1

@@ -1,4 +1,4 @@
-"""The records that the learner keeps. Angles are radians, and places are metres in the track's fixed plane."""
+"""The records that the learner keeps. Angles are radians, and places are metres in one fixed plane."""
 
 import math
 
@@ -50,12 +50,8 @@ SCENE = np.dtype(
             *("x", "y", "place_variance", "path_m"),  # Of the sensors' places, and how far they have moved.
             *("east", "north"),  # The mean direction.
             *("crossings", "log_range", "log_range_variance"),  # Of sure crossings of two or more sensors.
-            *(
-                "travel",
-                "travel_s",
-                "recent_travel",
-                "recent_travel_s",
-            ),  # How far bearings turned, in what time.
+            *("travel", "travel_s"),  # How far the bearings have turned, and in what time.
+            *("recent_travel", "recent_travel_s"),
             *("pace", "scale_m"),  # The target's usual speed over range, and its usual range, or 0.
             *("log_white", "persistent"),  # Of all the sensors together.
             "unchecked",  # How much of the persistent errors is new since the latest misclosure.

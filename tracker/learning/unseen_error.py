@@ -25,7 +25,7 @@ def _mapped(
 ) -> tuple[float, float, float]:
     """Pass variances of angle through a least-squares fix from each sensor's latest line.
 
-    A line counts for less as the target may have moved since. A ridge keeps parallel lines from an endless range.
+    A line counts for less as the target may have moved since. A ridge bounds the range of parallel lines.
     """
     require(len(scenes) == 1 and 0 < len(sensors) == len(errors) and errors.shape[1] > UNSEEN)
     scene, farthest = scenes[0], 0.0
@@ -43,12 +43,11 @@ def _mapped(
     determinant, cov_xx, cov_xy, cov_yy = xx * yy - xy * xy, 0.0, 0.0, 0.0
     for index in range(len(sensors)):
         shift = errors[index, UNSEEN] / determinant
-        east, north = (
-            shift * (yy * pulls[index, 0] - xy * pulls[index, 1]),
-            shift * (xx * pulls[index, 1] - xy * pulls[index, 0]),
-        )
+        east = shift * (yy * pulls[index, 0] - xy * pulls[index, 1])
+        north = shift * (xx * pulls[index, 1] - xy * pulls[index, 0])
         cov_xx, cov_xy, cov_yy = cov_xx + east * east, cov_xy + east * north, cov_yy + north * north
     if len(sensors) == 1:
-        east, north = _ALONG * errors[0, UNSEEN] * (x - sensors[0].x), _ALONG * errors[0, UNSEEN] * (y - sensors[0].y)
+        share = _ALONG * errors[0, UNSEEN]
+        east, north = share * (x - sensors[0].x), share * (y - sensors[0].y)
         cov_xx, cov_xy, cov_yy = cov_xx + east * east, cov_xy + east * north, cov_yy + north * north
     return cov_xx, cov_xy, cov_yy

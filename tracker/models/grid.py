@@ -39,7 +39,7 @@ class Grid:
         crs = crs_named(name)
         self._name = f"{name} ({crs.name})"
         self.from_true_north = north == "true"
-        self._unit_m: float = crs.axis_info[0].unit_conversion_factor
+        self.unit_m: float = crs.axis_info[0].unit_conversion_factor
         self._area = crs.area_of_use
         self._transformer = Transformer.from_crs("EPSG:4326", crs, always_xy=True)
         self._earth = Geod(ellps="WGS84")
@@ -81,7 +81,7 @@ class Grid:
             ellipse = ellipse_of((to_ground @ np.array(estimate.cov)[:2, :2] @ to_ground.T).tolist())
             motion = {"speed": estimate.speed * stretch, "course_deg": course_deg, "bands": bands}
             estimate = replace(estimate, lat=lat, lon=lon, ellipse=ellipse, **motion)
-        return estimate if self._unit_m == 1 else _scaled(estimate, 1 / self._unit_m)
+        return estimate if self.unit_m == 1 else _scaled(estimate, 1 / self.unit_m)
 
     def lon_lats(self, points: NDArray[np.float64]) -> NDArray[np.float64]:
         """Rows of (lon, lat) for rows of (x, y) in the grid's own unit."""
@@ -90,7 +90,7 @@ class Grid:
     def _place_sensor(self, place: Place, geographic: bool) -> tuple[Place, Place]:
         """A sensor's point on the plane, and its (lat, lon). Raises `BearingError`."""
         x, y = self._transformer.transform(place[1], place[0]) if geographic else place
-        point = x * self._unit_m, y * self._unit_m
+        point = x * self.unit_m, y * self.unit_m
         lat, lon = place if geographic else self._lat_lon(*point)
         if not (math.isfinite(x + y + lat + lon) and self._covers(lat, lon)):
             raise BearingError(
@@ -108,7 +108,7 @@ class Grid:
         return bool(inside_lon and area.south - _MARGIN_DEG <= lat <= area.north + _MARGIN_DEG)
 
     def _lat_lon(self, x_m: float, y_m: float) -> Place:
-        lon, lat = self._transformer.transform(x_m / self._unit_m, y_m / self._unit_m, direction="INVERSE")
+        lon, lat = self._transformer.transform(x_m / self.unit_m, y_m / self.unit_m, direction="INVERSE")
         return lat, lon
 
     def _axes(self, lat_lon: Place) -> NDArray[np.float64]:
@@ -117,7 +117,7 @@ class Grid:
         lons, lats, _ = self._earth.fwd([lon] * 4, [lat] * 4, [90, 0, 270, 180], [_STEP_M] * 4)
         points = np.array(self._transformer.transform(lons, lats))
         with np.errstate(invalid="ignore"):
-            return (points[:, :2] - points[:, 2:]) * self._unit_m / (2 * _STEP_M)
+            return (points[:, :2] - points[:, 2:]) * self.unit_m / (2 * _STEP_M)
 
 
 _grid = functools.lru_cache(maxsize=16)(Grid)

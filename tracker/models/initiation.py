@@ -118,10 +118,8 @@ def shared_spreads(prior: Prior, motion: MotionModel) -> tuple[float, float]:
 
     The first is drawn like a step of motion, so it can be guided. The second is integrated out.
     """
-    std = prior.std
-    return min(std.x, std.y), 0.0 if motion.still or motion.manoeuvring or motion.regimes else min(
-        std.vx, std.vy
-    )
+    std, is_shared = prior.std, not (motion.still or motion.manoeuvring or motion.regimes)
+    return min(std.x, std.y), min(std.vx, std.vy) if is_shared else 0.0
 
 
 def spread_about(prior: Prior, motion: MotionModel, noise: Array, states: Array) -> None:

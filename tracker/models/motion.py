@@ -74,9 +74,7 @@ class MotionModel(msgspec.Struct, frozen=True, gc=False):
     manoeuvring: bool
     agility: float
     log_speed: float | None
-    regimes: Regimes | None = (
-        None  # With these, each particle has a motion of its own, and the rest is unused.
-    )
+    regimes: Regimes | None = None  # With these, each particle has its own motion, and the rest is unused.
 
     @property
     def rows(self) -> int:

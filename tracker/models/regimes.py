@@ -1,14 +1,14 @@
 """The learned motion: each particle is still, steady or manoeuvring, and the bearings weigh them.
 
-A particle has a speed and a rate at which its velocity decays. Both are 0 when it is still. A steady one keeps
-its velocity for hundreds of ranges, and a manoeuvring one for a quarter of a range. Now and then a particle
-draws a new regime, so none ever dies out. All rates follow from the scene's pace, so no scale is special.
+A particle has a speed and a rate at which its velocity decays. Both are 0 when it is still. A steady one
+keeps its velocity for hundreds of ranges, and a manoeuvring one for a quarter of a range. Now and then a
+particle draws a new regime, so none dies out. All rates follow from the scene's pace, so no scale is special.
 
 Velocity is integrated out as in `motion`, but its variance is now each particle's own.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import float32 as f32
@@ -85,14 +85,13 @@ def terms_of(
         ]
         if alone:
             odds[:2] = _ALONE_CHANGES * odds[0], _ALONE_CHANGES * odds[1]
-        changes, (to_still, to_steady) = (
-            [each / (1 + each) for each in odds],
-            _ALONE_LATER if alone else _LATER,
-        )
+        changes = [each / (1 + each) for each in odds]
+        to_still, to_steady = _ALONE_LATER if alone else _LATER
+    first, measured_m = gap_s is None, regimes.scale_m * regimes.crossed
     pulls = min(_PULLS_PER_RANGE * travel, 1.0) * (regimes.scale_m > 0)
     return RegimeTerms._make((
-        gap_s or 0.0, *shift, *sensor, *changes, to_still, to_steady, regimes.pace, regimes.scale_m * regimes.crossed,
-        _SPEED_SPREAD_AT_START if gap_s is None else _SPEED_SPREAD, gap_s is None, starts, regimes.alert and gap_s is not None,
+        gap_s or 0.0, *shift, *sensor, *changes, to_still, to_steady, regimes.pace, measured_m,
+        _SPEED_SPREAD_AT_START if first else _SPEED_SPREAD, first, starts, regimes.alert and not first,
         math.log(regimes.scale_m or 1.0), pulls / (2 * regimes.scale_spread**2),
     ))  # fmt: skip
 
@@ -108,7 +107,7 @@ def change(states: Array, noise: Array, terms: RegimeTerms) -> None:
         chances[i] = f32(np.int32(scrambled >> 8)) * f32(2.0**-24) - limit
     for i in range(len(noise)):
         if chances[i] < ZERO:
-            _draw_regime(states, i, philox(f32(noise[i]).view(np.uint32), i, 0, 0, 0), terms)
+            _draw_regime(states, i, philox(int(f32(noise[i]).view(np.uint32)), i, 0, 0, 0), terms)
 
 
 @inlined
@@ -124,10 +123,8 @@ def _draw_regime(states: Array, i: int, words: tuple[u64, u64, u64, u64], terms:
         for row in (VX, VY, OWN_SPEED, DECAY_RATE, VELOCITY_VARIANCE):
             states[row, i] = ZERO
         return
-    radius, (sine, cosine) = (
-        np.sqrt(abs(TWO * log(_share(words[2])))),
-        sincos(PI * (TWO * _share(words[3]) - ONE)),
-    )
+    radius = np.sqrt(abs(TWO * log(_share(words[2]))))
+    sine, cosine = sincos(PI * (TWO * _share(words[3]) - ONE))
     east, north = states[X, i] + terms.shift_x - terms.sensor_x, states[Y, i] + terms.shift_y - terms.sensor_y
     scale_m = terms.scale_m if terms.scale_m > ZERO else np.sqrt(east * east + north * north) + f32(1e-3)
     usual, own = terms.pace * scale_m, states[OWN_SPEED, i]
@@ -139,16 +136,14 @@ def _draw_regime(states: Array, i: int, words: tuple[u64, u64, u64, u64], terms:
         speed = usual * exp(terms.speed_spread * radius * sine)
     speed = states[OWN_SPEED, i] = min(max(speed, _SPEEDS[0]), _SPEEDS[1])
     steady = kind < terms.to_still + terms.to_steady
-    decays = -_STEADY_DECAYS if steady else _AGILE_DECAYS
-    states[DECAY_RATE, i] = (
-        decays * speed / scale_m * exp((_STEADY_SPREAD if steady else _AGILE_SPREAD) * radius * cosine)
-    )
+    decays, spread = (-_STEADY_DECAYS, _STEADY_SPREAD) if steady else (_AGILE_DECAYS, _AGILE_SPREAD)
+    states[DECAY_RATE, i] = decays * speed / scale_m * exp(spread * radius * cosine)
     if terms.starts or (steady and not terms.first):  # A new leg has a new velocity.
         states[VELOCITY_VARIANCE, i] += speed * speed
 
 
 @inlined
-def _transition(speed: f32, rate: f32, gap_s: float) -> tuple[f32, f32, f32, f32, f32]:
+def _transition(speed: f32, rate: f32, gap_s: Any) -> tuple[Any, ...]:
     """`MotionModel.transition` for one particle, in float32 and without branches."""
     decays = abs(rate) * gap_s
     short = decays < _SERIES_BELOW
@@ -160,13 +155,8 @@ def _transition(speed: f32, rate: f32, gap_s: float) -> tuple[f32, f32, f32, f32
     series = decays * (f32(1 / 3) - decays * (f32(0.25) - decays * (f32(7 / 60) - decays * f32(1 / 24))))
     shape = series if short else (ONE - reach * (ONE + HALF * lost)) * per_decay
     reach *= gap_s
-    return (
-        reach,
-        ONE - lost,
-        twice * shape * gap_s * gap_s,
-        HALF * twice * lost * reach,
-        twice * lost * (ONE - HALF * lost),
-    )
+    xx, xv = twice * shape * gap_s * gap_s, HALF * twice * lost * reach
+    return reach, ONE - lost, xx, xv, twice * lost * (ONE - HALF * lost)
 
 
 @inlined
@@ -182,10 +172,8 @@ def coast(states: Array, terms: RegimeTerms, spreads: Array, gains: Array) -> No
         reaches[i], decays[i], spreads[i], gains[i] = reach, decay, np.sqrt(position), gain
     for axis in range(2):
         positions, velocities = states[X + axis], states[VX + axis]
-        for i in range(len(speeds)):
-            velocity = (
-                velocities[i] if speeds[i] > ZERO else ZERO
-            )  # The jitter may have given a still one some.
+        for i in range(len(speeds)):  # The jitter may have given a still particle some velocity.
+            velocity = velocities[i] if speeds[i] > ZERO else ZERO
             positions[i] += reaches[i] * velocity
             velocities[i] = decays[i] * velocity
 
@@ -200,14 +188,8 @@ def kick(velocities: Array, surprises: Array, gains: Array) -> None:
 @inlined
 def keep_in_scene(states: Array, terms: RegimeTerms, log_weights: Array) -> None:
     """Weigh against ranges far from the usual. It tells only while one sensor leaves the range open."""
-    xs, ys, x, y, log_scale, pull = (
-        states[X],
-        states[Y],
-        terms.sensor_x,
-        terms.sensor_y,
-        terms.log_scale,
-        terms.pull,
-    )
+    xs, ys, x, y = states[X], states[Y], terms.sensor_x, terms.sensor_y
+    log_scale, pull = terms.log_scale, terms.pull
     for i in range(len(log_weights) if pull > ZERO else 0):
         off = HALF * log((xs[i] - x) * (xs[i] - x) + (ys[i] - y) * (ys[i] - y) + f32(1e-20)) - log_scale
         log_weights[i] -= pull * off * off
@@ -215,9 +197,8 @@ def keep_in_scene(states: Array, terms: RegimeTerms, log_weights: Array) -> None
 
 def mean_transition(sample: Array, regimes: Regimes, gap_s: float) -> Transition:
     """The mean over a cloud's sample, and over the changes of regime that the gap may bring."""
-    changed = (
-        0.5 if regimes.alert else 1 - 1 / (1 + (not regimes.alone) * _CHANGES_PER_RANGE[0] * regimes.pace * gap_s)
-    )
+    odds = 0.0 if regimes.alone else _CHANGES_PER_RANGE[0] * regimes.pace * gap_s
+    changed = 0.5 if regimes.alert else odds / (1 + odds)
     return Transition(*_mean_transition(sample, gap_s, changed, regimes.pace, regimes.scale_m))
 
 
@@ -230,11 +211,8 @@ def _mean_transition(
     for i in range(_PREDICTED + 1):
         column = i * sample.shape[1] // _PREDICTED
         if i < _PREDICTED:
-            share, speed, rate = (
-                (1 - changed) / _PREDICTED,
-                sample[OWN_SPEED, column],
-                sample[DECAY_RATE, column],
-            )
+            share = (1 - changed) / _PREDICTED
+            speed, rate = sample[OWN_SPEED, column], sample[DECAY_RATE, column]
         else:
             share, speed, rate = changed, min(f32(pace * scale_m), _SPEEDS[1]), f32(_AGILE_DECAYS * pace)
         own = _transition(speed, rate, f32(gap_s))

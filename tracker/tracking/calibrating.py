@@ -25,7 +25,7 @@ _WRONG_SCALE = 3.0  # An older track starts again only if its range prior missed
 
 
 class Calibrator:
-    """It keeps no state. Each scan holds the learner that has seen it, and the calibration to draw it with."""
+    """It keeps no state. Each scan holds the learner that has seen it, and its own calibration."""
 
     def __init__(self, config: Config, stated: StatedModel) -> None:
         self._config, self._stated = config, stated
@@ -38,7 +38,7 @@ class Calibrator:
     def learn(
         self, scans: Sequence[Scan], index: int, new: Measurement | None, reference: Place | None
     ) -> None:
-        """Bring the scans from `index` on up to date. If only `new` was added to that one, it alone is learned."""
+        """Bring the scans from `index` on up to date. `new` is all that that one has gained, if known."""
         learner = scans[index - 1].learner if index else None
         for scan in scans[index:]:
             added: Sequence[Measurement] = scan.measurements
@@ -61,9 +61,7 @@ class Calibrator:
             return False
         if self._learns_scale and _differ(first.scale_m, latest.scale_m, _NEW_SCALE):
             return True
-        if self._learns_motion and (
-            regrouped or _differ(first.pace, latest.pace, _NEW_PACE)
-        ):
+        if self._learns_motion and (regrouped or _differ(first.pace, latest.pace, _NEW_PACE)):
             return True
         return any(
             _differ(old.white, new.white, _NEW_ERROR) or _differ(old.drift, new.drift, _NEW_ERROR)
@@ -72,7 +70,7 @@ class Calibrator:
         )
 
     def has_found_scale(self, before: Calibration, latest: Calibration) -> bool:
-        """Whether the scale has only now been seen. A cloud spread over all scales has few particles at any."""
+        """Whether the scale has only now been seen. A cloud over all scales has few particles at any."""
         news = not before.scale_m or latest.crossed != before.crossed
         return self._learns_scale and news and _differ(before.scale_m, latest.scale_m, _WRONG_SCALE)
 
@@ -87,7 +85,9 @@ class Calibrator:
                 errors = known.sensors.get(each.sensor) or next(reversed(known.sensors.values()))
                 noises[index] = _filled(noises[index], self._config.sensor(each.sensor), errors)
         if self._learns_motion:
-            regimes = Regimes(known.pace, known.scale_m, known.scale_spread, known.alone, known.crossed, scan.alert)
+            regimes = Regimes(
+                known.pace, known.scale_m, known.scale_spread, known.alone, known.crossed, scan.alert
+            )
             motion = replace(motion, regimes=regimes)
         return StepInputs(scan.time, scan.measurements, noises, motion)
 

@@ -10,6 +10,7 @@ from typing import Any
 
 import msgspec
 import numpy as np
+from msgspec.structs import replace
 
 from tracker.config import Config
 from tracker.errors import InputError
@@ -84,7 +85,8 @@ def load(data: bytes, config: Config) -> Saved:
         raise InputError("the track checkpoint is damaged: its checksum does not match")
     try:
         if version == 1:
-            upgraded = checkpoint_v1.upgrade(msgspec.msgpack.decode(body), config)
+            old = msgspec.msgpack.decode(body)
+            upgraded = checkpoint_v1.upgrade(old, resumed(config, old["motion"]))
             body = msgspec.msgpack.encode(upgraded, enc_hook=_pack_array)
         saved = msgspec.msgpack.decode(body, type=Saved, dec_hook=_unpack_array)
         saved.check()
@@ -93,18 +95,21 @@ def load(data: bytes, config: Config) -> Saved:
     return saved
 
 
+def resumed(config: Config, motion: str) -> Config:
+    """A manoeuvring track stays one unless the config states a motion. That was the default in format 1."""
+    if (motion, config.motion.kind) == ("manoeuvring", "learned"):
+        return replace(config, motion=replace(config.motion, model="manoeuvring"))
+    return config
+
+
 def fill(window: Window, saved: Saved, config: Config) -> None:
     history, most = window.history, config.filter.max_particles
-    window.scans, window.reference, window.first_proposals = (
-        saved.scans,
-        saved.reference,
-        saved.first_proposals,
-    )
+    window.scans, window.earlier = saved.scans, saved.earlier
+    window.reference, window.first_proposals = saved.reference, saved.first_proposals
     history.dropped, history.dropped_log_likelihood = saved.dropped, saved.dropped_log_likelihood
     window.bank.max_particles = min(saved.cap or most, most)
     if saved.scans:
         window.bank.budget = saved.scans[-1].budget
-    window.earlier = saved.earlier
     if window.planner.calibrator.active and not all(scan.learner for scan in saved.scans):
         window.earlier = []  # It was saved under settings that left nothing to learn.
         window.planner.calibrator.learn(window.scans, 0, None, window.reference)

@@ -21,6 +21,7 @@ from tracker.models.measurements import bearing, kinds
 from tracker.models.measurements.noise import ErrorTerms
 from tracker.models.motion import MOTION_TERMS, MotionTerms, Wander
 from tracker.models.regimes import NO_REGIMES
+from tracker.tracking.observability import Baseline
 
 Fields = dict[str, Any]
 
@@ -43,9 +44,12 @@ def _scan(old: Fields) -> Fields:
     ]
     pull, shares = old.get("older_pull"), old.get("shares_before")
     carryover = _array(pull) if pull else np.zeros((4, 4)), _array(shares) if shares else np.zeros(4)
+    health = old["health"]
+    if health["station"] is not None:  # Every bearing came from one place.
+        health = health | {"baseline": Baseline(health["station"], old["time"], 1), "ranged": False}
     return old | {
         "measurements": measurements,
-        "findings": old,
+        "findings": old | {"health": health},
         "carryover": carryover if pull or shares else None,
     }
 

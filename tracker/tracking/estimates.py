@@ -88,13 +88,19 @@ def make_estimate(
     )
 
 
-def published_positions(estimate: Estimate, cloud: Cloud, sample: Array) -> Array:
-    """(n, 2) positions of a cloud's particles, in the frame of its estimate's state."""
-    state, origin, (east, north) = estimate.state, estimate.origin, sample[:2] - cloud.summary.mean[:2, None]
+def published_offsets(estimate: Estimate, scan: Scan, cloud: Cloud, sample: Array) -> Array:
+    """(n, 2) metres from an estimate's state to a cloud's particles, each with its share of unseen error."""
+    state, origin, offsets = estimate.state, estimate.origin, sample[:2] - cloud.summary.mean[:2, None]
+    place = cloud.position
     if cloud.step.centre is not None and origin is not None:
-        _, to_true = unproject(cloud.step.centre, *cloud.position)
-        east, north = turned(east, north, to_true - unproject((origin.lat, origin.lon), state.x, state.y)[1])
-    return np.column_stack((state.x + east, state.y + north))
+        place, (_, to_true) = (state.x, state.y), unproject(cloud.step.centre, *cloud.position)
+        offsets = np.array(turned(*offsets, to_true - unproject((origin.lat, origin.lon), *place)[1]))
+    if scan.learner is not None:
+        xx, xy, yy = unseen_cov(scan.learner, *place, cloud.spread_m)
+        variances, axes = np.linalg.eigh([[xx, xy], [xy, yy]])
+        noise = np.random.default_rng(0).standard_normal(offsets.shape)
+        offsets = offsets + axes * np.sqrt(variances.clip(0)) @ noise
+    return offsets.T
 
 
 def _widen(cov: list[list[float]], limits: list[list[float]], unseen: tuple[float, ...], turn: float) -> None:

@@ -36,10 +36,8 @@ class TrackHealth(msgspec.Struct, frozen=True):
             scores = {name: score for name, score in scores.items() if age - score.heard <= _HEARD_WITHIN}
         baseline = self.baseline if self.age else Baseline(measurements[0].place, step.time)
         for each, missed, line in zip(measurements, misses, step.lines, strict=True):
-            before, range_m = (
-                scores[each.sensor].missed if each.sensor in scores else 0.0,
-                line.range_m(*step.origin),
-            )
+            before = scores[each.sensor].missed if each.sensor in scores else 0.0
+            range_m = line.range_m(*step.origin)
             scores[each.sensor] = Score(_MEMORY * before + (1 - _MEMORY) * missed, age, range_m)
             baseline = baseline and baseline.after(step.time, each)
         if baseline and baseline.gives_range(line.noise.spread * range_m, step.motion.still):

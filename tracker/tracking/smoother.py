@@ -25,6 +25,7 @@ from tracker.kernels.selection import skip, total
 from tracker.messages import Bearing, Estimate
 from tracker.models.cloud import Cloud
 from tracker.models.geodesy import Place, project
+from tracker.models.grid import grid_of
 from tracker.models.motion import predicted_cov
 from tracker.models.step import Step, turn_states
 from tracker.tracking.estimates import make_estimate
@@ -63,7 +64,8 @@ def smooth_bearings(
         _smooth_track(own, config, particles, threads, on_refused, on_time)
         for own in by_track(bearings).values()
     )
-    return heapq.merge(*tracks, key=lambda estimate: estimate.time)
+    estimates, grid = heapq.merge(*tracks, key=lambda estimate: estimate.time), grid_of(config.input)
+    return map(grid.publish, estimates) if grid else iter(estimates)
 
 
 def _smooth_track(

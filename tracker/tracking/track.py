@@ -7,10 +7,11 @@ This class chooses each scan's engine and says when a final is due. `admission` 
 from tracker.config import Config
 from tracker.filters.model import Array
 from tracker.messages import Bearing, Estimate
+from tracker.models.grid import grid_of
 from tracker.models.measurements.measurement import Measurement, measure
 from tracker.tracking import checkpoint
 from tracker.tracking.admission import admit
-from tracker.tracking.estimates import make_estimate, published_positions
+from tracker.tracking.estimates import make_estimate, published_offsets
 from tracker.tracking.fallback import FEWEST_PARTICLES, Fallback, Load, collapsed
 from tracker.tracking.scan import Scan
 from tracker.tracking.window import Window
@@ -29,7 +30,7 @@ class Track:
     def __init__(self, name: str = "default", config: Config | None = None, *, threads: int = 1) -> None:
         self.name, self.config = name, config or Config()
         self.window = Window(name, self.config, threads)
-        self._fallback, self._finished = Fallback(), True
+        self._grid, self._fallback, self._finished = grid_of(self.config.input), Fallback(), True
 
     def observe(self, bearing: Bearing, load: Load = _UNLOADED) -> list[Estimate]:
         """Take a bearing, and return the finals that it makes due.
@@ -37,7 +38,7 @@ class Track:
         A late one inside the window is inserted, and the later times are drawn again and published again.
         Raises `BearingError`, and changes nothing, if the bearing cannot be used.
         """
-        measurement = measure(bearing, self.config.sensor(bearing.sensor))
+        measurement = measure(bearing, self.config.sensor(bearing.sensor), self._grid)
         window, time, finals = self.window, float(bearing.time), []
         moved = admit(self.name, window, measurement, time)
         if not window.scans or time > window.scans[-1].time:
@@ -115,7 +116,9 @@ class Track:
 
     def cloud(self, count: int) -> Array:
         """(count, 2) positions drawn from the newest level, in the frame of the estimate's state."""
-        return published_positions(self.estimate(), self.window.cloud(), self.window.sample(count))
+        estimate, window = self.estimate(), self.window
+        offsets = published_offsets(estimate, window.scans[-1], window.cloud(), window.sample(count))
+        return offsets / (self._grid.unit_m if self._grid else 1.0) + (estimate.state.x, estimate.state.y)
 
     def checkpoint(self, particles: int | None = None) -> bytes:
         """The track as bytes: exact, or thinned to this many particles for each level."""
@@ -126,7 +129,7 @@ class Track:
     def restore(cls, data: bytes, config: Config | None = None, *, threads: int = 1) -> "Track":
         """Carry on from a checkpoint. Under another motion model its window of bearings is tracked afresh."""
         saved = checkpoint.load(data, config or Config())
-        track = cls(saved.name, config, threads=threads)
+        track = cls(saved.name, checkpoint.resumed(config or Config(), saved.motion), threads=threads)
         checkpoint.fill(track.window, saved, track.config)
         track._fallback, track._finished = saved.fallback, saved.finished
         return track
@@ -173,4 +176,5 @@ class Track:
     def _estimate(self, index: int, final: bool) -> Estimate:
         window = self.window
         scan, cloud = window.scans[index], window.cloud(index)
-        return make_estimate(self.name, scan, cloud, window.reference, window.proposals(index), final)
+        estimate = make_estimate(self.name, scan, cloud, window.reference, window.proposals(index), final)
+        return self._grid.publish(estimate) if self._grid else estimate

@@ -1,6 +1,7 @@
 """Compile or load the kernels before the first real bearing has to wait for them."""
 
 import functools
+import itertools
 import logging
 from typing import Any
 
@@ -25,9 +26,7 @@ class _CompileNotice(event.Listener):
     def on_start(self, _: Any) -> None:
         if not self.said:
             self.said = True
-            log.info(
-                "Compiling the kernels for this processor. This takes up to half a minute, and is cached."
-            )
+            log.info("Compiling the kernels for this processor. This takes up to a minute, and is cached.")
 
     def on_end(self, _: Any) -> None:
         pass
@@ -43,11 +42,9 @@ def warm_up(config: Config) -> None:
     """Run a small track through every kernel that this config can need."""
     announce_compiling()
     settings = replace(config.filter, max_particles=1024, precision=0.0, burn_in=0)
-    for engine in {settings.engine, "smc" if settings.fallback == "none" else settings.fallback}:
-        sample = Config(
-            motion=Motion(speed=1.0, model="manoeuvring"), filter=replace(settings, engine=engine)
-        )
-        track = Track("warm-up", sample)
+    engines = {settings.engine, "smc" if settings.fallback == "none" else settings.fallback}
+    for engine, motion in itertools.product(engines, (Motion(), Motion(speed=1.0, model="manoeuvring"))):
+        track = Track("warm-up", Config(motion=motion, filter=replace(settings, engine=engine)))
         for time in range(6):
             track.observe(Bearing(float(time), 45.0, "a", 0.0, 0.0), Load(1024))
             track.observe(Bearing(float(time), 315.0, "b", 100.0, 0.0), Load(1024))

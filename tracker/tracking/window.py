@@ -29,13 +29,8 @@ from tracker.tracking.scan import Scan
 from tracker.tracking.variance_carryover import carried_error, hand_down
 
 _FEWEST_AT_REST = 8192  # Fewer particles than this cannot show that `precision` is met.
-_YOUNG_SCANS = (
-    48  # By then the white errors are known to a fifth, and drawing all again still takes milliseconds.
-)
-_EARLIER_SHARE, _FEWEST_EARLIER = (
-    4,
-    512,
-)  # Live, scans that have left the window get a quarter of their budget.
+_YOUNG_SCANS = 48  # By then the white errors are known to a fifth, and a redraw still takes milliseconds.
+_EARLIER_SHARE, _FEWEST_EARLIER = 4, 512  # Live, scans that have left the window get a quarter of a budget.
 
 
 class Window:
@@ -73,10 +68,10 @@ class Window:
     @property
     def young(self) -> bool:
         """Whether the track can still be drawn again from its start, with what it has learned since."""
-        whole = (
-            len(self.earlier) == self.history.dropped and len(self.earlier) + len(self.scans) <= _YOUNG_SCANS
+        whole = len(self.earlier) == self.history.dropped
+        return (
+            whole and len(self.earlier) + len(self.scans) <= _YOUNG_SCANS and self.planner.calibrator.active
         )
-        return whole and self.planner.calibrator.active
 
     def open(self, scan: Scan) -> None:
         """Add a scan after the newest, which is drawn. If the latest ones missed, they get another chance."""
@@ -128,11 +123,8 @@ class Window:
 
     def trim(self, count: int) -> None:
         """Drop the oldest `count` scans. The next must have been drawn."""
-        self.earlier = (
-            [*self.earlier, *(replace(scan, learner=None) for scan in self.scans[:count])]
-            if self.young
-            else []
-        )
+        leaving = (replace(scan, learner=None) for scan in self.scans[:count])
+        self.earlier = [*self.earlier, *leaving] if self.young else []
         self.history.trim(len(self.history.levels) - count)
         del self.scans[:count]
 
@@ -202,9 +194,8 @@ class Window:
         self.draw()
         _, cov, mc_var, ess, _ = self.bank.newest.moments()
         shares = (mc_var[axis] / cov[axis, axis] for axis in (X, Y) if cov[axis, axis] > 0)
-        return math.sqrt(
-            max((*shares, 0.25 / ess))
-        )  # A few families can agree by chance, so `ess` sets a floor.
+        floor = 0.25 / ess  # A few families can agree by chance.
+        return math.sqrt(max((*shares, floor)))
 
     def is_done(self) -> bool:
         """Whether the newest scan can take no more work, or needs none."""
@@ -240,12 +231,11 @@ class Window:
         return self.planner.follow(self.scans[: index + 1], self.cloud(index - 1))
 
     def _free_memory(self) -> None:
-        """The parent of a full level is not drawn from again, unless that missed. A fixed lag needs its ancestors."""
+        """A full level that did not miss needs its parent no more, except for a fixed lag's ancestors."""
         if self.in_order and self.settings.variance_lag == "auto" and len(self.history.levels) > 1:
             parent, child = self.history.levels[-2:]
-            missed = self.planner.model.motion.regimes and recovery.missed(
-                self.scans[len(self.history.levels) - 1]
-            )
+            scan = self.scans[len(self.history.levels) - 1]
+            missed = self.planner.model.motion.regimes and recovery.missed(scan)
             if parent.size and child.size >= self.bank.max_particles and not missed:
                 self.history.spare = parent.release()
 

@@ -8,8 +8,11 @@ from typing import Any
 import msgspec
 
 from tracker.config.tracking import Sensor
-from tracker.errors import BearingError
+from tracker.errors import BearingError, set_option
 from tracker.messages import Bearing, check_bearing
+from tracker.models.grid import Grid
+
+_PLACE_KEYS = "x", "y", "lat", "lon"
 
 
 class Measurement(msgspec.Struct, frozen=True, gc=False):
@@ -32,17 +35,25 @@ class Measurement(msgspec.Struct, frozen=True, gc=False):
         return self.place if self.geographic else None
 
 
-def measure(bearing: Bearing, settings: Sensor) -> Measurement:
-    """Place the sensor and apply its heading, declination and known bias. Raises `BearingError`."""
+def measure(bearing: Bearing, settings: Sensor, grid: Grid | None = None) -> Measurement:
+    """Place the sensor and apply its heading, declination and known bias. Raises `BearingError`.
+
+    On a `grid`, the place is in its plane, and the angle counts from its +y.
+    """
     check_bearing(bearing)
     place, geographic = _place(bearing, settings)
+    lat_lon = place if geographic else None
+    if grid is not None:
+        (place, lat_lon), geographic = grid.place_sensor(place, geographic), False
     heading = bearing.heading_deg if bearing.heading_deg is not None else settings.heading_deg or 0.0
     declination = settings.declination_deg
     if declination == "auto":
-        declination = _declination(bearing, place, geographic)
+        declination = _declination(bearing, lat_lon)
     degrees = bearing.bearing_deg + heading + declination - settings.bias_deg
     sigma = math.radians(bearing.sigma_deg or settings.sigma_deg)
     mirror = math.radians(-2 * (bearing.bearing_deg - settings.bias_deg)) if settings.mirror else 0.0
+    if grid is not None and lat_lon is not None and grid.from_true_north:
+        degrees = grid.direction(lat_lon, degrees)
     return Measurement(
         bearing.sensor, place, geographic, math.radians(degrees % 360.0), sigma, bearing, mirror
     )
@@ -58,27 +69,25 @@ def _place(bearing: Bearing, settings: Sensor) -> tuple[tuple[float, float], boo
         return (settings.x, settings.y), False
     if settings.lat is not None and settings.lon is not None:
         return (settings.lat, settings.lon), True
-    table = f"[sensors.{msgspec.json.encode(bearing.sensor).decode()}]"
+    x, y, lat, lon = (set_option(("sensors", bearing.sensor, key), key.upper()) for key in _PLACE_KEYS)
     if no_fix:
-        raise BearingError(
-            "no_fix",
-            f"sensor {bearing.sensor!r} is at 0, 0, so it had no GPS fix; set lat and lon in {table}",
-        )
+        cause = f"sensor {bearing.sensor!r} is at 0, 0, so it had no GPS fix; place it with {lat} {lon}"
+        raise BearingError("no_fix", cause)
     raise BearingError(
         "no_position",
         f"sensor {bearing.sensor!r} has no position; give sensor_x and sensor_y or lat and lon, "
-        f"or set x and y or lat and lon in {table}",
+        f"or place it with {x} {y}, or {lat} {lon}",
     )
 
 
-def _declination(bearing: Bearing, place: tuple[float, float], geographic: bool) -> float:
+def _declination(bearing: Bearing, place: tuple[float, float] | None) -> float:
     """From the World Magnetic Model, whose editions here span 2010 to 2029."""
     start, end = (datetime(year, 1, 1, tzinfo=UTC).timestamp() for year in (2010, 2030))
-    if not geographic or not start <= bearing.time < end:
+    if place is None or not start <= bearing.time < end:
         raise BearingError(
             "no_declination",
             f'declination_deg = "auto" for sensor {bearing.sensor!r} needs lat, lon and a date from 2010 to '
-            "2029; otherwise give the declination as a number",
+            f"2029; otherwise give {set_option(('sensors', bearing.sensor, 'declination_deg'), 'DEGREES')}",
         )
     tenths = int(200 * (bearing.time - start) / (end - start))
     return _modelled_declination(round(place[0], 2), round(place[1], 2), 2010 + tenths / 10)
