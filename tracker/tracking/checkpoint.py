@@ -113,6 +113,8 @@ def fill(window: Window, saved: Saved, config: Config) -> None:
     if window.planner.calibrator.active and not all(scan.learner for scan in saved.scans):
         window.earlier = []  # It was saved under settings that left nothing to learn.
         window.planner.calibrator.learn(window.scans, 0, None, window.reference)
+        for scan in window.scans:
+            scan.calibration = None  # They stay as they were drawn.
     if saved.motion == config.motion.kind:
         history.levels, history.dropped_ancestors = saved.levels, saved.dropped_ancestors
 

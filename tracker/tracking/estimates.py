@@ -45,7 +45,7 @@ def make_estimate(
 
     speed, course = math.hypot(vx, vy), math.degrees(math.atan2(vx, vy)) % 360.0
     *offsets, (slower, faster), (left, right) = cloud.bands(turn)
-    if scan.learner is not None:
+    if scan.learner and scan.calibration:
         _widen(cov, offsets, unseen_cov(scan.learner, x, y, cloud.spread_m), -from_true)
     state, carried = (x, y, vx, vy), cloud.carried_error
     bands = [(middle + low, middle + high) for middle, (low, high) in zip(state, offsets, strict=True)]
@@ -94,8 +94,9 @@ def published_offsets(estimate: Estimate, scan: Scan, cloud: Cloud, sample: Arra
     place = cloud.position
     if cloud.step.centre is not None and origin is not None:
         place, (_, to_true) = (state.x, state.y), unproject(cloud.step.centre, *cloud.position)
-        offsets = np.array(turned(*offsets, to_true - unproject((origin.lat, origin.lon), *place)[1]))
-    if scan.learner is not None:
+        turn = to_true - unproject((origin.lat, origin.lon), *place)[1]
+        offsets = np.array(turned(offsets[X], offsets[Y], turn))
+    if scan.learner and scan.calibration:
         xx, xy, yy = unseen_cov(scan.learner, *place, cloud.spread_m)
         variances, axes = np.linalg.eigh([[xx, xy], [xy, yy]])
         noise = np.random.default_rng(0).standard_normal(offsets.shape)
