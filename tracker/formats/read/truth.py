@@ -18,10 +18,10 @@ from tracker.formats.read.readers import Source, open_source
 from tracker.formats.read.skipped import Skipped
 from tracker.formats.read.table import column_key
 from tracker.messages import MAX_COORDINATE_M, MAX_TIME_S, Ellipse, Estimate, Origin
-from tracker.models.ellipse import is_inside
+from tracker.models.ellipse import ellipse_of, is_inside
 
 # Files round their times, often to milliseconds, so a time this close to an end counts as that end.
-_TIME_SLACK_S = 1e-3
+TIME_SLACK_S = 1e-3
 
 
 class TruthPoint(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
@@ -54,7 +54,7 @@ class TruthTrack:
         if self.heights is None:
             return np.full(len(wanted), np.nan)
         known = np.isfinite(self.heights)
-        first, last = self.times[known][[0, -1]] + (-_TIME_SLACK_S, _TIME_SLACK_S)
+        first, last = self.times[known][[0, -1]] + (-TIME_SLACK_S, TIME_SLACK_S)
         inside = ((first <= wanted) & (wanted <= last)) | (len(self.times) == 1)
         return np.where(inside, np.interp(wanted, self.times[known], self.heights[known]), np.nan)
 
@@ -71,9 +71,19 @@ class TruthTrack:
             x, y, z = found.T
             found = np.degrees(np.column_stack([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)]))
         if len(self.times) > 1:
-            outside = (wanted < self.times[0] - _TIME_SLACK_S) | (wanted > self.times[-1] + _TIME_SLACK_S)
+            outside = (wanted < self.times[0] - TIME_SLACK_S) | (wanted > self.times[-1] + TIME_SLACK_S)
             found[outside] = np.nan
         return found
+
+    def beside(self, estimate: Estimate) -> NDArray[np.float64]:
+        """The position at the estimate's time, in the frame of its `state`."""
+        if estimate.origin is not None or estimate.lat is None or estimate.lon is None or not self.geographic:
+            return self.in_frame(estimate.time, estimate.origin)[0]
+        # On a map grid, `cov` counts from grid north and `ellipse` from true north.
+        east, north = _offset_m(estimate.lat, estimate.lon, *self.at(estimate.time)[0])
+        turn = (ellipse_of(estimate.cov).angle_deg - estimate.ellipse.angle_deg + 90) % 180 - 90
+        sin, cos = math.sin(math.radians(turn)), math.cos(math.radians(turn))
+        return np.add(estimate.state.planar[:2], (east * cos + north * sin, north * cos - east * sin))
 
     def in_frame(self, times: ArrayLike, origin: Origin | None) -> NDArray[np.float64]:
         """As `at`, but in the frame of the `state` of an estimate that has this `origin`."""
