@@ -78,7 +78,7 @@ def make_groups(
 
 def _measure(bearing: Bearing, config: Config) -> Measurement:
     settings = config.sensor(bearing.sensor)
-    return grid.measure(bearing, settings) if (grid := grid_of(config.input)) else measure(bearing, settings)
+    return measure(bearing, settings, grid_of(config.input))
 
 
 def _reference(first: Measurement, config: Config) -> Place | None:

@@ -13,11 +13,9 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from tracker.config.input import Input, crs_named
-from tracker.config.tracking import Sensor
 from tracker.errors import BearingError, set_option
-from tracker.messages import Bearing, Estimate
+from tracker.messages import Estimate
 from tracker.models.ellipse import ellipse_of
-from tracker.models.measurements.measurement import Measurement, measure
 
 Place = tuple[float, float]
 
@@ -45,17 +43,6 @@ class Grid:
         self._earth = Geod(ellps="WGS84")
         self.place_sensor = functools.lru_cache(maxsize=4096)(self._place_sensor)
         self._sensor_axes = functools.lru_cache(maxsize=4096)(self._axes)
-
-    def measure(self, bearing: Bearing, settings: Sensor) -> Measurement:
-        """As `measure`, on this plane, wherever the sensor was placed. Raises `BearingError`."""
-        plain = measure(bearing, replace(settings, declination_deg=0.0))
-        point, (lat, lon) = self.place_sensor(plain.place, plain.geographic)
-        if settings.declination_deg:  # The magnetic model needs the place on the globe.
-            plain = measure(replace(bearing, sensor_x=None, sensor_y=None, lat=lat, lon=lon), settings)
-        angle = plain.angle
-        if self.from_true_north:
-            angle = math.radians(self.direction((lat, lon), math.degrees(angle)) % 360.0)
-        return replace(plain, place=point, geographic=False, angle=angle, message=bearing)
 
     def direction(self, lat_lon: Place, true_deg: float) -> float:
         """A true bearing taken at this place, as an angle from the grid's +y towards its +x."""
@@ -85,7 +72,8 @@ class Grid:
 
     def lon_lats(self, points: NDArray[np.float64]) -> NDArray[np.float64]:
         """Rows of (lon, lat) for rows of (x, y) in the grid's own unit."""
-        return np.column_stack(self._transformer.transform(*points.T.tolist(), direction="INVERSE"))
+        xs, ys = points.T.tolist()
+        return np.column_stack(self._transformer.transform(xs, ys, direction="INVERSE"))
 
     def _place_sensor(self, place: Place, geographic: bool) -> tuple[Place, Place]:
         """A sensor's point on the plane, and its (lat, lon). Raises `BearingError`."""
