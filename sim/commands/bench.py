@@ -13,6 +13,7 @@ _BENCHMARKS = (
     "bank",
     "dashboard",
     "error",
+    "locate",
     "peers",
 )
 

@@ -83,9 +83,27 @@ def locate_groups(groups: Sequence[Group], config: Config, particles: int = PART
     for group in groups:
         key = make_key(config.filter.seed, repr((group.track, *group.labels.values())))
         model = make_model(group, config, usual_range_m)
-        posterior = sample(model.rays, model.priors, particles, np.random.default_rng(key % 2**64))
+        generator = np.random.default_rng(key % 2**64)
+        posterior = sample(model.rays, model.priors, particles, generator)
+        if model.far_priors is not None:
+            far = sample(model.rays, model.far_priors, particles, generator)
+            posterior = _widened(posterior, far, model.far_odds)
         estimate = _estimate(group, model, posterior, config)
         yield _on_grid(estimate, grid) if grid else estimate
+
+
+def _widened(near: Posterior, far: Posterior, odds: float) -> Posterior:
+    """Keep the fix, but let its spread cover a far target too, as much as the evidence supports one.
+
+    The mean of both together would lie between them, where the target is least likely to be.
+    """
+    log_odds = far.log_evidence - near.log_evidence + math.log(odds)
+    share, apart = 0.5 + 0.5 * math.tanh(log_odds / 2), far.mean - near.mean
+    return near._replace(
+        cov=(1 - share) * near.cov + share * (far.cov + np.outer(apart, apart)),
+        points=np.hstack([near.points, far.points]),
+        weights=np.concatenate([(1 - share) * near.weights, share * far.weights]),
+    )
 
 
 def _labelled(bearings: Iterable[Bearing], by: Sequence[str]) -> list[tuple[Bearing, tuple[str, ...]]]:

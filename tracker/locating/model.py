@@ -24,21 +24,31 @@ from tracker.models.measurements.noise import SensorNoise
 
 HAND_HELD = math.radians(20.0)  # The middle of the prior on an error scale that is not stated.
 _STATION_SPREADS = 2.0  # The scale of the prior on position, in the stations' deviations along one axis.
+# A target outside the stations may be far outside: this many of their spreads away, give or take this factor.
+# Chosen on the simulated surveys of `tracker bench locate`.
+_OUTSIDE_SPREADS, _FAR_SPREADS, _FAR_FACTOR = 2.0, 8.0, 2.5
+_FAR_ODDS = 0.1  # If the bearings cross within reach. If they do not, the odds are even.
 _LONE_RANGE_M, _LONE_FACTOR = 1000.0, 5.0  # For one place, when nothing in the file suggests a range.
-_HINT_FACTOR = 3.0
-_GPS_WANDER_M = 10.0
+_HINT_FACTOR = 3.0  # In place of that factor, when the file's other groups do suggest one.
+_GPS_WANDER_M = 10.0  # Places this close may be one place, logged by a hand-held receiver.
 _MANY = 10  # From this many bearings on, those that repeat others move the scale's prior to their scatter.
 _MEDIAN_MISS = 0.74  # Of Student's errors with four degrees of freedom, in scales.
-_LEAST_M = 1e-6
+_LEAST_M = 1e-6  # A prior of no width has no density.
 
 
 class Model(NamedTuple):
-    """`lines` has an entry for each bearing, in the plane about `centre`. The next two are records."""
+    """`lines` has an entry for each bearing, in the plane about `centre`. `rays` and the priors are records.
+
+    `far_priors` is a second guess at the range, if the bearings leave room for one, and `far_odds` are its
+    odds before they are seen.
+    """
 
     centre: Place | None
     lines: list[LineOfBearing]
     rays: Any
     priors: Any
+    far_priors: Any
+    far_odds: float
     flags: list[str]
 
 
@@ -88,19 +98,23 @@ def make_model(group: Group, config: Config, usual_range_m: float | None) -> Mod
         rays, stations = make_rays(group.measurements, lines, config), Stations.of(lines)
         rays["weight"] = weights
 
-    place = _stated_prior(group, config, centre, lines[0])
+    place, far = _stated_prior(group, config, centre, lines[0]), None
     if place is None and (stations.spread == 0 or (not is_ranged and stations.spread < _GPS_WANDER_M)):
         place = _lone_prior(lines[0], usual_range_m)
     elif place is None:
         size = max(_STATION_SPREADS * stations.spread / math.sqrt(2), min(range_m, reach_m) / 2)
         place = STUDENT, stations.x, stations.y, size, 0.0
+        if not is_ranged or range_m > _OUTSIDE_SPREADS * stations.spread:
+            far_m = max(_FAR_SPREADS * stations.spread, min(range_m, reach_m))
+            far = LOG_NORMAL, stations.x, stations.y, far_m, math.log(_FAR_FACTOR)
     raised = {
         "one_bearing": len(lines) == 1,
         "no_crossing": len(lines) > 1 and not crosses,
         "range_unobservable": not is_ranged,
     }
-    priors = np.array([(*place, *common[:2], log_middle)], PRIOR)
-    return Model(centre, lines, rays, priors, [flag for flag, is_raised in raised.items() if is_raised])
+    priors = [each and np.array([(*each, *common[:2], log_middle)], PRIOR) for each in (place, far)]
+    flags = [flag for flag, is_raised in raised.items() if is_raised]
+    return Model(centre, lines, rays, priors[0], priors[1], _FAR_ODDS if is_ranged else 1.0, flags)
 
 
 def make_rays(measurements: Sequence[Measurement], lines: Sequence[LineOfBearing], config: Config) -> Any:
