@@ -1,5 +1,6 @@
 """`tracker bench locate`: the cost of a fix, and how honest its ellipse is with no config."""
 
+import gc
 import math
 import time
 import tracemalloc
@@ -102,8 +103,9 @@ def working_bytes(bearings: list[Bearing]) -> int:
     next(fixes)
     tracemalloc.start()
     try:
-        for _ in fixes:
-            pass
+        for at, _ in enumerate(fixes):
+            if at % 100 == 0:
+                gc.collect()  # Empties Python's own lists of spare objects, which fill slowly up to a limit.
         return tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()

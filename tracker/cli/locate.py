@@ -25,6 +25,7 @@ _MEANINGS = {
     "no_crossing": "the bearings never cross",
     "range_unobservable": "the range is mostly a guess",
     "outlier": "a bearing misses the fix, and counts for little",
+    "poor_fit": "the bearings disagree by over 40 degrees; check the groups, the places and the angles",
     "few_families": "mc_var is rough; give more --particles",
 }
 

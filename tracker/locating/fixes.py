@@ -1,5 +1,6 @@
 """Locate each group, and publish its fix as an estimate."""
 
+import logging
 import math
 import os
 import statistics
@@ -32,10 +33,13 @@ from tracker.models.geodesy import Place, distance, project, unproject
 from tracker.models.grid import Grid, grid_of
 from tracker.models.measurements.bearing import MISS_DEVIATIONS, LineOfBearing
 
+log = logging.getLogger(__name__)
+
 PARTICLES = 2048  # The Monte Carlo error is then about 4% of the posterior's deviation.
 PARTICLE_LIMITS = 64, 2**22
 _Z_95 = 1.959964
-_TRUSTED_ESS, _COLLAPSED_ESS = 50, 5
+_TRUSTED_ESS, _COLLAPSED_ESS = 50, 5  # Under 50 a variance is good to no better than a fifth.
+_POOR_SCALE = math.radians(40.0)  # Twice a hand-held antenna's error.
 _STILL = (0.0, 0.0)
 
 
@@ -79,6 +83,10 @@ def groups_in(recording: Recording, config: Config, by: Sequence[str], gap_s: fl
 
 def locate_groups(groups: Sequence[Group], config: Config, particles: int = PARTICLES) -> Iterator[Estimate]:
     """Each fix has its own random numbers, and frees its particles before the next is drawn."""
+    if any(each.message.elevation_deg is not None for group in groups for each in group.measurements):
+        log.warning("Warning: locate does not use elevations, so its fixes have no height.")
+    if config.association.enabled:
+        log.warning("Warning: locate takes each group for one target, and does not associate bearings.")
     usual_range_m, grid = _usual_range_m(groups), grid_of(config.input)
     for group in groups:
         key = make_key(config.filter.seed, repr((group.track, *group.labels.values())))
@@ -142,6 +150,7 @@ def _estimate(group: Group, model: Model, posterior: Posterior, config: Config) 
     sightings = _sightings(group, model, posterior, config)
     raised = {
         "outlier": any(each.outlier for each in sightings),
+        "poor_fit": bool(model.priors["learns"][0]) and posterior.scale > _POOR_SCALE,
         "collapsed": posterior.ess < _COLLAPSED_ESS,
         "few_families": posterior.ess < _TRUSTED_ESS,
     }
