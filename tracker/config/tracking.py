@@ -52,6 +52,7 @@ class Sensor(Section, frozen=True):
     correlation_s: Positive | None = None
     bias_deg: Angle = 0.0
     bias_std_deg: Annotated[float, Meta(ge=0, le=90)] | None = None
+    unseen_deg: Annotated[float, Meta(ge=0, le=90)] | None = None
     front_back: Annotated[float, Meta(ge=0, le=0.5)] = 0.0
     max_range_m: Positive | None = None
     declination_deg: Angle | Literal["auto"] = 0.0

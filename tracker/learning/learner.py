@@ -29,6 +29,7 @@ _SENSORS_DIFFER = 0.5**2  # The variance of log white error among one track's se
 _FEARED, _FEARED_POWER, _MOST_FEARED = math.radians(5.0), 0.8, math.radians(13.0)
 _LEAST_FEARED_ALONE = math.radians(1.0)  # A moving observer is no better than its compass.
 _CHANCE_CHECKS, _CHECKED, _CONVINCING_CHECKS = 2.5, 6.0, 15.0  # In degrees of freedom.
+_LOG_FLUKE = 4.0  # Lines with k spare degrees of freedom close e^(4/k) times too well about once in fifty.
 
 
 class SensorErrors(NamedTuple):
@@ -80,11 +81,12 @@ class Learner(msgspec.Struct, frozen=True):
 
     def after(
         self, sensor: str, time: float, x: float, y: float, angle: float,
-        other_side: float = 0.0, stated: bool = False,
+        other_side: float = 0.0, stated: bool = False, unseen: float = -1.0,
     ) -> "Learner":  # fmt: skip
         """`other_side` is what to add to the angle for a second direction that it may mean.
 
         A sensor whose error is `stated` helps to learn the others', and is left out of the calibration.
+        Its `unseen` error is learned if that is negative.
         """
         names, scene, sensors, filters = self.names, *map(_copied, (self.scene, self.sensors, self.filters))
         if sensor not in names:
@@ -94,12 +96,13 @@ class Learner(msgspec.Struct, frozen=True):
             names = (*(names[index] for index in kept), sensor)
             sensors, filters = _with_blank(sensors[kept]), _with_blank(filters[kept])
         errors, index = np.empty((len(names), _FIELDS)), names.index(sensor)
-        found = _learn(scene, sensors, filters, errors, index, time, x, y, angle, other_side, stated)
+        found = _learn(scene, sensors, filters, errors, index, time, x, y, angle, other_side, stated, unseen)
         return Learner(names, scene, sensors, filters, errors, found)
 
     def calibration(self) -> Calibration:
-        rows = zip(self.names, self.errors.tolist(), strict=True)
-        return Calibration({name: SensorErrors._make(row) for name, row in rows if row[UNSEEN]}, *self.found)
+        rows = zip(self.names, self.errors.tolist(), self.sensors["stated"].tolist(), strict=True)
+        learned = {name: SensorErrors._make(row) for name, row, stated in rows if not stated}
+        return Calibration(learned, *self.found)
 
     def check(self) -> None:
         """Raises `ValueError` unless the arrays, which may come from a checkpoint, fit each other."""
@@ -123,7 +126,7 @@ def _with_blank(records: Array) -> Array:
 @brief_kernel
 def _learn(
     scenes: Array, sensors: Array, filters: Array, errors: Array, index: int,
-    time: float, x: float, y: float, angle: float, other_side: float, stated: bool,
+    time: float, x: float, y: float, angle: float, other_side: float, stated: bool, unseen: float,
 ) -> Found:  # fmt: skip
     """Follow the sensor's angle, measure the pace, cross the lines, and weigh their misclosure."""
     require(len(scenes) == 1 and 0 <= index < len(sensors))
@@ -135,7 +138,7 @@ def _learn(
     moved_m = math.hypot(x - sensor.x, y - sensor.y) if sensor.count else 0.0
     if sensor.count and abs(wrap(angle + other_side - sensor.angle)) < abs(wrap(angle - sensor.angle)):
         angle, other_side = angle + other_side, -other_side
-    sensor.other_side, sensor.stated = other_side, stated
+    sensor.other_side, sensor.stated, sensor.unseen = other_side, stated, unseen
     angle_filter.follow(sensor, filters[index], time, x, y, angle, scene.scale_m)
     scene.log_white = _pooled_log_white(sensors)
     scene.persistent = scene.persistent or misclosure.persistent_error(scene)
@@ -177,7 +180,8 @@ def _calibrate(scene: Any, sensors: Array, errors: Array) -> Found:
     feared = min(_FEARED * math.degrees(math.exp(scene.log_white)) ** _FEARED_POWER, _MOST_FEARED)
     feared, checks = max(feared, _LEAST_FEARED_ALONE * (len(sensors) == 1)), scene.checks + scene.checks_now
     fear = math.exp(-max(checks - _CHANCE_CHECKS, 0.0) / _CONVINCING_CHECKS)
-    unproven = max(scene.persistent**2 * ((feared / scene.persistent) ** (2 * fear) - 1), 0.0)
+    log_excess = min(fear * math.log(feared / scene.persistent), _LOG_FLUKE / checks)
+    unproven = max(scene.persistent**2 * (math.exp(2 * log_excess) - 1), 0.0)
     for index in range(len(sensors)):
         sensor = sensors[index]
         persistent = scene.persistent * math.sqrt(misclosure.variance_share(sensor))
@@ -185,7 +189,8 @@ def _calibrate(scene: Any, sensors: Array, errors: Array) -> Found:
         drift, bias = persistent * math.sqrt(1 - _BIAS_SHARE), persistent * math.sqrt(_BIAS_SHARE)
         if len(sensors) == 1:
             drift, bias = min(drift, _LONE_DRIFT * white), min(bias, _LONE_BIAS * white)
-        unseen = (1 - sensor.stated) * math.sqrt(unproven + _UNSEEN**2 * (drift * drift + bias * bias))
+        unseen = math.sqrt(unproven + _UNSEEN**2 * (drift * drift + bias * bias))
+        unseen = unseen if sensor.unseen < 0 else sensor.unseen
         turning = scene.pace + (sensor.speed / scene.scale_m if scene.scale_m else 0.0)
         row = errors[index]
         row[WHITE], row[DRIFT], row[BIAS] = math.hypot(white, _WHITE_FLOOR * drift), drift, bias

@@ -30,6 +30,7 @@ SENSOR = np.dtype(
     _floats(
         "count",  # Of its bearings.
         "stated",  # Whether its error is stated, so that it only helps to learn the rest.
+        "unseen",  # Its stated unseen error, or a negative number.
         "run",  # How many of them the angle filters have followed without a break.
         *("time", "gap_s"),  # Of the latest, and the usual time between two.
         *("x", "y", "vx", "vy", "speed"),  # The sensor's own. The velocity is 0 after a break.

@@ -33,7 +33,8 @@ class Calibrator:
         self._learns_scale = config.prior is None and config.start.range_m is None
         sensors = [*config.sensors.values(), config.sensor("default")]
         self._learns_noise = not stated.textbook and any(each.learns for each in sensors)
-        self.active = self._learns_motion or self._learns_scale or self._learns_noise
+        widens = any(each.unseen_deg for each in sensors)
+        self.active = self._learns_motion or self._learns_scale or self._learns_noise or widens
 
     def learn(
         self, scans: Sequence[Scan], index: int, new: Measurement | None, reference: Place | None
@@ -47,12 +48,17 @@ class Calibrator:
             elif learner is None or scan.moved:
                 learner = Learner.new()
             for each in added:
-                line, behind = LineOfBearing.of(each, reference), self._config.sensor(each.sensor).front_back
-                other_side = each.mirror or math.pi * (behind >= _OFTEN_BEHIND)
-                learner = learner.after(
-                    each.sensor, scan.time, line.x, line.y, line.angle, other_side, not self._learns(each)
-                )
+                learner = self._after(learner, each, scan.time, reference)
             scan.learner, scan.calibration = learner, learner.calibration()
+
+    def _after(self, learner: Learner, new: Measurement, time: float, reference: Place | None) -> Learner:
+        line, settings = LineOfBearing.of(new, reference), self._config.sensor(new.sensor)
+        other_side, stated = (
+            new.mirror or math.pi * (settings.front_back >= _OFTEN_BEHIND),
+            not self._learns(new),
+        )
+        unseen = math.radians(settings.unseen_deg or 0) if stated or settings.unseen_deg is not None else -1.0
+        return learner.after(new.sensor, time, line.x, line.y, line.angle, other_side, stated, unseen)
 
     def has_moved_on(self, first: Calibration, latest: Calibration) -> bool:
         """Whether a young track would be drawn much differently now than its first scan was."""
