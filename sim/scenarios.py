@@ -105,8 +105,8 @@ class Scenario:
                 sensors if plan.together else [sensors[noise.integers(len(sensors))]]
             ):
                 exact_deg = math.degrees(math.atan2(x - east, y - north))
-                measured_deg = _measure(exact_deg, plan.sigma_deg, plan.outlier_rate, noise)
-                yield Bearing(time, measured_deg, sensor, east, north, track=name), point
+                angle_deg = measured_deg(exact_deg, plan.sigma_deg, plan.outlier_rate, noise)
+                yield Bearing(time, angle_deg, sensor, east, north, track=name), point
 
 
 def arrival_times(kind: str, rate: float, random: np.random.Generator) -> Iterator[float]:
@@ -149,7 +149,7 @@ def observer(seed: int = 0, **changes: Any) -> Scenario:
     config = config_from_tables(
         {
             "motion": {"model": "constant_velocity", "q": q, "speed": 4 * KNOT},
-            "sensors": {"default": _noise_table(plan)},
+            "sensors": {"default": noise_table(plan.sigma_deg, plan.outlier_rate)},
             "start": {"range_m": 5000.0},
         }
     )
@@ -164,12 +164,12 @@ def demo(seed: int = 0, **changes: Any) -> Scenario:
     config = config_from_tables(
         {
             "motion": {"model": "manoeuvring", "speed": 15.0, "decay_s": 40.0},
-            "sensors": {"default": _noise_table(plan)},
+            "sensors": {"default": noise_table(plan.sigma_deg, plan.outlier_rate)},
             "start": {"range_m": 1500.0},
             "daemon": {"refresh_s": 0.02},
         }
     )
-    sensors = _ring(plan.sensors, (0.0, 0.0), 1250.0)
+    sensors = ring(plan.sensors, (0.0, 0.0), 1250.0)
     return Scenario(plan, config, lambda random: PatrollingTarget(random, 800.0, (12, 25)), lambda _: sensors)
 
 
@@ -211,12 +211,14 @@ def bearings_of(
             else:
                 exact_deg = math.degrees(math.atan2(target[0] - first, target[1] - second))
                 place = {"sensor_x": first, "sensor_y": second}
-            measured_deg = _measure(exact_deg, sigma_deg, outlier_rate, random)
-            bearings.append(Bearing(time, measured_deg, name, track=track, **place))
+            angle_deg = measured_deg(exact_deg, sigma_deg, outlier_rate, random)
+            bearings.append(Bearing(time, angle_deg, name, track=track, **place))
     return bearings
 
 
-def _measure(exact_deg: float, sigma_deg: float, outlier_rate: float, random: np.random.Generator) -> float:
+def measured_deg(
+    exact_deg: float, sigma_deg: float, outlier_rate: float, random: np.random.Generator
+) -> float:
     error, chance, anywhere = random.standard_normal(), random.random(), random.uniform(0, 360)
     return anywhere if chance < outlier_rate else (exact_deg + sigma_deg * error) % 360
 
@@ -226,28 +228,29 @@ def _on_paper_model(plan: Plan) -> Scenario:
     prior, q = shipped.prior, shipped.motion.q
     assert prior is not None and q is not None
     mean, std = ([part.x, part.y, part.vx, part.vy] for part in (prior.mean, prior.std))
-    heard = config_from_tables({"sensors": {"default": _noise_table(plan)}})
+    heard = config_from_tables({"sensors": {"default": noise_table(plan.sigma_deg, plan.outlier_rate)}})
     config = Config(motion=shipped.motion, sensors=heard.sensors, prior=prior)
     # The ring passes through the origin, where the paper has its sensor.
-    sensors = _ring(plan.sensors, (mean[0], mean[1]), math.hypot(mean[0], mean[1]))
+    sensors = ring(plan.sensors, (mean[0], mean[1]), math.hypot(mean[0], mean[1]))
     return Scenario(
         plan, config, lambda random: DriftingTarget(random, random.normal(mean, std), q), lambda _: sensors
     )
 
 
-def _noise_table(plan: Plan) -> dict[str, Any]:
-    if plan.outlier_rate == 0:
-        return {"noise": "gaussian", "sigma_deg": plan.sigma_deg}
+def noise_table(sigma_deg: float, outlier_rate: float) -> dict[str, Any]:
+    """The settings of a sensor whose bearings come from `measured_deg`."""
+    if outlier_rate == 0:
+        return {"noise": "gaussian", "sigma_deg": sigma_deg}
     return {
-        "sigma_deg": plan.sigma_deg,
+        "sigma_deg": sigma_deg,
         "dof": 30.0,
-        "outlier_rate": plan.outlier_rate,
+        "outlier_rate": outlier_rate,
         "correlated_share": 0.0,
         "bias_std_deg": 0.0,
     }
 
 
-def _ring(count: int, centre: Position, radius_m: float) -> dict[str, Position]:
+def ring(count: int, centre: Position, radius_m: float) -> dict[str, Position]:
     """Stations from the south-west on. Two stand at right angles: opposite ones would see no range."""
     step_deg = 90.0 if count == 2 else 360.0 / count
     offsets = (_polar(radius_m, 225.0 - step_deg * index) for index in range(count))

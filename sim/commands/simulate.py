@@ -31,6 +31,8 @@ from tracker.messages import Bearing, check_bearing, encode
 if TYPE_CHECKING:
     from tracker.formats.read.truth import TruthPoint
 
+    Pairs = Iterable[tuple[Bearing | None, TruthPoint | None]]
+
 log = logging.getLogger(__name__)
 
 _WRITTEN_LENGTH = 1000  # A file cannot hold an endless scenario.
@@ -48,12 +50,16 @@ _WRITTEN_LENGTH = 1000  # A file cannot hold an endless scenario.
     "--length", type=click.IntRange(0, 10**12), metavar="N", help="Times for each track; 0 never ends."
 )
 @click.option("--sensors", type=click.IntRange(1, 1000), metavar="N")
-@click.option("--tracks", type=click.IntRange(1, 100_000), metavar="N")
+@click.option("--tracks", type=click.IntRange(0, 100_000), metavar="N")
 @click.option("--arrivals", type=click.Choice(["paper", "poisson", "regular", "bursts", "surges"]))
 @click.option("--rate", type=AboveZero(1e6), metavar="HZ", help="Mean times a second, for each track.")
 @click.option("--together/--apart", default=None, help="All sensors report at each time, or one does.")
 @click.option("--sigma-deg", type=AboveZero(180), metavar="DEG", help="The bearings' noise.")
 @click.option("--outlier-rate", type=click.FloatRange(0, 0.9), metavar="P", help="The share that is wild.")
+@click.option("--detection", type=AboveZero(1), metavar="P", help="crowd: the chance of seeing a target.")
+@click.option("--clutter", type=click.FloatRange(0), metavar="N", help="crowd: false alarms in a frame.")
+@click.option("--life", "life_s", type=AboveZero(), metavar="S", help="crowd: a target's mean stay, or inf.")
+@click.option("--elevation", is_flag=True, default=None, help="crowd: targets fly, and sensors look up.")
 @click.option("--station", multiple=True, metavar="A,B", help="For a truth file: a sensor's x,y or lat,lon.")
 @config_options("Keys or passwords for --send.")
 def simulate(
@@ -75,24 +81,29 @@ def simulate(
       stations  the same target among fixed stations, at Poisson times
       observer  one observer that turns once, to find the range
       demo      three manoeuvring targets, with bursts and outliers
+      crowd     unlabelled targets that come, cross and go, with misses and false alarms
     """
+    from sim.crowd import crowd
     from sim.scenarios import SCENARIOS
 
+    worlds: dict[str, Callable[..., Any]] = {**SCENARIOS, "crowd": crowd}
     plan = {key: value for key, value in plan.items() if value is not None}
-    pairs: Iterable[tuple[Bearing, TruthPoint | None]]
-    if scenario in SCENARIOS:
+    if scenario != "crowd" and plan.keys() & {"detection", "clutter", "life_s", "elevation"}:
+        raise click.UsageError("--detection, --clutter, --life and --elevation are for the scenario crowd")
+    pairs: Pairs
+    if scenario in worlds:
         if station:
             raise click.UsageError("--station is for a truth file; a scenario takes --sensors N")
         if "length" in plan:
             plan["length"] = plan["length"] or None
         elif scenario == "demo" and url is None and speed is None:
             plan["length"] = _WRITTEN_LENGTH
-        world = SCENARIOS[scenario](**plan)
+        world = worlds[scenario](**plan)
         pairs, matching = world.stream(), world.config
         if truth is None and out not in (None, "-") and (os.path.isfile(out) or not os.path.exists(out)):
             truth = re.sub(r"(\.(csv|jsonl|ndjson|json))?(\.gz)?$", r".truth\g<0>", out, count=1, flags=re.I)
             if os.path.lexists(truth):
-                _check_same_truth(truth, SCENARIOS[scenario](**plan).stream())
+                _check_same_truth(truth, worlds[scenario](**plan).stream())
                 truth = None
     elif os.path.exists(scenario):
         if truth or config_out or set(plan) - {"seed", "sigma_deg", "outlier_rate"} or not station:
@@ -101,13 +112,11 @@ def simulate(
             )
         pairs = ((bearing, None) for bearing in _bearings_of_file(scenario, station, config, plan))
     else:
-        raise click.UsageError(f"{scenario!r} is no file, and not one of {', '.join(SCENARIOS)}")
+        raise click.UsageError(f"{scenario!r} is no file, and not one of {', '.join(worlds)}")
 
     if out is None and url is None:
         out = "-"
-    _check_outputs(
-        out, truth, config_out, inputs=[None if scenario in SCENARIOS else scenario, *config_files()]
-    )
+    _check_outputs(out, truth, config_out, inputs=[None if scenario in worlds else scenario, *config_files()])
     with ExitStack() as stack:
         sinks: list[Callable[[Bearing], None]] = []
         if url is not None:
@@ -147,7 +156,7 @@ def _check_outputs(
             raise InputError(f"{path}: bearings and truth are written as .csv or .jsonl")
 
 
-def _check_same_truth(path: str, pairs: Iterable[tuple[Bearing, TruthPoint | None]]) -> None:
+def _check_same_truth(path: str, pairs: Pairs) -> None:
     """A file that nobody named is never replaced, and must not pass for the truth of other bearings."""
     written = io.BytesIO()
     with suppress(OSError, EOFError, zlib.error), (gzip.open if is_gzip(path) else open)(path, "rb") as file:
@@ -184,12 +193,11 @@ def _bearings_of_file(
     return sorted(bearings, key=lambda bearing: bearing.time)
 
 
-def _noting_truth(
-    pairs: Iterable[tuple[Bearing, TruthPoint | None]], write: Callable[[TruthPoint], None]
-) -> Iterator[Bearing]:
+def _noting_truth(pairs: Pairs, write: Callable[[TruthPoint], None]) -> Iterator[Bearing]:
     previous = None
     for bearing, point in pairs:
-        yield bearing
+        if bearing is not None:
+            yield bearing
         if point is not None and point != previous:
             write(previous := point)
 

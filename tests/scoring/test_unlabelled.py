@@ -106,3 +106,11 @@ def test_the_command_leaves_out_an_area_and_says_when_it_guesses_the_cutoff(tmp_
 def test_what_cannot_be_scored_says_why(time, options, message):
     with pytest.raises(InputError, match=message):
         score([estimate(time, track="p")], still([0, 1], a=0.0, b=5.0), **options)
+
+
+def test_a_confirmed_track_stands_until_it_is_ended():
+    own = {"source": "default", "status": "confirmed"}
+    estimates = [estimate(0, 0.0, 0.0, track="p", **own), estimate(0, 10.0, 0.0, track="q", **own)]
+    estimates.append(estimate(2, 10.0, 0.0, track="q", source="default", status="ended"))
+    scores = score(estimates, still(range(4), a=0.0, b=10.0))
+    assert (scores.tracks["a"].count, scores.tracks["b"].count) == (4, 2)

@@ -113,7 +113,7 @@ def _frames(truths: Mapping[str, TruthTrack], estimates: Sequence[Estimate]) -> 
     times, rows = np.unique(np.concatenate([truth.times for truth in truths.values()]), return_counts=True)
     spanning = sum((truth.times[0] <= times) & (times <= truth.times[-1]) for truth in truths.values())
     shared = np.asarray(spanning) > 1
-    together = shared.any() and np.mean(rows[shared] > 1) > 0.5
+    together = bool(shared.any() and np.mean(rows[shared] > 1) > 0.5)
     if all(len(truth.times) == 1 for truth in truths.values()):  # Targets that never move.
         times, together = np.unique([estimate.time for estimate in estimates]), False
     frames: dict[float, dict[str, list]] = {time: {} for time in times.tolist()}
