@@ -211,14 +211,19 @@ _decode_bearing = msgspec.json.Decoder(Bearing).decode
 def parse_bearing(message: bytes | str) -> Bearing:
     """Read one JSON bearing, or raise `BearingError`. Unknown fields are ignored."""
     data = message.encode(errors="replace") if isinstance(message, str) else message
+    is_small = len(data) <= MAX_MESSAGE_BYTES and data.count(b"{") + data.count(b"[") <= MAX_NESTING
+    if is_small and (bearing := _ready_bearing(data)) is not None:
+        check_bearing(bearing)
+        return bearing
+    return bearing_from_fields(parse_object(data))
+
+
+def parse_object(data: bytes) -> dict[str, Any]:
+    """Read one JSON object within a message's limits, or raise `BearingError`."""
     if len(data) > MAX_MESSAGE_BYTES:
         raise BearingError(
             "too_large", f"the message has {len(data)} bytes; the limit is {MAX_MESSAGE_BYTES}"
         )
-    shallow = data.count(b"{") + data.count(b"[") <= MAX_NESTING
-    if shallow and (bearing := _ready_bearing(data)) is not None:
-        check_bearing(bearing)
-        return bearing
     try:
         fields = _decode_json(data)
     except RecursionError:
@@ -227,9 +232,9 @@ def parse_bearing(message: bytes | str) -> Bearing:
         raise BearingError("not_json", f"not JSON: {error}") from None
     if not isinstance(fields, dict):
         raise BearingError("not_object", "a bearing must be a JSON object")
-    if not shallow and nests_beyond(fields, MAX_NESTING):
+    if data.count(b"{") + data.count(b"[") > MAX_NESTING and nests_beyond(fields, MAX_NESTING):
         raise BearingError("too_deep", f"the message nests deeper than {MAX_NESTING} levels")
-    return bearing_from_fields(fields)
+    return fields
 
 
 def _ready_bearing(data: bytes) -> Bearing | None:

@@ -14,6 +14,7 @@ log = logging.getLogger(__name__)
 
 _MQTT_RATE = 200
 _MQTT_BURST = 1000
+_UDP_BURST = 100  # Under half of what Linux's usual buffer holds.
 
 
 class AboveZero(click.ParamType):
@@ -74,13 +75,15 @@ def paced(
 def within_broker_rate(
     bearings: Iterable[Bearing], url: str | None, rate: float | None = None
 ) -> Iterator[Bearing]:
-    """At most `rate` a second, by default only for MQTT.
+    """At most `rate` a second, by default only for MQTT and UDP.
 
     An MQTT broker acknowledges whatever it is given, and silently drops what overflows its queue for a
-    slower subscriber (1,000 messages in mosquitto). Other transports make the sender wait.
+    slower subscriber (1,000 messages in mosquitto). So does the system with datagrams. Other transports
+    make the sender wait.
     """
-    burst = _MQTT_BURST if rate is None else 1
-    if rate is None and not (url or "").lower().startswith("mqtt"):
+    is_udp = (url or "").startswith("udp")
+    burst = 1 if rate is not None else _UDP_BURST if is_udp else _MQTT_BURST
+    if rate is None and not (is_udp or (url or "").lower().startswith("mqtt")):
         yield from bearings
         return
     gap_s, due, announced = 1 / (rate or _MQTT_RATE), -math.inf, rate is not None
@@ -89,7 +92,7 @@ def within_broker_rate(
         due = max(due + gap_s, now - burst * gap_s)
         if due > now:
             if not announced:
-                log.info("Slowing to %d bearings a second, so that the broker drops none", _MQTT_RATE)
+                log.info("Slowing to %d bearings a second, so that none is dropped on the way", _MQTT_RATE)
                 announced = True
             time.sleep(min(due - now, 1e9))
         yield bearing

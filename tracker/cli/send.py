@@ -2,6 +2,7 @@
 
 import logging
 import math
+import os
 
 import click
 
@@ -20,7 +21,9 @@ log = logging.getLogger(__name__)
     "--speed", type=AboveZero(), metavar="X", help="Pace it at X times real time.  [default: unpaced]"
 )
 @max_wait_option
-@click.option("--max-rate", type=AboveZero(), metavar="N", help="Bearings a second.  [default: 200 for MQTT]")
+@click.option(
+    "--max-rate", type=AboveZero(), metavar="N", help="Bearings a second.  [default: 200 for MQTT, UDP]"
+)
 @click.option("--strict", is_flag=True, help="Send nothing if any row is unusable.")
 @config_options("For the recording's layout, and keys or passwords.")
 def send(
@@ -41,7 +44,8 @@ def send(
     from tracker.service.transports.sender import open_sender
 
     recording = open_recording(file, config, strict=strict)
-    with open_sender(url, config) as sender, progress("Sending", len(recording)) as step:
+    connecting = open_sender(url, config, converted=os.path.isdir(file))  # A journal holds converted ones.
+    with connecting as sender, progress("Sending", len(recording)) as step:
         due = paced(counted(recording, step), Pace(speed or math.inf, max_wait))
         for bearing in within_broker_rate(due, url, max_rate):
             sender.send(bearing)

@@ -1,4 +1,4 @@
-"""Settings that describe a recording's layout. `docs/recordings.md` explains each key."""
+"""Settings that describe a recording or a live feed. `docs/recordings.md` explains each key."""
 
 import functools
 import re
@@ -10,6 +10,7 @@ from msgspec import Meta, field
 from msgspec.structs import asdict
 
 from tracker.config.section import Positive, Section
+from tracker.config.topics import TopicPattern
 from tracker.errors import set_option
 
 Column = str | Annotated[int, Meta(ge=1, le=10_000)]
@@ -64,9 +65,28 @@ class Input(Section, frozen=True):
     north: Literal["true", "grid"] = "true"
     pose_gap_s: Positive = 600.0
     pose_hold_s: Annotated[float, Meta(ge=0, le=1e12)] = 10.0
+    arrival_time: bool = False
+    topic: str | Annotated[list[str], Meta(max_length=16)] | None = None
+    kraken_poll_s: Annotated[float, Meta(ge=0.02, le=3600)] = 0.1
+
+    @property
+    def changes_bearings(self) -> bool:
+        """Whether a row or message under the tracker's own names would be read otherwise, or skipped."""
+        return any(getattr(self, key) != getattr(_DEFAULTS, key) for key in _CONVERTING)
+
+    def topic_patterns(self) -> list[TopicPattern]:
+        return list(map(TopicPattern, [self.topic] if isinstance(self.topic, str) else self.topic or []))
 
     def __post_init__(self) -> None:
         zone_named(self.time_zone)
+        stated = (name for names in self.columns.stated().values() for name in names)
+        known = {*Columns.__struct_fields__, *stated, *self.at_least}
+        for name in (name for pattern in self.topic_patterns() for name in pattern.names):
+            if name not in known:
+                raise ValueError(
+                    f"topic: {{{name:.40}}} is no field, such as {{track}} or {{sensor}}, and `columns` does "
+                    "not name it; + stands for a level that is not used"
+                )
         if self.crs is not None:
             crs_named(self.crs)
         if self.encoding is not None:
@@ -106,3 +126,10 @@ def zone_named(name: str) -> tzinfo:
         return ZoneInfo(name)
     except (KeyError, ValueError, OSError):
         raise ValueError(f'time_zone {name!r} is unknown; examples are "Europe/Paris" and "-03:30"') from None
+
+
+_DEFAULTS = Input()
+_CONVERTING = (
+    *("columns", "at_least", "decimal", "date_order", "time_zone", "time_unit"),
+    *("angle_unit", "zero", "direction", "declination_deg"),
+)

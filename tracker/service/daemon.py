@@ -9,8 +9,9 @@ from pathlib import Path
 import msgspec
 
 from tracker.config import Config
-from tracker.errors import BearingError
-from tracker.messages import Bearing, Estimate, check_bearing
+from tracker.errors import BearingError, RunError
+from tracker.formats.read.live_poses import RecentPoses
+from tracker.messages import Bearing, Estimate, Pose, check_bearing
 from tracker.service.journal.writer import Journal
 from tracker.service.lifecycle import Service, cancel
 from tracker.service.logs import inform
@@ -53,6 +54,7 @@ class Daemon(Service):
             self.spawn, self._receive, self.counters.refuse_message, self._room,
         )  # fmt: skip
         self._inputs: list[Input] = []
+        self._poses = RecentPoses()
 
     async def feed(self, bearing: Bearing) -> None:
         """Give the daemon a bearing, waiting while its queue is full. A refusal is counted and logged."""
@@ -103,6 +105,7 @@ class Daemon(Service):
     async def _resume(self, journal: Journal) -> None:
         replayer = await asyncio.to_thread(journal.recover)
         self.counters.resume_seqs(replayer.last_seqs)
+        self._poses = journal.poses
         if not (replayer.tracks or journal.owed):
             return
         await asyncio.sleep(self._rejoined_at - time.monotonic())
@@ -131,13 +134,38 @@ class Daemon(Service):
         message = f"Stopped: bearings used {accepted}, refused {refused}"
         inform("stopped", message, accepted=accepted, refused=dict(self.counters.refused))
 
-    def _receive(self, message: bytes, source: Input, acknowledge: Callable[[], None] | None) -> None:
+    def _receive(
+        self, message: bytes, source: Input, acknowledge: Callable[[], None] | None, topic: str | None = None
+    ) -> None:
         """Every live message comes through here. One that is refused is acknowledged at once."""
         sender_waits = bool(acknowledge) or (source.can_wait and self.config.limits.backpressure)
-        bearing = self.parse(message, source.link.name)
-        arrival = bearing and Arrival(bearing, time.time(), time.monotonic(), acknowledge)
+        item = self.parse(message, source.link.name, at := time.time(), topic)
+        if isinstance(item, Pose):
+            self._keep_pose(item, acknowledge)
+            return
+        bearing = self._with_pose(item) if item and self._poses else item
+        arrival = bearing and Arrival(bearing, at, time.monotonic(), acknowledge)
         if not (arrival and self.admit(arrival, may_shed=not sender_waits)) and acknowledge:
             acknowledge()
+
+    def _keep_pose(self, pose: Pose, acknowledge: Callable[[], None] | None) -> None:
+        self.counters.poses += 1
+        self._poses.add(pose)
+        try:
+            if self._journal:
+                self._journal.write_pose(pose, acknowledge)
+            elif acknowledge:
+                acknowledge()
+        except RunError as error:
+            self.fail(error)
+
+    def _with_pose(self, bearing: Bearing) -> Bearing | None:
+        """The journal gets the bearing with its pose filled in, so a replay depends on no other line."""
+        try:
+            return self._poses.complete(bearing, self.config)
+        except BearingError as error:
+            self.counters.refuse(error, bearing)
+            return None
 
     async def _room(self) -> None:
         if self.config.limits.backpressure:

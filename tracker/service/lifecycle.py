@@ -13,8 +13,9 @@ import numpy as np
 
 from tracker.config import Config
 from tracker.errors import BearingError, InputError, RunError
-from tracker.messages import Bearing, Estimate, parse_bearing
-from tracker.service.logs import event, inform
+from tracker.formats.read.live import MessageReader
+from tracker.messages import Bearing, Estimate, Pose
+from tracker.service.logs import event, inform, warn
 from tracker.service.monitoring.counters import Counters
 from tracker.service.monitoring.health import ExtendApp, Health, Subscriber
 from tracker.service.scheduling.scheduler import Scheduler
@@ -43,6 +44,7 @@ class Service:
     ) -> None:
         self.config = config
         self.counters = Counters(config.limits)
+        self.reader = MessageReader(config, lambda text: warn("message_layout", f"Live messages: {text}"))
         self.input_links: list[Link] = []
         self.outputs: list[Output] = []
         self.http_url: str | None = None
@@ -148,11 +150,13 @@ class Service:
         """Further metrics: name, meaning and value."""
         return []
 
-    def parse(self, message: bytes, place: str) -> Bearing | None:
-        """Read a message from the named input, or count and log why not."""
+    def parse(
+        self, message: bytes, place: str, at: float | None = None, topic: str | None = None
+    ) -> Bearing | Pose | None:
+        """Read a message that came from the named input at a Unix time, or count and log why not."""
         self.counters.received += 1
         try:
-            return parse_bearing(message)
+            return self.reader.read(message, at or time.time(), topic)
         except BearingError as error:
             self.counters.refuse(error, place=place)
             return None

@@ -29,7 +29,7 @@ def test_urls_are_read_and_shown_without_secrets(text, shown):
     ("text", "cause"),
     [
         ("127.0.0.1:5555", "must start with tcp://"),
-        ("udp://me:hunter2@localhost:1", "must start with"),
+        ("smtp://me:hunter2@localhost:1", "must start with"),
         ("tcp://localhost", "expected HOST:PORT"),
         ("tcp://localhost:70000", "expected HOST:PORT"),
         ("tcp://localhost:1/a", "nothing may follow"),

@@ -87,6 +87,14 @@ class ColumnMap:
     def column_name(self, field: str) -> str:
         return " + ".join(self._table.names[column] for column in self.fields.get(field, ()))
 
+    def guesses(self) -> list[str]:
+        """Each field that was found under another name than its own, in words."""
+        return [
+            f"{field} from {self.column_name(field)!r}"
+            for field in self.fields
+            if field not in self.stated and column_key(self.column_name(field)) != column_key(field)
+        ]
+
     def option(self, field: str, *columns: int) -> str:
         """The `--set` that gives a field these columns, or leaves it out if there are none."""
         names = self._table.names

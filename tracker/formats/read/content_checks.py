@@ -14,6 +14,7 @@ from tracker.errors import set_option
 from tracker.formats.read.cells import is_missing
 from tracker.formats.read.columns import ColumnMap, text_of
 from tracker.formats.read.kraken_records import NAMES as KRAKEN_NAMES
+from tracker.formats.read.kraken_records import WEAK_CONFIDENCE_DB
 from tracker.messages import Bearing
 
 _BLOCK_ROWS = 200
@@ -23,8 +24,6 @@ _ANGLE_NAMES = r"dir|doa|aoa|angle|theta|bearing|az"
 _STRENGTH_NAMES = r"confidence|power|snr|rssi|quality|strength"
 # Splitting by a column must make the bearings agree this many times better, and by this many degrees.
 _BETTER, _MARGIN_DEG = 2.5, 4.0
-# KrakenSDR's confidence is its spectrum's peak over its mean. Below this there is hardly a peak.
-_WEAK_CONFIDENCE_DB = 1.5
 _CLEAR_GAPS_DB = {"confidence": 2.0, "power": 15.0}  # More than one steady signal leaves between its values.
 
 Array = NDArray[np.float64]
@@ -181,7 +180,7 @@ class ContentChecks:
             for rows in _groups(each.track for each in self._bearings) if len(numbers) else ():
                 values = np.sort(numbers[rows][np.isfinite(numbers[rows])])
                 middle = values[len(values) // 10 : len(values) - len(values) // 10]
-                least = _WEAK_CONFIDENCE_DB if name == "confidence" else -math.inf
+                least = WEAK_CONFIDENCE_DB if name == "confidence" else -math.inf
                 if len(values) >= 10 and (gaps := np.diff(middle)).max() > max(gap_db, np.ptp(middle) / 2):
                     least = round(float(middle[gaps.argmax()] + gaps.max() / 2), 1)
                 if (weak := np.sum(values < least)) > len(values) / 20:

@@ -21,7 +21,9 @@ log = logging.getLogger(__name__)
 NAMES = ("time", "bearing_deg", "track", "sensor", "lat", "lon", "heading_deg", "confidence", "power")
 
 _JSON_KEYS = ("tStamp", "radioBearing", "freq", "station_id", "latitude", "longitude", "gpsBearing")
-_SPECTRUM_START = 17
+SPECTRUM_START = 17
+# The confidence is the spectrum's peak over its mean. Below this there is hardly a peak.
+WEAK_CONFIDENCE_DB = 1.5
 # No log before the release V1.6 is raw, although the spectrum of some peaks at their angle.
 _FIRST_RAW_MS = 1000 * datetime(2023, 3, 1, tzinfo=UTC).timestamp()
 # As shares of the spectrum's height: how far below the peak the angle may be, and how far above its mirror.
@@ -47,13 +49,13 @@ class KrakenRecord:
 
 def parse_log_line(line: str) -> KrakenRecord:
     """Raises `BearingError` for a line that is half written."""
-    *head, rest = line.split(",", _SPECTRUM_START)
+    *head, rest = line.split(",", SPECTRUM_START)
     cells = [cell.strip() for cell in head]
     if len(cells) < 13:
         raise BearingError("cut_short", f"only {len(cells) + 1} cells of a KrakenSDR line")
     time, angle, confidence, power, hertz, _, _, station, lat, lon, gps, compass, source = cells[:13]
     heading = compass if source.lower() == "compass" else gps
-    raw = _is_raw(_number(angle), rest)
+    raw = _is_raw(number_in(angle), rest)
     return KrakenRecord(
         time, angle, hertz, station, lat, lon, heading, confidence, power, raw, is_log_line=True
     )
@@ -88,9 +90,9 @@ class KrakenReader:
 
     def read(self, record: KrakenRecord) -> dict[str, Any]:
         """Raises `BearingError` for a record whose heading is a parked car's."""
-        angle, hertz = record.angle, _number(record.frequency_hz)
-        if self._takes_as_raw(record) and abs(_number(angle)) <= 720:
-            angle = -_number(angle) % 360
+        angle, hertz = record.angle, number_in(record.frequency_hz)
+        if self._takes_as_raw(record) and abs(number_in(angle)) <= 720:
+            angle = -number_in(angle) % 360
         # Tuners land a few hundred hertz apart on one transmitter, so the name keeps whole kilohertz.
         track = f"{hertz / 1e6:.3f}MHz" if math.isfinite(hertz) else None
         place, strength = (record.lat, record.lon), (record.confidence, record.power)
@@ -108,14 +110,14 @@ class KrakenReader:
                 other = raw if record.raw else compass
                 self._warn(f"its angles are read as {stated}, but its spectrum speaks for {other}")
             return stated == "raw"
-        if not _number(record.time_ms) >= _FIRST_RAW_MS:
+        if not number_in(record.time_ms) >= _FIRST_RAW_MS:
             if self._raw:
                 self._warn(
                     "its spectrum speaks for raw angles, but it is dated before any release that wrote them, "
                     f"so they are read as compass angles; if the track is mirrored, give {raw}"
                 )
             return False
-        if self._raw is None and 5 < _number(record.angle) % 180 < 175:
+        if self._raw is None and 5 < number_in(record.angle) % 180 < 175:
             self._warn(
                 "no spectrum shows which way its angles turn, so they are read as compass angles; for the "
                 f"releases V1.6 to V1.8.0 that mirrors the track, so give {raw}, or else {compass}"
@@ -126,7 +128,7 @@ class KrakenReader:
         station, *pose = _pose(record)
         if self._config.input.kraken_heading == "trusted" or self._parked.trusts(station, *pose):
             # A station with no heading writes 0, which must not hide a heading in the config.
-            return None if _number(record.heading) == 0 else record.heading
+            return None if number_in(record.heading) == 0 else record.heading
         if self._config.sensor(station).heading_deg is not None:
             return None
         raise BearingError(
@@ -143,7 +145,7 @@ class KrakenReader:
 
 
 def _pose(record: KrakenRecord) -> tuple[str, float, float, float, float]:
-    time_ms, lat, lon, heading = map(_number, (record.time_ms, record.lat, record.lon, record.heading))
+    time_ms, lat, lon, heading = map(number_in, (record.time_ms, record.lat, record.lon, record.heading))
     return str(record.station or "default")[:256], time_ms / 1000, lat, lon, heading
 
 
@@ -162,7 +164,8 @@ def _is_raw(angle: float, spectrum_text: str) -> bool | None:
     return own > mirror if is_clear else None
 
 
-def _number(cell: Any) -> float:
+def number_in(cell: Any) -> float:
+    """NaN if the cell holds none."""
     try:
         return float(cell)
     except (TypeError, ValueError, OverflowError):

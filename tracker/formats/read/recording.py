@@ -19,7 +19,6 @@ from tracker.formats.read.poses import ABSENT, apply_poses
 from tracker.formats.read.readers import Source, open_source
 from tracker.formats.read.row_mapper import RowMapper
 from tracker.formats.read.skipped import Skipped
-from tracker.formats.read.table import column_key
 from tracker.messages import Bearing, Pose
 
 log = logging.getLogger(__name__)
@@ -250,10 +249,5 @@ def _rows(
 
 
 def _log_guesses(file_name: str, column_map: ColumnMap) -> None:
-    guessed = [
-        f"{field} from {column_map.column_name(field)!r}"
-        for field in column_map.fields
-        if field not in column_map.stated and column_key(column_map.column_name(field)) != column_key(field)
-    ]
-    if guessed:
+    if guessed := column_map.guesses():
         log.info("%s: reading %s", file_name, ", ".join(guessed))

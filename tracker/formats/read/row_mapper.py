@@ -1,6 +1,6 @@
 """One row or record at a time, as a bearing or a pose. Files and live feeds share these rules."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace as with_fields
 from typing import Any
 
@@ -14,6 +14,7 @@ from tracker.formats.read.columns import ColumnMap
 from tracker.formats.read.conventions import Conventions
 from tracker.formats.read.fields import Fields, Values
 from tracker.formats.read.json_records import flattened
+from tracker.formats.read.sanity_checks import check_columns
 from tracker.formats.read.skipped import BELOW_THRESHOLD, Skipped
 from tracker.formats.read.table import Table, column_key
 from tracker.messages import Bearing, Pose, bearing_from_fields, encode
@@ -72,10 +73,13 @@ class RecordReader:
     """Reads JSON objects that come one at a time, by `[input]`, as a file's rows would be read.
 
     Only keys choose the fields, since one record cannot show which of two is better. A stated column that a
-    record lacks counts as empty.
+    record lacks gives way to the field's own name, or else counts as empty. `tell` hears of what was guessed.
     """
 
-    def __init__(self, config: Config, name: str = "the message") -> None:
+    def __init__(
+        self, config: Config, name: str = "the message", tell: Callable[[str], None] | None = None
+    ) -> None:
+        self._tell = tell
         self._config = config
         self._name = name
         self._shapes: dict[tuple[str, ...], tuple[Fields, RowMapper]] = {}
@@ -107,9 +111,29 @@ class RecordReader:
         columns: dict[str, Any] = {}
         for field, stated in settings.columns.stated().items():
             present = stated and all(isinstance(name, str) and column_key(name) in keys for name in stated)
-            columns[field] = stated if present else ""
+            columns[field] = stated if present else field if stated and field in names else ""
         at_least = {name: least for name, least in settings.at_least.items() if column_key(name) in keys}
         settings = replace(settings, columns=Columns(**columns), at_least=at_least)
         table = Table(self._name, names, lambda: iter([(1, cells)]))
         column_map = ColumnMap(table, _ANY_FIELDS, settings, Skipped(self._name))
+        if self._tell:
+            for doubt in self._doubts(names, column_map):
+                self._tell(doubt)
         return Fields(table, column_map, settings, alone=True), RowMapper(self._config, column_map)
+
+    def _doubts(self, names: list[str], column_map: ColumnMap) -> Iterator[str]:
+        fields = column_map.fields
+        if "bearing_deg" not in fields:
+            if not fields.keys().isdisjoint(_POSE_FIELDS):
+                yield (
+                    f"those with the keys {names!r:.200} have no bearing, and are read as poses; if "
+                    f"one key is the bearing, give {set_option('input.columns.bearing_deg', 'KEY')}"
+                )
+            return
+        if guesses := column_map.guesses():
+            yield f"reading {', '.join(guesses):.400}"
+        for field, stated in self._config.input.columns.stated().items():
+            if stated and field not in fields and field in ("track", "sensor"):
+                yield f"those with the keys {names!r:.200} lack {stated}, so their {field} is 'default'"
+        yield from column_map.warnings
+        yield from check_columns(names, column_map)

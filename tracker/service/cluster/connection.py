@@ -26,6 +26,7 @@ from tracker.service.transports.urls import Url, escape_name
 BEARINGS = "TRACKER_BEARINGS"
 ROSTER_BUCKET = "TRACKER_ROSTER"
 TRACKS_BUCKET = "TRACKER_TRACKS"
+POSES_BUCKET = "TRACKER_POSES"
 REQUEST_S = 2.0  # A third of the default lease, so that a lost request can be made again in time.
 _WATCH_S = 0.2  # How soon a change in the client's state shows in the link.
 _DENIAL_SHOWN_S = 5.0  # A denied request is made again within this time, for as long as it is denied.

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from tracker.config import Config
 from tracker.service.cluster.connection import PASSING_ERRORS, Connection
+from tracker.service.cluster.poses import SharedPoses
 from tracker.service.lifecycle import Service
 from tracker.service.monitoring.counters import Counters
 from tracker.service.monitoring.health import ExtendApp
@@ -49,6 +50,7 @@ class Member(Connected):
 
     async def _open(self) -> None:
         await super()._open()
+        self.poses = SharedPoses(self.connection, self.config)
         self.output = _EstimatesOutput(self)
         self.outputs.append(self.output)
         self._renewed_at = float("-inf")  # When the last successful renewal began.

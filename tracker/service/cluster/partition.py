@@ -20,6 +20,7 @@ from nats.aio.msg import Msg
 from nats.js import api
 
 from tracker.errors import BearingError, InputError
+from tracker.messages import Bearing, Pose
 from tracker.service.cluster.connection import BEARINGS, PASSING_ERRORS, REQUEST_S, addressed
 from tracker.service.cluster.member import Member
 from tracker.service.lifecycle import cancel
@@ -119,14 +120,15 @@ class Partition:
         try:
             await work
         except PASSING_ERRORS as error:
-            message = f"Partition {self.number}: {str(error) or 'no answer'}; trying again"
-            self._worker.counters.throttle.warn("jetstream_error", message, partition=self.number)
-            self._worker.connection.link.fail(
-                "JetStream fails a partition", "every partition", _FAULT_SHOWN_S
-            )
+            self._note_fault(error)
             await asyncio.sleep(_RETRY_S)
             return False
         return True
+
+    def _note_fault(self, error: Exception) -> None:
+        message = f"Partition {self.number}: {str(error) or 'no answer'}; trying again"
+        self._worker.counters.throttle.warn("jetstream_error", message, partition=self.number)
+        self._worker.connection.link.fail("JetStream fails a partition", "every partition", _FAULT_SHOWN_S)
 
     async def _load(self) -> None:
         queues = []
@@ -139,6 +141,7 @@ class Partition:
             except (InputError, msgspec.DecodeError) as error:
                 message = f"The checkpoint {key} cannot be used, so its track starts again: {error}"
                 self._worker.counters.throttle.warn("damaged_checkpoint", message, key=key)
+        await self._worker.poses.refresh()
         await self._worker.renewal()
         for queue in queues:
             self.names.add(queue.name)
@@ -204,8 +207,12 @@ class Partition:
             position, count, stored_ns = map(int, tokens[5:8] if len(tokens) == 9 else tokens[7:10])
             is_sound &= count == delivered + 1 and self._is_reading
             if is_sound:
-                delivered = count
-                self._admit(message, position, stored_ns / 1e9)
+                try:
+                    await self._admit(message, position, stored_ns / 1e9)
+                    delivered = count
+                except PASSING_ERRORS as error:
+                    self._note_fault(error)
+                    is_sound = False
             if delivered >= awaited or not is_sound:
                 answered.set()
 
@@ -239,19 +246,37 @@ class Partition:
                 await subscription.unsubscribe()
                 await self._client.publish(f"$JS.API.CONSUMER.DELETE.{BEARINGS}.{name}", b"", inbox)
 
-    def _admit(self, message: Msg, position: int, at: float) -> None:
-        worker, now = self._worker, time.monotonic()
-        self._position = position
-        if (bearing := worker.parse(message.data, f"partition {self.number}")) is None:
-            return
+    async def _admit(self, message: Msg, position: int, at: float) -> None:
+        """Only a pose, or a bearing that needs one, waits for the server. If that fails, it is read again."""
+        worker, place, refusal = self._worker, f"partition {self.number}", None
+        item: Bearing | Pose | None = None
         try:
-            bearing = addressed(bearing, message.subject.rpartition(".")[2])
+            item = worker.reader.read(message.data, at)
+            if isinstance(item, Pose):
+                await worker.poses.store(item)
+            else:
+                item = addressed(item, message.subject.rpartition(".")[2])
+                if position <= self._loaded.get(item.track, 0):
+                    item = None  # The checkpoint holds it.
+                elif worker.poses.may_complete(item):
+                    item = await worker.poses.complete(item, at)
         except BearingError as error:
-            worker.counters.refuse(error, place=f"partition {self.number}")
+            refusal = error
+        if not self._is_reading or position <= self._position:  # The partition moved on during the wait.
             return
-        if position <= self._loaded.get(bearing.track, 0):
-            worker.counters.received -= 1  # The checkpoint holds it.
-        elif worker.admit(Arrival(bearing, at, now, position=position)):
+        self._position = position
+        if refusal:
+            worker.counters.refuse_message(refusal, place)
+        elif item:
+            worker.counters.received += 1
+            if isinstance(item, Pose):
+                worker.counters.poses += 1
+            else:
+                self._queue(item, position, at)
+
+    def _queue(self, bearing: Bearing, position: int, at: float) -> None:
+        now = time.monotonic()
+        if self._worker.admit(Arrival(bearing, at, now, position=position)):
             self.names.add(bearing.track)
             unsaved = self._unsaved.setdefault(bearing.track, _Unsaved(position, position, now))
             unsaved.last, unsaved.count = position, unsaved.count + 1

@@ -17,8 +17,8 @@ from tracker.messages import Estimate
 from tracker.service.cluster.connection import PASSING_ERRORS, ROSTER_BUCKET
 from tracker.service.cluster.member import ESTIMATES, Connected, Member
 from tracker.service.cluster.partition import Partition
-from tracker.service.cluster.publisher import Sorter
 from tracker.service.cluster.roster import ROSTER_VERSION, Roster, Silences
+from tracker.service.cluster.sorter import Sorter
 from tracker.service.logs import inform, warn
 from tracker.service.scheduling.track_queue import Turn
 from tracker.service.transports.link import Backoff
@@ -75,7 +75,7 @@ class Worker(Member):
         await super()._open()
         self.name = f"{socket.gethostname()}-{uuid.uuid4().hex[:8]}"
         self.partitions: dict[int, Partition] = {}
-        self._sorter = Sorter(self.connection, self.config.cluster, self.counters)
+        self._sorter = Sorter(self)
         self._silences = Silences(self.config.cluster.lease_s)
         self._is_leaving = False
         self._beat = self._workers = 0
@@ -111,6 +111,7 @@ class Worker(Member):
     async def _take_part(self) -> None:
         await self._connect()
         await self._create_stores()
+        self.spawn(self.poses.watch())
         self.spawn(self._sorter.run())
         while self.partitions or not self._is_leaving or self._beat:
             self._hurried.clear()

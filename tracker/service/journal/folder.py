@@ -9,6 +9,7 @@ from typing import Any
 import msgspec
 
 from tracker.errors import InputError
+from tracker.messages import Pose
 from tracker.service.scheduling.operations import Position
 
 BEGINNING = (1, 0)
@@ -25,6 +26,7 @@ class Checkpoint(msgspec.Struct, rename={"last_seqs": "counters"}):
     owed: list[tuple[Position, bytes]]
     last_seqs: dict[str, tuple[float, int]]
     sizes: dict[str, int]
+    poses: list[Pose] = msgspec.field(default_factory=list)
 
 
 def segment_path(folder: Path, number: int) -> Path:

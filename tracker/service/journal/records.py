@@ -1,7 +1,8 @@
-"""The lines of a journal: the records of the tracks' turns, and two of its own."""
+"""The lines of a journal: the records of the tracks' turns, and three of its own."""
 
 from typing import Any
 
+from tracker.messages import Pose
 from tracker.service.scheduling.operations import Position, Record, TrackRecord
 
 JOURNAL_VERSION = 2  # Version 1 has no `crc` on its lines, and no `after` in its headers.
@@ -23,4 +24,10 @@ class Delivered(Record, tag="delivered"):
     before: Position
 
 
-Line = Header | Delivered | TrackRecord
+class Posed(Record, tag="pose"):
+    """A sensor sent its pose. A restart needs it; a replay does not, as each bearing is journalled whole."""
+
+    pose: Pose
+
+
+Line = Header | Delivered | Posed | TrackRecord

@@ -9,11 +9,12 @@ from typing import Any
 
 from tracker.config import Config, config_from_tables, config_tables
 from tracker.errors import InputError, RunError
+from tracker.formats.read.live_poses import RecentPoses
 from tracker.messages import Bearing, Estimate, encode
 from tracker.service.journal import folder as files
 from tracker.service.journal.folder import BEGINNING
 from tracker.service.journal.lines import LineReader
-from tracker.service.journal.records import Delivered, Header, Line
+from tracker.service.journal.records import Delivered, Header, Line, Posed
 from tracker.service.logs import warn
 from tracker.service.scheduling.guarded_track import Effects, GuardedTrack
 from tracker.service.scheduling.operations import Close, Open, Operation, Position, Refused, Save, Take
@@ -79,6 +80,7 @@ class Replayer:
         self.tracks: dict[str, GuardedTrack] = {}
         self.owed: deque[tuple[Position, bytes]] = deque(maxlen=MAX_BACKLOG)
         self.last_seqs: dict[str, tuple[float, int]] = {}
+        self.poses = RecentPoses()
         self._saved: dict[str, GuardedTrack] = {}  # Each waits for its `save` line.
         self._programs = {program_version()}
 
@@ -94,6 +96,8 @@ class Replayer:
             if isinstance(line, Delivered):
                 while replayer.owed and replayer.owed[0][0] < line.before:
                     replayer.owed.popleft()
+            elif isinstance(line, Posed):
+                replayer.poses.add(line.pose)
             elif isinstance(line, Take) and line.bearing.seq is not None:
                 sensor, last = line.bearing.sensor, (line.bearing.time, line.bearing.seq)
                 known = replayer.last_seqs.get(sensor, last)
@@ -136,6 +140,7 @@ class Replayer:
         self.config = config_from_tables(checkpoint.settings)
         self.owed.extend(checkpoint.owed)
         self.last_seqs = checkpoint.last_seqs
+        self.poses = RecentPoses(checkpoint.poses)
         self._saved = {name: GuardedTrack.restore(state, self.config) for name, state in states.items()}
 
     def _follow_operation(self, guarded: GuardedTrack, operation: Operation) -> list[Estimate]:

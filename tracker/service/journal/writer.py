@@ -14,9 +14,11 @@ import msgspec
 from tracker.config import Config
 from tracker.config.service import Journal as JournalSettings
 from tracker.errors import InputError, RunError, set_option
+from tracker.formats.read.live_poses import RecentPoses
+from tracker.messages import Pose
 from tracker.service.journal import folder as files
 from tracker.service.journal.lines import encode_lines
-from tracker.service.journal.records import JOURNAL_VERSION, Delivered, Header
+from tracker.service.journal.records import JOURNAL_VERSION, Delivered, Header, Posed
 from tracker.service.journal.replay import Replayer, journalled_settings, program_version
 from tracker.service.logs import event
 from tracker.service.scheduling.operations import Position, Record
@@ -26,6 +28,7 @@ from tracker.service.transports.queued_output import MAX_BACKLOG
 
 _SYNC_S = 1.0  # The most that a power failure loses of bearings that nobody waits to have acknowledged.
 _SEGMENT_S = 86_400.0  # So that a quiet journal also has old segments to let go of.
+_POSE_S = 1e-5  # About what a recovery spends on reading a pose.
 _SPARE_CHECKPOINTS = 2  # The newest, and one to fall back on if it is damaged.
 
 
@@ -36,6 +39,7 @@ class Journal:
         """Take the folder for this process alone. The lock ends with the process, however that ends."""
         self.folder = folder
         self.owed: deque[tuple[Position, bytes]] = deque(maxlen=MAX_BACKLOG)
+        self.poses = RecentPoses()  # The daemon adds to them, and each checkpoint holds the newest.
         self.unsaved_s = 0.0  # The processor time that a recovery would have to spend again.
         self._config = config
         self._settings = journalled_settings(config)
@@ -74,7 +78,7 @@ class Journal:
             raise InputError(f"{error}. {advice}") from None
         prune(self.folder, self._config.journal)
         self._number = max(files.list_segments(self.folder), default=0)
-        self.owed = replayer.owed
+        self.owed, self.poses = replayer.owed, replayer.poses
         finals = replayer.apply(self._start_segment(replayer.reached))
         self.owed.extend(((self._number, 0), msgspec.json.encode(final)) for final in finals)
         return replayer
@@ -89,6 +93,13 @@ class Journal:
         if records:
             self._append(records)
         if self._waiting:
+            self._sync_wanted.set()
+
+    def write_pose(self, pose: Pose, acknowledge: Callable[[], None] | None) -> None:
+        self._append([Posed(pose)])
+        self.unsaved_s += _POSE_S
+        if acknowledge:
+            self._waiting.append(acknowledge)
             self._sync_wanted.set()
 
     def note_delivered(self, backlog: int) -> None:
@@ -139,6 +150,7 @@ class Journal:
             return
         sizes = {name: len(state) for name, state in states.items()}
         checkpoint = files.Checkpoint(start, self.position, self._settings, list(self.owed), last_seqs, sizes)
+        checkpoint.poses = self.poses.newest()
         await self.sync()
         try:
             await asyncio.to_thread(self._store, checkpoint, list(states.values()))

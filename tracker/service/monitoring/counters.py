@@ -38,7 +38,7 @@ class Counters:
     """Counts messages, refusals, estimates and latencies, and logs what is refused or missing."""
 
     def __init__(self, limits: Limits, watches_seq: bool = True) -> None:
-        self.received = self.accepted = self.late = self.lost = self.proposals = 0
+        self.received = self.accepted = self.late = self.lost = self.proposals = self.poses = 0
         self.refused: Counter[str] = Counter()
         self.estimates: Counter[tuple[str, bool]] = Counter()
         self.closed: Counter[str] = Counter()
@@ -82,9 +82,10 @@ class Counters:
         message = f"Refused ({error.cause}) {place}: {error}"
         self.throttle.warn("refused", message, cause=error.cause, **fields)
 
-    def refuse_message(self, error: BearingError, place: str) -> None:
-        """Count a message that came, and is refused before it is read as a bearing."""
-        self.received += 1
+    def refuse_message(self, error: BearingError, place: str, count: int = 1) -> None:
+        """Count messages that came, and are refused before they are read as bearings."""
+        self.received += count
+        self.refused[error.cause] += count - 1
         self.refuse(error, place=place)
 
     def record(self, turn: Turn, now: float) -> None:

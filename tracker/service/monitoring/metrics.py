@@ -43,6 +43,7 @@ class Metrics(Collector):
             ("bearings_received", "Messages received", counters.received),
             ("bearings_accepted", "Bearings used by a track", counters.accepted),
             ("bearings_late", "Bearings inserted before a track's newest time", counters.late),
+            ("poses", "Messages that gave a sensor's pose", counters.poses),
             ("refining_proposals", "Proposals made in idle time", counters.proposals),
         ):
             yield CounterMetricFamily(f"tracker_{name}", meaning, count)

@@ -3,6 +3,7 @@
 import asyncio
 import math
 import random
+import socket
 import time
 from collections.abc import Callable
 from typing import Literal
@@ -66,3 +67,11 @@ class Backoff:
     async def wait(self) -> None:
         await asyncio.sleep(self._next_s * random.uniform(0.5, 1.0))
         self._next_s = min(2 * self._next_s, self._most_s)
+
+
+def notice_silence(connection: socket.socket) -> None:
+    """Left to itself, TCP keeps writing to a machine that has gone for a quarter of an hour."""
+    connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    for name, value in (("TCP_KEEPIDLE", 15), ("TCP_KEEPINTVL", 5), ("TCP_USER_TIMEOUT", 30_000)):
+        if hasattr(socket, name):
+            connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)

@@ -11,7 +11,7 @@ from tracker.formats.cot import encode_cot
 from tracker.formats.nmea import TargetNumbers, encode_tll
 from tracker.formats.write.places import lat_lon
 from tracker.messages import Estimate
-from tracker.service.transports.link import Backoff, Link
+from tracker.service.transports.link import Backoff, Link, notice_silence
 from tracker.service.transports.protocol import Hub
 from tracker.service.transports.queued_output import Batch, QueuedOutput
 from tracker.service.transports.urls import Url
@@ -106,7 +106,7 @@ class MapOutput(QueuedOutput):
             transport, peer = await asyncio.get_running_loop().create_connection(
                 _Peer, self._url.host, self._url.port
             )
-        _notice_silence(transport.get_extra_info("socket"))
+        notice_silence(transport.get_extra_info("socket"))
         self.link.recover()
 
         async def write(batch: Batch) -> None:
@@ -127,11 +127,3 @@ class MapOutput(QueuedOutput):
                 raise await peer.failure
         finally:
             transport.abort()
-
-
-def _notice_silence(connection: socket.socket) -> None:
-    """Left to itself, TCP keeps writing to a machine that has gone for a quarter of an hour."""
-    connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-    for name, value in (("TCP_KEEPIDLE", 15), ("TCP_KEEPINTVL", 5), ("TCP_USER_TIMEOUT", 30_000)):
-        if hasattr(socket, name):
-            connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)

@@ -8,7 +8,7 @@ import asyncio
 from collections.abc import Awaitable, Callable, Coroutine
 from contextlib import AsyncExitStack
 from dataclasses import dataclass, field
-from typing import Any, TypeVar, cast
+from typing import Any, Protocol, TypeVar, cast
 
 from tracker.config import Config
 from tracker.errors import BearingError
@@ -21,6 +21,24 @@ _FLUSH_S = 3.0  # Enough for a broker to be reconnected, and well inside the 10 
 Shared = TypeVar("Shared")
 
 
+class Receive(Protocol):
+    """Takes one message, and what to call once it is safe (None if its sender awaits no answer)."""
+
+    def __call__(
+        self,
+        message: bytes,
+        source: "Input",
+        acknowledge: Callable[[], None] | None,
+        topic: str | None = None,
+    ) -> None: ...
+
+
+class Refuse(Protocol):
+    """Counts and logs messages that the named input will not pass on."""
+
+    def __call__(self, error: BearingError, place: str, count: int = 1) -> None: ...
+
+
 @dataclass
 class Hub:
     """What a transport may use of the daemon that it serves."""
@@ -30,10 +48,8 @@ class Hub:
     identity: str  # The same at each start of the same daemon, for sessions that outlast it.
     closing: AsyncExitStack
     spawn: Callable[[Coroutine[Any, Any, Any]], object]
-    receive: Callable[[bytes, "Input", Callable[[], None] | None], None]
-    """Takes one message, and what to call once it is safe (None if its sender awaits no answer)."""
-    refuse: Callable[[BearingError, str], None]
-    """Counts and logs a message that the named input will not pass on."""
+    receive: Receive
+    refuse: Refuse
     room: Callable[[], Awaitable[None]]
     """Waits while the daemon's queue is full."""
     resumed: asyncio.Event = field(default_factory=asyncio.Event)

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from tracker.config import Config
+from tracker.formats.read.live import encode_converted
 from tracker.messages import Bearing, encode
 from tracker.service.transports.schemes import schemes_for, transport
 from tracker.service.transports.urls import parse_url
@@ -17,15 +18,20 @@ class Sender:
     """An open connection to where a daemon or a cluster listens."""
 
     _send: Callable[[bytes], object]
+    _encode: Callable[[Bearing], bytes] = encode
 
     def send(self, bearing: Bearing | bytes) -> None:
         """Waits while the other side has no room. Raises `RunError` if that lasts too long."""
-        self._send(bearing if isinstance(bearing, bytes) else encode(bearing))
+        self._send(bearing if isinstance(bearing, bytes) else self._encode(bearing))
 
 
 @contextmanager
-def open_sender(url: str, config: Config | None = None) -> Iterator[Sender]:
-    """Connect to where a daemon listens. Leaving the `with` block waits until all is delivered."""
-    address = parse_url(url, schemes_for("send"))
-    with transport(address.scheme, "send")(address, config or Config(), PATIENCE_S) as send:
-        yield Sender(send)
+def open_sender(url: str, config: Config | None = None, *, converted: bool = False) -> Iterator[Sender]:
+    """Connect to where a daemon listens. Leaving the `with` block waits until all is delivered.
+
+    With `converted`, or a config whose `[input]` converts, each `Bearing` is marked, so that a daemon with
+    the same config does not convert it again.
+    """
+    address, config = parse_url(url, schemes_for("send")), config or Config()
+    with transport(address.scheme, "send")(address, config, PATIENCE_S) as send:
+        yield Sender(send, encode_converted if converted or config.input.changes_bearings else encode)

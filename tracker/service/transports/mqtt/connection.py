@@ -146,13 +146,16 @@ class MqttConnection:
         return {"username": username, "password": password, "tls_context": tls}
 
     def _new_session(self, will: Terms) -> Session:
-        is_lasting = bool(self.filters)
+        # A message that waited at the broker would be stamped with a time long after its own.
+        is_stamping = self._hub.config.input.arrival_time
+        is_lasting = bool(self.filters) and not is_stamping
         properties = Properties(PacketTypes.CONNECT)
         properties.SessionExpiryInterval = self._settings.session_expiry_s if is_lasting else 0
         properties.ReceiveMaximum = RECEIVE_MAXIMUM
         options: dict[str, Any] = {"protocol": aiomqtt.ProtocolVersion.V311, "clean_session": not is_lasting}
         if self._is_version_5:
-            options = {"protocol": aiomqtt.ProtocolVersion.V5, "clean_start": False, "properties": properties}
+            options = {"protocol": aiomqtt.ProtocolVersion.V5, "properties": properties}
+            options["clean_start"] = is_stamping
         if self.first is self:
             options["will"] = aiomqtt.Will(self._settings.status_topic, "offline", will.qos, will.retain)
         return Session(
@@ -190,7 +193,7 @@ class MqttConnection:
         acknowledge = session.expect(message)
         source = self._input_of(message.topic.value)
         if source and not message.retain:
-            self._hub.receive(bytes(message.payload), source, acknowledge)
+            self._hub.receive(bytes(message.payload), source, acknowledge, message.topic.value)
             return
         if source:  # The flag marks only the copy that a subscription brings, never a live or queued one.
             cause = f"the broker kept this message on {message.topic.value:.80} from an earlier time"
