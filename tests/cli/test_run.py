@@ -90,7 +90,7 @@ def test_a_full_disk_stops_it_with_a_message_and_an_intact_journal(tmp_path):
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
-        (["run", "--listen", "udp://127.0.0.1:1"], "must start with tcp://"),
+        (["run", "--listen", "smtp://127.0.0.1:1"], "must start with tcp://"),
         (["run", "--http", "nowhere"], "expected HOST:PORT"),
         (["run", "--listen", "tcp://127.0.0.1:0", "--publish", "mqtt://127.0.0.1/a/#"], "wildcards"),
         (["run", "--journal", __file__], "not a folder"),

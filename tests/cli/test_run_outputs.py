@@ -21,6 +21,7 @@ from sim.benchmarks.daemon_process import TrackerProcess, wait_for
 from tests.compatibility.release import BEARINGS
 from tests.service.rig import changed, journal_lines, keys, send
 from tracker.formats.read.estimates import read_estimates
+from tracker.formats.write.writers import FORMATS
 from tracker.messages import encode
 from tracker.service.journal.replay import replay_journal
 
@@ -49,11 +50,11 @@ def finals_in(path):
     if ".geojson" in path.suffixes:
         drawn = [feature["properties"] for feature in json.loads(text)["features"]]
         return {(each["track"], each["time"]) for each in drawn if each["kind"] == "ellipse"}
-    if path.suffix in (".kml", ".gpx"):
+    if path.suffixes[0] in (".kml", ".gpx"):
         tracks, times = {
             ".kml": ("{*}Document/{*}Folder", ".//{*}Data[@name='time']/{*}value"),
             ".gpx": ("{*}trk", ".//{*}extensions/{*}time"),
-        }[path.suffix]
+        }[path.suffixes[0]]
         drawn = ElementTree.fromstring(text).findall(tracks)
         return {(each.findtext("{*}name"), float(at.text)) for each in drawn for at in each.findall(times)}
     if ".csv" in path.suffixes:
@@ -85,9 +86,11 @@ def sending(url, stream):
         thread.join()
 
 
-@pytest.mark.parametrize(
-    "name", ["out.jsonl", "out.jsonl.gz", "out.csv", "out.geojson", "out.kml", "out.gpx"]
-)
+EVERY_FORMAT = list({id(kind): f"out{suffix}" for suffix, kind in reversed(FORMATS.items())}.values())
+PACKED = [f"{name}.gz" for name in EVERY_FORMAT] if "TRACKER_KILLS" in os.environ else ["out.jsonl.gz"]
+
+
+@pytest.mark.parametrize("name", EVERY_FORMAT + PACKED)
 def test_no_final_is_missing_after_kills_at_random_moments(tmp_path, config, name):
     generator, out, journal = random.Random(name), tmp_path / name, tmp_path / "journal"
     # Forty tracks, so that none has more ellipses than a map draws.

@@ -134,6 +134,7 @@ class _LiveMap(_Map):
         super().__init__(kind)
         self._path = path
         self._warned = False
+        self.fault: str | None = None  # Why the last drawing failed.
         if not has_content(path):
             store.unlink(missing_ok=True)
         elif not store.exists():
@@ -194,6 +195,9 @@ class _LiveMap(_Map):
             began = time.thread_time()
             try:
                 self._draw()
+                self.fault = None
             except (InputError, OSError) as error:
-                log.warning("%s is out of date, but its fixes are stored: %s", self._path, error)
+                cause = error.strerror if isinstance(error, OSError) else error
+                self.fault = f"the map is out of date, but its fixes are stored: {cause}"
+                self._stale.set()
             rest_s = max(_LEAST_REST_S, _REST_FACTOR * (time.thread_time() - began))
