@@ -87,7 +87,7 @@ def test_angles_from_east_get_a_warning_until_the_config_states_them(tmp_path, c
     estimates(replay(path, "--particles", 2000, "--config", config))
     assert "Warning" not in caplog.text
     estimates(replay(path, "--particles", 2000))
-    assert "keep missing" in caplog.text
+    assert "--set input.zero=east" in caplog.text
 
 
 def test_out_chooses_the_format_and_spares_the_input(recording, tmp_path):

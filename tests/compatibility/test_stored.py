@@ -96,7 +96,9 @@ def test_new_estimates_have_the_old_columns(tmp_path):
 
 @pytest.mark.parametrize("engine", ["simcmc", "smc", "sqmc"])
 def test_a_track_resumes_from_its_checkpoint(engine):
-    config = config_from_tables({"filter": {"engine": engine, "particles": 2048, "window": 3}})
+    sensors = {"default": {"sigma_deg": 3}}  # What the release assumed, so that the ellipses compare.
+    settings = {"engine": engine, "particles": 2048, "window": 3}
+    config = config_from_tables({"filter": settings, "sensors": sensors})
     track = Track.restore((FOLDER / f"tracks/{engine}.checkpoint").read_bytes(), config)
     stored = msgspec.json.decode((FOLDER / f"tracks/{engine}.json").read_bytes(), type=Estimate)
     now = track.estimate()

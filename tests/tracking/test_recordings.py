@@ -9,6 +9,8 @@ from tracker.formats.read.recording import read_recording
 from tracker.formats.read.truth import read_truth
 from tracker.tracking.smoother import smooth_bearings
 
+LEARNING_SCANS = 6  # The learner needs three bearings of a sensor to begin, and as many again to be useful.
+
 
 def scores(folder, name, track=track_bearings, keep=slice(None)):
     config = load_config(name)
@@ -47,7 +49,9 @@ def test_ships_are_held_through_outliers_with_no_config(recordings):
         (lat, lon), size = places.mean(axis=0), np.ptp(places, axis=0).max()
         sensors = [(lat + size, lon), (lat - size / 2, lon + size), (lat - size / 2, lon - size)]
         estimates = list(track_bearings(bearings_of(truth, sensors, outlier_rate=0.05), particles=4096))
-        score = score_estimates(estimates[3:], truths)
+        # While the sensors' errors are still unknown, the ellipse must say so.
+        assert score_estimates(estimates[:LEARNING_SCANS], truths).coverage == 1
+        score = score_estimates(estimates[LEARNING_SCANS:], truths)
         assert score.max_m < 0.15 * size * 111_000 and score.coverage > 0.9
         assert not any("reacquired" in each.flags for each in estimates)
 

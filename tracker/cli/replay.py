@@ -1,46 +1,23 @@
 """`tracker replay`."""
 
-import logging
 import os
-from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 
 import click
 
+from tracker.cli.advice import Advice
 from tracker.cli.options import estimates_option, strict_option, tracking_options, with_filter
 from tracker.cli.pacing import AboveZero, Pace, max_wait_option
 from tracker.cli.progress import counted, progress
 from tracker.config import Config, config_from_tables
 from tracker.config.loading import layered_tables
-from tracker.errors import InputError, set_option
+from tracker.errors import InputError
 from tracker.formats.read.recording import Recording, read_recording
 from tracker.formats.read.skipped import Skipped
 from tracker.formats.write import check_output, open_writer, output_format
 from tracker.locating.occasions import suggest_locate
 from tracker.messages import Estimate
-
-log = logging.getLogger(__name__)
-
-_CHECK_CONVENTIONS = (
-    "Check the sensors' positions and biases, whether the file mixes targets, and how its angles count, as "
-    f"in {set_option('input.zero', 'east')}, {set_option('input.direction', 'counterclockwise')}, "
-    f"{set_option('input.angle_unit', 'radians')} or {set_option('input.declination_deg', 'DEGREES')}"
-)
-# The share of a track's estimates from which a flag is worth a warning, and what to do about it.
-_ADVICE = {
-    "sensor_missing": (0.15, f"a sensor's bearings keep missing the track. {_CHECK_CONVENTIONS}"),
-    "reacquired": (
-        0.02,
-        f"it is lost again and again. Give its usual speed with {set_option('motion.speed', 'M_PER_S')}, or "
-        "run `tracker fit`",
-    ),
-    "range_unobservable": (
-        0.3,
-        "the bearings do not fix the range, so it is mostly the starting guess. That takes a second sensor, "
-        "or one that manoeuvres",
-    ),
-}
 
 
 @click.command()
@@ -95,12 +72,12 @@ def replay(
             config = with_filter(config, engine=given["engine"], seed=given["seed"])
     recording = open_recording(file, config, strict=strict)
     suggest_locate(recording, config)
-    flags = _FlagWatch()
+    advice = Advice()
     with open_writer(out) as writer:
 
         def keep(estimate: Estimate) -> None:
             writer.write(estimate)
-            flags.add(estimate)
+            advice.add(estimate)
             if live:
                 writer.flush()
 
@@ -117,10 +94,10 @@ def replay(
             )
         else:
             _replay_unpaced(recording, config, keep, particles, rate, threads, to_stdout=not out)
-            if not flags.finals:
+            if not advice.tracks:
                 raise recording.skipped.nothing_left("bearings")
     recording.skipped.report()
-    flags.report()
+    advice.report()
     return None
 
 
@@ -183,32 +160,3 @@ def _repeat_journal(folder: str, out: str | None, threads: int | None) -> None:
     with open_writer(out) as writer, progress("Repeating", None, uses_stdout=not out) as step:
         for estimate in counted(replay_journal(journal, threads=threads or 1), step):
             writer.write(estimate)
-
-
-class _FlagWatch:
-    """Nobody reads the flags of a thousand estimates, so those that persist get one warning."""
-
-    def __init__(self) -> None:
-        self.finals: Counter[str] = Counter()
-        self._flagged: Counter[tuple[str, str]] = Counter()
-        self._last: dict[str, list[str]] = {}
-
-    def add(self, estimate: Estimate) -> None:
-        self.finals[estimate.track] += 1
-        self._flagged.update((estimate.track, flag) for flag in estimate.flags)
-        self._last[estimate.track] = estimate.flags
-
-    def report(self) -> None:
-        for flag, (share, advice) in _ADVICE.items():
-            tracks = [
-                f"{track!r} ({self._flagged[track, flag]:,} of {count:,} estimates)"
-                for track, count in self.finals.items()
-                if self._flagged[track, flag] >= share * count and self._persists(track, flag)
-            ]
-            if tracks:
-                others = f" and {len(tracks) - 3} more" if len(tracks) > 3 else ""
-                log.warning("Warning: %s on track %s%s: %s.", flag, ", ".join(tracks[:3]), others, advice)
-
-    def _persists(self, track: str, flag: str) -> bool:
-        # Every track starts with no range, and any may be lost once in a silence.
-        return flag in self._last[track] if flag == "range_unobservable" else self._flagged[track, flag] >= 3
