@@ -15,7 +15,7 @@ from tracker.config import Config
 from tracker.errors import BearingError, InputError, RunError
 from tracker.formats.read.live import MessageReader
 from tracker.messages import Bearing, Estimate, Pose
-from tracker.service.logs import event, inform, warn
+from tracker.service.logs import event, inform
 from tracker.service.monitoring.counters import Counters
 from tracker.service.monitoring.health import ExtendApp, Health, Subscriber
 from tracker.service.scheduling.scheduler import Scheduler
@@ -44,7 +44,9 @@ class Service:
     ) -> None:
         self.config = config
         self.counters = Counters(config.limits)
-        self.reader = MessageReader(config, lambda text: warn("message_layout", f"Live messages: {text}"))
+        self.reader = MessageReader(
+            config, lambda level, text: event(level, "layout", f"Live messages: {text}")
+        )
         self.input_links: list[Link] = []
         self.outputs: list[Output] = []
         self.http_url: str | None = None

@@ -1,4 +1,5 @@
 import json
+import math
 
 import pytest
 from hypothesis import given
@@ -22,7 +23,9 @@ VENDOR = {
 class Reader:
     def __init__(self, **settings):
         self.told = []
-        self._reader = MessageReader(config_from_tables({"input": settings}), self.told.append)
+        self._reader = MessageReader(
+            config_from_tables({"input": settings}), lambda _, text: self.told.append(text)
+        )
 
     def __call__(self, message, topic=None):
         data = message if isinstance(message, bytes) else json.dumps(message).encode()
@@ -66,6 +69,13 @@ def test_a_plain_bearing_is_read_as_it_always_was_and_a_key_that_may_matter_is_n
     assert live.told == [
         "the key 'tag' is not used; if it names the track, give --set input.columns.track=tag"
     ]
+
+
+def test_a_nan_spoils_a_message_only_in_a_field_that_is_used():
+    live, plain = Reader(), {"time": 1, "bearing_deg": 4, "lat": 1, "lon": 2}
+    assert live(plain | {"rssi": math.nan, "iq": [-math.inf, 0]}) == Bearing(1, 4, lat=1, lon=2)
+    for field in ("bearing_deg", "heading_deg", "track"):
+        assert live.refusal(plain | {field: math.nan}).startswith("not_json")
 
 
 def test_conventions_apply_once():

@@ -1,5 +1,7 @@
 """Live messages as bearings and poses, by `[input]`. `docs/live-feeds.md` gives the rules."""
 
+import logging
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -19,6 +21,7 @@ from tracker.messages import Bearing, Pose, bearing_from_fields, encode, parse_b
 _CONVERTED = "converted"
 _OWN_NAMES = frozenset(Bearing.__struct_fields__)
 _LEAST_MILLISECONDS = 1e11  # From here on, a file's times count in a smaller unit than seconds.
+_NOT_FINITE = re.compile(rb"(?<=[:,\[]) ?-?(?:NaN|Infinity)(?=\s*[,}\]])")
 _MAY_BE_VENDORS = ("missing_field", "bad_value", "out_of_range", "not_json")
 # Plain bearings are searched for keys that matter only now and then, so that they stay fast. The gap is
 # prime, so that sensors which take turns are all seen.
@@ -32,9 +35,9 @@ def encode_converted(bearing: Bearing) -> bytes:
 
 
 class MessageReader:
-    """Reads one JSON message at a time. `tell` is given each guess or doubt once."""
+    """Reads one JSON message at a time. `tell` is given each guess or doubt once, after its log level."""
 
-    def __init__(self, config: Config, tell: Callable[[str], None]) -> None:
+    def __init__(self, config: Config, tell: Callable[[int, str], None]) -> None:
         settings = self._settings = config.input
         self._tell = tell
         self._told: set[str] = set()
@@ -61,7 +64,19 @@ class MessageReader:
                         self._check_ignored(parse_object(message))
                     return bearing
         # Windows' tools begin with a byte-order mark, and a C string ends with a zero.
-        record = parse_object(message.removeprefix(b"\xef\xbb\xbf").rstrip(b"\0"))
+        data = message.removeprefix(b"\xef\xbb\xbf").rstrip(b"\0")
+        try:
+            return self._read_object(parse_object(data), at, topic)
+        except BearingError as error:
+            if error.cause != "not_json" or not _NOT_FINITE.search(data):
+                raise
+            # Python writes NaN, which is no JSON. As a list it spoils only a field that is used.
+            try:
+                return self._read_object(parse_object(_NOT_FINITE.sub(b"[]", data)), at, topic)
+            except BearingError as other:
+                raise (error if other.cause == "bad_value" else other) from None
+
+    def _read_object(self, record: dict[str, Any], at: float, topic: str | None) -> Bearing | Pose:
         if record.get(_CONVERTED) is True:
             return bearing_from_fields(record)
         if "radioBearing" in record and not self._bearing_keys:
@@ -119,9 +134,10 @@ class MessageReader:
             for field in ("track", "sensor"):
                 if field not in record and column_key(key) in BEARINGS.names[field]:
                     option = set_option(f"input.columns.{field}", key[:80])
-                    self._notice(f"the key {key!r:.80} is not used; if it names the {field}, give {option}")
+                    doubt = f"the key {key!r:.80} is not used; if it names the {field}, give {option}"
+                    self._notice(logging.WARNING, doubt)
 
-    def _notice(self, text: str) -> None:
+    def _notice(self, level: int, text: str) -> None:
         if text not in self._told and len(self._told) < _MOST_NOTICES:
             self._told.add(text)
-            self._tell(text)
+            self._tell(level, text)

@@ -1,5 +1,6 @@
 """One row or record at a time, as a bearing or a pose. Files and live feeds share these rules."""
 
+import logging
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace as with_fields
 from typing import Any
@@ -77,7 +78,7 @@ class RecordReader:
     """
 
     def __init__(
-        self, config: Config, name: str = "the message", tell: Callable[[str], None] | None = None
+        self, config: Config, name: str = "the message", tell: Callable[[int, str], None] | None = None
     ) -> None:
         self._tell = tell
         self._config = config
@@ -117,8 +118,10 @@ class RecordReader:
         table = Table(self._name, names, lambda: iter([(1, cells)]))
         column_map = ColumnMap(table, _ANY_FIELDS, settings, Skipped(self._name))
         if self._tell:
+            if guesses := column_map.guesses():
+                self._tell(logging.INFO, f"reading {', '.join(guesses):.400}")
             for doubt in self._doubts(names, column_map):
-                self._tell(doubt)
+                self._tell(logging.WARNING, doubt)
         return Fields(table, column_map, settings, alone=True), RowMapper(self._config, column_map)
 
     def _doubts(self, names: list[str], column_map: ColumnMap) -> Iterator[str]:
@@ -130,8 +133,6 @@ class RecordReader:
                     f"one key is the bearing, give {set_option('input.columns.bearing_deg', 'KEY')}"
                 )
             return
-        if guesses := column_map.guesses():
-            yield f"reading {', '.join(guesses):.400}"
         for field, stated in self._config.input.columns.stated().items():
             if stated and field not in fields and field in ("track", "sensor"):
                 yield f"those with the keys {names!r:.200} lack {stated}, so their {field} is 'default'"

@@ -73,7 +73,7 @@ class KrakenInput(Input):
     def _take(self, page: bytes) -> None:
         if page != self._page:
             is_first, self._page = self._page is None, page
-            records = list(page_records(page.decode(errors="replace")))
+            records = list(page_records(page.decode(errors="surrogateescape")))
             errors = [record for record in records if isinstance(record, BearingError)]
             self._unreadable = errors[0] if errors and len(errors) == len(records) else None
             if errors and self._unreadable_polls < _UNREADABLE_POLLS:
