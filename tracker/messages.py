@@ -153,6 +153,7 @@ class Learned(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
     checked: bool
     scale_m: float | None = None
     motion: LearnedMotion | None = None
+    elevations: dict[str, LearnedErrors] | None = None
 
 
 class Mode(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):

@@ -123,17 +123,19 @@ class LevelHistory:
             result += level.log_evidence
         return result
 
-    def summary(self, index: int = -1) -> Summary:
+    def summary(self, index: int = -1, rows: list[int] | None = None) -> Summary:
+        """Of the reported rows, or else of these."""
         if not self.levels:
             raise ValueError("there is no estimate before the first observation")
         level = self.levels[index]
-        mean, cov, variance, ess, families = level.moments()
+        mean, cov, variance, ess, families = level.moments() if rows is None else level.moments_of(rows)
         lag, method = level.label_ages.oldest, "fixed_lag"
         if level.replicates:
             lag, method = 0, "scramblings"
         elif self.variance_lag != "auto":
             lineage = self._lineage(index)[: self.variance_lag]
-            variances, counts = lagged_variances(level.states[: len(mean)], level.weights(), lineage)
+            values = level.states[: len(mean)] if rows is None else level.states[rows]
+            variances, counts = lagged_variances(values, level.weights(), lineage)
             variance, families, lag = variances[-1], float(counts[-1]), len(lineage)
         variance = variance * student_factors(round(families))[0]
         if families < 1.5:

@@ -126,6 +126,16 @@ class Level(msgspec.Struct, Generic[Observation], eq=False):
             self.known = Moments(mean, cov, variance, *weighing.summarise(self.sums, mean, cov, variance))
         return self.known
 
+    def moments_of(self, rows: list[int]) -> Moments:
+        """As `moments`, for rows that have no sums. It takes a pass over the particles."""
+        block, width = self.states.take(rows, axis=0), len(rows)
+        with np.errstate(divide="ignore"):
+            log_weights = np.log(self.weights().astype(block.dtype))
+        sums, weights = np.empty((width + FAMILIES + 2, width + 1)), np.empty(self.size, np.float32)
+        weighing.weigh(block, log_weights, 0, block, weights, self.particles.labels, sums)
+        mean, cov, variance = np.empty(width), np.empty((width, width)), np.empty(width)
+        return Moments(mean, cov, variance, *weighing.summarise(sums, mean, cov, variance))
+
     def check(self, layout: Layout, serial: int) -> None:
         """Raise `ValueError` unless a level that `packed` made, and a file then held, is whole."""
         size, blank = self.size, Level.empty(None, layout, serial, self.first, self.label_ages, None)

@@ -62,6 +62,7 @@ class Calibration(msgspec.Struct, frozen=True):
     alone: bool  # Whether one sensor gave them all.
     crossed: bool  # Whether sensors have crossed bearings at one time. If not, the scale is from parallax.
     checked: bool  # Whether misclosures have measured the persistent errors, or they are mostly a guess.
+    elevations: dict[str, SensorErrors] | None = None
 
 
 class Learner(msgspec.Struct, frozen=True):

@@ -13,6 +13,7 @@ from tracker.kernels.compiling import brief_kernel, inlined, require
 from tracker.kernels.maths import ONE, atan2, exp
 from tracker.kernels.random import BANDS, fill_normal
 from tracker.models import regimes
+from tracker.models.height.cloud import Heights
 from tracker.models.motion import LOG_SPEED, VELOCITY_VARIANCE, VX, VY, X, Y
 from tracker.models.step import Step
 
@@ -44,6 +45,7 @@ class Cloud:
         self.position = self.mean[X], self.mean[Y]
         self.spread_m = math.sqrt(self.cov.item(X, X) + self.cov.item(Y, Y))
         self.carried_error: Array | None = None
+        self.heights: Heights | None = None
 
     @classmethod
     def of(cls, level: Level, summary: Summary) -> "Cloud":

@@ -55,6 +55,15 @@ def distance(a: Place, b: Place, geographic: bool) -> float:
     return 2 * 6.371e6 * math.asin(min(math.sqrt(haversine), 1.0))
 
 
+def curvature(lat: float, azimuth_deg: float) -> float:
+    """One over the Earth's radius at this latitude and in this direction, by Euler's formula."""
+    eccentricity_squared = _EARTH.f * (2 - _EARTH.f)
+    shrink = 1 - eccentricity_squared * math.sin(math.radians(lat)) ** 2
+    east = math.sqrt(shrink) / _EARTH.a
+    north = east * shrink / (1 - eccentricity_squared)
+    return float(east + (north - east) * math.cos(math.radians(azimuth_deg)) ** 2)
+
+
 def turned(x: Any, y: Any, angle: float) -> tuple[Any, Any]:
     """A vector, or arrays of them, turned clockwise."""
     sine, cosine = math.sin(angle), math.cos(angle)

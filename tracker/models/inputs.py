@@ -4,10 +4,14 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from tracker.config import Config
 from tracker.config.tracking import Motion, Sensor
+from tracker.models.climbing import KnownHeight
 from tracker.models.geodesy import Place
 from tracker.models.measurements.bearing import LineOfBearing
+from tracker.models.measurements.elevation import Sight
 from tracker.models.measurements.measurement import Measurement
 from tracker.models.measurements.noise import SensorNoise
 from tracker.models.motion import LEAST, MotionModel, Regimes
@@ -23,6 +27,8 @@ class StepInputs(NamedTuple):
     measurements: Sequence[Measurement]
     noises: Sequence[SensorNoise]
     motion: MotionModel
+    sights: Sequence[Sight] = ()  # The measurements' elevations.
+    known_height: KnownHeight | None = None
 
     def lines(self, centre: Place | None) -> list[LineOfBearing]:
         pairs = zip(self.measurements, self.noises, strict=True)
@@ -35,6 +41,8 @@ class StatedModel:
     def __init__(self, config: Config) -> None:
         self._config, self.prior, self.start = config, config.prior, config.start
         self.motion = motion_of(config.motion)
+        height_m, std_m = config.motion.height_m, config.motion.height_std_m or 0.0
+        self.known_height = None if height_m is None else KnownHeight(height_m, std_m)
         textbook = {each.noise for each in config.sensors.values()} == {"gaussian"} and self.prior is not None
         self.textbook = textbook
         self.regularises = not textbook if config.motion.regularise is None else config.motion.regularise
@@ -42,7 +50,17 @@ class StatedModel:
 
     def inputs(self, time: float, measurements: Sequence[Measurement]) -> StepInputs:
         noises = [noise_of(self._config.sensor(each.sensor), each.sigma) for each in measurements]
-        return StepInputs(time, measurements, noises, self.motion)
+        sights = [
+            Sight(
+                index,
+                each.sensor,
+                own,
+                noise_of(elevation_settings(self._config.sensor(each.sensor)), own.sigma),
+            )
+            for index, each in enumerate(measurements)
+            if (own := each.elevation) is not None
+        ]
+        return StepInputs(time, measurements, noises, self.motion, sights, self.known_height)
 
 
 def motion_of(settings: Motion) -> MotionModel:
@@ -83,6 +101,12 @@ def noise_of(settings: Sensor, sigma: float) -> SensorNoise:
         front_back=settings.front_back,
         max_range_m=settings.max_range_m,
     )
+
+
+def elevation_settings(settings: Sensor) -> Sensor:
+    """A sensor's table as it applies to its elevations, which share the bearing's kind of noise."""
+    sigma_deg = settings.sigma_elevation_deg or settings.sigma_deg
+    return replace(settings, sigma_deg=sigma_deg, bias_std_deg=settings.bias_std_elevation_deg)
 
 
 def _given(value: float | None, default: float) -> float:

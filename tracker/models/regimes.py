@@ -143,7 +143,7 @@ def _draw_regime(states: Array, i: int, words: tuple[u64, u64, u64, u64], terms:
 
 
 @inlined
-def _transition(speed: f32, rate: f32, gap_s: Any) -> tuple[Any, ...]:
+def transition(speed: f32, rate: f32, gap_s: Any) -> tuple[Any, ...]:
     """`MotionModel.transition` for one particle, in float32 and without branches."""
     decays = abs(rate) * gap_s
     short = decays < _SERIES_BELOW
@@ -165,7 +165,7 @@ def coast(states: Array, terms: RegimeTerms, spreads: Array, gains: Array) -> No
     speeds, rates, variances = states[OWN_SPEED], states[DECAY_RATE], states[VELOCITY_VARIANCE]
     reaches, decays, gap_s = np.empty_like(gains), np.empty_like(gains), terms.gap_s
     for i in range(len(speeds)):
-        reach, decay, xx, xv, vv = _transition(speeds[i], rates[i], gap_s)
+        reach, decay, xx, xv, vv = transition(speeds[i], rates[i], gap_s)
         position, cross = reach * reach * variances[i] + xx, reach * decay * variances[i] + xv
         gain = cross / (position + f32(1e-30))
         variances[i] = max(decay * decay * variances[i] + vv - gain * cross, ZERO)
@@ -215,7 +215,7 @@ def _mean_transition(
             speed, rate = sample[OWN_SPEED, column], sample[DECAY_RATE, column]
         else:
             share, speed, rate = changed, min(f32(pace * scale_m), _SPEEDS[1]), f32(_AGILE_DECAYS * pace)
-        own = _transition(speed, rate, f32(gap_s))
+        own = transition(speed, rate, f32(gap_s))
         reach, decay = reach + share * own[0], decay + share * own[1]
         xx, xv, vv = xx + share * own[2], xv + share * own[3], vv + share * own[4]
     return reach, decay, xx, xv, vv

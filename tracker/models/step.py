@@ -12,6 +12,8 @@ from tracker.kernels.compiling import kernel, require
 from tracker.kernels.hilbert import whitening
 from tracker.models import guided_proposal, initiation, motion, regimes, regularise
 from tracker.models.geodesy import Place, turned
+from tracker.models.height.step import TERM_TYPES as HEIGHT_TERM_TYPES
+from tracker.models.height.step import HeightStep, climb_and_weigh
 from tracker.models.measurements import kinds
 from tracker.models.measurements.bearing import LineOfBearing
 from tracker.models.measurements.noise import ErrorState
@@ -26,6 +28,7 @@ TERM_TYPES = [
     regularise.WEDGE,
     regimes.REGIME_TERMS,
     *(kind.TERMS for kind in kinds.KINDS),
+    *HEIGHT_TERM_TYPES,
 ]
 
 
@@ -62,6 +65,7 @@ class Step(msgspec.Struct, eq=False, kw_only=True):
     renewal: float = 1.0  # The share of the cloud's velocity variance that this step's noise replaces.
     fan: initiation.Fan | None = None  # A first step draws from one of these two.
     prior: Prior | None = None
+    height: HeightStep | None = None  # From the first elevation on.
 
 
 @kernel
@@ -145,4 +149,6 @@ class TrackingModel:
             turn_states(parents, step.turn)
         log_weights = np.empty(parents.shape[1], np.float32)
         move_and_weigh(parents, noise, log_weights, *step.terms)
+        if step.height is not None:
+            climb_and_weigh(parents, noise, log_weights, *step.height.terms)
         return parents, log_weights

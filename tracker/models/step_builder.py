@@ -7,10 +7,12 @@ import numpy as np
 
 from tracker.config.tracking import Prior, Start
 from tracker.filters.model import Array
-from tracker.models import initiation, regimes, regularise
+from tracker.models import height_builder, initiation, regimes, regularise
+from tracker.models.climbing import ROWS, ZZ
 from tracker.models.cloud import Cloud
 from tracker.models.geodesy import RECENTRE_M, Place, turned, unproject
 from tracker.models.guided_proposal import guide_terms
+from tracker.models.height import jitter
 from tracker.models.inputs import StepInputs
 from tracker.models.measurements import kinds
 from tracker.models.measurements.noise import ErrorFilters, ErrorState
@@ -70,10 +72,17 @@ def following(prediction: Prediction, inputs: StepInputs, regularises: bool) -> 
     )
     if inputs.motion.regimes:  # Each particle has its own terms, and the shared ones only add its move.
         motion, velocity_variance = MotionTerms(0.0, 1.0, 1.0, 0.0, *shift), 0.0
+    parent = None
+    if before.height or inputs.sights:
+        jitters = jitter.NO_JITTER
+        if len(plan[0]) and before.height and not before.height.known:
+            jitters = jitter.take_terms(plan, before.height.row, before.height.tip_z, shift)
+        parent = height_builder.Parent(cloud, transition, prediction.cov, jitters)
     reach = prediction.step_m, math.hypot(prediction.step_m, cloud.spread_m)
     return _assemble(
-        inputs, centre, origin, motion, reach, dict(before.errors), plan, gap_s, transition=transition,
-        velocity_variance=velocity_variance, jitter_debt=debt, turn=turn, renewal=renewal,
+        inputs, centre, origin, motion, reach, dict(before.errors), plan, gap_s, parent,
+        transition=transition, velocity_variance=velocity_variance, jitter_debt=debt, turn=turn,
+        renewal=renewal,
     )  # fmt: skip
 
 
@@ -90,32 +99,46 @@ def from_prior(prior: Prior, inputs: StepInputs, reference: Place | None) -> Ste
 def from_bearings(settings: Start, inputs: StepInputs, hint_m: float | None) -> Step:
     """A first step spread along the first bearing. `hint_m` is a likely range from its sensor."""
     centre = inputs.measurements[0].own_centre
-    fan = initiation.make_fan(inputs.lines(centre), settings, hint_m)
+    fan = _fan(settings, inputs, centre, hint_m)
     line, typical_m = fan.line, 0.0 if fan.flat else math.exp(fan.focus[0] if fan.focus else fan.log_range)
     origin = line.x + typical_m * math.sin(line.angle), line.y + typical_m * math.cos(line.angle)
     if centre is not None:
         centre, origin = unproject(centre, *origin)[0], (0.0, 0.0)
-        fan = initiation.make_fan(inputs.lines(centre), settings, hint_m)
+        fan = _fan(settings, inputs, centre, hint_m)
     variance = inputs.motion.speed**2
     return _assemble(
         inputs, centre, origin, MotionTerms(), (0.0, 0.0), None, velocity_variance=variance, fan=fan
     )
 
 
+def _fan(settings: Start, inputs: StepInputs, centre: Place | None, hint_m: float | None) -> initiation.Fan:
+    lines = inputs.lines(centre)
+    return initiation.make_fan(lines + height_builder.range_lines(inputs, lines), settings, hint_m)
+
+
 def _assemble(
     inputs: StepInputs, centre: Place | None, origin: Place, motion: MotionTerms, reach: tuple[float, float],
     errors: dict[str, ErrorState] | None, plan: tuple[Array, Array] = regularise.NO_PLAN,
-    gap_s: float | None = None, **fields: Any,
+    gap_s: float | None = None, parent: height_builder.Parent | None = None, **fields: Any,
 ) -> Step:  # fmt: skip
     """Add the measurements to a step's motion. `errors` are the sensors' states so far, or None at a start.
 
     `reach` is the spread in metres of one particle's random move, and of the whole prediction.
     """
-    lines, filters = inputs.lines(centre), ErrorFilters(errors or {}, inputs.motion.rows, inputs.time)
+    # Rows are handed out as they are first needed, so the next sensor's come after any of the height's.
+    before = parent.cloud.step.height if parent else None
+    first_row = inputs.motion.rows + (before.rows if before else 0)
+    lines, filters = inputs.lines(centre), ErrorFilters(errors or {}, first_row, inputs.time)
     measured, guide = (
         kinds.terms_of(inputs.measurements, lines, origin, filters),
-        guide_terms(lines, origin, *reach),
+        guide_terms(
+            lines + height_builder.range_lines(inputs, lines) if inputs.sights else lines, origin, *reach
+        ),
     )
+    height, state_dim = None, filters.end_row
+    if before or inputs.sights:
+        height = height_builder.height_step(inputs, lines, origin, state_dim, parent)
+        state_dim += height.rows - (before.rows if before else 0)
     changes = regimes.NO_REGIMES
     if scene := inputs.motion.regimes:
         shift, sensor = (motion.shift_x, motion.shift_y), (lines[0].x - origin[0], lines[0].y - origin[1])
@@ -127,7 +150,7 @@ def _assemble(
     noise_dim = last_row + 1 + regularise.NOISE_ROWS * len(terms.wedge)
     return Step(
         time=inputs.time, centre=centre, origin=origin, lines=lines, motion=inputs.motion, terms=terms,
-        errors=filters.states, state_dim=filters.end_row,
+        errors=filters.states, state_dim=state_dim, height=height,
         noise_dim=initiation.NOISE_ROWS if errors is None else noise_dim, **fields,
     )  # fmt: skip
 
@@ -139,7 +162,13 @@ def _jitter_plan(cloud: Cloud, debt: float, turn: float) -> tuple[Array, Array]:
         sample = sample.copy()
         turn_states(sample, turn)
     mean, sensor = turned(cloud.mean[X] - x, cloud.mean[Y] - y, turn), turned(line.x - x, line.y - y, turn)
-    wedge, effects = regularise.make_plan(sample, mean, sensor, cloud.spread_m, debt)
+    shape, height = (mean, sensor, cloud.spread_m, debt), cloud.step.height
+    if height and not height.known:
+        wedge, effects = jitter.round_plan(sample, height.row, height.tip_z, *shape)
+    else:
+        wedge, effects = regularise.make_plan(sample, *shape)
+    if height:
+        effects[height.row + ZZ : height.row + ROWS] = 0  # A regression could push a variance below zero.
     if cloud.step.motion.regimes:
         effects[VY + 1 : cloud.step.motion.rows] = 0  # A regime is a choice, which no regression can move.
     return wedge, effects

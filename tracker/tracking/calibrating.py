@@ -7,11 +7,13 @@ from msgspec.structs import replace
 
 from tracker.config import Config
 from tracker.config.tracking import Sensor
+from tracker.learning.elevations import ElevationLearner
 from tracker.learning.learner import Calibration, Learner, SensorErrors
 from tracker.models.geodesy import Place
-from tracker.models.inputs import StatedModel, StepInputs
+from tracker.models.inputs import StatedModel, StepInputs, elevation_settings
 from tracker.models.measurements.bearing import LineOfBearing
-from tracker.models.measurements.measurement import Measurement
+from tracker.models.measurements.elevation import Sight, range_at
+from tracker.models.measurements.measurement import Elevation, Measurement
 from tracker.models.measurements.noise import SensorNoise
 from tracker.models.motion import Regimes
 from tracker.tracking.scan import Scan
@@ -40,16 +42,22 @@ class Calibrator:
         self, scans: Sequence[Scan], index: int, new: Measurement | None, reference: Place | None
     ) -> None:
         """Bring the scans from `index` on up to date. `new` is all that that one has gained, if known."""
-        learner = scans[index - 1].learner if index else None
+        learner, elevations = (
+            (scans[index - 1].learner, scans[index - 1].elevations) if index else (None, None)
+        )
         for scan in scans[index:]:
             added: Sequence[Measurement] = scan.measurements
             if new is not None and scan is scans[index] and scan.learner is not None:
-                learner, added = scan.learner, [new]
+                learner, elevations, added = scan.learner, scan.elevations, [new]
             elif learner is None or scan.moved:
-                learner = Learner.new()
+                learner, elevations = Learner.new(), None
             for each in added:
                 learner = self._after(learner, each, scan.time, reference)
-            scan.learner, scan.calibration = learner, learner.calibration()
+                if each.elevation is not None:
+                    elevations = self._after_elevation(elevations, learner, each, each.elevation, scan.time)
+            scan.learner, scan.elevations, scan.calibration = learner, elevations, learner.calibration()
+            if elevations is not None:
+                scan.calibration = elevations.amend(scan.calibration)
 
     def _after(self, learner: Learner, new: Measurement, time: float, reference: Place | None) -> Learner:
         line, settings = LineOfBearing.of(new, reference), self._config.sensor(new.sensor)
@@ -59,6 +67,15 @@ class Calibrator:
         )
         unseen = math.radians(settings.unseen_deg or 0) if stated or settings.unseen_deg is not None else -1.0
         return learner.after(new.sensor, time, line.x, line.y, line.angle, other_side, stated, unseen)
+
+    def _after_elevation(
+        self, before: ElevationLearner | None, ground: Learner, new: Measurement, own: Elevation, time: float
+    ) -> ElevationLearner:
+        known, stated = self._stated.known_height, not self._learns_elevation(new.sensor)
+        return (before or ElevationLearner.new()).after(
+            ground, new.sensor, time, own.angle, own.z, own.curvature, stated,
+            known and (known.mean, known.std), bool(known and range_at(own, 0.0, known)),
+        )  # fmt: skip
 
     def has_moved_on(self, first: Calibration, latest: Calibration) -> bool:
         """Whether a young track would be drawn much differently now than its first scan was."""
@@ -71,8 +88,9 @@ class Calibrator:
             return True
         return any(
             _differ(old.white, new.white, _NEW_ERROR) or _differ(old.drift, new.drift, _NEW_ERROR)
-            for name, old in first.sensors.items()
-            if (new := latest.sensors.get(name))
+            for olds, news in ((first.sensors, latest.sensors), (first.elevations or {}, latest.elevations))
+            for name, old in olds.items()
+            if news and (new := news.get(name))
         )
 
     def has_found_scale(self, before: Calibration, latest: Calibration) -> bool:
@@ -95,7 +113,19 @@ class Calibrator:
                 known.pace, known.scale_m, known.scale_spread, known.alone, known.crossed, scan.alert
             )
             motion = replace(motion, regimes=regimes)
-        return StepInputs(scan.time, scan.measurements, noises, motion)
+        sights = inputs.sights and [self._filled_sight(each, known) for each in inputs.sights]
+        return StepInputs(scan.time, scan.measurements, noises, motion, sights, inputs.known_height)
+
+    def _filled_sight(self, sight: Sight, known: Calibration) -> Sight:
+        if not (known.elevations and self._learns_elevation(sight.sensor)):
+            return sight
+        errors = known.elevations.get(sight.sensor) or next(reversed(known.elevations.values()))
+        settings = elevation_settings(self._config.sensor(sight.sensor))
+        return replace(sight, noise=_filled(sight.noise, settings, errors), unseen=errors.unseen)
+
+    def _learns_elevation(self, sensor: str) -> bool:
+        settings = self._config.sensor(sensor)
+        return self._learns_noise and settings.learns and settings.sigma_elevation_deg is None
 
     def _learns(self, each: Measurement) -> bool:
         return (

@@ -57,6 +57,8 @@ class Saved(msgspec.Struct):
         for scan in self.scans:
             if scan.learner is not None:
                 scan.learner.check()
+            if scan.elevations is not None:
+                scan.elevations.check()
         for serial, level in enumerate(self.levels, self.dropped):
             level.check(TrackingModel().layout(level.observation), serial)
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from tracker.filters.model import Array
 from tracker.filters.variance import student_factors
+from tracker.learning.learner import Learner, SensorErrors
 from tracker.learning.unseen_error import unseen_cov
 from tracker.messages import (
     ESTIMATE_VERSION,
@@ -25,6 +26,7 @@ from tracker.models.geodesy import Place, project, turned, unproject
 from tracker.models.measurements.bearing import LineOfBearing
 from tracker.models.motion import VX, VY, X, Y
 from tracker.tracking.fallback import collapsed
+from tracker.tracking.height_estimates import unseen_range_cov, with_height
 from tracker.tracking.scan import Scan
 
 _TRUSTED_FAMILIES = 5  # A variance from fewer errs by over two thirds. Independent scramblings need half.
@@ -46,7 +48,7 @@ def make_estimate(
     speed, course = math.hypot(vx, vy), math.degrees(math.atan2(vx, vy)) % 360.0
     *offsets, (slower, faster), (left, right) = cloud.bands(turn)
     if scan.learner and scan.calibration:
-        _widen(cov, offsets, unseen_cov(scan.learner, x, y, cloud.spread_m), -from_true)
+        _widen(cov, offsets, _unseen(scan.learner, scan, cloud, x, y), -from_true)
     state, carried = (x, y, vx, vy), cloud.carried_error
     bands = [(middle + low, middle + high) for middle, (low, high) in zip(state, offsets, strict=True)]
     bands.append((max(speed + slower, 0.0), speed + faster))
@@ -54,7 +56,7 @@ def make_estimate(
     variance = (summary.mc_var if carried is None else summary.mc_var + carried.diagonal()).tolist()
     multiplier = student_factors(round(summary.families))[1]
     halves = [multiplier * math.sqrt(value) for value in variance]
-    return Estimate(
+    estimate = Estimate(
         v=ESTIMATE_VERSION,
         track=name,
         time=scan.time,
@@ -86,6 +88,7 @@ def make_estimate(
         flags=_flags(scan, cloud),
         learned=_learned(scan, cloud),
     )
+    return estimate if cloud.heights is None else with_height(estimate, scan, cloud, turn)
 
 
 def published_offsets(estimate: Estimate, scan: Scan, cloud: Cloud, sample: Array) -> Array:
@@ -97,11 +100,18 @@ def published_offsets(estimate: Estimate, scan: Scan, cloud: Cloud, sample: Arra
         turn = to_true - unproject((origin.lat, origin.lon), *place)[1]
         offsets = np.array(turned(offsets[X], offsets[Y], turn))
     if scan.learner and scan.calibration:
-        xx, xy, yy = unseen_cov(scan.learner, *place, cloud.spread_m)
+        xx, xy, yy = _unseen(scan.learner, scan, cloud, *place)
         variances, axes = np.linalg.eigh([[xx, xy], [xy, yy]])
         noise = np.random.default_rng(0).standard_normal(offsets.shape)
         offsets = offsets + axes * np.sqrt(variances.clip(0)) @ noise
     return offsets.T
+
+
+def _unseen(learner: Learner, scan: Scan, cloud: Cloud, x: float, y: float) -> tuple[float, ...]:
+    unseen = unseen_cov(learner, x, y, cloud.spread_m)
+    if cloud.step.height is None:
+        return unseen
+    return tuple(map(sum, zip(unseen, unseen_range_cov(scan, cloud, x, y), strict=True)))
 
 
 def _widen(cov: list[list[float]], limits: list[list[float]], unseen: tuple[float, ...], turn: float) -> None:
@@ -123,13 +133,16 @@ def _widen(cov: list[list[float]], limits: list[list[float]], unseen: tuple[floa
 def _learned(scan: Scan, cloud: Cloud) -> Learned | None:
     if (known := scan.calibration) is None or not (known.sensors or known.scale_m or cloud.shares):
         return None
-    sensors = {
+    motion = cloud.shares and LearnedMotion(*cloud.shares)
+    elevations = _in_degrees(known.elevations) if known.elevations else None
+    return Learned(_in_degrees(known.sensors), known.checked, known.scale_m or None, motion, elevations)
+
+
+def _in_degrees(sensors: dict[str, SensorErrors]) -> dict[str, LearnedErrors]:
+    return {
         name: LearnedErrors(_DEGREES * each.white, _DEGREES * each.persistent)
-        for name, each in known.sensors.items()
+        for name, each in sensors.items()
     }
-    return Learned(
-        sensors, known.checked, known.scale_m or None, cloud.shares and LearnedMotion(*cloud.shares)
-    )
 
 
 def _sightings(scan: Scan, cloud: Cloud, reference: Place | None) -> list[Sighting]:

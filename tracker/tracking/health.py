@@ -40,6 +40,8 @@ class TrackHealth(msgspec.Struct, frozen=True):
             range_m = line.range_m(*step.origin)
             scores[each.sensor] = Score(_MEMORY * before + (1 - _MEMORY) * missed, age, range_m)
             baseline = baseline and baseline.after(step.time, each)
+        if step.height and step.height.gives_range:
+            baseline = None
         if baseline and baseline.gives_range(line.noise.spread * range_m, step.motion.still):
             return TrackHealth(age, scores, None if baseline.is_settled else baseline, True)
         return TrackHealth(age, scores, baseline, baseline is None)

@@ -2,6 +2,7 @@
 
 import msgspec
 
+from tracker.learning.elevations import ElevationLearner
 from tracker.learning.learner import Calibration, Learner
 from tracker.models.measurements.measurement import Measurement
 from tracker.tracking.health import TrackHealth
@@ -34,4 +35,5 @@ class Scan(msgspec.Struct, eq=False):
     findings: Findings = msgspec.field(default_factory=Findings)
     carryover: Carryover | None = None
     learner: Learner | None = None  # After this scan's measurements.
+    elevations: ElevationLearner | None = None  # Likewise, from the first elevation on.
     calibration: Calibration | None = None  # The learner's, or a later one's if the track was drawn again.

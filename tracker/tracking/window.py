@@ -15,8 +15,10 @@ from tracker.filters.history import LevelHistory
 from tracker.filters.level import Level
 from tracker.filters.model import Array
 from tracker.filters.smc import SMC
+from tracker.models.climbing import ROWS as HEIGHT_ROWS
 from tracker.models.cloud import Cloud
 from tracker.models.geodesy import Place
+from tracker.models.height.cloud import Heights, summed_rows
 from tracker.models.measurements.measurement import Measurement
 from tracker.models.measurements.noise import REMEMBERED_SENSORS
 from tracker.models.motion import X, Y
@@ -123,7 +125,7 @@ class Window:
 
     def trim(self, count: int) -> None:
         """Drop the oldest `count` scans. The next must have been drawn."""
-        leaving = (replace(scan, learner=None) for scan in self.scans[:count])
+        leaving = (replace(scan, learner=None, elevations=None) for scan in self.scans[:count])
         self.earlier = [*self.earlier, *leaving] if self.young else []
         self.history.trim(len(self.history.levels) - count)
         del self.scans[:count]
@@ -173,6 +175,9 @@ class Window:
         level, carryover = self.history.levels[index], self.scans[index].carryover
         if self._latest is None or self._latest[0] is not level:
             cloud = Cloud.of(level, self.history.summary(index))
+            if (height := cloud.step.height) is not None:
+                summary = self.history.summary(index, summed_rows(height))
+                cloud.heights = Heights.of(height, level, summary, cloud.sample)
             if carryover is not None:
                 cloud.carried_error = carried_error(*carryover, cloud.summary.mc_var, cloud.cov)
             self._latest = level, cloud
@@ -221,6 +226,9 @@ class Window:
             self.planner.model.motion.rows + 2 * min(len(kept), REMEMBERED_SENSORS),
             self.settings.variance_lag,
         )
+        raised = {sight.sensor for inputs in heard for sight in inputs.sights}
+        drawn = [height.rows for level in self.history.levels if (height := level.observation.height)]
+        rows += max([*drawn, HEIGHT_ROWS + 2 * min(len(raised), REMEMBERED_SENSORS) if raised else 0])
         return 4 * ((self.settings.window + 1) * (rows + 5) + (0 if lag == "auto" else lag))
 
     def _plan(self, index: int) -> Plan:

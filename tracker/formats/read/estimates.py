@@ -168,6 +168,7 @@ def _nested(values: dict[str, Any]) -> dict[str, Any]:
         cov_xyz = [[*cov[0][:2], xz], [*cov[1][:2], yz], [xz, yz, zz]]
     return values | {
         "cov_xyz": cov_xyz,
+        **{name: get(name) or None for name in ("source", "status")},
         "track": get("track") or "default",
         "final": (get("final") or "true").lower(),
         "flags": (get("flags") or "").split(),

@@ -10,9 +10,19 @@ import msgspec
 from tracker.config.tracking import Sensor
 from tracker.errors import BearingError, set_option
 from tracker.messages import Bearing, check_bearing
+from tracker.models.geodesy import curvature
 from tracker.models.grid import Grid
 
 _PLACE_KEYS = "x", "y", "lat", "lon"
+
+
+class Elevation(msgspec.Struct, frozen=True, gc=False):
+    """An angle up from the level of a sensor at height `z`, and the stated scale of its error, in radians."""
+
+    angle: float
+    sigma: float
+    z: float
+    curvature: float = 0.0  # Of the Earth along the bearing, per metre. A planar track's ground is flat.
 
 
 class Measurement(msgspec.Struct, frozen=True, gc=False):
@@ -28,6 +38,7 @@ class Measurement(msgspec.Struct, frozen=True, gc=False):
     sigma: float
     message: Bearing
     mirror: float = 0.0  # For a linear array: what to add to `angle` for the direction on its other side.
+    elevation: Elevation | None = None
 
     @property
     def own_centre(self) -> tuple[float, float] | None:
@@ -52,10 +63,25 @@ def measure(bearing: Bearing, settings: Sensor, grid: Grid | None = None) -> Mea
     degrees = bearing.bearing_deg + heading + declination - settings.bias_deg
     sigma = math.radians(bearing.sigma_deg or settings.sigma_deg)
     mirror = math.radians(-2 * (bearing.bearing_deg - settings.bias_deg)) if settings.mirror else 0.0
+    elevation = _elevation(bearing, settings, sigma, lat_lon, degrees)
     if grid is not None and lat_lon is not None and grid.from_true_north:
         degrees = grid.direction(lat_lon, degrees)
     return Measurement(
-        bearing.sensor, place, geographic, math.radians(degrees % 360.0), sigma, bearing, mirror
+        bearing.sensor, place, geographic, math.radians(degrees % 360.0), sigma, bearing, mirror, elevation
+    )
+
+
+def _elevation(
+    bearing: Bearing, settings: Sensor, sigma: float, lat_lon: tuple[float, float] | None, true_deg: float
+) -> Elevation | None:
+    """A sensor whose height is not given is at 0. `sigma` is the bearing's."""
+    if bearing.elevation_deg is None:
+        return None
+    return Elevation(
+        math.radians(min(max(bearing.elevation_deg - settings.bias_elevation_deg, -90.0), 90.0)),
+        math.radians(settings.sigma_elevation_deg) if settings.sigma_elevation_deg else sigma,
+        float(settings.z or 0.0 if bearing.sensor_z is None else bearing.sensor_z),
+        curvature(lat_lon[0], true_deg) if lat_lon else 0.0,
     )
 
 

@@ -85,10 +85,13 @@ class ErrorFilters(NamedTuple):
     def end_row(self) -> int:
         return self.first_row + 2 * len(self.states)
 
-    def update(self, name: str, noise: SensorNoise) -> tuple[float, ErrorTerms]:
-        """Take in one measurement. Returns the variance of its innovation, and the kernel's terms."""
+    def update(self, name: str, noise: SensorNoise, doubt: float = 0.0) -> tuple[float, ErrorTerms]:
+        """Take in one measurement. Returns the variance of its innovation, and the kernel's terms.
+
+        `doubt` is the variance of whatever else a particle predicts without being sure of it.
+        """
         if not noise.is_remembered:
-            return noise.white**2, ErrorTerms()
+            return noise.white**2 + doubt, ErrorTerms()
         states, steady = self.states, noise.persistent**2
         if (state := states.pop(name, None)) is None:
             row = self.end_row if len(states) < REMEMBERED_SENSORS else states.pop(next(iter(states))).row
@@ -102,7 +105,7 @@ class ErrorFilters(NamedTuple):
                 state.cross * kept * bias_kept,
                 steady + kept**2 * (state.persistent - before.persistent**2),
             )
-        variance = bias + 2 * cross + persistent + noise.white**2
+        variance = bias + 2 * cross + persistent + noise.white**2 + doubt
         bias_gain, persistent_gain = (bias + cross) / variance, (cross + persistent) / variance
         states[name] = ErrorState(
             row,

@@ -1,0 +1,124 @@
+"""Learn the errors of the sensors' elevations, as the `Learner` does those of their bearings.
+
+An elevation is an angle too, so a second learner follows it and finds its white error. Its misclosure is in
+height: where the bearings cross, each sensor's ray gives one, and so does a known height. Two are enough to
+disagree.
+"""
+
+import math
+
+import msgspec
+import numpy as np
+from msgspec.structs import replace
+
+from tracker.filters.model import Array
+from tracker.kernels.compiling import brief_kernel, require
+from tracker.learning import crossing, misclosure
+from tracker.learning.learner import PLACE_RADIANS, Calibration, Learner
+
+_STEEPEST = 1.4  # Radians. Beyond this an error in the crossing would pass for a large one in elevation.
+_MOST_RANGES_PER_RADIAN = 50.0  # That a known height's elevation may stand for. A flatter ray shows no pace.
+
+
+class ElevationLearner(msgspec.Struct, frozen=True):
+    """The learner after some elevations. Like the bearings', it is never changed."""
+
+    angles: Learner
+    heights: dict[str, float]  # Of the sensors that it remembers.
+    time: float = -math.inf
+    ranged: bool = False  # An elevation has met the known height, so one sensor has a range.
+
+    @classmethod
+    def new(cls) -> "ElevationLearner":
+        return cls(Learner.new(), {})
+
+    def after(
+        self, ground: Learner, sensor: str, time: float, angle: float, z: float, curvature: float,
+        stated: bool, known: tuple[float, float] | None, ranged: bool,
+    ) -> "ElevationLearner":  # fmt: skip
+        """`ground` has already seen the bearing. `known` is the mean and the spread of a known height."""
+        # With every sensor in one place the angles never cross, and so only their heights are compared.
+        angles = self.angles.after(sensor, time, 0.0, 0.0, angle, 0.0, stated, 0.0 if stated else -1.0)
+        heights = {name: z if name == sensor else self.heights[name] for name in angles.names}
+        if len(ground.names) > 1 and len(angles.names) + (known is not None) > 1:
+            partners = [ground.names.index(name) if name in ground.names else -1 for name in angles.names]
+            _compare_heights(
+                ground.scene, ground.sensors, angles.scene, angles.sensors, np.array(partners),
+                np.array([*heights.values()]), curvature, *(known or (0.0, math.inf)), time - self.time,
+            )  # fmt: skip
+        return ElevationLearner(angles, heights, time, self.ranged or ranged)
+
+    def amend(self, ground: Calibration) -> Calibration:
+        """Add what the elevations have shown to the bearings' calibration."""
+        pace = max(ground.pace, self._pace())
+        errors = {
+            name: own._replace(correlation_s=min(own.correlation_s, PLACE_RADIANS / pace))
+            for name, own in self.angles.calibration().sensors.items()
+        }
+        amended = replace(ground, pace=pace, elevations=errors)
+        # A range that is measured needs no help from parallax, nor from a belief in a steady course.
+        return replace(amended, alone=False, scale_m=0.0) if self.ranged and not ground.crossed else amended
+
+    def _pace(self) -> float:
+        """The ranges a second that the elevations have shown. At a known height they show the range's."""
+        scene, sensors, ranges = self.angles.scene[0], self.angles.sensors, 1.0
+        if self.ranged:
+            steepness = abs(math.sin(2 * sensors["angle"][sensors["time"].argmax()])) / 2
+            ranges = 1 / max(steepness, 1 / _MOST_RANGES_PER_RADIAN)
+        seconds = scene["recent_travel_s"]
+        return ranges * float(scene["recent_travel"] / seconds) if seconds > 0 else 0.0
+
+    def check(self) -> None:
+        """Raises `ValueError` unless its parts, which may come from a checkpoint, fit each other."""
+        self.angles.check()
+        if tuple(self.heights) != self.angles.names:
+            raise ValueError("what it has learned of elevations does not match its sensors")
+
+
+@brief_kernel
+def _compare_heights(
+    ground_scenes: Array, ground_sensors: Array, scenes: Array, sensors: Array, partners: Array,
+    sensor_zs: Array, curvature: float, known_z: float, known_std: float, gap_s: float,
+) -> None:  # fmt: skip
+    """Add the rays' misses of their common height to the scene. `partners` index `ground_sensors`."""
+    require(len(ground_scenes) == len(scenes) == 1 and len(sensors) == len(partners) == len(sensor_zs))
+    scene, bearings = scenes[0], np.empty(len(ground_sensors), crossing.LINE)
+    scene.unchecked = min(scene.unchecked + gap_s * ground_scenes[0].pace / PLACE_RADIANS, 1.0)
+    bearings = bearings[: crossing.present_lines(ground_sensors, ground_scenes[0], bearings)]
+    place_variance = crossing.best_crossing(bearings) if len(bearings) > 1 else math.inf
+    if place_variance == math.inf:
+        return
+    lines = np.empty(len(sensors) + 2, crossing.LINE)
+    count, used = crossing.present_lines(sensors, scene, lines), 0
+    heights, levers = np.zeros(count), np.ones(count)
+    for index in range(count):
+        line = lines[index]
+        line.trust = line.miss = line.redundancy = 0.0
+        for bearing in bearings:
+            sure = bearing.trust > 0 and abs(bearing.miss) < 1 and 4 * place_variance < bearing.range_m**2
+            if bearing.sensor == partners[line.sensor] and sure and abs(line.angle) < _STEEPEST:
+                range_m, tangent = bearing.range_m, math.tan(line.angle)
+                heights[index] = sensor_zs[line.sensor] + range_m * (tangent + curvature * range_m / 2)
+                levers[index], line.trust, used = (
+                    range_m * (1 + tangent * tangent),
+                    1 / line.variance,
+                    used + 1,
+                )
+    known_weight = 1 / (known_std * known_std + 1e-30)
+    if used + (known_weight > 0) < 2:
+        return
+    for _ in range(3):  # Reweighted least squares, as for the crossing.
+        total, pull = known_weight, known_weight * known_z
+        for index in range(count):
+            line = lines[index]
+            line.trust = 1 / (line.variance + line.miss**2 / 8) if line.trust else 0.0
+            weight = line.trust / levers[index] ** 2
+            total, pull = total + weight, pull + weight * heights[index]
+        for index in range(count):
+            line = lines[index]
+            line.miss = (heights[index] - pull / total) / levers[index]
+            line.redundancy = max(1 - line.trust / (levers[index] ** 2 * total), 0.0) if line.trust else 0.0
+    # A crossing uses up two lines and a height only one, or none if it is known. These make up the count.
+    lines[count].trust, lines[count + 1].trust = 1.0, known_weight > 0
+    lines[count].redundancy = lines[count + 1].redundancy = 0.0
+    misclosure.note_misses(scene, sensors, lines[: count + 2])
