@@ -82,7 +82,8 @@ def _compare_heights(
 ) -> None:  # fmt: skip
     """Add the rays' misses of their common height to the scene. `partners` index `ground_sensors`."""
     require(len(ground_scenes) == len(scenes) == 1 and len(sensors) == len(partners) == len(sensor_zs))
-    scene, bearings = scenes[0], np.empty(len(ground_sensors), crossing.LINE)
+    scene = scenes[0]
+    bearings: Array = np.empty(len(ground_sensors), crossing.LINE)
     scene.unchecked = min(scene.unchecked + gap_s * ground_scenes[0].pace / PLACE_RADIANS, 1.0)
     bearings = bearings[: crossing.present_lines(ground_sensors, ground_scenes[0], bearings)]
     place_variance = crossing.best_crossing(bearings) if len(bearings) > 1 else math.inf

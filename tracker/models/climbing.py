@@ -5,7 +5,7 @@ the track's first elevation. A free height moves as the particle's x and y do. A
 its mean, as a critically damped spring that is pushed at random.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
@@ -114,7 +114,7 @@ def _spring(rate: f32, std: f32, gap_s: f32) -> tuple[f32, f32, f32, f32, f32, f
 
 
 @inlined
-def _carry(heights: Array, i: int, climb: tuple[f32, f32, f32, f32, f32, f32, f32]) -> None:
+def _carry(heights: Array, i: int, climb: tuple[Any, ...]) -> None:
     """The Kalman prediction of one particle."""
     a, b, c, d, noise_zz, noise_zv, noise_vv = climb
     z, vz, zz, zv, vv = heights[Z, i], heights[VZ, i], heights[ZZ, i], heights[ZV, i], heights[VV, i]

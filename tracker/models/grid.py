@@ -123,7 +123,7 @@ def _scaled(estimate: Estimate, factor: float) -> Estimate:
         estimate,
         state=times(estimate.state, factor),
         cov=[[value * factor**2 for value in row] for row in estimate.cov],
-        cov_xyz=estimate.cov_xyz and (estimate.cov_xyz * np.outer(units, units)).tolist(),
+        cov_xyz=estimate.cov_xyz and (np.outer(units, units) * estimate.cov_xyz).tolist(),
         bands=times(estimate.bands, factor),
         mc_var=times(estimate.mc_var, factor**2),
         mc_interval=times(estimate.mc_interval, factor),

@@ -74,7 +74,7 @@ class Calibrator:
         known, stated = self._stated.known_height, not self._learns_elevation(new.sensor)
         return (before or ElevationLearner.new()).after(
             ground, new.sensor, time, own.angle, own.z, own.curvature, stated,
-            known and (known.mean, known.std), bool(known and range_at(own, 0.0, known)),
+            (known.mean, known.std) if known else None, bool(known and range_at(own, 0.0, known)),
         )  # fmt: skip
 
     def has_moved_on(self, first: Calibration, latest: Calibration) -> bool:

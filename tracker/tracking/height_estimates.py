@@ -26,7 +26,9 @@ def with_height(estimate: Estimate, scan: Scan, cloud: Cloud, turn: float) -> Es
         carried = (heights.slopes @ cloud.carried_error[:2, :2] * heights.slopes).sum(axis=1)
         variances = variances + carried.clip(0)
     if turn:
-        heights = heights._replace(slopes=np.column_stack(turned(*heights.slopes.T, turn)))
+        heights = heights._replace(
+            slopes=np.column_stack(turned(heights.slopes[:, 0], heights.slopes[:, 1], turn))
+        )
     cov = heights.cov_xyz(estimate.cov)
     cov[2, 2] += _unseen_variance(step)
     (z, vz), ((low, high), (sinking, rising)) = heights.mean.tolist(), heights.limits()
