@@ -122,7 +122,7 @@ async def _memory() -> None:
                     # Any faster would be a flood, of which the page gets only a sample.
                     time.sleep(TICK_S)
                 if total % 1000 == 0:
-                    page.get_by_text(f"at {batch[-1].time:,.1f} s").wait_for()
+                    page.locator("#position-note").get_by_text(f"at {batch[-1].time:,.1f} s").wait_for()
                 if total % 2000 == 0:
                     heap_mb, nodes = page_memory(page)
                     click.echo(f"{total:10,}{heap_mb:11.1f}{nodes:11,}")

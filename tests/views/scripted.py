@@ -9,7 +9,8 @@ from aiohttp import web
 from msgspec.structs import replace
 
 from tracker.config import Config
-from tracker.messages import Bands, Ellipse, Estimate, Intervals, Sighting, Vector, encode
+from tracker.messages import Bands, Ellipse, Estimate, Intervals, Origin, Sighting, Vector, encode
+from tracker.models.geodesy import project, unproject
 from tracker.service.monitoring.health import Health
 from tracker.views.dashboard import dashboard
 
@@ -54,11 +55,20 @@ def estimate(time, x=None, y=200.0, course_deg=90.0, course_band_deg=10.0, senso
     return replace(plain, **changes)
 
 
+def placed(time, lon, lat, east_m=400.0, **changes):
+    """A geographic estimate, about `east_m` east and 200 m north of its sensor."""
+    origin, _ = unproject((lat, lon), -east_m, -200.0)
+    x, y = project(origin, (lat, lon))[:2]
+    return estimate(time, x, y, lat=lat, lon=lon, origin=Origin(*origin), **changes)
+
+
 class ScriptedDaemon:
     """Serves on loopback from a thread of its own, between `with` and its end."""
 
-    def __init__(self, config=None, truth=None):
-        self._extend = dashboard(config or Config(), "127.0.0.1:0", truth)
+    def __init__(self, config=None, truth=None, playback=None):
+        self._extend = dashboard(config or Config(), "127.0.0.1:0", truth, playback)
+        self.offsets = np.random.default_rng(0).normal(0, 10, (2000, 2))
+        self._newest = {}
         self._loop = asyncio.new_event_loop()
         self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
         self.counts = Health(True, {}, 0, 0, 0, 0, {}, [])
@@ -81,6 +91,7 @@ class ScriptedDaemon:
     def publish(self, estimates):
         async def publish():
             for one in estimates:
+                self._newest[one.track] = one.state.x, one.state.y
                 self._subscriber(one, encode(one))
 
         self._call(publish())
@@ -89,7 +100,7 @@ class ScriptedDaemon:
         self._subscriber = subscriber
 
     async def cloud(self, track, count):
-        return np.random.default_rng(0).normal(0, 10, (count, 2))
+        return self.offsets[:count] + self._newest[track]
 
     def health(self, track=None):
         return self.counts

@@ -22,11 +22,6 @@ from tracker.views import stream
 from tracker.views.dashboard import dashboard
 
 
-@pytest.fixture(autouse=True)
-def no_token(monkeypatch):
-    monkeypatch.delenv(TOKEN_VARIABLE, raising=False)
-
-
 def get(daemon, path, method="GET", **headers):
     connection = http.client.HTTPConnection("127.0.0.1", daemon.port, timeout=30)
     connection.request(method, path, headers={"Connection": "close", **headers})
@@ -64,7 +59,7 @@ def test_the_page_gets_history_truth_cloud_and_health():
         seen = {}
         for name, data in events(get(daemon, "/events?page=1&track=default")):
             seen.setdefault(name, []).append(data)
-            if name == "tracks":
+            if {"tracks", "cloud"} <= seen.keys():
                 break
     assert [data["time"] for data in seen[None]] == [2, 3, 4]
     assert seen["truth"] == [{"time": time, "state": [time, 7], "spot": [time, 7]} for time in (3, 4)]
@@ -103,8 +98,8 @@ def test_an_unusable_truth_is_reported_once_and_the_page_goes_on(caplog):
     globe = TruthTrack(np.zeros(1), np.zeros((1, 2)), geographic=True)
     with ScriptedDaemon(truth=lambda one: globe.in_frame(one.time, one.origin)[0]) as daemon:
         daemon.publish(map(estimate, range(2)))
-        names = [name for name, _ in itertools.islice(events(get(daemon, "/events?page=1&track=default")), 6)]
-    assert names == ["start", "shape", "shape", None, None, "cloud"]
+        names = [name for name, _ in itertools.islice(events(get(daemon, "/events?page=1&track=default")), 7)]
+    assert names == ["start", "scene", "shape", "shape", None, None, "status"]
     assert caplog.text.count("the truth is in lat and lon") == 1
 
 
@@ -139,7 +134,7 @@ def test_streams_are_limited():
     with ScriptedDaemon(Config(http=Http(streams=1))) as daemon:
         first, second = get(daemon, "/events"), get(daemon, "/events")
         assert (first.status, second.status) == (200, 503)
-        assert b"[http] streams" in second.read()
+        assert b"--set http.streams=2" in second.read()
 
 
 def test_the_download_keeps_a_name_as_text():

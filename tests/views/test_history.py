@@ -1,3 +1,5 @@
+import numpy as np
+
 from tests.views.scripted import estimate
 from tracker.views import history as module
 from tracker.views.history import History
@@ -33,4 +35,25 @@ def test_many_tracks_share_one_bound(monkeypatch):
     for track in "abcdefghij":
         for time in range(80):
             history.add(estimate(time, track=track), b"")
-    assert [len(history.estimates(name)) for name in history.names()] == [10] * 10
+    lengths = [len(history.estimates(name)) for name in history.names()]
+    assert sum(lengths) <= 100 and min(lengths) == 9  # A tenth is freed at a time.
+
+
+def test_a_recording_that_outgrows_the_bound_is_thinned_and_keeps_its_span(monkeypatch):
+    monkeypatch.setattr(module, "MAX_ESTIMATES", 100)
+    history = History(10, 10, keeps_all=True)
+    for time in range(1000):
+        history.add(estimate(time), b"%d" % time)
+    times = list(map(int, history.estimates("default")))
+    assert history.span(None) == (0, 999) and 50 < len(times) <= 100
+    assert max(np.diff(times)) < 40
+
+
+def test_live_targets_that_ended_give_way_first(monkeypatch):
+    monkeypatch.setattr(module, "MAX_ESTIMATES", 100)
+    history = History(80, 10)
+    for time in range(50):
+        history.add(estimate(time, track="gone", status="ended" if time == 49 else "confirmed"), b"")
+    for time in range(70):
+        history.add(estimate(time, track="here"), b"")
+    assert [len(history.estimates(name)) for name in history.names()] == [1, 70]

@@ -1,7 +1,6 @@
 """The page, in headless Chromium."""
 
 import contextlib
-import re
 import socket
 import subprocess
 import sys
@@ -14,60 +13,18 @@ from msgspec.structs import replace
 from playwright.sync_api import expect
 
 from sim import scenarios
-from sim.browser import chromium, find_chromium, page_memory
+from sim.browser import page_memory
+from tests.views.browsing import HTML, PATIENCE_S, TALL, drawn_to, eventually, on_map, words
 from tests.views.scripted import ScriptedDaemon, estimate
 from tracker.config import Config
-from tracker.config.http import TOKEN_VARIABLE, Http
-from tracker.messages import Origin
+from tracker.config.http import Http
+from tracker.messages import Learned, LearnedErrors, LearnedMotion, Origin
 from tracker.models.geodesy import unproject
 from tracker.service.monitoring.health import SensorHealth
 from tracker.service.transports.sender import open_sender
 from tracker.views import page_stream, series
 
-HTML = '<img src=x onerror="alert(1)">'
-PATIENCE_S = 120
 TRACE = "(name) => document.getElementById('timeline').data.find((trace) => trace.name === name)"
-
-
-@pytest.fixture(scope="module")
-def browser(missing_program):
-    expect.set_options(timeout=1000 * PATIENCE_S)
-    with chromium(find_chromium() or missing_program("chromium")) as started:
-        yield started
-
-
-@pytest.fixture
-def page(browser, monkeypatch):
-    """Fails the test on a console error or a request that leaves loopback."""
-    monkeypatch.delenv(TOKEN_VARIABLE, raising=False)
-    with browser.new_context(viewport={"width": 1300, "height": 1150}, timezone_id="Asia/Tokyo") as context:
-        page, errors, requests = context.new_page(), [], []
-        page.set_default_timeout(1000 * PATIENCE_S)
-        page.on("pageerror", lambda error: errors.append(error.stack))
-        page.on(
-            "console",
-            lambda line: line.type == "error" and errors.append(f"{line.text} {line.location['url']}"),
-        )
-        page.on("request", lambda request: requests.append(request.url))
-        yield page
-    # The browser itself logs each try to reach a daemon that is down; no script can prevent that.
-    assert [error for error in errors if not re.search(r"net::ERR_\w+ \S+/events\?", error)] == []
-    assert [url for url in requests if not url.startswith("http://127.0.0.1:")] == []
-
-
-def until(page, script):
-    """Playwright's own wait compiles a string in the page, which the content security policy forbids."""
-    deadline = monotonic() + PATIENCE_S
-    while not page.evaluate(script):
-        assert monotonic() < deadline, script
-        page.wait_for_timeout(100)
-
-
-def drawn_to(page, time):
-    until(
-        page,
-        f"document.getElementById('timeline').data?.find((t) => t.name === 'estimate').x.at(-1) === {time!r}",
-    )
 
 
 @contextlib.contextmanager
@@ -129,13 +86,13 @@ def test_follows_a_real_daemon_across_tracks_and_a_restart(page):
         send("first", bearings[10:20])
         drawn_to(page, bearings[19].time)
         assert sum(old != new and len(new) > 100 for old, new in zip(before, band_shapes(), strict=True)) == 2
-        until(page, "document.querySelectorAll('#close .point').length > 400")
+        expect(page.locator("#close-note")).to_have_text("")
 
         send(HTML, bearings[:6])
         page.locator("#track").select_option(HTML)
         drawn_to(page, bearings[5].time)
         expect(page.locator("#sensors td").first).to_have_text(HTML)
-        expect(page.locator("#plan .textpoint").filter(has_text="<img src=x onerror=")).to_have_count(1)
+        eventually(page, lambda: sum(word.startswith(HTML[:23]) for word in words(page)) == 2)
         assert page.locator("img[src=x]").count() == 0
         with page.expect_download() as download:
             page.get_by_text("CSV").click()
@@ -147,26 +104,27 @@ def test_follows_a_real_daemon_across_tracks_and_a_restart(page):
         expect(page.locator("#state")).to_have_text("Live")
 
 
+@pytest.mark.parametrize("page", [TALL], indirect=True)
 def test_zoom_survives_updates_and_pause_holds_the_picture(page):
     start = 1_700_000_000
-    ranges = "['timeline', 'plan'].map((id) => document.getElementById(id).layout.xaxis.range)"
+    ranges = "[document.getElementById('timeline').layout.xaxis.range, map.view.centre]"
     with ScriptedDaemon() as daemon:
         daemon.publish([estimate(start + step, x=5 * step) for step in range(20)])
         page.goto(daemon.url)
         drawn_to(page, "2023-11-14T22:13:39.000")
-        whole = page.evaluate(ranges)
-        for chart in ("#timeline", "#plan"):
-            box = page.locator(f"{chart} .nsewdrag").first.bounding_box()
+        whole = on_map(page, ranges)
+        for chart in ("#timeline .nsewdrag", "#map"):
+            box = page.locator(chart).first.bounding_box()
             page.mouse.move(box["x"] + 0.3 * box["width"], box["y"] + 0.3 * box["height"])
             page.mouse.down()
             page.mouse.move(box["x"] + 0.6 * box["width"], box["y"] + 0.6 * box["height"], steps=3)
             page.mouse.up()
             expect(page.locator("#reset")).to_be_visible()
-        until(page, f"document.getElementById('plan').layout.xaxis.range[0] !== {whole[1][0]!r}")
-        zoomed = page.evaluate(ranges)
+        eventually(page, lambda: on_map(page, ranges)[1] != whole[1])
+        zoomed = on_map(page, ranges)
         daemon.publish([estimate(start + step, x=50 * step) for step in range(20, 25)])
         drawn_to(page, "2023-11-14T22:13:44.000")
-        assert zoomed[0] != whole[0] and page.evaluate(ranges) == [zoomed[0], pytest.approx(zoomed[1], abs=2)]
+        assert zoomed[0] != whole[0] and on_map(page, ranges) == zoomed
         low, high = page.evaluate("document.getElementById('timeline').layout.yaxis.range")
         assert -5 < low < 20 and 65 < high < 90
 
@@ -174,7 +132,7 @@ def test_zoom_survives_updates_and_pause_holds_the_picture(page):
         daemon.publish([estimate(start + 25, x=1300), estimate(0, track="marker")])
         expect(page.locator("#track option")).to_have_count(2)
         page.get_by_text("Reset zoom").click()
-        until(page, "document.getElementById('plan').layout.xaxis.range[1] > 1200")
+        eventually(page, lambda: on_map(page, "map.view.centre[0]") == pytest.approx(612, abs=1))
         expect(page.locator("#position")).to_have_text("1,200 m E, 200 m N")
         page.get_by_text("Resume").click()
         expect(page.locator("#position")).to_have_text("1,300 m E, 200 m N")
@@ -206,7 +164,7 @@ def test_draws_silence_north_fallback_and_staleness_honestly(page, tmp_path):
             "document.getElementById('timeline').data.map(({name, x, y, yaxis}) => ({name, x, y, yaxis}))"
         )
     course = {trace["name"]: trace for trace in traces if trace["yaxis"] == "y4"}
-    assert course["estimate"]["y"] == [350, 359, 368, 380, 355]
+    assert np.diff(course["estimate"]["y"]).tolist() == [9, 9, 12, -25]
     for name, pieces in (("posterior", 2), ("monte carlo", 2), ("fallback", 1)):
         times = np.array(course[name]["x"], dtype=float)
         assert np.isnan(times).sum() == pieces and np.nanmax(np.abs(np.diff(times))) < 5
@@ -227,15 +185,43 @@ def test_draws_the_reports_series_across_the_antimeridian(page):
         page.goto(daemon.url)
         drawn_to(page, estimates[-1].time)
         traces = page.evaluate("document.getElementById('timeline').data")
-        *_, path, _, truth, _, sensor, dot = page.evaluate("document.getElementById('plan').data")
+        eventually(page, lambda: "north" in words(page))
+        size = on_map(page, "map.view.size")
+        sensor, dot = on_map(page, "argument.map((spot) => map.view.pixel(spot))", [[179.9, -70], [lon, lat]])
     parts = series.stretches(estimates)
     course = {trace["name"]: trace for trace in traces if trace["yaxis"] == "y4"}
     assert course["estimate"]["y"] == [row.value for part in series.course(parts) for row in part]
     assert course["posterior"]["x"].count(None) == len(series.course(parts))
-    assert path["x"].count(None) == len(series.legs(parts)) > len(parts) == truth["x"].count(None) > 1
-    assert (sensor["x"][0], sensor["y"][0]) == pytest.approx((179.9, -70), abs=1e-9)
-    for trace, index in ((dot, 0), (truth, -2)):
-        assert (trace["x"][index], trace["y"][index]) == pytest.approx((lon + 360, lat), abs=1e-9)
+    assert lon < 0 and 0 < sensor[0] < 0.25 * size[0] and 0.75 * size[0] < dot[0] < size[0]
+
+
+def test_shows_height_and_what_was_learned_only_where_there_is_any(page):
+    def with_height(time):
+        one, z = estimate(time, track="drone"), 30.0 + time
+        return replace(
+            one,
+            state=replace(one.state, z=z, vz=1.0),
+            bands=replace(one.bands, z=(z - 4, z + 4), vz=(0.5, 1.5)),
+            mc_interval=replace(one.mc_interval, z=(z - 0.1, z + 0.1), vz=(0.9, 1.1)),
+            learned=Learned({HTML: LearnedErrors(0.52, 3.1)}, False, 1700.0, LearnedMotion(0.1, 0.7, 0.2)),
+        )
+
+    titles = page.locator("#timeline .annotation-text")
+    with ScriptedDaemon(truth=lambda one: (one.state.x, one.state.y, 33.0)) as daemon:
+        daemon.publish([*map(with_height, range(3)), estimate(9, track="ship")])
+        page.goto(daemon.url)
+        expect(page.locator("#height-figure dd")).to_have_text(["32.0 m", "±4 m · up 1.00 m/s"])
+        expect(titles.nth(2)).to_have_text("Height (m)")
+        traces = page.evaluate("document.getElementById('timeline').data")
+        height = {trace["name"]: trace["y"] for trace in traces if trace["yaxis"] == "y3"}
+        assert (height["estimate"], height["truth"]) == ([30, 31, 32], [33, 33, 33, None])
+        expect(page.locator("#errors td")).to_have_text([HTML, "0.52°", "3.1°"])
+        expect(page.locator("#learned-card b")).to_have_text(["10%", "70%", "20%", "1.7 km"])
+        expect(page.locator("#checked")).to_contain_text("mostly a guess")
+        page.locator("#track").select_option("ship")
+        expect(titles.nth(2)).to_have_text("Speed (m/s)")
+        expect(page.locator("#nothing-learned")).to_be_visible()
+        expect(page.locator("#height-figure")).to_be_hidden()
 
 
 def test_names_a_link_that_fails(page):

@@ -5,7 +5,7 @@ import logging
 import math
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from msgspec.structs import replace
 
@@ -30,15 +30,18 @@ def replay_live(
     *,
     http: str | None,
     truth: str | None,
+    stay: bool | None,
     threads: int | None,
     to_stdout: bool,
 ) -> None:
-    """Hands each final to `keep`. For a person at a terminal, the dashboard outlasts the recording."""
-    extend_app = None
+    """Hands each final to `keep`. With `stay` None, the dashboard outlasts the recording if it is watched."""
+    extend_app = playback = None
     if http is not None:
         from tracker.views.dashboard import dashboard
+        from tracker.views.subject import Playback
 
-        extend_app = dashboard(config, http, truth=_true_position(truth, config) if truth else None)
+        playback = Playback(pace.speed)
+        extend_app = dashboard(config, http, _true_position(truth, config) if truth else None, playback)
     # A recording is sorted already: a leap in its times is a silence, never a sensor's wrong clock.
     config = replace(config, limits=replace(config.limits, clock_tolerance_s=1e12, expire_s=0))
     failures: list[Exception] = []
@@ -57,9 +60,16 @@ def replay_live(
                 check_refusals(daemon, fatal=recording.skipped.strict)
             await daemon.drain()
         check_refusals(daemon, fatal=recording.skipped.strict or not daemon.health().accepted)
-        if http is not None and sys.stderr.isatty():
+        if playback is None:
+            return
+        playback.has_ended = True
+        if stay or (stay is None and sys.stderr.isatty()):
             log.info("The recording has ended. The dashboard stays at %s until Ctrl-C.", daemon.http_url)
             await asyncio.Event().wait()
+        elif stay is None and playback.is_watched:
+            log.info("The recording has ended. The dashboard stays at %s while it is open.", daemon.http_url)
+            while playback.is_watched:
+                await asyncio.sleep(0.2)
 
     async def play() -> None:
         daemon = Daemon(config, http=http, threads=threads, extend_app=extend_app)
@@ -83,14 +93,20 @@ def replay_live(
         raise failures[0]
 
 
-def _true_position(path: str, config: Config) -> Callable[[Estimate], tuple[float, float] | None]:
+def _true_position(path: str, config: Config) -> Callable[[Estimate], tuple[float, ...] | None]:
+    """An unlabelled target has no name in common with the truth, so it is shown the nearest."""
     truths = read_truth(path, config.input)
 
-    def position(estimate: Estimate) -> tuple[float, float] | None:
-        truth = truth_for(truths, estimate.track)
-        if truth is None or truth.geographic != (estimate.origin is not None):
-            return None
-        x, y = truth.in_frame(estimate.time, estimate.origin)[0].tolist()
-        return None if math.isnan(x) else (x, y)
+    def places(estimate: Estimate) -> Iterator[tuple[float, ...]]:
+        for truth in truths.values() if estimate.source is not None else [truth_for(truths, estimate.track)]:
+            if truth is not None and truth.geographic == (estimate.origin is not None):
+                x, y = truth.in_frame(estimate.time, estimate.origin)[0].tolist()
+                z = math.nan if estimate.state.z is None else truth.height_at(estimate.time).item()
+                if not math.isnan(x):
+                    yield (x, y) if math.isnan(z) else (x, y, z)
+
+    def position(estimate: Estimate) -> tuple[float, ...] | None:
+        here = estimate.state.x, estimate.state.y
+        return min(places(estimate), key=lambda place: math.dist(place[:2], here), default=None)
 
     return position

@@ -45,7 +45,7 @@ class Pace:
     """Counts from the first bearing, so a late wake-up is made good and never adds up."""
 
     def __init__(self, speed: float, max_wait_s: float = math.inf) -> None:
-        self._speed = speed
+        self.speed = speed
         self._max_wait_s = max_wait_s
         self._previous: float | None = None
         self._due = 0.0
@@ -55,7 +55,7 @@ class Pace:
         if self._previous is None:
             self._due = now
         else:
-            self._due += min((stream_time - self._previous) / self._speed, self._max_wait_s)
+            self._due += min((stream_time - self._previous) / self.speed, self._max_wait_s)
         self._previous = stream_time
         return max(self._due - now, 0.0)
 

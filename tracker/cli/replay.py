@@ -29,6 +29,9 @@ from tracker.messages import Estimate
 @max_wait_option
 @click.option("--http", metavar="HOST:PORT", help="Show it on the dashboard, at --speed 1 unless told.")
 @click.option("--truth", metavar="FILE", help="Draw this truth on the dashboard.")
+@click.option(
+    "--stay/--no-stay", default=None, help="Keep the dashboard up at the end. [default: if watched]"
+)
 @strict_option
 @tracking_options
 def replay(
@@ -40,6 +43,7 @@ def replay(
     max_wait: float,
     http: str | None,
     truth: str | None,
+    stay: bool | None,
     strict: bool,
     config: Config,
     threads: int | None,
@@ -90,7 +94,15 @@ def replay(
                 )
             pace = Pace(speed or 1.0, max_wait)
             replay_live(
-                recording, config, pace, keep, http=http, truth=truth, threads=threads, to_stdout=not out
+                recording,
+                config,
+                pace,
+                keep,
+                http=http,
+                truth=truth,
+                stay=stay,
+                threads=threads,
+                to_stdout=not out,
             )
         else:
             _replay_unpaced(recording, config, keep, particles, rate, threads, to_stdout=not out)

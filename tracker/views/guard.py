@@ -6,6 +6,7 @@ import hmac
 import ipaddress
 import logging
 import socket
+from collections.abc import Sequence
 from urllib.parse import urlsplit
 
 from aiohttp import web
@@ -18,10 +19,12 @@ from tracker.service.transports.urls import is_loopback, parse_address
 
 log = logging.getLogger(__name__)
 
+# Plotly styles its SVG inline. Scripts get no such leave.
+_POLICY = (
+    "default-src 'none'; script-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data: {images}; "
+    "connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
+)
 HEADERS = {
-    # Plotly styles its SVG inline. Scripts get no such leave.
-    "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self' 'unsafe-inline'; "
-    "img-src 'self' data:; connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'",
     "Cross-Origin-Resource-Policy": "same-origin",
     "Referrer-Policy": "no-referrer",
     "X-Content-Type-Options": "nosniff",
@@ -31,7 +34,8 @@ HEADERS = {
 class Guard:
     """Checks the Host header and the token of each request. `/healthz` gives its status to all."""
 
-    def __init__(self, settings: Http, address: str) -> None:
+    def __init__(self, settings: Http, address: str, image_sources: Sequence[str]) -> None:
+        self._headers = HEADERS | {"Content-Security-Policy": _POLICY.format(images=" ".join(image_sources))}
         bound = parse_address(address)[0].lower()
         self._hosts = {"localhost", bound, *(_host_of(name) for name in settings.allowed_hosts)} - {""}
         token = settings.token()
@@ -44,7 +48,11 @@ class Guard:
     def attach(self, app: web.Application) -> None:
         app.middlewares.append(self._check)
         app[MAY_READ] = self._may_read
-        app.on_response_prepare.append(_add_headers)
+        app.on_response_prepare.append(self._add_headers)
+
+    async def _add_headers(self, request: web.Request, response: web.StreamResponse) -> None:
+        response.headers.update(self._headers)
+        response.headers.setdefault("Cache-Control", "no-cache")
 
     @web.middleware
     async def _check(self, request: web.Request, handler: Handler) -> web.StreamResponse:
@@ -89,11 +97,6 @@ class Guard:
             onward = web.HTTPSeeOther(f"./?{rest}" if rest else "./")
             onward.set_cookie(cookie, digest, httponly=True, samesite="Lax")
             raise onward
-
-
-async def _add_headers(request: web.Request, response: web.StreamResponse) -> None:
-    response.headers.update(HEADERS)
-    response.headers.setdefault("Cache-Control", "no-cache")
 
 
 def _bytes(text: str) -> bytes:

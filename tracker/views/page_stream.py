@@ -6,13 +6,13 @@ import time
 
 from msgspec import Raw
 
+from tracker.views.history import decode_watched
 from tracker.views.stream import Feed, Stream, estimate_events, named_event
-from tracker.views.subject import Outline, Subject, decode_watched, shape_event
+from tracker.views.subject import SHAPES, Outline, Subject
 
 STATUS_S = 0.9  # Just under a second, so that a count of seconds on the page skips none.
 # More than FLOOD estimates in one tick are more than a page can draw.
 FLOOD, FLOOD_SAMPLE, FLOOD_S = 50, 5, 2.0
-_SHAPES = 10  # The page draws the lines of bearing of this many times.
 _DECODED_AT_ONCE = 100  # A few milliseconds' work, after which waiting bearings get their turn.
 
 
@@ -28,30 +28,32 @@ class PageStream(Stream):
         self._revision = -1
         self._status_at = -math.inf
         self._cloud = b""
-        self._cloud_until = 0.0
+        self._scene: int | None = None
+        self._is_whole = False
         self._rows: dict[float, bytes | None] = {}  # The page's times, each with the rows last sent for it.
         self._outlining: asyncio.Task[Outline | None] | None = None
         self._is_outlined = True
 
     async def next_events(self) -> bytes:
-        config, history = self._subject.config, self._subject.history
+        subject, history = self._subject, self._subject.history
         count = self.catch_up()
         estimates = self.feed.last(count)
         if count > FLOOD:
             estimates = estimates[:: -(len(estimates) // FLOOD_SAMPLE)][::-1]
             self._flood_ends = time.monotonic() + FLOOD_S
         events = []
-        if not self._started or time.monotonic() > self._flood_ends:
+        if not self._started or time.monotonic() > self._flood_ends or self._is_whole != subject.has_ended:
             self._started, self._flood_ends, self._rows = True, math.inf, {}
-            estimates = history.estimates(self._track)
-            events.append(
-                named_event("start", {"history": config.http.history, "engine": config.filter.engine})
-            )
+            self._is_whole, self._cloud = subject.has_ended, b""
+            estimates = subject.charted(self._track)
+            events.append(subject.start_event())
+        self._scene, targets = subject.scene.events_since(self._scene)
         events += [
-            *map(shape_event, estimates[-_SHAPES:]),  # First, so that the page never lacks the newest one.
+            targets,
+            *map(subject.shape_event, estimates[-SHAPES:]),  # First, so that the newest never lacks one.
             estimate_events(estimates),
             await self._follow(estimates),
-            await self._new_cloud(estimates),
+            self._new_cloud(),
             self._outline(),
         ]
         if time.monotonic() - self._status_at >= STATUS_S:
@@ -86,22 +88,19 @@ class PageStream(Stream):
             self._outlining, self._is_outlined = self._subject.outline(self._track), True
         return event
 
-    async def _new_cloud(self, estimates: list[bytes]) -> bytes:
-        now = time.monotonic()
-        if estimates:
-            # A shared sample may predate these estimates, so look again once it has expired.
-            self._cloud_until = now + STATUS_S
-        if self._track is None or now > self._cloud_until:
+    def _new_cloud(self) -> bytes:
+        if self._track is None:
             return b""
-        cloud = await self._subject.cloud_event(self._track)
-        sent, self._cloud = self._cloud, cloud
-        return b"" if cloud == sent else cloud
+        self._subject.posteriors.want(self._track)
+        sent, self._cloud = self._cloud, self._subject.posteriors.newest(self._track)
+        return b"" if self._cloud == sent else self._cloud
 
     def _status(self) -> bytes:
         subject = self._subject
         status = {
             "age_s": subject.history.age_s(self._track),
             "stale_s": subject.config.http.stale_s,
+            "span": subject.history.span(self._track),
             "health": subject.source.health(self._track),
         }
         return named_event("status", status)

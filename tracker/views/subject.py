@@ -1,35 +1,56 @@
 """What pages draw, worked out by the report's rules and shared among all the pages that watch a track."""
 
 import asyncio
+import contextlib
 import functools
 import logging
 import math
 import time
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
-
-import msgspec
 
 from tracker.config import Config
 from tracker.errors import InputError
 from tracker.messages import Estimate, encode
+from tracker.models.grid import Grid, grid_of
 from tracker.service.monitoring.health import RunningService
 from tracker.views import plan, series
-from tracker.views.history import History
+from tracker.views.base_map import Layer
+from tracker.views.history import History, decode_watched
+from tracker.views.posteriors import Posteriors
+from tracker.views.scene import TRAIL, Scene
 from tracker.views.stream import named_event
 
 log = logging.getLogger(__name__)
 
-CLOUD_POINTS = 400  # Enough to show a cloud's shape, and few enough for SVG to draw at each frame.
-CLOUD_S = 0.2  # Sampling takes a turn from the track's own work, so it is done at every other frame.
+SHAPES = 10  # The page draws the lines of bearing of this many times.
+GRACE_S = 10.0  # A page that reloads, or selects another track, is back well within this.
 _REST = 30  # Outlines rest this many times as long as they took, which holds them to 3% of a core.
 
 Truth = Callable[[Estimate], Sequence[float] | None]
-"""Gives (x, y) or (x, y, vx, vy) in the frame of the estimate's `state`, or None where it is unknown."""
+"""Gives (x, y), (x, y, z) or (x, y, vx, vy) in the frame of the estimate's `state`, or None if unknown."""
 
-decode_estimate = msgspec.json.Decoder(Estimate).decode
-decode_watched = functools.lru_cache(4096)(decode_estimate)  # Holds the default history of two tracks.
+
+class Playback:
+    """What a replay and its pages know of each other."""
+
+    def __init__(self, speed: float) -> None:
+        self.speed = speed
+        self.has_ended = False
+        self._pages = 0
+        self._left_at = -math.inf
+
+    @property
+    def is_watched(self) -> bool:
+        return self._pages > 0 or time.monotonic() - self._left_at < GRACE_S
+
+    @contextlib.contextmanager
+    def watched(self) -> Iterator[None]:
+        self._pages += 1
+        try:
+            yield
+        finally:
+            self._pages, self._left_at = self._pages - 1, time.monotonic()
 
 
 class Outline(NamedTuple):
@@ -39,7 +60,7 @@ class Outline(NamedTuple):
     marks: dict[str, object]
 
 
-def outline_of(encoded: list[bytes]) -> Outline:
+def outline_of(encoded: list[bytes], grid: Grid | None) -> Outline:
     estimates = list(map(decode_watched, encoded))
     parts = series.stretches(estimates)
     panels = [
@@ -54,30 +75,68 @@ def outline_of(encoded: list[bytes]) -> Outline:
         "legs": [leg[0].time for leg in series.legs(parts)[1:]],
         "widest": list(map(series.widest_band, columns)),
         "fallbacks": series.fallbacks(parts),
-        "sensors": plan.sensors(estimates)[: plan.MAX_SENSORS],
+        "sensors": plan.sensors(estimates, grid)[: plan.MAX_SENSORS],
     }
     return Outline({rows[0].time: encode(rows) for rows in zip(*columns, strict=True)}, marks)
 
 
-@functools.lru_cache(256)  # Each page of a track asks for the same few.
-def shape_event(encoded: bytes) -> bytes:
-    one = decode_watched(encoded)
-    shape = {"time": one.time, "ring": plan.ring(one), "rays": plan.rays(one), "unit": plan.unit_m(one)}
-    return named_event("shape", shape)
-
-
-@dataclass
 class Subject:
     """What every page's stream draws on."""
 
-    config: Config
-    source: RunningService
-    history: History
-    truth: Truth | None
-    _clouds: dict[str, tuple[float, bytes]] = field(default_factory=dict)
-    _outlines: dict[str, asyncio.Task[Outline | None]] = field(default_factory=dict)
-    _turn: asyncio.Lock = field(default_factory=asyncio.Lock)
-    _rested_at: float = 0.0
+    def __init__(
+        self,
+        config: Config,
+        source: RunningService,
+        history: History,
+        truth: Truth | None,
+        playback: Playback | None,
+        layers: Mapping[str, Layer],
+    ) -> None:
+        self.config = config
+        self.source = source
+        self.history = history
+        self.truth = truth
+        self.playback = playback
+        self.grid = grid_of(config.input)
+        self.scene = Scene(history, has_grid=self.grid is not None)
+        self.posteriors = Posteriors(source, history, self.grid, keeps_all=playback is not None)
+        # Each page of a track asks for the same few.
+        self.shape_event = functools.lru_cache(256)(self._shape_event)
+        self._layers = layers
+        self._outlines: dict[str, asyncio.Task[Outline | None]] = {}
+        self._turn = asyncio.Lock()
+        self._rested_at = 0.0
+
+    @property
+    def has_ended(self) -> bool:
+        return self.playback is not None and self.playback.has_ended
+
+    def charted(self, track: str | None) -> list[bytes]:
+        """What a page holds of a track: the latest, or an even sample of all once a recording has ended."""
+        estimates, limit = self.history.estimates(track), self.config.http.history
+        if self.has_ended and len(estimates) > limit > 2 * SHAPES:
+            return estimates[: -SHAPES : math.ceil(len(estimates) / (limit - SHAPES))] + estimates[-SHAPES:]
+        return estimates[-limit:]
+
+    def start_event(self) -> bytes:
+        settings = {
+            "history": self.config.http.history,
+            "engine": self.config.filter.engine,
+            "has_grid": self.grid is not None,
+            "layers": {name: layer._asdict() for name, layer in self._layers.items()},
+            "speed": self.playback.speed if self.playback else 1.0,
+            "unit_m": self.grid.unit_m if self.grid else 1.0,
+            "is_replay": self.playback is not None,
+            "ended": self.has_ended,
+            "trail": TRAIL,
+            "widest_band": series.WIDEST_BAND,
+        }
+        return named_event("start", settings)
+
+    def _shape_event(self, encoded: bytes) -> bytes:
+        one = decode_watched(encoded)
+        shape = {"time": one.time, "ring": plan.ring(one, self.grid), "rays": plan.rays(one, self.grid)}
+        return named_event("shape", shape)
 
     def truth_event(self, estimate: Estimate) -> bytes:
         try:
@@ -87,22 +146,8 @@ class Subject:
             self.truth = state = None
         if state is None or not all(map(math.isfinite, state)):
             return b""
-        (spot,) = plan.spots(estimate, state[:2])
+        (spot,) = plan.spots(estimate, state[:2], self.grid)
         return named_event("truth", {"time": estimate.time, "state": list(map(float, state)), "spot": spot})
-
-    async def cloud_event(self, track: str) -> bytes:
-        now = time.monotonic()
-        self._clouds = {name: kept for name, kept in self._clouds.items() if now - kept[0] < CLOUD_S}
-        if track in self._clouds:
-            return self._clouds[track][1]
-        self._clouds[track] = now, b""
-        points = await self.source.cloud(track, CLOUD_POINTS)
-        if points is None or (encoded := self.history.newest(track)) is None:
-            return b""
-        newest = decode_watched(encoded)
-        event = named_event("cloud", {"time": newest.time, "points": plan.spots(newest, points.round(4))})
-        self._clouds[track] = now, event
-        return event
 
     def outline(self, track: str) -> asyncio.Task[Outline | None]:
         """Gives the outline of the track as it is at some time after this call, if it is still known."""
@@ -114,11 +159,11 @@ class Subject:
         async with self._turn:
             await asyncio.sleep(self._rested_at - time.monotonic())
             del self._outlines[track]
-            encoded = self.history.estimates(track)
+            encoded = self.charted(track)
             return await asyncio.to_thread(self._timed_outline, encoded) if encoded else None
 
     def _timed_outline(self, encoded: list[bytes]) -> Outline:
         started = time.thread_time()
-        outline = outline_of(encoded)
+        outline = outline_of(encoded, self.grid)
         self._rested_at = time.monotonic() + _REST * (time.thread_time() - started)
         return outline

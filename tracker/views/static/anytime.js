@@ -16,7 +16,7 @@ export function drawLevels({ estimates, newest: { levels } }) {
     type: "bar",
     x: steps,
     y: levels,
-    marker: { color: steps.map((step) => (step ? fade(colour.faint, 0.6) : colour.orange)), cornerradius: 3 },
+    marker: { color: steps.map((step) => (step ? fade(colour.faint, 0.6) : colour.green)), cornerradius: 3 },
     hovertemplate: "%{y:,} particles<extra></extra>",
   };
   return draw("levels", [bars], {
@@ -39,7 +39,7 @@ export function drawRefinement({ refinements }) {
   const traces = [
     lines(earlier, { color: fade(colour.faint, 0.5), width: 1 }),
     points(earlier.map((run) => run.at(-1)), { size: 5, color: colour.faint }),
-    lines([current], { color: colour.orange, width: 2 }, {
+    lines([current], { color: colour.green, width: 2 }, {
       mode: "lines+markers", marker: { size: 6 }, hovertemplate: "±%{y:.2~r} m at %{x:,}<extra></extra>",
     }),
   ];

@@ -1,12 +1,16 @@
 // What the Plotly charts share: colours from the style sheet, axes, and zoom that survives updates.
 
 const CONFIG = { displayModeBar: false, showSendToCloud: false, showTips: false, doubleClick: "reset" };
-const COLOURS = ["card", "ink", "muted", "faint", "rule", "blue", "orange", "purple"];
+const COLOURS = ["card", "ink", "muted", "faint", "rule", "blue", "orange", "green", "purple", "veil", ...[0, 1, 2, 3, 4, 5, 6].map((index) => `hue${index}`)];
 const zooms = new Map();
+const themes = {};
+
+export const dark = matchMedia("(prefers-color-scheme: dark)");
 
 export function colours() {
   const style = getComputedStyle(document.documentElement);
-  return Object.fromEntries(COLOURS.map((name) => [name, style.getPropertyValue(`--${name}`).trim()]));
+  themes[dark.matches] ??= Object.fromEntries(COLOURS.map((name) => [name, style.getPropertyValue(`--${name}`).trim()]));
+  return themes[dark.matches];
 }
 
 export function fade(colour, opacity) {
@@ -52,8 +56,8 @@ export async function draw(id, traces, layout) {
     paper_bgcolor: card,
     plot_bgcolor: card,
     showlegend: false,
-    // On a touch screen a drag scrolls the page, unless it is paused.
-    dragmode: matchMedia("(pointer: coarse)").matches && document.body.dataset.state !== "paused" ? false : "zoom",
+    // On a touch screen a drag scrolls the page, unless the picture is at rest.
+    dragmode: matchMedia("(pointer: coarse)").matches && !["paused", "past", "ended"].includes(document.body.dataset.state) ? false : "zoom",
     ...layout,
   }, CONFIG);
   if (!zooms.has(id)) watchZoom(element);

@@ -1,22 +1,13 @@
 // The newest estimate in words and numbers.
 
-import { compass, count, decimalsFor, fixed, length, moment, percent } from "./format.js";
+import { compass, count, decimalsFor, fixed, length, moment, percent, unitName } from "./format.js";
 import { halfWidth, isStill, monteCarloError, spread } from "./store.js";
 
 const ENGINES = { simcmc: "SIMCMC bank", smc: "SMC", sqmc: "SQMC" };
-const FLAGS = {
-  outlier: "Outlier discounted",
-  few_families: "Monte Carlo error is rough",
-  short_lag: "Monte Carlo error is understated",
-  range_unobservable: "Range is poorly known",
-  reacquired: "Track started again",
-  sensor_missing: "A sensor keeps missing",
-  revised: "Revised by a late bearing",
-  collapsed: "Particles collapsed",
-};
 
-export function write(id, text) {
-  const element = document.getElementById(id);
+export const write = (id, text) => setText(document.getElementById(id), text);
+
+export function setText(element, text) {
   // Writing the same text again would drop the user's selection and wake screen readers.
   if (element.textContent !== text) element.textContent = text;
 }
@@ -30,13 +21,15 @@ export function showFigures({ estimates, newest }, engine) {
   const name = ENGINES[newest.engine] ?? newest.engine;
   const error = monteCarloError(newest);
   write("position", position(newest));
-  write("position-note", `at ${moment(newest.time)}`);
+  write("position-note", `${newest.status === "ended" ? "ended " : ""}at ${moment(newest.time)}${existence(newest)}`);
+  showHeight(newest);
   const [pace, paceNote] = motion(newest);
   write("motion", pace);
   write("motion-note", paceNote);
   write("spread", `±${length(ellipse.major_m)}`);
-  const miss = truth && length(Math.hypot(truth.x - state.x, truth.y - state.y));
-  write("spread-note", truth ? `95%; truth is ${miss} away` : `95%; ±${length(ellipse.minor_m)} across`);
+  const miss = truth && length(newest.unitM * Math.hypot(truth.x - state.x, truth.y - state.y));
+  const whose = newest.source === undefined ? "truth" : "nearest truth";
+  write("spread-note", truth ? `95%; ${whose} is ${miss} away` : `95%; ±${length(ellipse.minor_m)} across`);
   write("error", `±${length(error)}`);
   write("error-note", spread(newest) > 0 ? `${percent(error / spread(newest))} of the spread` : "95%");
   write("particles", count(newest.particles));
@@ -45,8 +38,21 @@ export function showFigures({ estimates, newest }, engine) {
   const fallen = estimates.filter((estimate) => estimate.engine !== engine).length;
   const now = newest.engine === engine ? `Running: ${name}.` : `Fallback: ${name} (${newest.reason.replaceAll("_", " ")}).`;
   write("engine", engine === "simcmc" ? `${now} The fallback ran ${count(fallen)} of the last ${count(estimates.length)} observation times.` : now);
-  document.getElementById("flags").replaceChildren(...newest.flags.map((flag) => element("li", FLAGS[flag] ?? flag.replaceAll("_", " "))));
   document.body.classList.toggle("has-truth", estimates.some((estimate) => estimate.truth));
+}
+
+/** Rounded down, so that a target is never called certain. */
+function existence({ existence: chance, status }) {
+  return chance === undefined || status === "ended" ? "" : ` · ${Math.min(99, Math.floor(100 * chance))}% sure it exists`;
+}
+
+function showHeight({ state: { z, vz }, bands }) {
+  document.getElementById("height-figure").hidden = z === undefined;
+  if (z === undefined) return;
+  const decimals = decimalsFor(halfWidth(bands.z));
+  write("height", `${fixed(z, decimals)} m`);
+  const climb = fixed(Math.abs(vz), decimalsFor(halfWidth(bands.vz)));
+  write("height-note", `±${length(halfWidth(bands.z))}${Number(climb) ? ` · ${vz < 0 ? "down" : "up"} ${climb} m/s` : ""}`);
 }
 
 function motion(estimate) {
@@ -56,9 +62,9 @@ function motion(estimate) {
   return [`${mean} m/s · ${compass(course_deg)}`, `${low}–${high} m/s · ±${Math.ceil(halfWidth(bands.course_deg))}°`];
 }
 
-function position({ state, lat, lon, origin, ellipse }) {
+function position({ spot, globe, unitM, ellipse }) {
   const signed = (value, decimals, [plus, minus], unit) => `${fixed(Math.abs(value), decimals)}${unit} ${value < 0 ? minus : plus}`;
-  const [decimals, unit] = origin ? [decimalsFor(ellipse.minor_m / 111e3), "°"] : [decimalsFor(ellipse.major_m), " m"];
-  const [east, north] = [signed(lon ?? state.x, decimals, "EW", unit), signed(lat ?? state.y, decimals, "NS", unit)];
-  return origin ? `${north}, ${east}` : `${east}, ${north}`;
+  const [decimals, unit] = globe ? [decimalsFor(ellipse.minor_m / 111e3), "°"] : [decimalsFor(ellipse.major_m), ` ${unitName(unitM)}`];
+  const [east, north] = [signed(spot[0], decimals, "EW", unit), signed(spot[1], decimals, "NS", unit)];
+  return globe ? `${north}, ${east}` : `${east}, ${north}`;
 }

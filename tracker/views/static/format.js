@@ -2,13 +2,15 @@
 
 const CALENDAR_FROM_S = 1e8;
 const significant = new Intl.NumberFormat("en", { maximumSignificantDigits: 2 });
+const fixedFormats = []; // By their decimals. Making one takes far longer than using it.
 
 export const count = new Intl.NumberFormat("en").format;
 export const isCalendar = (time) => time > CALENDAR_FROM_S && time < 2.5e11;
 
 export function fixed(value, decimals) {
   const digits = { minimumFractionDigits: decimals, maximumFractionDigits: decimals, signDisplay: "negative" };
-  return value.toLocaleString("en", digits).replace("-", "−");
+  fixedFormats[decimals] ??= new Intl.NumberFormat("en", digits);
+  return fixedFormats[decimals].format(value).replace("-", "−");
 }
 
 /** Enough decimals to show a tenth of `spread`, and no more. */
@@ -23,6 +25,8 @@ export function length(metres) {
 }
 
 export const percent = (share) => `${significant.format(100 * share)}%`;
+export const angle = (degrees) => `${significant.format(degrees)}°`;
+export const unitName = (metres) => (metres === 1 ? "m" : Math.abs(metres - 0.3048) < 1e-4 ? "ft" : "grid units");
 export const wrap = (degrees) => ((degrees % 360) + 360) % 360;
 export const compass = (degrees) => `${String(wrap(Math.round(degrees))).padStart(3, "0")}°`;
 
@@ -37,9 +41,10 @@ export function moment(time) {
   return `${new Date(time * 1000).toISOString().slice(0, 19).replace("T", " ")} UTC`;
 }
 
-/** Plotly reads tags in its labels, so a name must be escaped to stay text. */
-export function label(name) {
+/** A moment without its date. */
+export const clock = (time) => (isCalendar(time) ? moment(time).slice(11, 19) : moment(time));
+
+export function shortName(name) {
   const letters = [...name];
-  const short = letters.length > 24 ? `${letters.slice(0, 23).join("")}…` : name;
-  return short.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
+  return letters.length > 24 ? `${letters.slice(0, 23).join("")}…` : name;
 }

@@ -1,7 +1,8 @@
 // The table of sensors. Names come from outside, so they only ever enter the page as text.
 
 import { element, write } from "./figures.js";
-import { count, duration, fixed, wrap } from "./format.js";
+import { clock, count, duration, fixed, wrap } from "./format.js";
+import { byName } from "./scene.js";
 
 const RESIDUALS = 40; // As many dots as fit side by side in the strip.
 const MAX_ROWS = 100; // The table is rebuilt each second.
@@ -16,11 +17,12 @@ function refusals(causes) {
   return each.join(", ") || "0";
 }
 
-export function showHealth({ estimates }, { health, stale_s }) {
+/** Once a recording has ended, how long ago a sensor was heard says nothing about the sensor. */
+export function showHealth({ estimates, settings }, { health, stale_s }) {
   const sightings = Map.groupBy(estimates.flatMap((estimate) => estimate.bearings), ({ sensor }) => sensor);
   const known = new Map(health.sensors.map((sensor) => [sensor.sensor, sensor]));
-  const names = [...new Set([...known.keys(), ...sightings.keys()])].sort().slice(0, MAX_ROWS);
-  const rows = names.map((name) => row(name, known.get(name), sightings.get(name)?.slice(-RESIDUALS) ?? [], stale_s));
+  const names = [...new Set([...known.keys(), ...sightings.keys()])].sort(byName).slice(0, MAX_ROWS);
+  const rows = names.map((name) => row(name, known.get(name), sightings.get(name)?.slice(-RESIDUALS) ?? [], settings.ended ? null : stale_s));
   document.getElementById("sensors").replaceChildren(...rows);
   write("totals", `All tracks: ${count(health.accepted)} accepted · ${count(health.late)} late · ` +
     `${count(health.queued)} queued · refused: ${refusals(health.refused)}`);
@@ -33,11 +35,13 @@ function row(name, sensor, recent, staleSeconds) {
   const bearing = recent.at(-1)?.bearing_deg ?? sensor?.bearing_deg ?? null;
   const residuals = cell("");
   if (recent.length) residuals.append(strip(recent));
-  const silent = sensor?.age_s > staleSeconds;
+  const silent = staleSeconds !== null && sensor?.age_s > staleSeconds;
+  const ago = () => (silent ? `silent ${duration(sensor.age_s)}` : sensor.age_s < 1 ? "now" : `${duration(sensor.age_s)} ago`);
+  const last = () => (sensor.time === null ? "–" : clock(sensor.time));
   const line = document.createElement("tr");
   line.append(
     Object.assign(cell(name), { title: name }),
-    cell(!sensor ? "–" : silent ? `silent ${duration(sensor.age_s)}` : sensor.age_s < 1 ? "now" : `${duration(sensor.age_s)} ago`, silent),
+    cell(!sensor ? "–" : staleSeconds === null ? last() : ago(), silent),
     cell(bearing === null ? "–" : `${fixed(wrap(bearing), 1)}°`),
     residuals,
     cell(recent.length ? `${fixed(median(recent.map(({ residual_deg }) => residual_deg)), 1)}°` : "–"),

@@ -1,56 +1,141 @@
-// Joins the stream, the store and the controls, and decides when to draw.
+// Joins the stream, the stores and the controls, and decides when to draw.
 
 import { drawLevels, drawRefinement } from "./anytime.js";
-import { isZoomed, resetZoom } from "./chart.js";
+import { dark, isZoomed, resetZoom } from "./chart.js";
+import { drawCloseUp } from "./close.js";
 import { Connection } from "./connection.js";
 import { showFigures, write } from "./figures.js";
-import { duration } from "./format.js";
+import { showFlags } from "./flags.js";
 import { showHealth } from "./health.js";
-import { drawCloseUp, drawPlan, forgetViews } from "./plan.js";
+import { showLearned } from "./learned.js";
+import { TargetMap } from "./map.js";
+import { Painter } from "./painter.js";
+import { byName, Scene } from "./scene.js";
+import { Scrubber } from "./scrubber.js";
+import { freshCloud } from "./selected.js";
+import { offerPosition } from "./share.js";
+import { describeState } from "./state.js";
 import { Store } from "./store.js";
-import { drawTimeline } from "./timeline.js";
+import { showTargets } from "./targets.js";
+import { drawTimeline, markTime, timeAt } from "./timeline.js";
 
-const FRAME_MS = 100; // The daemon sends no faster.
-const TIMELINE_MS = 1000; // It is the costliest chart, and a second moves it by little.
 const byId = (id) => document.getElementById(id);
 
 let chosen = new URLSearchParams(location.search).get("track");
 let track = chosen;
-let settings = { history: 2, engine: "simcmc" };
-let store = new Store(settings.history);
-let frozen = null;
+let names = [];
+let settings = {};
 let status = null;
 let lost = false;
-let dragging = false;
-const owed = { charts: false, timeline: false, timelineAt: 0 };
+let pressedAt = null; // Where a press on a chart began. Drawing again would cancel its drag.
+const live = { store: new Store(settings), scene: new Scene() };
+let paused = null; // A copy of `live`, and when it was made.
+let past = null; // The daemon's answer for an earlier time.
+
+/** The track's whole history, which the time panels show even while the rest of the page is in the past. */
+const whole = () => (paused ?? live).store;
+const shownStore = () => past?.store.after(whole(), past.sensors) ?? whole();
+
+function shownTargets() {
+  const { scene, now = performance.now() / 1000 } = past ?? paused ?? live;
+  const latest = () => Math.max(...[...scene.targets.values()].map(({ time }) => time));
+  const time = past ? scrubber.place.time : settings.is_replay ? latest() : null;
+  return scene.phases({ time, now, speed: scrubber.speed, span: status?.span ?? [0, 0], staleS: status?.stale_s });
+}
+
+// Each part is drawn at most this often, in milliseconds. Plotly's charts cost far more than the canvases.
+const painters = {
+  map: new Painter(0, () => {
+    const [store, targets] = [shownStore(), shownTargets()];
+    document.querySelector("main").hidden = !whole().newest && !live.scene.targets.size;
+    document.body.classList.toggle("has-many", live.scene.targets.size > 1);
+    document.body.classList.toggle("no-estimate", !store.newest);
+    showFlags(store, store.newest && freshCloud(store));
+    map.draw({ store, whole: whole().estimates, targets, track, unitM: settings.unit_m });
+    markTime(past && scrubber.place.time);
+  }),
+  detail: new Painter(100, () => withEstimate((store) => {
+    showFigures(store, settings.engine);
+    offerPosition(store.newest);
+    drawCloseUp(store);
+  })),
+  lists: new Painter(500, () => {
+    showTargets(shownTargets(), track, choose);
+    withEstimate((store) => showLearned(store.newest));
+  }),
+  anytime: new Painter(200, () => withEstimate((store) => Promise.all([drawLevels(store), drawRefinement(store)]))),
+  timeline: new Painter(1000, async () => {
+    if (pressedAt) return painters.timeline.ask();
+    if (whole().newest && whole().outline.widest && !document.querySelector("main").hidden) await drawTimeline(whole());
+    return markTime(past && scrubber.place.time);
+  }),
+};
+const withEstimate = (draw) => shownStore().newest && !document.querySelector("main").hidden && draw(shownStore());
+const redraw = () => Object.values(painters).forEach((painter) => painter.ask({ soon: true }));
+
+export const map = new TargetMap({
+  onSelect: choose,
+  onChange() {
+    painters.map.ask({ soon: true });
+    byId("reset").hidden = !isZoomed() && map.fits !== null;
+  },
+});
+
+const scrubber = new Scrubber({
+  track: () => track,
+  previous: () => whole().estimates.at(-2)?.time ?? status.span[0],
+  show(events) {
+    past = events && { store: new Store(settings), scene: new Scene(settings.trail), sensors: [] };
+    const handlers = { ...storing(() => past), place() {}, sensors: (sensors) => (past.sensors = sensors) };
+    for (const [name, data] of events ?? []) handlers[name](data);
+    for (const part of ["map", "detail", "lists", "anytime"]) painters[part].ask({ soon: true });
+    showState();
+  },
+});
+
+/** The handlers of the events that the live stream and the past have in common. */
+function storing(held) {
+  return {
+    message: (estimate) => held().store.add(estimate),
+    truth: (truth) => held().store.addTruth(truth),
+    shape: (shape) => held().store.addShape(shape),
+    outline: (outline) => held().store.addOutline(outline),
+    cloud: (cloud) => held().store.addCloud(cloud),
+    scene: (targets) => (held().scene = new Scene(settings.trail).update(targets)),
+    targets: (targets) => held().scene.update(targets),
+  };
+}
+
+const drawing = Object.entries(storing(() => live)).map(([name, handle]) => [name, (data) => {
+  handle(data);
+  const parts = name === "scene" || name === "targets" ? ["map", "lists"] : Object.keys(painters);
+  for (const part of paused ? [] : parts) if (!past || part === "timeline" || name === "outline") painters[part].ask();
+}]);
 
 const connection = new Connection(
   {
+    ...Object.fromEntries(drawing),
     start(given) {
       settings = given;
-      store = new Store(settings.history);
+      live.store = new Store(settings);
       lost = false;
+      map.setLayers(settings.layers);
+      scrubber.setSpeed(settings.speed);
       redraw();
     },
-    message(estimate) {
-      store.add(estimate);
-      changed();
+    tracks(given) {
+      names = given.sort(byName);
+      live.scene.keepOnly(names);
+      chooseForUser();
+      listTracks();
     },
-    truth: (truth) => store.addTruth(truth),
-    shape: (shape) => store.addShape(shape),
-    outline(outline) {
-      store.addOutline(outline);
-      changed();
-    },
-    cloud(cloud) {
-      store.addCloud(cloud);
-      changed();
-    },
-    tracks: listTracks,
     status(given) {
       status = given;
-      if (!frozen) showHealth(store, status);
+      scrubber.setSpan(status.span);
+      if (!paused) showHealth(shownStore(), status);
+      for (const part of ["map", "lists"]) painters[part].ask(); // Targets age even when nothing arrives.
       showState();
+      chooseForUser();
     },
   },
   () => {
@@ -59,107 +144,84 @@ const connection = new Connection(
   },
 );
 
-function changed() {
-  if (!frozen) Object.assign(owed, { charts: true, timeline: true });
+/** Until the user chooses, the page follows the first target that has not ended. */
+function chooseForUser() {
+  if (chosen !== null || paused || past) return;
+  const goesOn = (name) => !live.scene.targets.get(name)?.ended;
+  if (names.includes(track) && goesOn(track)) return;
+  const name = names.find(goesOn) ?? (names.includes(track) ? track : names[0]);
+  if (name !== undefined && name !== track) follow(name);
 }
 
-function redraw() {
-  Object.assign(owed, { charts: true, timeline: true, timelineAt: 0 });
-}
-
-function listTracks(names) {
-  if (chosen === null && names.length && !names.includes(track)) follow(names[0]);
+function listTracks() {
   const listed = track === null || names.includes(track) ? names : [track, ...names];
-  byId("track").replaceChildren(...listed.map((name) => new Option(name, name, false, name === track)));
-  byId("track").disabled = !listed.length;
+  const menu = byId("track");
+  if (listed.length !== menu.length || listed.some((name, index) => name !== menu[index].value)) {
+    menu.replaceChildren(...listed.map((name) => new Option(name, name)));
+  }
+  menu.value = track;
+  menu.disabled = !listed.length;
+}
+
+function choose(name) {
+  chosen = name;
+  history.replaceState(null, "", `?${new URLSearchParams({ track: name })}`);
+  if (name !== track) follow(name);
 }
 
 function follow(name) {
   track = name;
-  status = null;
+  live.store = new Store(settings);
+  if (past) Object.assign(past, { store: new Store(settings), sensors: [] });
   pause(false);
-  forgetViews();
   resetZoom();
+  listTracks();
   connection.open(track);
+  scrubber.refresh();
 }
 
-function pause(paused) {
-  frozen = paused ? Object.assign(new Store(), structuredClone({ ...store })) : null;
-  byId("pause").setAttribute("aria-pressed", paused);
-  write("pause", paused ? "Resume" : "Pause");
+function pause(isPaused) {
+  paused = isPaused ? { store: live.store.copy(), scene: live.scene.copy(), now: performance.now() / 1000 } : null;
+  byId("pause").setAttribute("aria-pressed", isPaused);
+  write("pause", isPaused ? "Resume" : "Pause");
   redraw();
   showState();
 }
 
-function currentState() {
-  if (lost) return ["disconnected", "The tracker does not answer. This page keeps trying, and shows what it last knew."];
-  if (!status) return ["connecting", ""];
-  const faults = Object.entries(status.health.faults).map(([link, cause]) => ` The ${link} fails: ${cause}.`).join("");
-  if (frozen) return ["paused", faults];
-  if (!status.health.ready && !faults && !store.newest) return ["waiting", "The tracker is starting. The first run compiles its kernels."];
-  if (!store.newest) {
-    const urls = Object.keys(status.health.inputs).join(", ");
-    return ["waiting", `Waiting for a bearing${track === null ? "" : ` of “${track}”`}${urls && ` on ${urls}`}.${faults}`];
-  }
-  if (status.age_s > status.stale_s) {
-    return ["stale", `No new estimate for ${duration(status.age_s)}. The target may have left the ellipse since.${faults}`];
-  }
-  return ["live", faults];
-}
-
 function showState() {
-  const [state, notice] = currentState();
+  const { newest } = live.store;
+  const isKnown = live.scene.targets.has(track);
+  const [state, notice] = describeState({ lost, status, paused, past, settings, newest, track, isKnown });
   document.body.dataset.state = state;
-  write("state", state[0].toUpperCase() + state.slice(1));
+  write("state", state === "live" && settings.is_replay ? "Replaying" : state[0].toUpperCase() + state.slice(1));
   write("notice", notice);
   byId("notice").hidden = !notice;
-  if (store.newest && !lost) byId("download").href = `history.csv?${new URLSearchParams({ track })}`;
+  byId("pause").hidden = Boolean(settings.ended) && !paused;
+  if (newest && !lost) byId("download").href = `history.csv?${new URLSearchParams({ track })}`;
   else byId("download").removeAttribute("href");
 }
 
-async function paint() {
-  const shown = frozen ?? store;
-  document.querySelector("main").hidden = !shown.newest;
-  if (!shown.newest) return;
-  const drawing = [];
-  if (owed.charts) {
-    owed.charts = false;
-    showFigures(shown, settings.engine);
-    drawing.push(drawPlan(shown), drawCloseUp(shown), drawLevels(shown), drawRefinement(shown));
-  }
-  if (owed.timeline && shown.outline.widest && performance.now() >= owed.timelineAt) {
-    Object.assign(owed, { timeline: false, timelineAt: performance.now() + TIMELINE_MS });
-    drawing.push(drawTimeline(shown));
-  }
-  await Promise.all(drawing);
-}
-
-/** Rests twice as long as it drew, so a slow device stays responsive. A hidden tab draws nothing. */
-async function frame() {
-  const start = performance.now();
-  try {
-    // Drawing again would cancel the drag.
-    if (!dragging) await paint();
-  } finally {
-    setTimeout(() => requestAnimationFrame(frame), Math.max(FRAME_MS, 2 * (performance.now() - start)));
-  }
-}
-
-byId("track").addEventListener("change", ({ target }) => {
-  chosen = target.value;
-  history.replaceState(null, "", `?${new URLSearchParams({ track: chosen })}`);
-  follow(chosen);
+byId("track").addEventListener("change", ({ target }) => choose(target.value));
+byId("pause").addEventListener("click", () => pause(!paused));
+byId("reset").addEventListener("click", () => {
+  map.fit("all");
+  resetZoom();
 });
-byId("pause").addEventListener("click", () => pause(!frozen));
-byId("reset").addEventListener("click", resetZoom);
 document.addEventListener("zoom", () => {
-  byId("reset").hidden = !isZoomed();
+  byId("reset").hidden = !isZoomed() && map.fits !== null;
   redraw();
 });
-addEventListener("pointerdown", ({ target, button }) => (dragging = button === 0 && target.closest(".chart") !== null), true);
-for (const name of ["pointerup", "pointercancel", "blur"]) addEventListener(name, () => (dragging = false), true);
+addEventListener("pointerdown", ({ target, button, clientX, clientY }) => {
+  pressedAt = button === 0 && target.closest("#timeline") ? [clientX, clientY] : null;
+}, true);
+addEventListener("pointerup", ({ clientX, clientY }) => {
+  const isClick = pressedAt && Math.hypot(clientX - pressedAt[0], clientY - pressedAt[1]) < 4;
+  if (isClick && timeAt(clientX) !== null) scrubber.go(timeAt(clientX));
+}, true);
+for (const name of ["pointerup", "pointercancel", "blur"]) addEventListener(name, () => (pressedAt = null), true);
+// The map's size also changes when the page's other parts come and go.
+new ResizeObserver(redraw).observe(byId("map"));
 addEventListener("resize", redraw);
-matchMedia("(prefers-color-scheme: dark)").addEventListener("change", redraw);
+dark.addEventListener("change", redraw);
 
 connection.open(track);
-frame();

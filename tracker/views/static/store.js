@@ -8,8 +8,8 @@ export const halfWidth = ([low, high]) => (high - low) / 2;
 export const isStill = ({ bands }) => bands.speed[1] === 0;
 
 /** The 95% Monte Carlo error of the position, and the posterior's 95% half-width, in metres. */
-export const monteCarloError = ({ mc_interval: { x, y } }) => Math.hypot(halfWidth(x), halfWidth(y));
-export const spread = ({ bands: { x, y } }) => Math.hypot(halfWidth(x), halfWidth(y));
+export const monteCarloError = ({ mc_interval: { x, y }, unitM }) => unitM * Math.hypot(halfWidth(x), halfWidth(y));
+export const spread = ({ bands: { x, y }, unitM }) => unitM * Math.hypot(halfWidth(x), halfWidth(y));
 
 /** `items` in runs, with a new one at each of the times in `starts`. The daemon decides those. */
 export function split(items, starts) {
@@ -32,8 +32,19 @@ export class Store {
   shapes = new Map();
   outline = { starts: [[]], legs: [], sensors: [] };
 
-  constructor(limit) {
-    this.limit = limit;
+  /** `settings` are those of the stream's `start` event. */
+  constructor(settings) {
+    this.settings = settings;
+  }
+
+  copy() {
+    return Object.assign(new Store(), structuredClone({ ...this }));
+  }
+
+  /** This store, which holds a few past times, led up to by the earlier estimates of `whole`. */
+  after(whole, sensors) {
+    const earlier = whole.estimates.filter(({ time }) => time < this.estimates[0]?.time);
+    return Object.assign(new Store(), this, { estimates: [...earlier, ...this.estimates], outline: { ...whole.outline, sensors } });
   }
 
   get newest() {
@@ -42,19 +53,23 @@ export class Store {
 
   /** A later estimate for the same time replaces the earlier one. */
   add(estimate) {
-    const { estimates } = this;
+    const { estimates, settings } = this;
+    estimate.globe = estimate.lat !== undefined && (settings.has_grid || estimate.origin !== undefined);
+    estimate.spot = estimate.globe ? [estimate.lon, estimate.lat] : [estimate.state.x, estimate.state.y];
+    estimate.unitM = settings.unit_m;
     const index = estimates.findLastIndex((other) => other.time < estimate.time) + 1;
     const [replaced] = estimates.splice(index, estimates[index]?.time === estimate.time ? 1 : 0, estimate);
     estimate.rows = replaced?.rows;
     // A provisional estimate is always the newest: anything after it ran on a clock since abandoned.
     if (!estimate.final) estimates.length = index + 1;
-    if (estimates.length > this.limit) estimates.shift();
+    if (estimates.length > settings.history) estimates.shift();
     if (estimate === this.newest) this.#refine(estimate);
   }
 
-  addTruth({ time, state: [x, y, vx, vy], spot }) {
+  addTruth({ time, state: [x, y, ...rest], spot }) {
+    const [z, vx, vy] = rest.length === 1 ? rest : [undefined, ...rest];
     const estimate = this.estimates.findLast((other) => other.time === time);
-    if (estimate) estimate.truth = { x, y, vx, vy, spot };
+    if (estimate) estimate.truth = { x, y, z, vx, vy, spot };
   }
 
   addShape(shape) {

@@ -1,26 +1,56 @@
-// Position, speed and course over time with both bands, and the Monte Carlo error in a panel of its own.
+// Position, height, speed and course over time with both bands, and the Monte Carlo error in a panel of its own.
 
 import { axis, colours, draw, fade, lines, points, zoomOf } from "./chart.js";
-import { compass, isCalendar, length, wrap } from "./format.js";
-import { isStill, monteCarloError, split, spread } from "./store.js";
+import { compass, isCalendar, length, unitName, wrap } from "./format.js";
+import { halfWidth, isStill, monteCarloError, split, spread } from "./store.js";
 
 // In the order of the daemon's rows. Each has its title, and the true value that goes with a row.
 const PANELS = [
-  ["East (m)", ({ x }) => x],
-  ["North (m)", ({ y }) => y],
+  ["East (UNIT)", ({ x }) => x],
+  ["North (UNIT)", ({ y }) => y],
   ["Speed (m/s)", ({ vx, vy }) => Math.hypot(vx, vy)],
   ["Course", ({ vx, vy }, near) => near + wrap((Math.atan2(vx, vy) * 180) / Math.PI - near + 180) - 180],
+  ["Height (m)"], // The estimates themselves hold its rows.
 ];
-const [SPEED, COURSE] = [2, 3];
+const [SPEED, COURSE, HEIGHT] = [2, 3, 4];
 const GAP = 0.04; // The share of the height between panels, which holds a title.
+const MARGIN = { l: 58, r: 6, t: 22, b: 44 }; // Fixed, so that a time has a known place. A northing fits.
+let drawn = []; // The first and last times on the axis, and its width in pixels.
 
 function rowOf({ rows, truth }, index) {
   const [time, value, low, high, error, near] = rows[index];
   const known = truth ? PANELS[index][1](truth, near) : NaN;
-  return { time, value, band: [low, high], error, truth: Number.isNaN(known) ? undefined : known };
+  return { time, value, band: [low, high], error, near, truth: Number.isNaN(known) ? undefined : known };
 }
 
-export function drawTimeline({ estimates, newest, outline }) {
+/** The runs of rows of one panel, and the widest band that its axis must hold. */
+function seriesOf({ estimates, outline, settings }, index) {
+  if (index !== HEIGHT) {
+    return [split(estimates.filter((one) => one.rows).map((one) => rowOf(one, index)), outline.starts[index]), outline.widest[index]];
+  }
+  const rows = estimates.filter(({ state }) => state.z !== undefined).map(({ time, state, bands, mc_interval, truth }) =>
+    ({ time, value: state.z, band: bands.z, error: halfWidth(mc_interval.z), truth: truth?.z }));
+  const widths = Float64Array.from(rows, ({ band }) => band[1] - band[0]).sort();
+  return [split(rows, outline.starts[0]), settings.widest_band * widths[widths.length >> 1]];
+}
+
+/** Marks a time across the panels, or none. It is no part of the chart, which is too slow to follow a drag. */
+export function markTime(time) {
+  const [from, to, width] = drawn;
+  const cursor = document.getElementById("cursor");
+  cursor.hidden = time === null || !(from <= time && time <= to);
+  cursor.style.left = `${MARGIN.l + (width * (time - from)) / (to - from)}px`;
+}
+
+/** The time under a point of the screen, if the panels are there. */
+export function timeAt(clientX) {
+  const [from, to, width] = drawn;
+  const share = (clientX - document.getElementById("timeline").getBoundingClientRect().left - MARGIN.l) / width;
+  return share >= 0 && share <= 1 ? from + share * (to - from) : null;
+}
+
+export async function drawTimeline(store) {
+  const { estimates, newest, outline } = store;
   const colour = colours();
   const calendar = isCalendar(estimates[0].time) && isCalendar(newest.time);
   // Plotly would show a number of milliseconds in the browser's own zone; text stays in UTC.
@@ -32,10 +62,10 @@ export function drawTimeline({ estimates, newest, outline }) {
   const visible = (rows) => rows.flat().filter(({ time }) => from <= time && time <= to);
 
   const parts = split(estimates, outline.starts[0]);
-  const panels = isStill(newest) ? PANELS.slice(0, 2) : PANELS;
+  const panels = [0, 1, ...(newest.state.z === undefined ? [] : [HEIGHT]), ...(isStill(newest) ? [] : [SPEED, COURSE])];
   const traces = [];
   const layout = {
-    margin: { l: 46, r: 6, t: 22, b: 44 },
+    margin: { ...MARGIN, autoexpand: false },
     annotations: [],
     hovermode: "x",
     xaxis: axis(calendar ? "Time (UTC)" : "Time (s)", {
@@ -48,7 +78,7 @@ export function drawTimeline({ estimates, newest, outline }) {
     const suffix = index ? index + 1 : "";
     const height = (1 + GAP) / (panels.length + 1);
     const domain = [Math.max(0, 1 + GAP - (index + 1) * height), 1 - index * height];
-    layout[`yaxis${suffix}`] = axis("", { domain, fixedrange: true, nticks: 6, ...settings });
+    layout[`yaxis${suffix}`] = axis("", { domain, fixedrange: true, nticks: 5, ...settings });
     layout.annotations.push({
       text: title, showarrow: false, font: { size: 12, color: colour.ink }, borderpad: 0,
       xref: "paper", x: 0, xanchor: "left", yref: "paper", y: domain[1], yanchor: "bottom", yshift: 2,
@@ -58,24 +88,33 @@ export function drawTimeline({ estimates, newest, outline }) {
     const shade = lines(boxes, { width: 0 }, { name: "fallback", fill: "toself", fillcolor: fade(colour.faint, 0.22) });
     traces.push(...[shade, ...panelTraces].map((trace) => ({ ...trace, yaxis: `y${suffix}` })));
   };
-  panels.forEach(([title], index) => {
-    const rows = split(estimates.filter((one) => one.rows).map((one) => rowOf(one, index)), outline.starts[index]);
-    const range = extent(visible(rows).flatMap(({ band, value, truth }) =>
-      [value, truth ?? value, ...(band[1] - band[0] <= outline.widest[index] ? band : [])]));
+  panels.forEach((index, place) => {
+    const [rows, widest] = seriesOf(store, index);
+    const range = extent(visible(rows).flatMap((row, at, all) => heldOf(row, widest, at === all.length - 1)));
     if (index === SPEED) range[0] = Math.max(range[0], 0);
-    addPanel(index, title, bandTraces(rows, pen, index === COURSE), { range, ...(index === COURSE && compassTicks(range)) });
+    const near = index === COURSE ? rows.at(-1)?.at(-1).near : undefined;
+    if (near !== undefined) range.splice(0, 2, Math.max(range[0], near - 180), Math.min(range[1], near + 180));
+    const title = PANELS[index][0].replace("UNIT", unitName(newest.unitM));
+    addPanel(place, title, bandTraces(rows, pen, index === COURSE), { range, ...(index === COURSE && compassTicks(range)) });
   });
   const sizes = visible(parts).flatMap((estimate) => [monteCarloError(estimate), spread(estimate)]);
   const tinted = (text, tint) => `<span style="color:${tint}">${text}</span>`;
-  const title = `${tinted("Monte Carlo error", colour.orange)} and ${tinted("spread", colour.blue)} (95%, ±)`;
+  const title = `${tinted("Monte Carlo error", colour.green)} and ${tinted("spread", colour.blue)} (95%, ±)`;
   addPanel(panels.length, title, errorTraces(parts, pen), lengthAxis(sizes));
-  return draw("timeline", traces, layout);
+  await draw("timeline", traces, layout);
+  drawn = [from, to, document.getElementById("timeline").clientWidth - MARGIN.l - MARGIN.r];
 }
 
 /** Plotly writes a date as "2016-06-07 17:26:45.8", and leaves off the parts that are zero. */
 function secondsOf(date) {
   const [year, month = 1, ...rest] = date.split(/[- :T]/).map(Number);
   return Date.UTC(year, month - 1, ...rest.slice(0, 3)) / 1000 + (rest[3] ?? 0);
+}
+
+/** What the axis must hold of a row. The middle of a vast band is a guess, which counts only while it is the last. */
+function heldOf({ band, value, truth }, widest, isLast) {
+  const own = band[1] - band[0] <= widest ? [value, ...band] : isLast ? [value] : [];
+  return truth === undefined ? own : [truth, ...own];
 }
 
 function extent(values) {
@@ -86,7 +125,7 @@ function extent(values) {
 }
 
 function compassTicks([low, high]) {
-  const step = [1, 2, 5, 10, 30, 45, 90, 180].find((size) => (high - low) / size < 6.5) ?? 270 * Math.ceil((high - low) / 1350);
+  const step = [1, 2, 5, 10, 30, 45].find((size) => (high - low) / size < 5.5) ?? 90;
   const tickvals = [];
   for (let tick = Math.ceil(low / step) * step; tick <= high; tick += step) tickvals.push(tick);
   return { tickvals, ticktext: tickvals.map(compass) };
@@ -105,11 +144,14 @@ export function lengthAxis(metres) {
 }
 
 /** Each stretch is widened by `margin`, so that a lone bearing still shows its band. */
-function ribbons(rows, edges, { when, margin }) {
+function widened(part, { margin }) {
+  const [first, last] = [part[0], part.at(-1)];
+  return [{ ...first, time: first.time - margin }, ...part, { ...last, time: last.time + margin }];
+}
+
+function ribbons(rows, edges, pen) {
   return rows.map((part) => {
-    const [first, last] = [part[0], part.at(-1)];
-    const wide = [{ ...first, time: first.time - margin }, ...part, { ...last, time: last.time + margin }];
-    const side = (index) => wide.map((row) => [when(row.time), edges(row)[index]]);
+    const side = (index) => widened(part, pen).map((row) => [pen.when(row.time), edges(row)[index]]);
     return [...side(0), ...side(1).reverse()];
   });
 }
@@ -128,8 +170,9 @@ function bandTraces(rows, pen, isAngle) {
   return [
     lines(ribbons(rows, ({ band }) => band, pen), { width: 0 }, { name: "posterior", fill: "toself", fillcolor: fade(colour.blue, 0.28) }),
     lines(silences.map((ends) => ends.map(spot)), { color: colour.faint, width: 1.3, dash: "1px,3px" }, { name: "silence" }),
-    lines(ribbons(rows, ({ value, error }) => [value - error, value + error], pen), { color: colour.orange, width: 1.3 },
-      { name: "monte carlo", fill: "toself", fillcolor: colour.orange }),
+    lines(ribbons(rows, ({ value, error }) => [value - error, value + error], pen), { width: 0 },
+      { name: "monte carlo", fill: "toself", fillcolor: fade(colour.green, 0.75) }),
+    lines(rows.map((part) => widened(part, pen).map(spot)), { color: colour.orange, width: 1.4 }, { name: "line" }),
     lines(truths, { color: colour.ink, width: 1, dash: "4px,3px" }, { name: "truth" }),
     points(rows.flat().map(spot), {}, { name: "estimate", mode: "none", ...hover }),
   ];
@@ -144,5 +187,5 @@ function errorTraces(parts, { colour, when, margin }) {
     ]);
     return lines(runs, { color, width: 1.5 }, { hovertemplate: "±%{y:.2~r} m<extra></extra>" });
   };
-  return [trace(spread, colour.blue), trace(monteCarloError, colour.orange)];
+  return [trace(spread, colour.blue), trace(monteCarloError, colour.green)];
 }
