@@ -5,13 +5,16 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 from geographiclib.geodesic import Geodesic
+from matplotlib.colors import to_hex
 from msgspec.structs import replace
 
 from tests.views.scripted import estimate
 from tracker.cli.main import main
+from tracker.formats.read.estimates import read_estimates
 from tracker.formats.read.truth import TruthTrack
-from tracker.messages import Ellipse, Origin, encode
-from tracker.views.report import report_figure
+from tracker.messages import Ellipse, Learned, LearnedMotion, Mode, Origin, encode
+from tracker.scoring import score
+from tracker.views.report import make_report, report_figure
 
 
 def run(tmp_path, estimates, out, *options):
@@ -85,3 +88,142 @@ def test_says_what_is_wrong(tmp_path, monkeypatch, out, options, cause):
     result = run(tmp_path, [estimate(1)], out, *options)
     assert result.exit_code == 2 and cause in result.output
     assert not (tmp_path / out).exists()
+
+
+def panels(figure):
+    return {axes.get_ylabel(): axes for axes in figure.axes[1:]}
+
+
+def heading(figure):
+    return "\n".join(text.get_text() for text in figure.texts)
+
+
+def at_rest(time, **changes):
+    moving = estimate(time, **{"x": 1234.56} | changes)
+    return replace(moving, speed=0.0, bands=replace(moving.bands, speed=(0.0, 0.0)))
+
+
+def fix(x, y=0.0, number=1, **changes):
+    return at_rest(0, x=x, y=y, group={"visit": str(number)}, mode=Mode(x, y), bearings=[], **changes)
+
+
+def is_empty(axes):
+    return not (axes.lines or axes.collections or axes.patches)
+
+
+@pytest.mark.parametrize("count", [1, 3, 30])
+@pytest.mark.parametrize("changes", [{}, {"bearings": []}], ids=["JSON", "CSV"])
+def test_a_still_target_prints_its_fix_and_has_no_empty_panel(count, changes):
+    figure = make_report([at_rest(time, **changes) for time in range(count)])
+    assert "Final fix: x 1235 m, y 200 m. 95% ellipse ±24 m" in heading(figure)
+    assert not any(map(is_empty, figure.axes)) and not {"Speed (m/s)", "Course"} & set(panels(figure))
+
+
+@pytest.mark.parametrize(
+    ("chance", "x", "still"), [(0.9, 50.0, True), (0.1, 50.0, False), (0.9, None, False)]
+)
+def test_the_default_model_can_find_a_target_still_unless_it_moved_before(chance, x, still):
+    learned = Learned({}, True, motion=LearnedMotion(chance, 1 - chance, 0.0))
+    figure = make_report([estimate(time, x=x, learned=learned) for time in range(50)])
+    assert ("Final fix" in heading(figure)) == still == ("Course" not in panels(figure))
+
+
+def test_a_final_fix_that_is_flagged_is_still_the_answer_and_says_so():
+    estimates = [*map(at_rest, range(9)), at_rest(9, x=1200.0, flags=["range_unobservable"])]
+    text = heading(make_report(estimates))
+    assert "Final fix: x 1200 m" in text and "flagged as having no range" in text
+
+
+def test_estimates_without_a_range_set_neither_axes_nor_scores():
+    estimates = [estimate(0, x=9e4, y=9e4, flags=["range_unobservable"]), *map(estimate, range(1, 9))]
+    truth = TruthTrack(np.array([0.0, 8.0]), np.array([[0.0, 197.0], [40.0, 197.0]]), False)
+    figure = make_report(estimates, {"default": truth})
+    figure.draw_without_rendering()
+    assert "RMSE 3 m" in heading(figure) and "1 estimate with no range" in heading(figure)
+    assert (
+        max(max(axes.get_ylim()) for axes in figure.axes if "Particles" not in axes.get_title("left")) < 1000
+    )
+    assert max(figure.axes[0].get_xlim()) < 1000
+
+
+def test_a_track_that_never_has_a_range_is_drawn_with_a_warning():
+    figure = make_report([estimate(time, flags=["range_unobservable"]) for time in range(9)])
+    assert "never fix the range" in heading(figure) and not any(map(is_empty, figure.axes))
+
+
+@pytest.mark.parametrize(("count", "coloured"), [(20, False), (200, True)])
+def test_a_long_track_is_coloured_by_time(count, coloured):
+    figure = make_report([estimate(1.7e9 + time, x=5.0 * time) for time in range(count)])
+    assert (len(np.unique(figure.axes[0].collections[-1].get_colors(), axis=0)) > 100) == coloured
+    assert ("<colorbar>" in [axes.get_label() for axes in figure.axes]) == coloured
+
+
+def test_no_course_shows_twice_on_a_circling_track():
+    figure = make_report([estimate(time, course_deg=20.0 * time % 360) for time in range(60)])
+    axes = panels(figure)["Course"]
+    low, high = axes.get_ylim()
+    labels = [tick.get_text() for tick in axes.get_yticklabels() if low <= tick.get_position()[1] <= high]
+    assert sorted(labels) == ["000°", "090°", "180°", "270°"]
+
+
+def test_the_estimate_and_its_monte_carlo_error_differ_in_colour():
+    east = panels(make_report(map(estimate, range(9))))["East (m)"]
+    colours = [*(band.get_facecolor()[0] for band in east.collections), east.lines[0].get_color()]
+    assert len(set(map(to_hex, colours))) == 3
+
+
+def test_height_gets_a_panel_from_the_first_elevation_on():
+    def raised(one):
+        bands, errors = replace(one.bands, z=(28.0, 32.0)), replace(one.mc_interval, z=(29.9, 30.1))
+        return replace(one, state=replace(one.state, z=30.0), bands=bands, mc_interval=errors)
+
+    flat = list(map(estimate, range(9)))
+    assert "Height (m)" not in panels(make_report(flat))
+    figure = make_report([*flat[:3], *map(raised, flat[3:])])
+    assert panels(figure)["Height (m)"].get_ylim() == pytest.approx((27.8, 32.2))
+    assert "height 30 m ±2 m" in heading(figure)
+
+
+def test_fixes_that_share_a_time_are_all_on_the_map_and_in_the_table(tmp_path):
+    fixes = [fix(100.0 * number, number=number) for number in (1, 2, 3)]
+    assert run(tmp_path, fixes, "a.png").exit_code == 0
+    plan, table = make_report(read_estimates(tmp_path / "in.jsonl")).axes
+    assert [patch.get_xy()[:-1, 0].mean().round() for patch in plan.patches] == [100, 200, 300]
+    assert {"100, 0", "200, 0", "300, 0"} <= {text.get_text() for text in table.texts}
+
+
+def test_sites_far_apart_get_a_map_each_and_a_fix_without_a_range_gets_none():
+    fixes = [fix(x, number=at) for at, x in enumerate([0.0, 90.0, 80_000.0, 80_070.0])]
+    figure = make_report([*fixes, fix(-5e5, number=9, flags=["range_unobservable"])])
+    figure.draw_without_rendering()
+    views = [axes.get_xlim() for axes in figure.axes if axes.get_ylabel() == "North (m)"]
+    assert len(views) == 2 and all(high - low < 1000 for low, high in views)
+
+
+def crowd():
+    def target(number, times):
+        named = {"track": f"room-{number}", "source": "room", "y": 100.0 * number}
+        return [
+            estimate(time, status="ended" if time == times[-1] < 19 else "confirmed", **named)
+            for time in times
+        ]
+
+    ends = np.array([0.0, 19.0])
+    truths = {
+        name: TruthTrack(ends, np.array([[0, y], [95, y]]), False) for name, y in (("a", 103.0), ("b", 204.0))
+    }
+    return target(1, range(20)) + target(2, range(5, 12)), truths
+
+
+def test_unlabelled_targets_share_one_plan_and_are_scored_as_score_does():
+    estimates, truths = crowd()
+    figure, scores = make_report(estimates, truths, cutoff=20.0), score(estimates, truths, cutoff=20.0)
+    assert {"1", "2"} <= {text.get_text() for text in figure.axes[0].texts}
+    assert "2 targets in “room”" in heading(figure) and "1 ended and 1 go on" in heading(figure)
+    assert f"{scores.missed:.1%} missed" in heading(figure)
+    times, counts = panels(figure)["Targets at once"].lines[0].get_data()
+    assert dict(zip(times, counts, strict=True)) == {0: 1, 5: 2, 11: 1, 19: 1}
+
+
+def test_one_unlabelled_target_meets_the_nearest_truth():
+    assert "median error 4 m" in heading(make_report(*crowd(), "room-2"))

@@ -1,16 +1,12 @@
 """`tracker report`."""
 
-import logging
 from pathlib import Path
 
 import click
 
-from tracker.errors import InputError
-from tracker.messages import Estimate
-
-log = logging.getLogger(__name__)
-
-_NAMES_SHOWN = 10  # As many as fit a line.
+from tracker.cli.options import config_files, config_options
+from tracker.cli.pacing import AboveZero
+from tracker.config import Config
 
 
 @click.command()
@@ -19,44 +15,31 @@ _NAMES_SHOWN = 10  # As many as fit a line.
     "--out", required=True, type=click.Path(dir_okay=False, path_type=Path), help="A .png, .svg or .pdf file."
 )
 @click.option("--truth", metavar="FILE", help="Where the target really was; adds error and coverage.")
-@click.option("--track", metavar="NAME", help="[default: the track with the most estimates]")
-def report(estimates: str, out: Path, truth: str | None, track: str | None) -> None:
+@click.option(
+    "--track", metavar="NAME", help="Draw this one.  [default: all fixes or targets, else the longest]"
+)
+@click.option("--cutoff", type=AboveZero(), metavar="METRES", help="For unlabelled targets, as in `score`.")
+@click.option("--leave-out", metavar="RULE", multiple=True, help="For unlabelled targets, as in `score`.")
+@config_options("Read the truth's dates and numbers by this config's [input].")
+def report(
+    estimates: str,
+    out: Path,
+    truth: str | None,
+    track: str | None,
+    cutoff: float | None,
+    leave_out: tuple[str, ...],
+    config: Config,
+) -> None:
     """Draw a file of ESTIMATES (- is standard input) as one figure."""
     from tracker.formats.read.estimates import read_estimates
-    from tracker.formats.read.truth import read_truth, truth_for
+    from tracker.formats.read.truth import read_truth
     from tracker.formats.write import check_output, open_output
-    from tracker.views.report import FORMATS, render_report
+    from tracker.views.report import file_kind, make_report, rendered
 
-    kind = out.suffix.lower().lstrip(".")
-    if kind not in FORMATS:
-        raise InputError(f"{out}: the name must end in .png, .svg or .pdf")
-    if not out.parent.is_dir():
-        raise InputError(f"{out}: there is no folder {out.parent}")
-    check_output(out, [estimates, truth])
-    tracks: dict[str, list[Estimate]] = {}
-    for estimate in read_estimates(estimates):
-        tracks.setdefault(estimate.track, []).append(estimate)
-    name = _choose(tracks, track, estimates)
-
-    known = None
-    if truth is not None:
-        known = truth_for(read_truth(truth), name)
-        if known is None:
-            raise InputError(f"{truth}: no truth for track {name!r}")
-        if not any(known.miss(estimate) for estimate in tracks[name]):
-            raise InputError(
-                f"{truth}: its times, {known.times[0]:.1f} to {known.times[-1]:.1f} s, cover none of the "
-                f"estimates, {tracks[name][0].time:.1f} to {tracks[name][-1].time:.1f} s"
-            )
+    kind = file_kind(out)
+    check_output(out, [estimates, truth, *config_files()])
+    found = read_estimates(estimates)
+    truths = None if truth is None else read_truth(truth, config.input, list(found[0].group or ()))
+    image = rendered(make_report(found, truths, track, cutoff=cutoff, leave_out=leave_out), kind)
     with open_output(out) as file:
-        file.write(render_report(tracks, name, known, kind))
-
-
-def _choose(tracks: dict[str, list[Estimate]], wanted: str | None, place: str) -> str:
-    names = sorted(tracks, key=lambda name: (-len(tracks[name]), name))
-    listed = ", ".join(map(repr, names[:_NAMES_SHOWN])) + (", ..." if len(names) > _NAMES_SHOWN else "")
-    if wanted is None and len(names) > 1:
-        log.info("Drawing %r of %d tracks (%s); --track picks another.", names[0], len(names), listed)
-    if wanted is not None and wanted not in tracks:
-        raise InputError(f"{place}: no track named {wanted!r}; it has {listed}")
-    return names[0] if wanted is None else wanted
+        file.write(image)

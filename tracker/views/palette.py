@@ -10,11 +10,23 @@ BLUE = "#1f6fc5"
 ORANGE = "#d9620a"
 GREEN = "#0c9268"  # The Monte Carlo error; the estimate itself is orange.
 PURPLE = "#a8478f"
+# Far apart in hue, and all dark enough for a name on white.
+TARGETS = (BLUE, ORANGE, "#0b7d62", PURPLE, "#b08900", "#0e9bb5", "#c62f3e", "#6b4fd0", "#6a8f1f", "#8a5a3c")
 
 BAND: dict[str, Any] = {"facecolor": (BLUE, 0.28), "linewidth": 0}
+MONTE_CARLO: dict[str, Any] = {"facecolor": (GREEN, 0.55), "linewidth": 0}
 FALLBACK: dict[str, Any] = {"facecolor": (FAINT, 0.25), "linewidth": 0}
 TRUTH: dict[str, Any] = {"color": INK, "linewidth": 0.8, "linestyle": (0, (4, 2.5))}
 SILENCE: dict[str, Any] = {"color": FAINT, "linewidth": 0.9, "linestyle": ":"}
+NO_RANGE: dict[str, Any] = {
+    "color": MUTED,
+    "marker": "o",
+    "markersize": 3.5,
+    "mew": 0.6,
+    "mfc": "none",
+    "ls": "",
+}
+NO_RANGE_SPAN: dict[str, Any] = {"facecolor": ("#f2c230", 0.2), "linewidth": 0}
 
 STYLE: dict[Any, Any] = {
     "axes.axisbelow": True,

@@ -56,6 +56,17 @@ def stretches(estimates: Sequence[Estimate]) -> Stretches:
     return found
 
 
+def has_range(estimate: Estimate) -> bool:
+    return "range_unobservable" not in estimate.flags
+
+
+def by_range(parts: Stretches) -> tuple[Stretches, Stretches]:
+    """The runs that have a range, and those that are set apart for want of one. If none has, none is."""
+    runs = [list(run) for part in parts for _, run in itertools.groupby(part, has_range)]
+    ranged = [run for run in runs if has_range(run[0])]
+    return (ranged, [run for run in runs if not has_range(run[0])]) if ranged else (parts, [])
+
+
 def legs(parts: Stretches) -> Stretches:
     """Split again wherever the estimate jumped: a correction is no path that the target took."""
     found: Stretches = []
@@ -93,7 +104,8 @@ def position(parts: Stretches, axis: str) -> list[list[Row]]:
         error = half_width(getattr(estimate.mc_interval, axis))
         return Row(estimate.time, getattr(estimate.state, axis), low, high, error)
 
-    return [[row(estimate) for estimate in part] for part in parts]
+    rows = ([row(one) for one in part if getattr(one.bands, axis) is not None] for part in parts)
+    return list(filter(None, rows))  # A track has no height until its first elevation.
 
 
 def speed(parts: Stretches) -> list[list[Row]]:

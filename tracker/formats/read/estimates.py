@@ -1,7 +1,7 @@
 """Reads estimates back: ours, as JSON Lines or CSV, and any that hold a time, a state and a covariance."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import msgspec
@@ -29,8 +29,13 @@ _Z_95 = 1.959964  # A Gaussian holds 95% within this many standard deviations.
 
 def read_estimates(path: Source) -> list[Estimate]:
     """The last final for each track and time, in time order; "-" is standard input."""
-    finals = {(estimate.time, estimate.track): estimate for estimate in iter_finals(path)}
-    return [finals[key] for key in sorted(finals)]
+    return last_of_each(iter_finals(path))
+
+
+def last_of_each(estimates: Iterable[Estimate]) -> list[Estimate]:
+    """The last estimate for each time, track and group, in that order."""
+    last = {(one.time, one.track, *(one.group or {}).values()): one for one in estimates}
+    return [last[key] for key in sorted(last)]
 
 
 def iter_finals(path: Source) -> Iterator[Estimate]:
@@ -39,21 +44,26 @@ def iter_finals(path: Source) -> Iterator[Estimate]:
     Bands, ellipse, speed and course that a record lacks are worked out from `state` and `cov`, and other
     missing fields are zero or empty. Bad records are summed up at the end; a file with no final is an error.
     """
-    found = False
     with open_source(path) as file:
         skipped = Skipped(file.name, row_word=file.row_word)
         nested = json_records(file) if isinstance(file, InputFile) and is_json(file) else None
-        for line, record in nested or _csv_records(file, skipped):
-            try:
-                if isinstance(record, BearingError):
-                    raise record
-                estimate = _estimate(record)
-            except BearingError as error:
-                skipped.add(line, error)
-                continue
-            if estimate.final:
-                found = True
-                yield estimate
+        yield from finals_of(nested or _csv_records(file, skipped), skipped)
+
+
+def finals_of(records: Iterable[Record], skipped: Skipped) -> Iterator[Estimate]:
+    """The finals among numbered records, each in the shape of the JSON."""
+    found = False
+    for line, record in records:
+        try:
+            if isinstance(record, BearingError):
+                raise record
+            estimate = _estimate(record)
+        except BearingError as error:
+            skipped.add(line, error)
+            continue
+        if estimate.final:
+            found = True
+            yield estimate
     if not found:
         raise skipped.nothing_left("final estimates")
     skipped.report()
