@@ -1,6 +1,8 @@
 """Run docs/python.md as a script, and check what it computes against the Kalman filter."""
 
+import contextlib
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -12,7 +14,8 @@ import pytest
 import tracker.filters
 from sim.papers.kalman import LinearGaussian, kalman_filter, kalman_smoother
 
-PAGE = (Path(__file__).parents[1] / "docs" / "python.md").read_text(encoding="utf-8")
+DOCS = Path(__file__).parents[1] / "docs"
+PAGE = (DOCS / "python.md").read_text(encoding="utf-8")
 EXAMPLES = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
 
 
@@ -21,15 +24,28 @@ def autoregression(persistence=0.8):
 
 
 @pytest.fixture(scope="module")
-def page():
-    names = {}
-    for number, example in enumerate(EXAMPLES, 1):
-        exec(compile(example, f"python.md, example {number}", "exec"), names)
+def page(tmp_path_factory):
+    names = {"folder": tmp_path_factory.mktemp("python")}
+    shutil.copytree(DOCS / "examples", names["folder"] / "docs" / "examples")
+    with contextlib.chdir(names["folder"]):
+        for number, example in enumerate(EXAMPLES, 1):
+            exec(compile(example, f"python.md, example {number}", "exec"), names)
     return SimpleNamespace(**names)
 
 
+def test_five_lines_go_from_a_frame_to_a_frame_and_a_plot(page):
+    assert len(EXAMPLES[0].splitlines()) <= 5
+    assert page.frame.time.dt.tz is not None
+    assert list(page.estimates.utc.dt.tz_localize("UTC")) == sorted(set(page.frame.time))
+    assert (page.folder / "harbour.png").read_bytes().startswith(b"\x89PNG")
+    file, truth = DOCS / "examples" / "harbour.csv", DOCS / "examples" / "harbour.truth.csv"
+    assert list(page.estimates.lat) == [estimate.lat for estimate in tracker.track_bearings(file)]
+    live, hindsight = (tracker.score(estimates, truth) for estimates in (page.estimates, page.smoothed))
+    assert hindsight.median_m < live.median_m and hindsight.unscored == live.unscored == 0
+
+
 def test_ten_lines_track_bearings(page):
-    assert len(EXAMPLES[0].splitlines()) <= 10
+    assert len(next(code for code in EXAMPLES if "Bearing(" in code).splitlines()) <= 10
     for estimate in (page.estimate, page.provisional):
         # The last two bearings cross here.
         miss = np.array([estimate.state.x - 1033, estimate.state.y - 1008])
@@ -67,6 +83,12 @@ def test_every_public_filter_name_exists():
         assert getattr(tracker.filters, name).__name__.endswith(name)
 
 
+def test_every_public_name_exists_and_is_listed():
+    for name in tracker.__all__:
+        assert getattr(tracker, name).__name__ == name and name in dir(tracker)
+
+
 def test_importing_the_package_loads_no_engine():
-    code = "import sys, tracker.filters; sys.exit('numba' in sys.modules or 'scipy' in sys.modules)"
+    heavy = {"numba", "scipy", "matplotlib", "narwhals", "pandas", "polars"}
+    code = f"import sys, tracker.filters; sys.exit(bool({heavy} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -7,10 +7,15 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from tracker.api.columns import to_columns
+    from tracker.api.fitting import fit
+    from tracker.api.plotting import plot
+    from tracker.api.reading import read_recording
+    from tracker.api.scoring import score
+    from tracker.api.tracking import locate, smooth, track_bearings
     from tracker.config import Config, config_from_tables, load_config
     from tracker.errors import BearingError, InputError
     from tracker.messages import Bearing, Estimate
-    from tracker.tracking.replay import track_bearings
     from tracker.tracking.track import Load, Track
 
 __all__ = [
@@ -22,16 +27,37 @@ __all__ = [
     "Load",
     "Track",
     "config_from_tables",
+    "fit",
     "load_config",
+    "locate",
+    "plot",
+    "read_recording",
+    "score",
+    "smooth",
+    "to_columns",
     "track_bearings",
 ]
-_HOMES = ("messages", "errors", "config", "tracking.track", "tracking.replay")
+_HOMES = {
+    "api.columns": ("to_columns",),
+    "api.fitting": ("fit",),
+    "api.plotting": ("plot",),
+    "api.reading": ("read_recording",),
+    "api.scoring": ("score",),
+    "api.tracking": ("locate", "smooth", "track_bearings"),
+    "config": ("Config", "config_from_tables", "load_config"),
+    "errors": ("BearingError", "InputError"),
+    "messages": ("Bearing", "Estimate"),
+    "tracking.track": ("Load", "Track"),
+}
 
 
 def __getattr__(name: str) -> Any:
-    if name in __all__:
-        for home in _HOMES:
-            module = importlib.import_module(f"tracker.{home}")
-            if hasattr(module, name):
-                return getattr(module, name)
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"tracker.{home}"), name)
     raise AttributeError(f"module 'tracker' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    """A notebook completes these names before they have loaded."""
+    return sorted({*globals(), *__all__})

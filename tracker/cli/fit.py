@@ -6,6 +6,7 @@ import json
 import logging
 import math
 import os
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,10 +21,11 @@ from tracker.messages import Bearing
 
 if TYPE_CHECKING:
     from tracker.fitting.search import Fit
+    from tracker.formats.read.recording import Recording
 
 log = logging.getLogger(__name__)
 
-_FEWEST_BEARINGS = 10  # The search has about five settings to learn.
+FEWEST_BEARINGS = 10  # The search has about five settings to learn.
 
 
 @click.command()
@@ -32,7 +34,7 @@ _FEWEST_BEARINGS = 10  # The search has about five settings to learn.
 @click.option("--pmmh", type=click.IntRange(20), metavar="STEPS", help="Add 95% intervals, by PMMH. Slow.")
 @click.option("--particles", type=click.IntRange(256, 2**20), default=2048, show_default=True, metavar="N")
 @click.option(
-    "--max-bearings", type=click.IntRange(_FEWEST_BEARINGS), default=5000, show_default=True, metavar="N",
+    "--max-bearings", type=click.IntRange(FEWEST_BEARINGS), default=5000, show_default=True, metavar="N",
     help="Use the first part of each track, this many in all.",
 )  # fmt: skip
 @click.option("--likeliest", is_flag=True, help="Do not widen errors that persist and have heavy tails.")
@@ -54,16 +56,33 @@ def fit(
     All sensors share the fitted noise, and each gets its own bias where the geometry shows one. A --config
     supplies the layout and the sensors' places, and a motion model or a plain noise that it names is kept.
     """
-    from tracker.fitting.candidate import MOTION_PARAMETERS, stated_tables
-    from tracker.fitting.evidence import Evidence
-    from tracker.fitting.search import USUAL_RUNS, Search
     from tracker.formats.write import check_output, open_output
-    from tracker.tracking.warmup import warm_up
 
     check_output(out, [*files, *config_files()])
     if out and not Path(out).resolve().parent.is_dir():
         raise InputError(f"{out}: its folder does not exist")
-    streams = _streams(files, config, strict, max_bearings)
+    recordings = (open_recording(file, config, strict=strict) for file in files)
+    text = fitted_toml(recordings, config, pmmh, particles, max_bearings, likeliest, threads)
+    with open_output(out) as file:
+        file.write(text.encode())
+
+
+def fitted_toml(
+    recordings: Iterable[Recording],
+    config: Config,
+    pmmh: int | None,
+    particles: int,
+    max_bearings: int,
+    likeliest: bool,
+    threads: int | None,
+) -> str:
+    """The fitted config, under comments that say what was found. `tracker.fit` calls this too."""
+    from tracker.fitting.candidate import MOTION_PARAMETERS, stated_tables
+    from tracker.fitting.evidence import Evidence
+    from tracker.fitting.search import USUAL_RUNS, Search
+    from tracker.tracking.warmup import warm_up
+
+    streams = _streams(recordings, config, max_bearings)
     warm_up(Config())
     base, noise = stated_tables(config), config.sensor("default").noise
     motions = ["decaying_velocity", *sorted(set(MOTION_PARAMETERS) - {"decaying_velocity"})]
@@ -89,19 +108,17 @@ def fit(
             f"part for motion, so sigma_deg below is {best.caution:.2g} times that. --likeliest leaves it.",
         ]
         best = best.cautious()
-    with open_output(out) as file:
-        file.write(_toml(notes, best.tables(base)).encode())
+    return _toml(notes, best.tables(base))
 
 
-def _streams(files: tuple[str, ...], config: Config, strict: bool, most: int) -> list[list[Bearing]]:
+def _streams(recordings: Iterable[Recording], config: Config, most: int) -> list[list[Bearing]]:
     """Each track of each file, less the bearings that a track would refuse."""
     from tracker.tracking.offline import by_track, drawn_windows
     from tracker.tracking.warmup import announce_compiling
 
     announce_compiling()
     streams = []
-    for file in files:
-        recording = open_recording(file, config, strict=strict)
+    for recording in recordings:
         refused: set[int] = set()
 
         def refuse(bearing: Bearing, error: BearingError) -> None:
@@ -116,9 +133,9 @@ def _streams(files: tuple[str, ...], config: Config, strict: bool, most: int) ->
             raise recording.skipped.nothing_left("bearings")
         recording.skipped.report()
     count = sum(map(len, streams))
-    if count < _FEWEST_BEARINGS:
+    if count < FEWEST_BEARINGS:
         raise InputError(
-            f"{count} bearings are too few to fit; it takes {_FEWEST_BEARINGS}, and hundreds are better"
+            f"{count} bearings are too few to fit; it takes {FEWEST_BEARINGS}, and hundreds are better"
         )
     if count > most:
         log.info("Using the first %d of %d bearings; --max-bearings changes that", most, count)

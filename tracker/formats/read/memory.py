@@ -64,7 +64,8 @@ def as_record(item: Any) -> dict[str, Any] | None:
         return msgspec.structs.asdict(item)
     if hasattr(item, "_asdict"):
         item = item._asdict()
-    return {str(key): value for key, value in dict(item).items()} if hasattr(item, "keys") else None
+    is_row = hasattr(item, "keys") and getattr(item, "ndim", 1) == 1  # A whole pandas frame has keys too.
+    return {str(key): value for key, value in dict(item).items()} if is_row else None
 
 
 def cell_of(value: Any) -> Any:

@@ -1,0 +1,75 @@
+"""A config from whatever a caller may give for one."""
+
+import os
+import shlex
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from tracker.config import Config, config_from_tables
+from tracker.config.layers import merged
+from tracker.config.loading import ConfigName, layered_tables
+from tracker.errors import ConfigError
+
+ConfigLike = (
+    Config | ConfigName | Mapping[str, Any] | Sequence[Config | ConfigName | Mapping[str, Any]] | None
+)
+Settings = str | Iterable[str]
+
+
+def as_config(config: ConfigLike, settings: Settings = ()) -> Config:
+    """Of several configs, a later one overrides an earlier one key by key. `settings` override them all."""
+    assignments = _assignments(settings)
+    if isinstance(config, Config) and not assignments:
+        return config
+    layers: Sequence[Any] = [] if config is None else config if isinstance(config, list | tuple) else [config]
+    # Names are left to `layered_tables` where they can be, since it blames the right file for a fault.
+    if all(isinstance(layer, str | os.PathLike) for layer in layers):
+        return config_from_tables(layered_tables(layers, assignments))
+    tables: dict[str, Any] = {}
+    for layer in layers:
+        tables = merged(tables, _tables(layer))
+    return config_from_tables(layered_tables((), assignments, tables))
+
+
+def _tables(layer: object) -> dict[str, Any]:
+    if isinstance(layer, Config):
+        from tracker.fitting.candidate import stated_tables
+
+        return stated_tables(layer)
+    if isinstance(layer, Mapping):
+        return _plain(layer)
+    if isinstance(layer, str | os.PathLike):
+        return layered_tables([layer])
+    raise TypeError(
+        "config must be a Config, a shipped config's name, a TOML file's path, a dictionary of tables or a "
+        f"list of these, not {type(layer).__name__}"
+    )
+
+
+def _plain(value: Any) -> Any:
+    """A sensor's place is often taken from a data frame, and so is a NumPy number under a number."""
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_plain, value))
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _assignments(settings: Settings) -> list[str]:
+    """Messages show options to paste into a shell, and they may be pasted here as they are."""
+    given = (
+        [settings] if isinstance(settings, str | Mapping) or not isinstance(settings, Iterable) else settings
+    )
+    found = []
+    for setting in given:
+        if not isinstance(setting, str):
+            raise TypeError(
+                f"settings must be text such as 'filter.seed=3', or a list of it, not "
+                f"{type(setting).__name__}; a dictionary of tables goes in config"
+            )
+        try:
+            words = shlex.split(setting) if setting.lstrip().startswith("--set ") else [setting]
+        except ValueError as error:
+            raise ConfigError(f"{setting:.80}: {error}") from None
+        found += [word for word in words if word != "--set"]
+    return found
