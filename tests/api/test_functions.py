@@ -76,13 +76,13 @@ def test_score_takes_every_holder(frame, truth, tmp_path):
 @pytest.mark.parametrize(("function", "name"), [("track_bearings", "replay"), ("locate", "locate")])
 def test_the_columns_are_those_of_the_csv(function, name, file, tmp_path):
     command(name, file, "--particles", 512, "--out", tmp_path / "out.csv")
-    saved = pd.read_csv(tmp_path / "out.csv", float_precision="round_trip", dtype={"group_occasion": str})
+    saved = pd.read_csv(tmp_path / "out.csv", dtype={"group_occasion": str})
     columns = tracker.to_columns(getattr(tracker, function)(file, particles=512))
     assert list(columns) == list(saved) == pl.DataFrame(columns).columns
     np.testing.assert_array_equal(columns.pop("utc"), pd.to_datetime(saved.utc).dt.tz_convert(None))
     for name, values in columns.items():
         np.testing.assert_array_equal(
-            values, saved[name].fillna("") if values.dtype.kind == "U" else saved[name], name
+            values, saved[name].astype(object).fillna("") if values.dtype.kind == "U" else saved[name], name
         )
 
 
