@@ -112,6 +112,14 @@ def test_rows_that_a_track_refuses_are_reported_even_if_the_caller_stops(frame, 
         list(tracker.track_bearings(frame[["time", "bearing"]]))
 
 
+@pytest.mark.parametrize(
+    ("function", "words"), [("track_bearings", "came from one place"), ("locate", "1 flagged")]
+)
+def test_a_range_that_is_only_a_guess_gets_the_commands_warning(function, words, frame, caplog):
+    list(getattr(tracker, function)(frame[frame.sensor == "pier"], particles=512))
+    assert words in caplog.text
+
+
 def test_bearings_are_still_taken_one_at_a_time_and_refused_aloud():
     taken = []
 

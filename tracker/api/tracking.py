@@ -2,11 +2,13 @@
 
 import io
 import os
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from tracker import locating
 from tracker.api.inputs import Data, bearing_source, open_bearings, optional_number, whole_number
 from tracker.api.settings import ConfigLike, Settings, as_config
+from tracker.cli.advice import Advice
 from tracker.config import Config
 from tracker.errors import BearingError, InputError
 from tracker.formats.read.recording import Recording
@@ -105,6 +107,7 @@ def locate(
     `by` names the columns that tell groups apart. Without it, a group is a run of one track's bearings with
     no gap over `gap_s` seconds (six hours). The other arguments are those of `track_bearings`.
     """
+    from tracker.cli.locate import summarise
     from tracker.locating import fixes
 
     own, gap_s = as_config(config, settings), optional_number("gap_s", gap_s)
@@ -122,13 +125,17 @@ def locate(
     recording = open_bearings(source, own, strict=strict, need_times=False, keep=names)
     groups = fixes.groups_in(recording, own, names, gap_s)
     recording.skipped.report()
-    return list(fixes.locate_groups(groups, own, count))
+    found = list(fixes.locate_groups(groups, own, count))
+    summarise(groups, Counter(flag for fix in found for flag in fix.flags), own, has_truth=False)
+    return found
 
 
 def _estimates(
     data: Data, config: Config, run: Run, strict: bool, refuse: Refusal | None
 ) -> Iterator[Estimate]:
     source = bearing_source(data)
+    if isinstance(source, Recording):
+        return _advised(run(source, refuse))
     if not isinstance(source, str | os.PathLike | Table):
         return iter(run(source, refuse))
     recording = open_bearings(source, config, strict=strict)
@@ -136,7 +143,16 @@ def _estimates(
     recording.skipped.report()
     recording.skipped = Skipped(recording.name, strict=strict, row_word=recording.skipped.row_word)
     suggest_locate(recording, config)
-    return _reported(recording, run(recording, refuse or recording.refuse))
+    return _advised(_reported(recording, run(recording, refuse or recording.refuse)))
+
+
+def _advised(estimates: Iterable[Estimate]) -> Iterator[Estimate]:
+    """End as a replay does, with a warning for each flag that persisted."""
+    advice = Advice()
+    for estimate in estimates:
+        advice.add(estimate)
+        yield estimate
+    advice.report()
 
 
 def _reported(recording: Recording, estimates: Iterable[Estimate]) -> Iterator[Estimate]:

@@ -101,14 +101,14 @@ def locate(
             fixes += [fix] if truths else []
             step()
     recording.skipped.report()
-    _summarise(groups, flags, config, has_truth=bool(truths))
+    summarise(groups, flags, config, has_truth=bool(truths))
     if truths:
         from tracker.locating.trials import trial_report
 
         click.echo(trial_report(groups, fixes, truths, config), err=to_stdout)
 
 
-def _summarise(groups: list[Any], flags: Counter[str], config: Config, *, has_truth: bool) -> None:
+def summarise(groups: list[Any], flags: Counter[str], config: Config, *, has_truth: bool) -> None:
     from tracker.locating.model import learns
 
     bearings = sum(len(group.measurements) for group in groups)

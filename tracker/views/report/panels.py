@@ -96,7 +96,8 @@ class Panels:
             for sighting in estimate.bearings:
                 heard.setdefault(sighting.sensor, []).append((estimate.time, sighting.residual_deg))
         axes.set_title("Residuals")
-        sizes = [abs(residual) for pairs in heard.values() for _, residual in pairs]
+        counted = [seen.residual_deg for one in itertools.chain(*self._parts) for seen in one.bearings]
+        sizes = np.abs(counted or [residual for pairs in heard.values() for _, residual in pairs])
         limit = min(180.0, 2.5 * float(np.quantile(sizes, 0.85))) or 1.0
         named = len(heard) <= MAX_SENSOR_KEYS
         marks = SENSOR_MARKS if named else itertools.repeat(("o", palette.MUTED))

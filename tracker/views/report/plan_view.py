@@ -117,7 +117,7 @@ class PlanView:
                 np.array([truth.beside(one) for one in estimates]) if truth.geographic else truth.at(times)
             )
         spots = self.chart(spot for spot in points.tolist() if not math.isnan(spot[0]))
-        self.line(spots, **palette.TRUTH, alpha=0.35 if faint else 1, zorder=1 if faint else 2.2)
+        self.line(spots, **palette.TRUTH, alpha=0.35 if faint else 1, zorder=1.5)
         self.points([] if faint else spots[-1:], "+", palette.INK, markersize=9, zorder=6)
         return spots
 
