@@ -1,0 +1,205 @@
+"""One frame, or one lone bearing: weigh who it may belong to, update the targets, and begin new ones.
+
+In a frame a target in sight is detected with the sensor's chance. A lone bearing is taken as given, and comes
+from a target in sight or from clutter in proportion to their shares, so silence is no evidence. Both come to
+the same form: a target's likelihood is `1 - seen + seen * sum(g * free / others)`, over the bearings.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from tracker.association.kernels import sensors as learn
+from tracker.association.kernels.birth import along_line
+from tracker.association.kernels.mixture import NEGLIGIBLE, reduce, summarise
+from tracker.association.kernels.records import MOST_COMPONENTS, PAIR, X, Y, Z, wrap
+from tracker.association.kernels.sighting import correct, fit, gate_width, look_at
+from tracker.association.kernels.weights import match
+from tracker.filters.model import Array
+from tracker.kernels.compiling import inlined, subroutine
+
+_BIRTHS = 0.005  # New targets for each frame. The chance that clutter is confirmed grows with it.
+_LEAST_UNCLAIMED = 0.02  # A bearing that is more surely taken begins nothing.
+_FORGOTTEN = 0.02  # Of the existence that an unclaimed bearing begins with.
+_LOOKS_IN_SIGHT = 20.0  # How long a target stays in a sensor's sight, or out of it.
+_MOST_EXISTENCE = 1 - 1e-9
+
+
+@subroutine
+def weigh(
+    scene: Any, settings: Any, sensor: Any, targets: Array, mixtures: Array, views: Array, bearings: Array,
+    others: Array, looks: Array,
+) -> tuple[Array, Array, Array]:  # fmt: skip
+    """The pairs with their chances, and for each target its reach and its chance of a bearing if in sight.
+
+    `others` is the intensity of each bearing as a false alarm or a new target.
+    """
+    count, framed = scene.targets, learn.reports_frames(sensor)
+    pairs, used, reach = np.empty(4 * count + 16, PAIR), 0, np.zeros(count)
+    detection, shares = np.full(count, learn.detection_chance(sensor, settings)), learn.false_alarms(sensor, 1)
+    for index in range(count):
+        target, mixture = targets[index], mixtures[index]
+        reach[index], middle, width = _look_at_all(target, mixture, bearings[0], looks, settings.curvature)
+        shares += target.existence * views[index].visible * reach[index]
+        for j in range(len(bearings) if reach[index] > 0 else 0):
+            bearing, likelihood = bearings[j], 0.0
+            if bearing.other_share or abs(wrap(bearing.angle - middle)) < width + gate_width(0.0, bearing.sigma[0]):
+                for k in range(target.components):
+                    likelihood += mixture[k].weight * fit(looks[k], bearing)[0]
+            if likelihood > 0:
+                if used == len(pairs):
+                    pairs = _doubled(pairs)
+                pairs[used].target, pairs[used].bearing, pairs[used].likelihood = index, j, likelihood
+                used += 1
+    pairs = pairs[:used]
+    for index in range(0 if framed else count):
+        detection[index] = 1 / (1 + shares - targets[index].existence * views[index].visible * reach[index])
+    for pair in pairs:
+        index = pair.target
+        expected = targets[index].existence * views[index].visible
+        if framed:
+            pair.odds = expected * detection[index] / (1 - expected * reach[index] * detection[index])
+        else:
+            pair.odds = expected
+        pair.odds *= pair.likelihood / others[pair.bearing]
+    match(pairs, count, len(bearings))
+    return pairs, reach, detection
+
+
+@inlined
+def _doubled(pairs: Array) -> Array:
+    more = np.empty(2 * len(pairs), PAIR)
+    for index in range(len(pairs)):
+        more[index] = pairs[index]
+    return more
+
+
+@subroutine
+def _look_at_all(target: Any, mixture: Array, bearing: Any, looks: Array, curvature: float) -> tuple[float, float, float]:
+    """Returns the share of the target within the sensor's range, and the middle and half width of its gate."""
+    reach = width = 0.0
+    for k in range(target.components):
+        part, look = mixture[k], looks[k]
+        look_at(look, part, part.state[X], part.state[Y], part.state[Z], bearing, curvature)
+        reach += part.weight * (look.range_m <= bearing.max_range_m)
+        width = max(width, abs(wrap(look.angles[0] - looks[0].angles[0])) + gate_width(look.cov[0, 0], 0.0))
+    return reach, looks[0].angles[0], width
+
+
+@subroutine
+def intensities(scene: Any, settings: Any, sensor: Any, bearings: Array, parts: Array, looks: Array) -> tuple[Array, Array]:
+    """For each bearing, its intensity as a false alarm or a new target, and the share that is the second."""
+    others, new = np.empty(len(bearings)), np.empty(len(bearings))
+    for j in range(len(bearings)):
+        direction, level = learn.clutter_density(sensor, bearings[j])
+        born = settings.tune[0] * along_line(scene, settings, bearings[j], parts, looks, level)[1]
+        others[j] = learn.false_alarms(sensor, len(bearings)) * direction * level + born
+        new[j] = born / others[j]
+    return others, new
+
+
+@subroutine
+def take_frame(
+    scene: Any, settings: Any, sensor: Any, targets: Array, mixtures: Array, all_views: Array, bearings: Array,
+    candidates: Array, looks: Array,
+) -> None:  # fmt: skip
+    views, framed = all_views[:, bearings[0].sensor], learn.reports_frames(sensor)
+    others, new = intensities(scene, settings, sensor, bearings, candidates, looks)
+    pairs, reach, detection = weigh(scene, settings, sensor, targets, mixtures, views, bearings, others, looks)
+    unclaimed, stray, in_sight, first = np.ones(len(bearings)), np.ones(len(bearings)), 0.0, 0
+    for pair in pairs:
+        unclaimed[pair.bearing] -= pair.chance
+        stray[pair.bearing] -= pair.chance * (1.0 if targets[pair.target].confirmed else settings.tune[1])
+    for index in range(scene.targets):
+        target, view, last = targets[index], views[index], first
+        while last < len(pairs) and pairs[last].target == index:
+            last += 1
+        if reach[index] > 0:
+            in_sight += target.existence * view.visible * reach[index]
+            # A lone bearing's other sources share it out, so their density is their intensity over their share.
+            gain = view.visible * (detection[index] if framed else 1 - detection[index])
+            for pair in pairs[first:last]:
+                pair.odds = gain * pair.free / others[pair.bearing]
+            seen = view.visible * detection[index]
+            total, hit = _update(
+                settings, sensor, target, mixtures[index], bearings, pairs[first:last], seen, candidates, looks
+            )
+            _note_look(scene, sensor, target, view, total, hit, detection[index] * reach[index], settings.tune)
+        first = last
+    learn.note_frame(sensor, bearings, np.maximum(stray, 0.0), in_sight)
+    for j in range(len(bearings)):
+        if unclaimed[j] > _LEAST_UNCLAIMED and new[j] > 0:
+            _begin(scene, settings, targets, mixtures, all_views, bearings[j], candidates, looks)
+            born = targets[scene.targets - 1]
+            born.existence, born.floor = new[j] * unclaimed[j], _FORGOTTEN * min(new[j], _BIRTHS)
+
+
+@inlined
+def _update(
+    settings: Any, sensor: Any, target: Any, mixture: Array, bearings: Array, pairs: Array, seen: float,
+    candidates: Array, looks: Array,
+) -> tuple[float, float]:  # fmt: skip
+    """Returns the frame's likelihood if the target exists, and the part in which it has a bearing."""
+    hit, count, curvature = 0.0, target.components, settings.curvature
+    for pair in pairs:
+        hit += pair.odds * pair.likelihood
+    reach = _look_at_all(target, mixture, bearings[0], looks, curvature)[0]
+    total = 1 - seen * reach + hit
+    for k in range(count):
+        candidates[k] = mixture[k]
+        candidates[k].weight *= 1 - seen * (looks[k].range_m <= bearings[0].max_range_m)
+    for pair in pairs:
+        bearing = bearings[pair.bearing]
+        for k in range(target.components if pair.odds * pair.likelihood > NEGLIGIBLE * total else 0):
+            density, stretch = fit(looks[k], bearing)
+            weight, place = mixture[k].weight * pair.odds * density, count
+            if count == len(candidates):
+                place = _lightest(candidates)
+            if weight > NEGLIGIBLE * total and (place == count or weight > candidates[place].weight):
+                candidates[place] = mixture[k]
+                candidates[place].weight, count = weight, max(count, place + 1)
+                correct(candidates[place], looks[k], looks[MOST_COMPONENTS], bearing, stretch, curvature)
+                if target.existence > 0.5:
+                    learn.note_error(sensor, looks[k], bearing, stretch, target.existence * weight / total, settings.tune)
+    if count > target.components or reach < 0.999:
+        reduce(target, mixture, candidates, count)
+    return total, hit
+
+
+@inlined
+def _lightest(candidates: Array) -> int:
+    lightest = 0
+    for k in range(len(candidates)):
+        if candidates[k].weight < candidates[lightest].weight:
+            lightest = k
+    return lightest
+
+
+@inlined
+def _note_look(scene: Any, sensor: Any, target: Any, view: Any, total: float, hit: float, detection: float, tune: Array) -> None:
+    existence, visible = target.existence, min((view.visible * (1 - detection) + hit) / total, 1.0)
+    target.existence = min(existence * total / (1 - existence + existence * total), _MOST_EXISTENCE)
+    looks = 1.0 if learn.reports_frames(sensor) else detection
+    if target.confirmed:
+        learn.note_view(sensor, target, visible, hit / total, looks)
+    if hit > total / 2:
+        target.heard = scene.time
+    view.hits += hit / total - view.hits * looks / _LOOKS_IN_SIGHT
+    view.visible = visible + (learn.usually_in_sight(sensor, target) - visible) * looks / (tune[5] if learn.reports_frames(sensor) else tune[6])
+
+
+@inlined
+def _begin(
+    scene: Any, settings: Any, targets: Array, mixtures: Array, views: Array, bearing: Any, candidates: Array,
+    looks: Array,
+) -> None:  # fmt: skip
+    index = scene.targets
+    target, scene.targets = targets[index], index + 1
+    reduce(target, mixtures[index], candidates, along_line(scene, settings, bearing, candidates, looks, 1.0)[0])
+    summarise(target, mixtures[index])
+    target.serial, target.heard, target.mixed = bearing.serial, scene.time, scene.time
+    target.confirmed, target.turned_away, target.fresh = False, False, True
+    for view in views[index]:
+        view.visible, view.hits = math.nan, 0.0
+    views[index, bearing.sensor].visible = views[index, bearing.sensor].hits = 1.0

@@ -1,0 +1,122 @@
+"""Targets' lives: which are the same, which are confirmed, which end, and which the caps leave no room for."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from tracker.association.kernels.mixture import separation, spread_m
+from tracker.association.kernels.records import X, Y
+from tracker.association.kernels.sensors import reports_frames
+from tracker.filters.model import Array
+from tracker.kernels.compiling import inlined, subroutine
+
+# Under clutter alone an existence is a martingale, so it reaches these odds of 500 for about one in 500 of the
+# births that are expected. A real target needs only a bearing or two more than it would for even odds.
+_CONFIRMED = 0.998
+ENDED = 0.05  # Low, since a name that has ended is not given again.
+_GAPS_UNHEARD = 25.0
+_LOCATED = 0.2  # The spread of a confirmed position, over its range from the nearest sensor that hears it.
+_SECOND_SENSOR_HITS = 1.5
+_SAME, _INSEPARABLE = 4.0, 0.1  # Squared deviations, over five dimensions.
+
+
+@subroutine
+def review(scene: Any, settings: Any, sensors: Array, targets: Array, views: Array) -> None:
+    """After a scan. What is to be forgotten gets an existence of 0."""
+    end_after_s = settings.end_after_s or (settings.tune[13] * scene.gap_s if scene.gaps else math.inf)
+    framed = True
+    for sensor in sensors:
+        framed &= reports_frames(sensor) or sensor.heard < scene.time - end_after_s
+    for index in range(scene.targets):
+        target = targets[index]
+        if scene.time - target.heard > end_after_s or (target.confirmed and target.existence < settings.tune[12]):
+            target.existence = 0.0
+        elif target.heard == scene.time and target.existence > 0.01:
+            _absorb_copies(scene, targets, views, index, framed, settings.tune)
+    scene.confirmed = 0
+    for target in targets[: scene.targets]:
+        scene.confirmed += target.confirmed and target.existence > 0
+    for index in range(scene.targets):
+        target = targets[index]
+        if target.confirmed or target.existence < settings.tune[2] or target.heard < scene.time:
+            continue
+        if _is_located(scene, sensors, target, views[index], end_after_s):
+            if scene.confirmed < settings.max_targets:
+                target.confirmed, scene.confirmed = True, scene.confirmed + 1
+            elif not target.turned_away:
+                target.turned_away, scene.dropped_confirmed = True, scene.dropped_confirmed + 1
+
+
+@inlined
+def _absorb_copies(scene: Any, targets: Array, views: Array, index: int, framed: bool, tune: Array) -> None:
+    """Each sensor begins a target of its own, and sensors that disagree may each keep one."""
+    target = targets[index]
+    for at in range(scene.targets):
+        other = targets[at]
+        if at == index or other.existence == 0 or target.existence == 0:
+            continue
+        apart = separation(target, other)
+        if apart > max(tune[11], _SAME) or not 0.3 * spread_m(other) < spread_m(target) < 3 * spread_m(other):
+            continue
+        both = target.confirmed and other.confirmed
+        if framed and (target.confirmed or other.confirmed):
+            same = min(target.existence, other.existence) > 0.9 and _seen_together(views[index], views[at]) < tune[14]
+        else:
+            same = apart < (_INSEPARABLE if both else _SAME)
+        if same:
+            likelier = target.confirmed or (not other.confirmed and target.existence >= other.existence)
+            kept, lost = (index, at) if (target.serial < other.serial if both else likelier) else (at, index)
+            targets[kept].existence, targets[lost].existence = max(target.existence, other.existence), 0.0
+            for k in range(views.shape[1]):
+                views[kept, k].visible = max(views[kept, k].visible, views[lost, k].visible)
+
+
+@inlined
+def _seen_together(first: Array, second: Array) -> float:
+    """How many sensors have both targets in sight."""
+    total = 0.0
+    for k in range(len(first)):
+        if first[k].hits > 0 and second[k].hits > 0:
+            total += min(first[k].visible, second[k].visible)
+    return total
+
+
+@inlined
+def _is_located(scene: Any, sensors: Array, target: Any, views: Array, silent_s: float) -> bool:
+    """One sensor's steady false alarm looks like a target, so a second must agree, if one could."""
+    hearing, could_hear, nearest_m = 0, 0, math.inf
+    for index in range(len(sensors)):
+        sensor = sensors[index]
+        range_m = math.hypot(target.state[X] - sensor.x, target.state[Y] - sensor.y)
+        could_hear += range_m <= sensor.max_range_m and sensor.heard >= scene.time - silent_s
+        if views[index].hits > _SECOND_SENSOR_HITS:
+            hearing, nearest_m = hearing + 1, min(nearest_m, range_m)
+    if scene.alone:
+        return hearing > 0
+    return hearing >= max(min(could_hear, 2), 1) and spread_m(target) < _LOCATED * max(nearest_m, scene.radius_m / 4)
+
+
+@subroutine
+def sweep(scene: Any, settings: Any, targets: Array, mixtures: Array, views: Array) -> None:
+    """Remove the forgotten, and the least likely of the tentative targets that are beyond the cap."""
+    tentative = 0
+    for target in targets[: scene.targets]:
+        if not (target.existence >= target.floor or (target.confirmed and target.existence > 0)):
+            target.existence = 0.0
+        tentative += target.existence > 0 and not target.confirmed
+    for _ in range(tentative - settings.max_tentative):
+        least, weakest = np.inf, 0
+        for index in range(scene.targets):
+            if 0 < targets[index].existence < least and not targets[index].confirmed:
+                least, weakest = targets[index].existence, index
+        targets[weakest].existence = 0.0
+        scene.dropped_tentative += 1
+    for index in range(scene.targets - 1, -1, -1):
+        if targets[index].existence == 0:
+            last = scene.targets = scene.targets - 1
+            targets[index] = targets[last]
+            for k in range(targets[index].components):
+                mixtures[index, k] = mixtures[last, k]
+            for k in range(views.shape[1]):
+                views[index, k] = views[last, k]

@@ -1,0 +1,99 @@
+"""A target's Gaussian mixture: its moments, and how it is kept small."""
+
+from typing import Any
+
+import numpy as np
+
+from tracker.association.kernels.records import MOST_COMPONENTS, VX, X, Z
+from tracker.filters.model import Array
+from tracker.kernels.compiling import inlined, subroutine
+
+NEGLIGIBLE = 1e-5  # Of a mixture's weight. A turn that no likelier component foresaw must still be found.
+# Components merge when they are this alike, which neighbours along a new target's line are not. A light one
+# merges from farther, as long as it hardly widens the other.
+_ALIKE, _HARMLESS = 2.0, 0.01
+
+
+@subroutine
+def summarise(target: Any, mixture: Array) -> None:
+    target.state[:], target.cov[:] = 0.0, 0.0
+    for k in range(target.components):
+        for i in range(6):
+            target.state[i] += mixture[k].weight * mixture[k].state[i]
+    for k in range(target.components):
+        part = mixture[k]
+        for i in range(6):
+            offset = part.state[i] - target.state[i]
+            for j in range(6):
+                target.cov[i, j] += part.weight * (part.cov[i, j] + offset * (part.state[j] - target.state[j]))
+
+
+@subroutine
+def reduce(target: Any, mixture: Array, candidates: Array, count: int) -> None:
+    """Make the mixture from the first `count` candidates. The heaviest takes in its like, then the next."""
+    kept, total = 0, 0.0
+    while kept < MOST_COMPONENTS:
+        heaviest = 0
+        for k in range(count):
+            if candidates[k].weight > candidates[heaviest].weight:
+                heaviest = k
+        if kept and candidates[heaviest].weight <= NEGLIGIBLE * total:
+            break
+        lead = candidates[heaviest]
+        mixture[kept] = lead
+        weight, lead.weight = lead.weight, 0.0
+        for k in range(count):
+            other = candidates[k]
+            if other.weight > 0 and other.mode == lead.mode:
+                apart = _unlikeness(lead, other)
+                if apart < _ALIKE or apart * other.weight < _HARMLESS * weight and apart < 30:
+                    _merge(mixture[kept], other)
+                    other.weight = 0.0
+        total += mixture[kept].weight
+        kept += 1
+    for k in range(kept):
+        mixture[k].weight = mixture[k].weight / total if total > 0 else 1 / kept
+    target.components = kept
+
+
+@inlined
+def _unlikeness(lead: Any, other: Any) -> float:
+    """About twice the divergence of `other` from `lead`, with place, velocity and height taken apart."""
+    total = (other.state[Z] - lead.state[Z]) ** 2 / (lead.cov[Z, Z] + 1e-30)
+    for i in (X, VX):
+        xx, xy, yy = lead.cov[i, i], lead.cov[i, i + 1], lead.cov[i + 1, i + 1]
+        east, north = other.state[i] - lead.state[i], other.state[i + 1] - lead.state[i + 1]
+        determinant = max(xx * yy - xy * xy, 1e-200)
+        total += (yy * east * east - 2 * xy * east * north + xx * north * north) / determinant
+        size = yy * other.cov[i, i] - 2 * xy * other.cov[i, i + 1] + xx * other.cov[i + 1, i + 1]
+        total += max(size / determinant - 3, 0.0) / 2
+    return total
+
+
+@inlined
+def _merge(into: Any, other: Any) -> None:
+    into.weight += other.weight
+    share = other.weight / into.weight
+    for i in range(6):
+        offset = (1 - share) * (other.state[i] - into.state[i])
+        for j in range(6):
+            into.cov[i, j] += share * (other.cov[i, j] - into.cov[i, j] + offset * (other.state[j] - into.state[j]))
+    for i in range(6):
+        into.state[i] += share * (other.state[i] - into.state[i])
+
+
+@inlined
+def separation(first: Any, second: Any) -> float:
+    """The squared distance between two targets' places and velocities, in units of their joint spread."""
+    total = (first.state[Z] - second.state[Z]) ** 2 / (first.cov[Z, Z] + second.cov[Z, Z] + 1e-30)
+    for i in (X, VX):
+        xx, yy = first.cov[i, i] + second.cov[i, i], first.cov[i + 1, i + 1] + second.cov[i + 1, i + 1]
+        xy = first.cov[i, i + 1] + second.cov[i, i + 1]
+        east, north = first.state[i] - second.state[i], first.state[i + 1] - second.state[i + 1]
+        total += (yy * east * east - 2 * xy * east * north + xx * north * north) / max(xx * yy - xy * xy, 1e-200)
+    return total
+
+
+@inlined
+def spread_m(target: Any) -> float:
+    return np.sqrt(max(target.cov[X, X] + target.cov[X + 1, X + 1], 0.0))

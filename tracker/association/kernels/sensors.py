@@ -1,0 +1,146 @@
+"""What is learned of each sensor: its false alarms, what it can see, how often it detects, and its errors."""
+
+import math
+from typing import Any
+
+from tracker.association.kernels.records import COARSE_BINS, ELEVATION_BINS, FINE_BINS, X, Y
+from tracker.association.kernels.sighting import residuals
+from tracker.filters.model import Array
+from tracker.kernels.compiling import inlined, subroutine
+
+_MEMORY = 300.0  # Frames, or lone bearings, over which a running sum fades.
+_FINE_FROM = 200.0  # With this many false alarms, their fine histogram has half the say that it ever will.
+_IN_FRAMES = 0.15  # Clocks that round make a few bearings coincide, but not at this share of times.
+# The next three pairs are a first guess, and how many cases it counts for.
+_DETECTION, _DETECTIONS = 0.8, 20.0
+_IN_SIGHT, _SIGHTINGS = 0.8, 30.0
+_CLUTTER_SHARE, _LONE_BEARINGS = 2.0, 1.0
+_MOST_CLUTTER_SHARE = 20.0  # With no target to compare it with, it would grow without end.
+_MOST_DETECTION = 0.95  # A frame with no bearings is never seen, so the count runs high.
+_LEAST_STEP = 0.01  # In the logarithm of an error's scale, for one bearing.
+_BIAS_MEMORY = 1000.0
+
+
+@inlined
+def reports_frames(sensor: Any) -> bool:
+    return sensor.several > _IN_FRAMES
+
+
+@inlined
+def detection_chance(sensor: Any, settings: Any) -> float:
+    learned = (sensor.detected + _DETECTION * _DETECTIONS) / (sensor.looked_for + _DETECTIONS)
+    return settings.detection or min(learned, _MOST_DETECTION)
+
+
+@inlined
+def false_alarms(sensor: Any, bearings: int) -> float:
+    """In a frame, how many to expect. For a lone bearing, how many come for each bearing of one target."""
+    if reports_frames(sensor):
+        return (sensor.unclaimed + bearings) / (sensor.frames + 1)
+    share = (sensor.unclaimed + _CLUTTER_SHARE * _LONE_BEARINGS) / (sensor.claimed_each + _LONE_BEARINGS)
+    return min(share, _MOST_CLUTTER_SHARE)
+
+
+@inlined
+def _bins(turns: float, count: int) -> tuple[int, int, float]:
+    """The two bins around a point of a circle, and the share of the second."""
+    place = (turns - math.floor(turns)) * count
+    return int(place) % count, (int(place) + 1) % count, place - int(place)
+
+
+@subroutine
+def _read(histogram: Array, turns: float) -> float:
+    first, second, share = _bins(turns, len(histogram))
+    return (1 - share) * histogram[first] + share * histogram[second]
+
+
+@subroutine
+def _add(histogram: Array, turns: float, weight: float) -> None:
+    first, second, share = _bins(turns, len(histogram))
+    histogram[first] += (1 - share) * weight
+    histogram[second] += share * weight
+
+
+@subroutine
+def _fade(histogram: Array, kept: float) -> float:
+    """Returns what is left."""
+    total = 0.0
+    for index in range(len(histogram)):
+        histogram[index] *= kept
+        total += histogram[index]
+    return total
+
+
+@subroutine
+def clutter_density(sensor: Any, bearing: Any) -> tuple[float, float]:
+    """Of a false alarm's direction, and of its elevation. The bearing itself counts as one, to be safe."""
+    total, turns = _fade(sensor.coarse, 1.0), bearing.angle / math.tau
+    coarse = (_read(sensor.coarse, turns) + 1) * COARSE_BINS / (total + 4)
+    fine, share = _read(sensor.fine, turns) * FINE_BINS / (total + 1e-9), 0.7 * total / (total + _FINE_FROM)
+    density = ((1 - share) * coarse + share * fine) / math.tau
+    if math.isnan(bearing.elevation):
+        return density, 1.0
+    count = _read(sensor.elevations, bearing.elevation / math.pi) + 1
+    return density, count * ELEVATION_BINS / ((_fade(sensor.elevations, 1.0) + 8) * math.pi)
+
+
+@subroutine
+def note_frame(sensor: Any, bearings: Array, unclaimed: Array, in_sight: float) -> None:
+    kept = 1 - 1 / _MEMORY
+    for histogram in (sensor.coarse[:], sensor.fine[:], sensor.elevations[:]):
+        _fade(histogram, kept)
+    sensor.frames = kept * sensor.frames + 1
+    sensor.unclaimed *= kept
+    sensor.claimed_each *= kept
+    for index in range(len(bearings)):
+        bearing, weight = bearings[index], unclaimed[index]
+        sensor.unclaimed += weight
+        sensor.claimed_each += (1 - weight) / max(in_sight, 1.0)
+        _add(sensor.coarse, bearing.angle / math.tau, weight)
+        _add(sensor.fine, bearing.angle / math.tau, weight)
+        if not math.isnan(bearing.elevation):
+            _add(sensor.elevations, bearing.elevation / math.pi, weight)
+
+
+@inlined
+def _turns_to(sensor: Any, target: Any) -> float:
+    return math.atan2(target.state[X] - sensor.x, target.state[Y] - sensor.y) / math.tau
+
+
+@subroutine
+def usually_in_sight(sensor: Any, target: Any) -> float:
+    """The share of targets in this one's direction that the sensor has been able to see."""
+    turns = _turns_to(sensor, target)
+    share = (_read(sensor.in_sight, turns) + _IN_SIGHT * _SIGHTINGS) / (_read(sensor.in_range, turns) + _SIGHTINGS)
+    return min(max(share, 0.05), 0.98)
+
+
+@inlined
+def note_view(sensor: Any, target: Any, visible: float, detected: float, looks: float) -> None:
+    """One look at a confirmed target, which counts as `looks` of a frame."""
+    kept = 1 - looks / (3 * _MEMORY)
+    sensor.detected, sensor.looked_for = kept * sensor.detected + detected, kept * sensor.looked_for + looks * visible
+    _fade(sensor.in_sight, kept)
+    _fade(sensor.in_range, kept)
+    _add(sensor.in_sight, _turns_to(sensor, target), looks * visible)
+    _add(sensor.in_range, _turns_to(sensor, target), looks)
+
+
+@subroutine
+def note_error(sensor: Any, look: Any, bearing: Any, stretch: float, weight: float, tune: Array) -> None:
+    """Climb the likelihood of one bearing, in the scale of its sensor's errors and in their bias."""
+    across, up, _ = residuals(look, bearing)
+    for which in range(1 if math.isnan(bearing.elevation) else 2):
+        residual, own = up if which else across, stretch * bearing.sigma[which] ** 2
+        variance = max(look.cov[which, which], 0.0) + own
+        say = weight * own / variance
+        sensor.scale_count[which] += say * own / variance
+        first_count, limit = (4.0, 7.0) if bearing.learns else (50.0, 1.1)
+        step = max(1 / (sensor.scale_count[which] + first_count), _LEAST_STEP)
+        log_scale = sensor.log_scale[which] + step * say * (min(residual**2 / variance, 9.0) - tune[3])
+        sensor.log_scale[which] = min(max(log_scale, -limit if bearing.learns else tune[4]), min(limit, 2.0))
+        if bearing.other_share == 0 and bearing.bias_std[which] > 0:
+            prior, fading = 1 / bearing.bias_std[which] ** 2, weight / _BIAS_MEMORY
+            sensor.bias_information[which] += weight / variance - fading * sensor.bias_information[which]
+            pull = weight * residual / variance - fading * prior * sensor.bias[which]
+            sensor.bias[which] += pull / (prior + sensor.bias_information[which])
