@@ -44,6 +44,17 @@ class Beliefs(msgspec.Struct):
         rows = (array[: self.count] for array in (self.targets, self.mixtures, self.views))
         return Beliefs(*(_bytewise_copy(array) for array in (self.scene, self.sensors, *rows)))
 
+    def packed(self, tentative: int | None, named: list[int]) -> "Beliefs":
+        """For a checkpoint: with nothing left over in unused places, and only so many tentative targets."""
+        packed = self.copy()
+        packed.mixtures[np.arange(MOST_COMPONENTS) >= packed.targets["components"][:, None]] = 0
+        if tentative is not None:
+            kept = (packed.targets["confirmed"] != 0) | np.isin(packed.targets["serial"], named)
+            kept[np.argsort(np.where(kept, 0.0, -packed.targets["existence"]), kind="stable")[:tentative]] = True
+            packed.targets, packed.mixtures, packed.views = packed.targets[kept], packed.mixtures[kept], packed.views[kept]
+            packed.scene["targets"] = len(packed.targets)
+        return packed
+
     @property
     def memory_bytes(self) -> int:
         return sum(array.nbytes for array in msgspec.structs.astuple(self))

@@ -62,3 +62,18 @@ def tracking_options(command: Callable[..., Any]) -> Callable[..., Any]:
         return command(config=with_filter(config, engine=engine, seed=seed), **others)
 
     return with_config
+
+
+def associate_option(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Add --associate, below the options that make `config`."""
+
+    @click.option("--associate", is_flag=True, help="Find many targets in bearings that do not name them.")
+    @functools.wraps(command)
+    def with_flag(config: Config, associate: bool, **others: Any) -> Any:
+        return command(config=with_association(config, associate), **others)
+
+    return with_flag
+
+
+def with_association(config: Config, enabled: bool) -> Config:
+    return replace(config, association=replace(config.association, enabled=True)) if enabled else config

@@ -13,7 +13,9 @@ from tracker.config import Config
 from tracker.errors import BearingError, InputError
 from tracker.messages import Bearing, Estimate
 from tracker.tracking.shelf import Shelf
-from tracker.tracking.track import Load, Track
+from tracker.tracking.targets import Targets, Tracking
+from tracker.tracking.targets.summary import report
+from tracker.tracking.track import Load
 
 UNHURRIED = Load(2**40)  # A budget so large that every level fills up.
 _USUAL_GAPS, _RECENT_GAPS = (
@@ -26,10 +28,10 @@ _FIXED_SHARE = 0.8  # Of the rate, for an engine that cannot stop early: the res
 class _Processor:
     """Spends a fixed number of proposals on each of a track's times."""
 
-    def run_until(self, track: Track, time: float) -> None:
+    def run_until(self, track: Tracking, time: float) -> None:
         track.work(math.inf)
 
-    def load(self, track: Track, time: float) -> Load:
+    def load(self, track: Tracking, time: float) -> Load:
         return UNHURRIED
 
     def arrive(self, time: float) -> None:
@@ -44,7 +46,7 @@ class PacedProcessor(_Processor):
         self.arrived: float | None = None
         self.gaps, self.usual_s, self.recent_s = 0, 1.0, 1.0
 
-    def run_until(self, track: Track, time: float) -> None:
+    def run_until(self, track: Tracking, time: float) -> None:
         """Work through the gap. The last gap has no end, so it is taken to be a usual one."""
         if self.arrived is None:
             return
@@ -53,7 +55,7 @@ class PacedProcessor(_Processor):
         length_s = time - self.arrived if time < math.inf else self.usual_s
         self.free_at += track.work((length_s - self.free_at) * self.rate) / self.rate
 
-    def load(self, track: Track, time: float) -> Load:
+    def load(self, track: Tracking, time: float) -> Load:
         settings = track.config.filter
         if self.arrived is None or time == self.arrived:
             return Load(min(self._budget(1.0), settings.particles))
@@ -88,7 +90,8 @@ class _Replay:
     def __init__(self, shelf: Shelf, rate: float | None, counts: Counter[str] | None) -> None:
         self._shelf, self._rate, self._counts = shelf, rate, counts
         self._processors: dict[str, _Processor] = {}
-        self._unfinished: dict[str, Track] = {}  # Those that owe a final, the longest waiting first.
+        self._unfinished: dict[str, Tracking] = {}  # Those that owe a final, the longest waiting first.
+        self._open: set[str] = set()  # Sources of unlabelled targets, which end with their bearings.
         self._finals: list[tuple[float, int, Estimate]] = []
         self._order, self._latest = itertools.count(), -math.inf
 
@@ -101,7 +104,7 @@ class _Replay:
         if name not in self._processors:
             self._processors[name] = _Processor() if self._rate is None else PacedProcessor(self._rate)
         processor, is_new = self._processors[name], time != track.time
-        track.window.in_order = self._rate is None
+        track.promise_order(fills_levels=self._rate is None)
         try:
             if not self._latest <= time < math.inf:
                 raise BearingError(
@@ -117,6 +120,8 @@ class _Replay:
             raise
         if is_new:
             processor.arrive(time)
+            if isinstance(track, Targets):
+                self._open.add(name)
             self._unfinished.pop(name, None)
             self._unfinished[name], self._latest = track, time
         return is_new
@@ -128,10 +133,20 @@ class _Replay:
             self._processors[name].run_until(track, now)
             if now < math.inf and not track.resting:
                 break
-            self._keep(track.finish())
+            is_over = now == math.inf or (self._counts is not None and not self._counts[name])
+            self._keep(self._end(track) if is_over and isinstance(track, Targets) else track.finish())
             self._put_away(self._unfinished.pop(name))
+        for name in sorted(self._open) if now == math.inf else ():
+            if isinstance(source := self._shelf.take(name), Targets):
+                self._keep(self._end(source, self._latest))
         while self._finals and self._finals[0][0] <= waiting_since:
             yield heapq.heappop(self._finals)[2]
+
+    def _end(self, source: Targets, time: float | None = None) -> list[Estimate]:
+        finals = source.end(time)
+        self._open.discard(source.name)
+        report(source)
+        return finals
 
     def _waiting_since(self) -> float:
         time = next(iter(self._unfinished.values())).time if self._unfinished else None
@@ -141,8 +156,8 @@ class _Replay:
         for estimate in estimates:
             heapq.heappush(self._finals, (estimate.time, next(self._order), estimate))
 
-    def _put_away(self, track: Track) -> None:
-        if self._counts is None or self._counts[track.name]:
+    def _put_away(self, track: Tracking) -> None:
+        if self._counts is None or self._counts[track.name] or track.name in self._open:
             self._shelf.put(track)
         else:
             del self._processors[track.name]

@@ -32,6 +32,10 @@ class Track:
         self.window = Window(name, self.config, threads)
         self._grid, self._fallback, self._finished = grid_of(self.config.input), Fallback(), True
 
+    def promise_order(self, fills_levels: bool) -> None:
+        """No bearing will be late. If each level is also filled before the next, old ones free memory."""
+        self.window.in_order = fills_levels
+
     def observe(self, bearing: Bearing, load: Load = _UNLOADED) -> list[Estimate]:
         """Take a bearing, and return the finals that it makes due.
 
@@ -176,5 +180,9 @@ class Track:
     def _estimate(self, index: int, final: bool) -> Estimate:
         window = self.window
         scan, cloud = window.scans[index], window.cloud(index)
-        estimate = make_estimate(self.name, scan, cloud, window.reference, window.proposals(index), final)
+        return self._worded(
+            make_estimate(self.name, scan, cloud, window.reference, window.proposals(index), final)
+        )
+
+    def _worded(self, estimate: Estimate) -> Estimate:
         return self._grid.publish(estimate) if self._grid else estimate

@@ -1,0 +1,207 @@
+"""One confirmed target: an ordinary track, fed with the bearings that the associator gives it."""
+
+import math
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+from msgspec.structs import replace
+
+from tracker.association.kernels.records import VX, VY, X, Y, Z
+from tracker.config import Config
+from tracker.config.tracking import Prior, PriorMean, PriorStd
+from tracker.filters.model import Array
+from tracker.messages import Bearing, Estimate
+from tracker.models.geodesy import Place
+from tracker.models.grid import grid_of
+from tracker.tracking.estimates import published_offsets
+from tracker.tracking.targets.amending import excess, moved, offset, widened
+from tracker.tracking.track import Load, Track
+
+# The associator has already used the bearings that a track starts with, so its spread is widened for a prior.
+_PRIOR_SPREAD = 2.0
+STRAYED = [9.0]  # Squared deviations from the associator's position, beyond which a track starts again there.
+
+
+class Belief(NamedTuple):
+    """What the associator holds of a target at one time."""
+
+    existence: float
+    state: Array
+    cov: Array
+
+
+class Terms(NamedTuple):
+    """What a new track takes from its source."""
+
+    origin: Place | None
+    cap: int
+    in_order: bool
+
+
+class Given(msgspec.Struct):
+    """The serials of the bearings that a target was given at one time."""
+
+    time: float
+    serials: list[int]
+    belief: Belief
+
+
+class Life(msgspec.Struct):
+    """All of a target but its track's particles."""
+
+    name: str
+    serial: int
+    given: list[Given] = []
+    prior: Prior | None = None
+    last: Estimate | None = None  # The newest final of its track, in the plane and without amendments.
+    published: float = -math.inf  # The time of its newest final, with bearings or without.
+    restarted: float | None = None
+    owes: bool = False  # Its track has bearings that no final has shown.
+    worked: int = 0  # Proposals since its last bearing.
+
+
+class _PlainTrack(Track):
+    """Leaves its estimates in the plane, and can take back its newest scans."""
+
+    def _worded(self, estimate: Estimate) -> Estimate:
+        return estimate
+
+    def cloud(self, count: int) -> Array:
+        estimate, window = self.estimate(), self.window
+        offsets = published_offsets(estimate, window.scans[-1], window.cloud(), window.sample(count))
+        return (offsets + (estimate.state.x, estimate.state.y)) / (self._grid.unit_m if self._grid else 1.0)
+
+    def take_back(self, time: float) -> bool:
+        """Forget the scans from this time on. False if the scan before them has left the window."""
+        window = self.window
+        count = sum(scan.time < time for scan in window.scans)
+        if count:
+            window.draw()  # As it would be had anyone asked for an estimate.
+            window.redraw_from(count)
+            del window.scans[count:]
+        return count > 0
+
+
+class Target:
+    """Its estimates come from its track. The associator's belief adds their existence, and widens them."""
+
+    def __init__(self, life: Life, source: str, config: Config, threads: int, saved: bytes | None = None) -> None:
+        self.life, self._source, self._config, self._threads = life, source, config, threads
+        self._grid = grid_of(config.input)
+        self.track = None if saved is None else _PlainTrack.restore(saved, self._track_config(), threads=threads)
+
+    def take_back(self, time: float) -> None:
+        """Undo what it was given from this time on."""
+        life = self.life
+        life.given = [each for each in life.given if each.time < time]
+        if self.track is not None and not self.track.take_back(time):
+            self.track, self.life.owes = None, False
+        if life.restarted is not None and life.restarted >= time and self.track is not None:
+            life.restarted = None
+
+    def give(
+        self, time: float, bearings: list[tuple[int, Bearing]], belief: Belief, load: Load, terms: Terms
+    ) -> list[Estimate]:
+        """The bearings of a time that is later than all it has. Returns the finals that this makes due."""
+        life, finals = self.life, self.finish()
+        if self.track is None or self._has_strayed():
+            life.restarted = time if life.published > -math.inf else None
+            life.prior = _prior(belief, terms.origin)
+            self.track = _PlainTrack(life.name, self._track_config(), threads=self._threads)
+            self.track.window.in_order = terms.in_order
+            self.track.limit(terms.cap)
+        life.given.append(Given(time, [serial for serial, _ in bearings], belief))
+        for _, bearing in bearings:
+            finals += map(self._final, self.track.observe(bearing, load))
+        self.life.owes, life.worked = True, 0
+        return finals
+
+    def newly_drawn(self) -> int:
+        """Draw the newest scan, and return the proposals that first answers have taken since the last call."""
+        if self.track is None:
+            return 0
+        count, self.track.window.first_proposals = self.track.first_proposals, 0
+        return count
+
+    def forget_before(self, time: float) -> None:
+        """Keep what a late bearing can change, and the one before that."""
+        given = self.life.given
+        while len(given) > 2 and given[2].time <= time:
+            del given[0]
+
+    def finish(self) -> list[Estimate]:
+        if self.track is None or not self.life.owes:
+            return []
+        self.life.owes = False
+        return [self._final(estimate) for estimate in self.track.finish()]
+
+    def estimate(self) -> Estimate | None:
+        return None if self.track is None else self._amended(self.track.estimate())
+
+    def coasted(self, time: float, belief: Belief | None) -> list[Estimate]:
+        """A final for a time without bearings. With no belief the target is gone, and stays where it was."""
+        life = self.life
+        if self.track is not None and (life.last is None or life.last.time != self.track.time):
+            life.last = replace(self.track.estimate(), final=True)  # Its later scans were taken back.
+        if (last := life.last) is None:
+            return []
+        then = self._belief_at(last.time)
+        if belief is None or then is None:
+            variance = (last.speed**2 + last.cov[2][2] + last.cov[3][3]) * (time - last.time) ** 2 / 2
+            estimate = widened(last, variance, 0.0, variance)
+        else:
+            estimate = moved(last, belief.state - then.state)
+            growth = belief.cov - then.cov
+            estimate = widened(estimate, *excess(growth[:2, :2]), max(growth[Z, Z], 0.0))
+        flags = [flag for flag in last.flags if flag not in ("outlier", "revised")]
+        life.published = max(life.published, time)
+        estimate = replace(estimate, time=time, bearings=[], flags=[*flags, "coasting"])
+        return [self._labelled(estimate, belief)]
+
+    def _final(self, estimate: Estimate) -> Estimate:
+        life, amended = self.life, self._amended(estimate)
+        life.last = estimate
+        life.published = max(life.published, estimate.time)
+        return amended
+
+    def _amended(self, estimate: Estimate) -> Estimate:
+        life = self.life
+        raised = {"reacquired": estimate.time == life.restarted, "revised": estimate.time <= life.published}
+        if flags := [flag for flag, is_raised in raised.items() if is_raised and flag not in estimate.flags]:
+            estimate = replace(estimate, flags=estimate.flags + flags)
+        return self._labelled(estimate, self._belief_at(estimate.time) or life.given[0].belief)
+
+    def _labelled(self, estimate: Estimate, belief: Belief | None) -> Estimate:
+        """A track takes its bearings as certain. Its ellipse must also hold the associator's mixture."""
+        if belief is not None:
+            apart = offset(estimate, belief.state)
+            own = np.array(estimate.cov)[:2, :2]
+            estimate = widened(estimate, *excess(belief.cov[:2, :2] + np.outer(apart, apart) - own))
+        existence, status = (0.0, "ended") if belief is None else (belief.existence, "confirmed")
+        estimate = replace(estimate, source=self._source, existence=existence, status=status)
+        return self._grid.publish(estimate) if self._grid else estimate
+
+    def _belief_at(self, time: float) -> Belief | None:
+        return next((each.belief for each in reversed(self.life.given) if each.time == time), None)
+
+    def _has_strayed(self) -> bool:
+        """The associator keeps rival explanations alive, and may turn to one that the track was not given."""
+        last = self.life.last
+        if last is None or (belief := self._belief_at(last.time)) is None:
+            return False
+        (east, north), ((xx, xy), (_, yy)) = offset(last, belief.state).tolist(), belief.cov[:2, :2].tolist()
+        return yy * east**2 - 2 * xy * east * north + xx * north**2 > STRAYED[0] * (xx * yy - xy**2)
+
+    def _track_config(self) -> Config:
+        """A stated prior would otherwise switch off regularisation, and a lost track is restarted here."""
+        config = self._config
+        motion = replace(config.motion, regularise=config.motion.regularise is not False)
+        return replace(config, prior=self.life.prior, motion=motion, start=replace(config.start, restart=False))
+
+
+def _prior(belief: Belief, origin: Place | None) -> Prior:
+    rows = [X, Y, VX, VY]
+    spreads = _PRIOR_SPREAD * np.sqrt(belief.cov.diagonal()[rows].clip(0))
+    x, y, vx, vy = belief.state[rows].tolist()
+    return Prior(PriorMean(x, y, vx, vy, *origin or (None, None)), PriorStd(*spreads.tolist()))
