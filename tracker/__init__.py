@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from tracker.config import Config, config_from_tables, load_config
     from tracker.errors import BearingError, InputError
     from tracker.messages import Bearing, Estimate
+    from tracker.tracking.targets import Targets
     from tracker.tracking.track import Load, Track
 
 __all__ = [
@@ -25,6 +26,7 @@ __all__ = [
     "Estimate",
     "InputError",
     "Load",
+    "Targets",
     "Track",
     "config_from_tables",
     "fit",
@@ -47,6 +49,7 @@ _HOMES = {
     "config": ("Config", "config_from_tables", "load_config"),
     "errors": ("BearingError", "InputError"),
     "messages": ("Bearing", "Estimate"),
+    "tracking.targets": ("Targets",),
     "tracking.track": ("Load", "Track"),
 }
 

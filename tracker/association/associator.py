@@ -155,7 +155,9 @@ class Associator:
             claims: dict[int, list[tuple[int, Bearing]]] = {}
             for serial, sensor, owner in rows[["serial", "sensor", "owner"]].tolist():
                 if owner >= 0:
-                    bearing = _less(bearings[serial], *biases[sensor]) if sensor < len(biases) else bearings[serial]
+                    bearing = (
+                        _less(bearings[serial], *biases[sensor]) if sensor < len(biases) else bearings[serial]
+                    )
                     claims.setdefault(owner, []).append((serial, bearing))
             yield Outcome(scan.time, self.beliefs.confirmed(), claims)
 
@@ -214,4 +216,6 @@ def _less(bearing: Bearing, bias: float, elevation_bias: float) -> Bearing:
     elevation = bearing.elevation_deg
     if elevation is not None:
         elevation = min(max(elevation - math.degrees(elevation_bias), -90.0), 90.0)
-    return replace(bearing, bearing_deg=(bearing.bearing_deg - math.degrees(bias)) % 360, elevation_deg=elevation)
+    return replace(
+        bearing, bearing_deg=(bearing.bearing_deg - math.degrees(bias)) % 360, elevation_deg=elevation
+    )

@@ -50,8 +50,14 @@ class Beliefs(msgspec.Struct):
         packed.mixtures[np.arange(MOST_COMPONENTS) >= packed.targets["components"][:, None]] = 0
         if tentative is not None:
             kept = (packed.targets["confirmed"] != 0) | np.isin(packed.targets["serial"], named)
-            kept[np.argsort(np.where(kept, 0.0, -packed.targets["existence"]), kind="stable")[:tentative]] = True
-            packed.targets, packed.mixtures, packed.views = packed.targets[kept], packed.mixtures[kept], packed.views[kept]
+            kept[np.argsort(np.where(kept, 0.0, -packed.targets["existence"]), kind="stable")[:tentative]] = (
+                True
+            )
+            packed.targets, packed.mixtures, packed.views = (
+                packed.targets[kept],
+                packed.mixtures[kept],
+                packed.views[kept],
+            )
             packed.scene["targets"] = len(packed.targets)
         return packed
 
@@ -74,12 +80,20 @@ class Beliefs(msgspec.Struct):
     def _grow(self, rows: int, sensors: int) -> None:
         old, count = msgspec.structs.replace(self), self.count
         self.sensors, self.targets = np.zeros(sensors, SENSOR), np.zeros(rows, TARGET)
-        self.mixtures, self.views = np.zeros((rows, MOST_COMPONENTS), COMPONENT), np.zeros((rows, sensors), VIEW)
+        self.mixtures, self.views = (
+            np.zeros((rows, MOST_COMPONENTS), COMPONENT),
+            np.zeros((rows, sensors), VIEW),
+        )
         self.views["visible"] = np.nan
         self.sensors[: len(old.sensors)], self.targets[:count] = old.sensors, old.targets[:count]
-        self.mixtures[:count], self.views[:count, : len(old.sensors)] = old.mixtures[:count], old.views[:count]
+        self.mixtures[:count], self.views[:count, : len(old.sensors)] = (
+            old.mixtures[:count],
+            old.views[:count],
+        )
 
 
 def _bytewise_copy(array: Array) -> Array:
     """NumPy copies records field by field, which is ten times slower."""
-    return np.frombuffer(bytearray(array.data), array.dtype).reshape(array.shape) if array.size else array.copy()
+    return (
+        np.frombuffer(bytearray(array.data), array.dtype).reshape(array.shape) if array.size else array.copy()
+    )

@@ -19,11 +19,11 @@ _EARTH_RADIUS_M = 6.371e6
 _LEAST_SPEED = 1e-6  # A still target keeps a trace of motion, so that its covariance can be inverted.
 _LEAST_HEIGHT_STD_M = 1e-3
 _BIAS_SHARE = 0.25  # Of sigma, for robust noise, as a track assumes.
-TUNE = [0.005, 1.0, 0.998, 0.7, 0.0, 8, 20, 8, 8, 300, 40, 16, 0.05, 25, 1.5, 0]
+TUNE = [0.005, 1.0, 0.998, 0.8, 0.0, 4, 20, 8, 8, 300, 40, 16, 0.05, 25, 1.5, 0]
 
 
 def settings_of(config: Config, origin: Place | None) -> Array:
-    """`origin` is the centre of a geographic source's plane. Raises `BearingError` if the area cannot apply."""
+    """`origin` is the centre of a geographic source's plane. Raises `BearingError` for a useless area."""
     settings, own, stated = np.zeros(1, SETTINGS), config.association, config.motion
     motion = motion_of(stated)
     learns = stated.kind == "learned" or (motion.manoeuvring and motion.log_speed is None)
@@ -67,12 +67,16 @@ def _corners(area: Area, origin: Place | None, grid: Grid | None) -> list[Place]
     raise BearingError("mixed_frames", cause)
 
 
-def detection_of(measurement: Measurement, serial: int, sensor: int, config: Config, origin: Place | None) -> tuple:
+def detection_of(
+    measurement: Measurement, serial: int, sensor: int, config: Config, origin: Place | None
+) -> tuple:
     """The fields of a `DETECTION`."""
     message, stated = measurement.message, config.sensor(measurement.sensor)
     line = LineOfBearing.of(measurement, origin)
     height = message.sensor_z if message.sensor_z is not None else stated.z or 0.0
-    elevation = math.nan if message.elevation_deg is None else message.elevation_deg - stated.bias_elevation_deg
+    elevation = (
+        math.nan if message.elevation_deg is None else message.elevation_deg - stated.bias_elevation_deg
+    )
     sigmas = measurement.sigma, math.radians(stated.sigma_elevation_deg or 0.0) or measurement.sigma
     share = _BIAS_SHARE if stated.noise == "robust" else 0.0
     biases = [

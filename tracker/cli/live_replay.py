@@ -59,6 +59,7 @@ def replay_live(
                 await daemon.feed(bearing)
                 check_refusals(daemon, fatal=recording.skipped.strict)
             await daemon.drain()
+            await daemon.end_targets()
         check_refusals(daemon, fatal=recording.skipped.strict or not daemon.health().accepted)
         if playback is None:
             return

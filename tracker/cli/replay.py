@@ -7,7 +7,14 @@ from pathlib import Path
 import click
 
 from tracker.cli.advice import Advice
-from tracker.cli.options import estimates_option, strict_option, tracking_options, with_filter
+from tracker.cli.options import (
+    associate_option,
+    estimates_option,
+    strict_option,
+    tracking_options,
+    with_association,
+    with_filter,
+)
 from tracker.cli.pacing import AboveZero, Pace, max_wait_option
 from tracker.cli.progress import counted, progress
 from tracker.config import Config, config_from_tables
@@ -34,6 +41,7 @@ from tracker.messages import Estimate
 )
 @strict_option
 @tracking_options
+@associate_option
 def replay(
     file: str,
     out: str | None,
@@ -69,13 +77,15 @@ def replay(
 
     if os.path.isdir(file):
         changed = any(given[key] is not None for key in ("engine", "seed", "particles", "rate"))
-        if not (live or changed or given["config"] or given["settings"]):
+        if not (live or changed or given["config"] or given["settings"] or given["associate"]):
             return _repeat_journal(file, out, threads)
         if not given["config"]:
             config = _journalled_config(file, given["settings"])
             config = with_filter(config, engine=given["engine"], seed=given["seed"])
+            config = with_association(config, given["associate"])
     recording = open_recording(file, config, strict=strict)
-    suggest_locate(recording, config)
+    if not config.association.enabled:
+        suggest_locate(recording, config)
     advice = Advice()
     with open_writer(out) as writer:
 
@@ -105,8 +115,12 @@ def replay(
                 to_stdout=not out,
             )
         else:
+            unread = recording.skipped.counts.total()
             _replay_unpaced(recording, config, keep, particles, rate, threads, to_stdout=not out)
-            if not advice.tracks:
+            refused = recording.skipped.counts.total() - unread
+            # Clutter alone gives no estimates, and that is an answer.
+            has_answer = config.association.enabled and len(recording) > refused
+            if not (advice.tracks or has_answer):
                 raise recording.skipped.nothing_left("bearings")
     recording.skipped.report()
     advice.report()

@@ -2,7 +2,7 @@
 
 import click
 
-from tracker.cli.options import tracking_options
+from tracker.cli.options import associate_option, tracking_options
 from tracker.cli.serving import dashboard_for, format_log, serve, serving_options
 from tracker.config import Config
 from tracker.service.transports.schemes import SCHEMES
@@ -33,6 +33,7 @@ def _url_table() -> str:
 )
 @serving_options
 @tracking_options
+@associate_option
 def run(
     config: Config,
     threads: int | None,

@@ -2,7 +2,7 @@
 
 import click
 
-from tracker.cli.options import tracking_options
+from tracker.cli.options import associate_option, tracking_options
 from tracker.cli.serving import dashboard_for, format_log, serve, serving_options
 from tracker.config import Config
 
@@ -16,6 +16,7 @@ from tracker.config import Config
 )
 @serving_options
 @tracking_options
+@associate_option
 def worker(
     config: Config, threads: int | None, nats: tuple[str, ...], watch: bool, http: str | None, log_format: str
 ) -> None:

@@ -23,6 +23,7 @@ from tracker.service.scheduling.track_queue import Arrival, Turn
 from tracker.service.transports.link import Link
 from tracker.service.transports.protocol import Output
 from tracker.service.transports.urls import join_address, parse_address
+from tracker.tracking.targets import Targets
 from tracker.tracking.warmup import warm_up
 
 _TICK_S = 0.2  # Timeouts are seconds long, so this is prompt, and a resting daemon stays almost idle.
@@ -126,9 +127,17 @@ class Service:
 
     async def cloud(self, track: str, count: int) -> np.ndarray | None:
         def sample(turn: Turn) -> np.ndarray | None:
-            return turn.queue.guarded.track.cloud(count) if turn.queue.guarded.used else None
+            held = turn.queue.guarded.track
+            if isinstance(held, Targets):
+                return held.cloud(count, track)
+            return held.cloud(count) if turn.queue.guarded.used else None
 
-        return await self.scheduler.visit(track, sample)
+        return await self.scheduler.visit(self._source_of(track), sample)
+
+    async def end_targets(self) -> None:
+        """Publish the last estimate of every unlabelled target, when no more bearings will come."""
+        for name in list(self.scheduler.queues) if self.config.association.enabled else ():
+            await self.scheduler.visit(name, lambda turn: turn.queue.end_targets(turn))
 
     def health(self, track: str | None = None) -> Health:
         counters, links = self.counters, self.input_links + [output.link for output in self.outputs]
@@ -140,7 +149,7 @@ class Service:
             accepted=counters.accepted,
             late=counters.late,
             refused=dict(counters.refused),
-            sensors=counters.sensors_of(track),
+            sensors=counters.sensors_of(track and self._source_of(track)),
             faults={f"{link.role} {link.name}": fault for link in links if (fault := link.fault)},
         )
 
@@ -193,6 +202,12 @@ class Service:
         self._failure = self._failure or error
         self.scheduler.close()
         self.request_stop()
+
+    def _source_of(self, track: str) -> str:
+        """The name under which a track's bearings come. That of the target `pier-3` is `pier`."""
+        source, _, number = track.rpartition("-")
+        is_target = self.config.association.enabled and number.isdigit() and source in self.scheduler.queues
+        return source if is_target else track
 
     async def _open(self) -> None:
         """Take hold of whatever may be refused, such as ports, before the slow part of the start."""

@@ -60,6 +60,11 @@ def smooth_bearings(
     `on_time` is called twice for each: once going forwards and once going back.
     """
     config = config or Config()
+    if config.association.enabled:
+        raise InputError(
+            "smoothing needs bearings that name their target. Track these with `tracker replay`, or if each "
+            f"`track` is one target, use {set_option('association.enabled', False)}"
+        )
     tracks = (
         _smooth_track(own, config, particles, threads, on_refused, on_time)
         for own in by_track(bearings).values()

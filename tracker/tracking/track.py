@@ -4,6 +4,8 @@ This class chooses each scan's engine and says when a final is due. `admission` 
 `Window` orders and draws them, `estimates` words the result, and `checkpoint` stores it all.
 """
 
+from typing import Self
+
 from tracker.config import Config
 from tracker.filters.model import Array
 from tracker.messages import Bearing, Estimate
@@ -130,7 +132,7 @@ class Track:
         return checkpoint.dump(self.name, self.config, self.window, self._fallback, self._finished, particles)
 
     @classmethod
-    def restore(cls, data: bytes, config: Config | None = None, *, threads: int = 1) -> "Track":
+    def restore(cls, data: bytes, config: Config | None = None, *, threads: int = 1) -> Self:
         """Carry on from a checkpoint. Under another motion model its window of bearings is tracked afresh."""
         saved = checkpoint.load(data, config or Config())
         track = cls(saved.name, checkpoint.resumed(config or Config(), saved.motion), threads=threads)

@@ -12,6 +12,7 @@ from tracker.config import Config
 from tracker.config.tracking import Motion
 from tracker.messages import Bearing
 from tracker.models.step_builder import predict
+from tracker.tracking.targets import Targets
 from tracker.tracking.track import Load, Track
 from tracker.tracking.variance_carryover import carried_error, hand_down
 
@@ -41,6 +42,10 @@ def announce_compiling() -> None:
 def warm_up(config: Config) -> None:
     """Run a small track through every kernel that this config can need."""
     announce_compiling()
+    if config.association.enabled:
+        source = Targets("warm-up")
+        source.observe(Bearing(0.0, 45.0, "a", 0.0, 0.0))
+        source.assign()
     settings = replace(config.filter, max_particles=1024, precision=0.0, burn_in=0)
     engines = {settings.engine, "smc" if settings.fallback == "none" else settings.fallback}
     for engine, motion in itertools.product(engines, (Motion(), Motion(speed=1.0, model="manoeuvring"))):

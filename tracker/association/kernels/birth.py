@@ -14,7 +14,9 @@ _CELL_RATIO = 1.25  # Of the ends of a cell, if there are enough: so short a pie
 
 
 @subroutine
-def along_line(scene: Any, settings: Any, bearing: Any, parts: Array, looks: Array, level: float) -> tuple[int, float]:
+def along_line(
+    scene: Any, settings: Any, bearing: Any, parts: Array, looks: Array, level: float
+) -> tuple[int, float]:
     """Fill `parts`. Returns their number, and the density that a new target would give this bearing.
 
     `level` stands in for the density of the elevation where no height is known.
@@ -59,12 +61,16 @@ def _density(scene: Any, settings: Any, part: Any) -> float:
     """With no area, half of all targets appear within the sensors' radius, and a hundredth beyond ten."""
     if settings.has_area:
         return 1 / ((settings.high[0] - settings.low[0]) * (settings.high[1] - settings.low[1]))
-    squared = ((part.state[X] - scene.centre_x) ** 2 + (part.state[Y] - scene.centre_y) ** 2) / scene.radius_m**2
+    squared = (
+        (part.state[X] - scene.centre_x) ** 2 + (part.state[Y] - scene.centre_y) ** 2
+    ) / scene.radius_m**2
     return 1 / (math.pi * scene.radius_m**2 * (1 + squared) ** 2)
 
 
 @inlined
-def _place(part: Any, settings: Any, bearing: Any, sine: float, cosine: float, range_m: float, spread: float) -> None:
+def _place(
+    part: Any, settings: Any, bearing: Any, sine: float, cosine: float, range_m: float, spread: float
+) -> None:
     state, cov, along, across = part.state, part.cov, spread**2, (range_m * bearing.sigma[0]) ** 2
     state[:], cov[:], part.mode = 0.0, 0.0, USUAL
     state[X], state[Y] = bearing.x + range_m * sine, bearing.y + range_m * cosine

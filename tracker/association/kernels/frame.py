@@ -37,14 +37,19 @@ def weigh(
     """
     count, framed = scene.targets, learn.reports_frames(sensor)
     pairs, used, reach = np.empty(4 * count + 16, PAIR), 0, np.zeros(count)
-    detection, shares = np.full(count, learn.detection_chance(sensor, settings)), learn.false_alarms(sensor, 1)
+    detection, shares = (
+        np.full(count, learn.detection_chance(sensor, settings)),
+        learn.false_alarms(sensor, 1),
+    )
     for index in range(count):
         target, mixture = targets[index], mixtures[index]
         reach[index], middle, width = _look_at_all(target, mixture, bearings[0], looks, settings.curvature)
         shares += target.existence * views[index].visible * reach[index]
         for j in range(len(bearings) if reach[index] > 0 else 0):
             bearing, likelihood = bearings[j], 0.0
-            if bearing.other_share or abs(wrap(bearing.angle - middle)) < width + gate_width(0.0, bearing.sigma[0]):
+            if bearing.other_share or abs(wrap(bearing.angle - middle)) < width + gate_width(
+                0.0, bearing.sigma[0]
+            ):
                 for k in range(target.components):
                     likelihood += mixture[k].weight * fit(looks[k], bearing)[0]
             if likelihood > 0:
@@ -76,8 +81,10 @@ def _doubled(pairs: Array) -> Array:
 
 
 @subroutine
-def _look_at_all(target: Any, mixture: Array, bearing: Any, looks: Array, curvature: float) -> tuple[float, float, float]:
-    """Returns the share of the target within the sensor's range, and the middle and half width of its gate."""
+def _look_at_all(
+    target: Any, mixture: Array, bearing: Any, looks: Array, curvature: float
+) -> tuple[float, float, float]:
+    """The share of the target within the sensor's range, and the middle and half width of its gate."""
     reach = width = 0.0
     for k in range(target.components):
         part, look = mixture[k], looks[k]
@@ -88,8 +95,10 @@ def _look_at_all(target: Any, mixture: Array, bearing: Any, looks: Array, curvat
 
 
 @subroutine
-def intensities(scene: Any, settings: Any, sensor: Any, bearings: Array, parts: Array, looks: Array) -> tuple[Array, Array]:
-    """For each bearing, its intensity as a false alarm or a new target, and the share that is the second."""
+def intensities(
+    scene: Any, settings: Any, sensor: Any, bearings: Array, parts: Array, looks: Array
+) -> tuple[Array, Array]:
+    """Each bearing's intensity as a false alarm or a new target, and the share that is the second."""
     others, new = np.empty(len(bearings)), np.empty(len(bearings))
     for j in range(len(bearings)):
         direction, level = learn.clutter_density(sensor, bearings[j])
@@ -106,7 +115,9 @@ def take_frame(
 ) -> None:  # fmt: skip
     views, framed = all_views[:, bearings[0].sensor], learn.reports_frames(sensor)
     others, new = intensities(scene, settings, sensor, bearings, candidates, looks)
-    pairs, reach, detection = weigh(scene, settings, sensor, targets, mixtures, views, bearings, others, looks)
+    pairs, reach, detection = weigh(
+        scene, settings, sensor, targets, mixtures, views, bearings, others, looks
+    )
     unclaimed, stray, in_sight, first = np.ones(len(bearings)), np.ones(len(bearings)), 0.0, 0
     for pair in pairs:
         unclaimed[pair.bearing] -= pair.chance
@@ -117,15 +128,25 @@ def take_frame(
             last += 1
         if reach[index] > 0:
             in_sight += target.existence * view.visible * reach[index]
-            # A lone bearing's other sources share it out, so their density is their intensity over their share.
+            # For a lone bearing, the other sources' density is their intensity over their total share.
             gain = view.visible * (detection[index] if framed else 1 - detection[index])
             for pair in pairs[first:last]:
                 pair.odds = gain * pair.free / others[pair.bearing]
             seen = view.visible * detection[index]
             total, hit = _update(
-                settings, sensor, target, mixtures[index], bearings, pairs[first:last], seen, candidates, looks
+                settings,
+                sensor,
+                target,
+                mixtures[index],
+                bearings,
+                pairs[first:last],
+                seen,
+                candidates,
+                looks,
             )
-            _note_look(scene, sensor, target, view, total, hit, detection[index] * reach[index], settings.tune)
+            _note_look(
+                scene, sensor, target, view, total, hit, detection[index] * reach[index], settings.tune
+            )
         first = last
     learn.note_frame(sensor, bearings, np.maximum(stray, 0.0), in_sight)
     for j in range(len(bearings)):
@@ -161,7 +182,9 @@ def _update(
                 candidates[place].weight, count = weight, max(count, place + 1)
                 correct(candidates[place], looks[k], looks[MOST_COMPONENTS], bearing, stretch, curvature)
                 if target.existence > 0.5:
-                    learn.note_error(sensor, looks[k], bearing, stretch, target.existence * weight / total, settings.tune)
+                    learn.note_error(
+                        sensor, looks[k], bearing, stretch, target.existence * weight / total, settings.tune
+                    )
     if count > target.components or reach < 0.999:
         reduce(target, mixture, candidates, count)
     return total, hit
@@ -177,7 +200,9 @@ def _lightest(candidates: Array) -> int:
 
 
 @inlined
-def _note_look(scene: Any, sensor: Any, target: Any, view: Any, total: float, hit: float, detection: float, tune: Array) -> None:
+def _note_look(
+    scene: Any, sensor: Any, target: Any, view: Any, total: float, hit: float, detection: float, tune: Array
+) -> None:
     existence, visible = target.existence, min((view.visible * (1 - detection) + hit) / total, 1.0)
     target.existence = min(existence * total / (1 - existence + existence * total), _MOST_EXISTENCE)
     looks = 1.0 if learn.reports_frames(sensor) else detection
@@ -186,7 +211,9 @@ def _note_look(scene: Any, sensor: Any, target: Any, view: Any, total: float, hi
     if hit > total / 2:
         target.heard = scene.time
     view.hits += hit / total - view.hits * looks / _LOOKS_IN_SIGHT
-    view.visible = visible + (learn.usually_in_sight(sensor, target) - visible) * looks / (tune[5] if learn.reports_frames(sensor) else tune[6])
+    view.visible = visible + (learn.usually_in_sight(sensor, target) - visible) * looks / (
+        tune[5] if learn.reports_frames(sensor) else tune[6]
+    )
 
 
 @inlined
@@ -196,7 +223,9 @@ def _begin(
 ) -> None:  # fmt: skip
     index = scene.targets
     target, scene.targets = targets[index], index + 1
-    reduce(target, mixtures[index], candidates, along_line(scene, settings, bearing, candidates, looks, 1.0)[0])
+    reduce(
+        target, mixtures[index], candidates, along_line(scene, settings, bearing, candidates, looks, 1.0)[0]
+    )
     summarise(target, mixtures[index])
     target.serial, target.heard, target.mixed = bearing.serial, scene.time, scene.time
     target.confirmed, target.turned_away, target.fresh = False, False, True

@@ -1,4 +1,4 @@
-"""Targets' lives: which are the same, which are confirmed, which end, and which the caps leave no room for."""
+"""Targets' lives: which are the same, which are confirmed, which end, and which the caps turn away."""
 
 import math
 from typing import Any
@@ -11,8 +11,8 @@ from tracker.association.kernels.sensors import reports_frames
 from tracker.filters.model import Array
 from tracker.kernels.compiling import inlined, subroutine
 
-# Under clutter alone an existence is a martingale, so it reaches these odds of 500 for about one in 500 of the
-# births that are expected. A real target needs only a bearing or two more than it would for even odds.
+# Under clutter alone the odds of existing are a martingale, so about one in 500 expected births reaches
+# odds of 500. A real target needs only a bearing or two more than it would for even odds.
 _CONFIRMED = 0.998
 ENDED = 0.05  # Low, since a name that has ended is not given again.
 _GAPS_UNHEARD = 25.0
@@ -30,7 +30,9 @@ def review(scene: Any, settings: Any, sensors: Array, targets: Array, views: Arr
         framed &= reports_frames(sensor) or sensor.heard < scene.time - end_after_s
     for index in range(scene.targets):
         target = targets[index]
-        if scene.time - target.heard > end_after_s or (target.confirmed and target.existence < settings.tune[12]):
+        if scene.time - target.heard > end_after_s or (
+            target.confirmed and target.existence < settings.tune[12]
+        ):
             target.existence = 0.0
         elif target.heard == scene.time and target.existence > 0.01:
             _absorb_copies(scene, targets, views, index, framed, settings.tune)
@@ -61,7 +63,10 @@ def _absorb_copies(scene: Any, targets: Array, views: Array, index: int, framed:
             continue
         both = target.confirmed and other.confirmed
         if framed and (target.confirmed or other.confirmed):
-            same = min(target.existence, other.existence) > 0.9 and _seen_together(views[index], views[at]) < tune[14]
+            same = (
+                min(target.existence, other.existence) > 0.9
+                and _seen_together(views[index], views[at]) < tune[14]
+            )
         else:
             same = apart < (_INSEPARABLE if both else _SAME)
         if same:
@@ -94,7 +99,9 @@ def _is_located(scene: Any, sensors: Array, target: Any, views: Array, silent_s:
             hearing, nearest_m = hearing + 1, min(nearest_m, range_m)
     if scene.alone:
         return hearing > 0
-    return hearing >= max(min(could_hear, 2), 1) and spread_m(target) < _LOCATED * max(nearest_m, scene.radius_m / 4)
+    return hearing >= max(min(could_hear, 2), 1) and spread_m(target) < _LOCATED * max(
+        nearest_m, scene.radius_m / 4
+    )
 
 
 @subroutine

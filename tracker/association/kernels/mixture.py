@@ -25,7 +25,9 @@ def summarise(target: Any, mixture: Array) -> None:
         for i in range(6):
             offset = part.state[i] - target.state[i]
             for j in range(6):
-                target.cov[i, j] += part.weight * (part.cov[i, j] + offset * (part.state[j] - target.state[j]))
+                target.cov[i, j] += part.weight * (
+                    part.cov[i, j] + offset * (part.state[j] - target.state[j])
+                )
 
 
 @subroutine
@@ -46,7 +48,7 @@ def reduce(target: Any, mixture: Array, candidates: Array, count: int) -> None:
             other = candidates[k]
             if other.weight > 0 and other.mode == lead.mode:
                 apart = _unlikeness(lead, other)
-                if apart < _ALIKE or apart * other.weight < _HARMLESS * weight and apart < 30:
+                if apart < _ALIKE or (apart * other.weight < _HARMLESS * weight and apart < 30):
                     _merge(mixture[kept], other)
                     other.weight = 0.0
         total += mixture[kept].weight
@@ -77,7 +79,9 @@ def _merge(into: Any, other: Any) -> None:
     for i in range(6):
         offset = (1 - share) * (other.state[i] - into.state[i])
         for j in range(6):
-            into.cov[i, j] += share * (other.cov[i, j] - into.cov[i, j] + offset * (other.state[j] - into.state[j]))
+            into.cov[i, j] += share * (
+                other.cov[i, j] - into.cov[i, j] + offset * (other.state[j] - into.state[j])
+            )
     for i in range(6):
         into.state[i] += share * (other.state[i] - into.state[i])
 
@@ -90,7 +94,9 @@ def separation(first: Any, second: Any) -> float:
         xx, yy = first.cov[i, i] + second.cov[i, i], first.cov[i + 1, i + 1] + second.cov[i + 1, i + 1]
         xy = first.cov[i, i + 1] + second.cov[i, i + 1]
         east, north = first.state[i] - second.state[i], first.state[i + 1] - second.state[i + 1]
-        total += (yy * east * east - 2 * xy * east * north + xx * north * north) / max(xx * yy - xy * xy, 1e-200)
+        total += (yy * east * east - 2 * xy * east * north + xx * north * north) / max(
+            xx * yy - xy * xy, 1e-200
+        )
     return total
 
 

@@ -20,7 +20,9 @@ _AGILITY_STEP, _MOST_LOG_AGILITY = 0.1, 9.0
 
 
 @subroutine
-def move_all(scene: Any, settings: Any, targets: Array, mixtures: Array, candidates: Array, gap_s: float) -> None:
+def move_all(
+    scene: Any, settings: Any, targets: Array, mixtures: Array, candidates: Array, gap_s: float
+) -> None:
     usual_s = scene.gap_s if scene.gaps else gap_s
     speed, q, decay_s = usual_motion(scene, settings, usual_s)
     terms = np.empty((3, 5))
@@ -49,7 +51,9 @@ def usual_motion(scene: Any, settings: Any, usual_s: float) -> tuple[float, floa
     if not settings.learns_motion:
         return settings.speed, settings.q, settings.decay_s
     guess = 2 * max(scene.radius_m, 1e-6) / (_GAPS_TO_CROSS * usual_s)
-    squared = (_GUESSED_SPEEDS * guess**2 + scene.speeds * scene.speed_squared) / (_GUESSED_SPEEDS + scene.speeds)
+    squared = (_GUESSED_SPEEDS * guess**2 + scene.speeds * scene.speed_squared) / (
+        _GUESSED_SPEEDS + scene.speeds
+    )
     q = 2 * guess**2 / (_GAPS_ON_COURSE * usual_s) * math.exp(scene.log_agility)
     return math.sqrt(squared), q, max(2 * squared / q, 8 * usual_s)
 

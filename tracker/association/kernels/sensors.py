@@ -111,7 +111,9 @@ def _turns_to(sensor: Any, target: Any) -> float:
 def usually_in_sight(sensor: Any, target: Any) -> float:
     """The share of targets in this one's direction that the sensor has been able to see."""
     turns = _turns_to(sensor, target)
-    share = (_read(sensor.in_sight, turns) + _IN_SIGHT * _SIGHTINGS) / (_read(sensor.in_range, turns) + _SIGHTINGS)
+    share = (_read(sensor.in_sight, turns) + _IN_SIGHT * _SIGHTINGS) / (
+        _read(sensor.in_range, turns) + _SIGHTINGS
+    )
     return min(max(share, 0.05), 0.98)
 
 
@@ -119,7 +121,10 @@ def usually_in_sight(sensor: Any, target: Any) -> float:
 def note_view(sensor: Any, target: Any, visible: float, detected: float, looks: float) -> None:
     """One look at a confirmed target, which counts as `looks` of a frame."""
     kept = 1 - looks / (3 * _MEMORY)
-    sensor.detected, sensor.looked_for = kept * sensor.detected + detected, kept * sensor.looked_for + looks * visible
+    sensor.detected, sensor.looked_for = (
+        kept * sensor.detected + detected,
+        kept * sensor.looked_for + looks * visible,
+    )
     _fade(sensor.in_sight, kept)
     _fade(sensor.in_range, kept)
     _add(sensor.in_sight, _turns_to(sensor, target), looks * visible)

@@ -8,9 +8,7 @@ import numpy as np
 from tracker.association.kernels.records import X, Y, Z, wrap
 from tracker.kernels.compiling import inlined, subroutine
 
-LOOK = np.dtype(
-    [("angles", "f8", 2), ("slopes", "f8", (2, 3)), ("cov", "f8", (2, 2)), ("range_m", "f8")]
-)
+LOOK = np.dtype([("angles", "f8", 2), ("slopes", "f8", (2, 3)), ("cov", "f8", (2, 2)), ("range_m", "f8")])
 """A component's bearing and elevation, their slopes in x, y and z, and their covariance."""
 
 # One error in ten is three times as large: boxes that are cut off, or that hold two targets.
@@ -76,7 +74,9 @@ def fit(look: Any, bearing: Any) -> tuple[float, float]:
         return 0.0, 1.0
     wild = _WILD_SHARE * peak * math.exp(-squared / 2)
     aa, ae, ee, peak = _precision(look, bearing, 1.0)
-    usual = (1 - _WILD_SHARE) * peak * math.exp(-(aa * across * across + 2 * ae * across * up + ee * up * up) / 2)
+    usual = (
+        (1 - _WILD_SHARE) * peak * math.exp(-(aa * across * across + 2 * ae * across * up + ee * up * up) / 2)
+    )
     return share * (usual + wild), (usual + wild) / (usual + wild / _WILD_VARIANCE + 1e-300)
 
 
@@ -94,11 +94,16 @@ def correct(part: Any, look: Any, again: Any, bearing: Any, stretch: float, curv
         step = (east * east + north * north + rise * rise) / look.range_m**2
         if last or not _LINEAR < step < 0.5:
             break
-        look_at(again, part, part.state[X] + east, part.state[Y] + north, part.state[Z] + rise, bearing, curvature)
+        look_at(
+            again, part, part.state[X] + east, part.state[Y] + north, part.state[Z] + rise, bearing, curvature
+        )
         look = again
     for i in range(6):
         part.state[i] += by_angle[i] * first + by_elevation[i] * second
-        angle_gain, elevation_gain = aa * by_angle[i] + ae * by_elevation[i], ae * by_angle[i] + ee * by_elevation[i]
+        angle_gain, elevation_gain = (
+            aa * by_angle[i] + ae * by_elevation[i],
+            ae * by_angle[i] + ee * by_elevation[i],
+        )
         for j in range(i + 1):
             part.cov[i, j] -= angle_gain * by_angle[j] + elevation_gain * by_elevation[j]
             part.cov[j, i] = part.cov[i, j]

@@ -31,7 +31,9 @@ def take_scan(
     """`bearings` are sorted by sensor. Each loses its sensor's bias, and gains its `owner`."""
     require(len(scenes) == len(all_settings) == 1 and mixtures.shape[1] == MOST_COMPONENTS)
     scene, settings = scenes[0], all_settings[0]
-    require(0 <= scene.targets <= len(targets) - len(bearings) and len(targets) == len(mixtures) == len(views))
+    require(
+        0 <= scene.targets <= len(targets) - len(bearings) and len(targets) == len(mixtures) == len(views)
+    )
     require(views.shape[1] == len(sensors))
     candidates, looks = np.zeros(_CANDIDATES, COMPONENT), np.zeros(MOST_COMPONENTS + 1, LOOK)
 

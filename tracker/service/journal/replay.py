@@ -60,6 +60,8 @@ def journalled_settings(config: Config) -> dict[str, Any]:
     """The settings that decide results. The rest, which hold addresses and user names, stay out."""
     tables = config_tables(config)
     kept = {name: tables[name] for name in ("version", "motion", "sensors", "prior", "start", "filter")}
+    if config.association.enabled:
+        kept["association"] = tables["association"]
     if config.input.crs is not None:
         kept["input"] = {"crs": config.input.crs, "north": config.input.north}
     return kept | {"limits": {"clock_tolerance_s": config.limits.clock_tolerance_s}}

@@ -42,6 +42,7 @@ class Counters:
         self.refused: Counter[str] = Counter()
         self.estimates: Counter[tuple[str, bool]] = Counter()
         self.closed: Counter[str] = Counter()
+        self.dropped_targets = {"tentative": 0, "confirmed": 0}
         self.latencies = [0] * (len(LATENCY_BOUNDS_S) + 1)
         self.latency_sum_s = 0.0
         self.throttle = Throttle()
@@ -106,6 +107,8 @@ class Counters:
                 self.latency_sum_s += now - arrival.clock
         for estimate, _ in turn.estimates:
             self.estimates[estimate.engine, estimate.final] += 1
+        if any(turn.dropped_targets):
+            self._record_drops(turn)
         if effects.restarted:
             message = f"Track {queue.name!r} starts again: its sensors keep an earlier clock than it did"
             self.throttle.warn("clock_reset", message, track=queue.name)
@@ -151,6 +154,17 @@ class Counters:
         row = rows[bearing.sensor][1] if bearing.sensor in rows else SensorHealth(bearing.sensor)
         row.time, row.bearing_deg, rows[bearing.sensor] = bearing.time, bearing.bearing_deg, (now, row)
         return row
+
+    def _record_drops(self, turn: Turn) -> None:
+        name, settings = turn.queue.name, turn.queue.guarded.config.association
+        for kind, key, count in zip(
+            self.dropped_targets, ("max_tentative", "max_targets"), turn.dropped_targets, strict=True
+        ):
+            self.dropped_targets[kind] += count
+            if count:
+                more = set_option(f"association.{key}", 2 * getattr(settings, key))
+                message = f"Source {name!r} has no room for more {kind} targets; raise the cap with {more}"
+                self.throttle.warn(f"dropped_{kind}", message, track=name)
 
     def _record_close(self, turn: Turn, reason: str) -> None:
         name = turn.queue.name

@@ -9,6 +9,7 @@ from prometheus_client import ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from tracker.config import Config
 from tracker.service.monitoring.counters import LATENCY_BOUNDS_S, Counters
 from tracker.service.monitoring.health import RunningService
 from tracker.service.scheduling.scheduler import Scheduler
@@ -21,6 +22,7 @@ _USUAL_CAUSES = ("shed", "too_late", "duplicate")  # Shown from zero, so that an
 class Measured(RunningService, Protocol):
     """What the metrics read of a service."""
 
+    config: Config
     counters: Counters
     scheduler: Scheduler
     outputs: list[Output]
@@ -52,6 +54,14 @@ class Metrics(Collector):
         yield _labelled(CounterMetricFamily, "tracks_closed", "Tracks ended", "reason", counters.closed)
         dropped = {output.name: output.dropped for output in service.outputs}
         yield _labelled(CounterMetricFamily, "estimates_dropped", "Finals not sent", "output", dropped)
+        if service.config.association.enabled:
+            held = {
+                "tentative": sum(queue.targets.tentative for queue in queues),
+                "confirmed": sum(queue.targets.confirmed for queue in queues),
+            }
+            yield _labelled(GaugeMetricFamily, "targets", "Unlabelled targets held", "status", held)
+            lost = counters.dropped_targets
+            yield _labelled(CounterMetricFamily, "targets_dropped", "Targets beyond a cap", "status", lost)
 
         estimates = CounterMetricFamily("tracker_estimates", "Estimates sent", labels=["engine", "final"])
         for (engine, final), count in counters.estimates.items():

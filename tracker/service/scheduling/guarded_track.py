@@ -12,7 +12,8 @@ from tracker.config import Config
 from tracker.errors import BearingError, InputError
 from tracker.messages import Bearing, Estimate, encode
 from tracker.service.scheduling.clock_guard import ClockGuard, Timed
-from tracker.service.scheduling.operations import Finish, Limit, Operation, Release, Save, Take
+from tracker.service.scheduling.operations import Assign, End, Finish, Limit, Operation, Release, Save, Take
+from tracker.tracking.targets import Targets, Tracking, kind_of
 from tracker.tracking.track import Load, Track
 
 STATE_VERSION = 1
@@ -44,12 +45,12 @@ class _State(msgspec.Struct, rename={"clock_guard": "timeline"}):
 
 
 class GuardedTrack:
-    """A `Track` that refuses repeated bearings, and holds back or starts again for a wrong clock."""
+    """A `Track`, or `Targets`, that refuses repeats, and holds back or starts again for a wrong clock."""
 
     def __init__(self, name: str, config: Config) -> None:
         self.name = name
         self.config = config
-        self.track = Track(name, config)
+        self.track: Tracking = kind_of(config)(name, config)
         self.clock_guard = ClockGuard(config.limits.clock_tolerance_s)
         self.cap = config.filter.max_particles
         self.used = 0
@@ -61,6 +62,11 @@ class GuardedTrack:
         """Whether more work would improve the newest estimate. SMC and SQMC draw once."""
         return self.config.filter.engine == "simcmc" and not self.track.falling_back
 
+    def provisional(self) -> list[Estimate]:
+        """The estimates that the latest bearings have changed."""
+        track = self.track
+        return track.estimates(changed=True) if isinstance(track, Targets) else [track.estimate()]
+
     def has_seen(self, bearing: Bearing) -> bool:
         """Whether an equal bearing came lately. A restarted counter repeats `seq`, but not the time."""
         return bearing.time <= self._latest and fingerprint(bearing) in self._prints
@@ -71,6 +77,10 @@ class GuardedTrack:
             self._take(operation, effects)
         elif isinstance(operation, Finish):
             effects.finals += self.track.finish()
+        elif isinstance(operation, Assign) and isinstance(self.track, Targets):
+            self.track.assign()
+        elif isinstance(operation, End) and isinstance(self.track, Targets):
+            effects.finals += self.track.end()
         elif isinstance(operation, Release):
             for timed in self.clock_guard.release(impatient=True):
                 self._use(timed, Load(operation.budget, len(self.clock_guard.held)), effects)
@@ -79,7 +89,7 @@ class GuardedTrack:
             self.track.limit(operation.particles)
         elif isinstance(operation, Save) and operation.particles is not None:
             # The live track goes on from what was saved, or a restart could not repeat its finals.
-            self.track = Track.restore(self.track.checkpoint(operation.particles), self.config)
+            self.track = self.track.restore(self.track.checkpoint(operation.particles), self.config)
 
     def save(self, particles: int | None = None) -> bytes:
         parts = self.track.checkpoint(particles), self.clock_guard, bytes(self._prints), self._latest
@@ -89,7 +99,7 @@ class GuardedTrack:
     def restore(cls, data: bytes, config: Config) -> "GuardedTrack":
         state = _decode(data)
         guarded = cls(state.name, config)
-        guarded.track = Track.restore(state.track, config)
+        guarded.track = kind_of(config).restore(state.track, config)
         guarded.clock_guard = state.clock_guard
         guarded.clock_guard.tolerance_s = config.limits.clock_tolerance_s
         guarded._prints, guarded._latest = bytearray(state.prints), state.latest
@@ -131,10 +141,14 @@ class GuardedTrack:
 
     def _start_again(self, bearings: list[Timed], load: Load, effects: Effects) -> None:
         old = self.clock_guard
-        effects.finals += self.track.finish()
+        if isinstance(self.track, Targets):
+            effects.finals += self.track.end()
+            self.track = self.track.successor()
+        else:
+            effects.finals += self.track.finish()
+            self.track = Track(self.name, self.config)
         effects.refused += [(timed.bearing, self._ahead(timed.bearing)) for timed in old.held]
         effects.restarted = True
-        self.track = Track(self.name, self.config)
         self.track.limit(self.cap)
         self.clock_guard = ClockGuard(old.tolerance_s, serial=old.serial)
         for timed in sorted(bearings, key=lambda timed: timed.bearing.time):

@@ -45,6 +45,14 @@ class Release(Operation, tag="release"):
     budget: int
 
 
+class Assign(Operation, tag="assign"):
+    """A source gave the waiting bearings to its targets, perhaps in the middle of a frame."""
+
+
+class End(Operation, tag="end"):
+    """A source published the last estimate of each of its targets."""
+
+
 class Finish(Operation, tag="finish"):
     """The track published the finals that it owed."""
 
@@ -68,4 +76,4 @@ class Close(Operation, tag="close"):
     reason: str
 
 
-TrackRecord = Refused | Open | Take | Release | Finish | Limit | Save | Close
+TrackRecord = Refused | Open | Take | Release | Assign | End | Finish | Limit | Save | Close

@@ -15,6 +15,7 @@ from tracker.errors import BearingError
 from tracker.messages import Bearing, Estimate, encode
 from tracker.service.scheduling import operations as op
 from tracker.service.scheduling.guarded_track import Effects, GuardedTrack
+from tracker.tracking.targets import TargetCounts, Targets
 
 MIN_PARTICLES = 256  # A cap is never cut below this: it is the smallest block that the bank draws.
 _SLICE_PROPOSALS = 32_768  # About a millisecond, which is the longest that a new bearing should wait.
@@ -45,6 +46,7 @@ class Turn:
     effects: Effects = field(default_factory=Effects)
     estimates: list[tuple[Estimate, bytes]] = field(default_factory=list)
     proposals: int = 0
+    dropped_targets: tuple[int, int] = (0, 0)  # Tentative and confirmed ones that a cap had no room for.
     cpu_s: float = 0.0
     failure: Exception | None = None
     closed: str | None = None
@@ -70,6 +72,7 @@ class TrackQueue:
         self.memory_bytes = guarded.track.memory_bytes
         self.engine: str = guarded.config.filter.engine
         self.particles = 0
+        self.targets = guarded.track.counts if isinstance(guarded.track, Targets) else TargetCounts()
         self._work = 0  # Proposals since the last record, which the next one carries.
         self._share_bytes = 0.0
         self._is_refined = False
@@ -96,6 +99,8 @@ class TrackQueue:
                 self.close(turn, "unused")
             if not turn.arrivals or self.guarded.used % _SIZE_CHECK_BEARINGS == 1:
                 self.memory_bytes = self.guarded.track.memory_bytes
+            if isinstance(self.guarded.track, Targets):
+                self._count_targets(turn, self.guarded.track.counts)
         except Exception as error:
             turn.failure = error
             self._work = 0
@@ -142,7 +147,8 @@ class TrackQueue:
                 break
         is_due = not self._is_refined or (now >= self.published_at + refresh_s and not track.resting)
         if turn.proposals and is_due and not self.waiting:
-            self._publish(turn, track.estimate())
+            for estimate in self.guarded.provisional():
+                self._publish(turn, estimate)
         self._is_refined = True
         if track.resting:
             self.finish(turn)
@@ -179,9 +185,30 @@ class TrackQueue:
         self._apply(turn, op.Save(self.name, self._work, checkpoint, None if fits else particles))
         return self.guarded.save()
 
+    def end_targets(self, turn: Turn) -> None:
+        if isinstance(self.guarded.track, Targets):
+            self._apply(turn, op.End(self.name, self._work))
+            self.owes_final = False
+
     def close(self, turn: Turn, reason: str) -> None:
+        self.end_targets(turn)
         self.finish(turn)
         self._log_close(turn, reason)
+
+    def _count_targets(self, turn: Turn, counts: TargetCounts) -> None:
+        """A late bearing has scans taken again, which may undo a drop. A count that is out stays."""
+        before = self.targets
+        tentative = max(counts.dropped_tentative - before.dropped_tentative, 0)
+        confirmed = max(counts.dropped_confirmed - before.dropped_confirmed, 0)
+        turn.dropped_targets = tentative, confirmed
+        self.targets = (
+            counts
+            if turn.effects.restarted
+            else counts._replace(
+                dropped_tentative=before.dropped_tentative + tentative,
+                dropped_confirmed=before.dropped_confirmed + confirmed,
+            )
+        )
 
     def _log_close(self, turn: Turn, reason: str) -> None:
         turn.records.append(op.Close(self.name, 0, reason))
@@ -198,10 +225,12 @@ class TrackQueue:
             if self.waiting:
                 return
             if will_refine and self.guarded.is_anytime:
-                estimate = self.guarded.track.estimate()
-                self._publish(turn, estimate)
-                spread = estimate.cov[0][0] + estimate.cov[1][1]
-                self.error = math.sqrt((estimate.mc_var.x + estimate.mc_var.y) / spread) if spread else 1.0
+                if isinstance(self.guarded.track, Targets):
+                    self._apply(turn, op.Assign(self.name, self._work))
+                estimates = self.guarded.provisional()
+                for estimate in estimates:
+                    self._publish(turn, estimate)
+                self.error = max(map(_error_share, estimates), default=1.0)
             else:
                 self.finish(turn)
 
@@ -218,6 +247,11 @@ class TrackQueue:
     def _publish(self, turn: Turn, estimate: Estimate) -> None:
         turn.estimates.append((estimate, encode(estimate)))
         self.published_at, self.engine, self.particles = time.monotonic(), estimate.engine, estimate.particles
+
+
+def _error_share(estimate: Estimate) -> float:
+    spread = estimate.cov[0][0] + estimate.cov[1][1]
+    return math.sqrt((estimate.mc_var.x + estimate.mc_var.y) / spread) if spread else 1.0
 
 
 def _power_of_two(particles: float) -> int:

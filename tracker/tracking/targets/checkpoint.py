@@ -1,4 +1,4 @@
-"""A source's targets as bytes: a magic word, a format version, a CRC-32 of the rest, then zipped MessagePack."""
+"""A source as bytes: a magic word, a format version, a CRC-32 of the rest, then zipped MessagePack."""
 
 import struct
 import zlib

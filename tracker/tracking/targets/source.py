@@ -79,12 +79,18 @@ class Targets:
         present = set(outcomes[-1].confirmed["serial"].tolist())
         news: dict[int, list[tuple[Outcome, Belief]]] = {}
         for outcome in outcomes:
-            for row in outcome.confirmed[[serial in outcome.claims for serial in outcome.confirmed["serial"].tolist()]]:
+            for row in outcome.confirmed[
+                [serial in outcome.claims for serial in outcome.confirmed["serial"].tolist()]
+            ]:
                 news.setdefault(int(row["serial"]), []).append((outcome, _belief(row)))
         for serial in sorted(news.keys() & present - self._targets.keys()):
             self._name(serial, news[serial][-1][1], present)
         for serial, target in self._targets.items():
-            if serial in news or (serial in present and target.life.given[-1:] and target.life.given[-1].time >= outcomes[0].time):
+            if serial in news or (
+                serial in present
+                and target.life.given[-1:]
+                and target.life.given[-1].time >= outcomes[0].time
+            ):
                 self._revise(target, outcomes[0].time, news.get(serial, []), len(news))
 
     def work(self, proposals: float) -> int:
@@ -152,7 +158,10 @@ class Targets:
     @property
     def error(self) -> float:
         """The largest Monte Carlo error of a position that is being refined, as a share of its spread."""
-        return max((each.track.error for each in self._targets.values() if each.track and each.life.owes), default=0.0)
+        return max(
+            (each.track.error for each in self._targets.values() if each.track and each.life.owes),
+            default=0.0,
+        )
 
     @property
     def time(self) -> float | None:
@@ -221,7 +230,11 @@ class Targets:
         return source
 
     def _busy(self) -> list[Target]:
-        return [each for each in self._targets.values() if each.life.owes and each.track and not each.track.resting]
+        return [
+            each
+            for each in self._targets.values()
+            if each.life.owes and each.track and not each.track.resting
+        ]
 
     def _name(self, serial: int, belief: Belief, present: set[int]) -> None:
         """A late bearing may have the same target grow from another bearing. It then keeps its name."""
@@ -239,7 +252,9 @@ class Targets:
         """Make what a target has been given from this time on agree with the new outcomes."""
         life, progress, serial = target.life, self._progress, target.life.serial
         old = [each for each in life.given if each.time >= since]
-        new = [Given(each.time, [number for number, _ in each.claims[serial]], belief) for each, belief in news]
+        new = [
+            Given(each.time, [number for number, _ in each.claims[serial]], belief) for each, belief in news
+        ]
         same = 0
         while same < min(len(old), len(new)) and old[same].serials == new[same].serials:
             old[same].belief, same = new[same].belief, same + 1
@@ -248,9 +263,13 @@ class Targets:
         budget = progress.budget
         if budget is not None and budget < ENDLESS:
             budget = max(budget // max(sharers, 1), min(budget, 2 * FEWEST_PARTICLES))
-        terms = Terms(self._associator.memory.origin, progress.cap or self.config.filter.max_particles, self._in_order)
+        terms = Terms(
+            self._associator.memory.origin, progress.cap or self.config.filter.max_particles, self._in_order
+        )
         for outcome, belief in news[same:]:
-            progress.due += target.give(outcome.time, outcome.claims[serial], belief, Load(budget, progress.backlog), terms)
+            progress.due += target.give(
+                outcome.time, outcome.claims[serial], belief, Load(budget, progress.backlog), terms
+            )
             progress.first_proposals += target.newly_drawn()
         target.forget_before(self._associator.memory.settled)
 

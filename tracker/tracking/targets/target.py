@@ -70,7 +70,7 @@ class _PlainTrack(Track):
     def cloud(self, count: int) -> Array:
         estimate, window = self.estimate(), self.window
         offsets = published_offsets(estimate, window.scans[-1], window.cloud(), window.sample(count))
-        return (offsets + (estimate.state.x, estimate.state.y)) / (self._grid.unit_m if self._grid else 1.0)
+        return (offsets + np.array(estimate.state.planar[:2])) / (self._grid.unit_m if self._grid else 1.0)
 
     def take_back(self, time: float) -> bool:
         """Forget the scans from this time on. False if the scan before them has left the window."""
@@ -86,10 +86,14 @@ class _PlainTrack(Track):
 class Target:
     """Its estimates come from its track. The associator's belief adds their existence, and widens them."""
 
-    def __init__(self, life: Life, source: str, config: Config, threads: int, saved: bytes | None = None) -> None:
+    def __init__(
+        self, life: Life, source: str, config: Config, threads: int, saved: bytes | None = None
+    ) -> None:
         self.life, self._source, self._config, self._threads = life, source, config, threads
         self._grid = grid_of(config.input)
-        self.track = None if saved is None else _PlainTrack.restore(saved, self._track_config(), threads=threads)
+        self.track = (
+            None if saved is None else _PlainTrack.restore(saved, self._track_config(), threads=threads)
+        )
 
     def take_back(self, time: float) -> None:
         """Undo what it was given from this time on."""
@@ -103,7 +107,7 @@ class Target:
     def give(
         self, time: float, bearings: list[tuple[int, Bearing]], belief: Belief, load: Load, terms: Terms
     ) -> list[Estimate]:
-        """The bearings of a time that is later than all it has. Returns the finals that this makes due."""
+        """The bearings of a time later than all it has. Returns the finals that this makes due."""
         life, finals = self.life, self.finish()
         if self.track is None or self._has_strayed():
             life.restarted = time if life.published > -math.inf else None
@@ -197,7 +201,9 @@ class Target:
         """A stated prior would otherwise switch off regularisation, and a lost track is restarted here."""
         config = self._config
         motion = replace(config.motion, regularise=config.motion.regularise is not False)
-        return replace(config, prior=self.life.prior, motion=motion, start=replace(config.start, restart=False))
+        return replace(
+            config, prior=self.life.prior, motion=motion, start=replace(config.start, restart=False)
+        )
 
 
 def _prior(belief: Belief, origin: Place | None) -> Prior:
