@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Sequence
+from contextlib import closing
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -94,7 +95,7 @@ class Worker:
         return self
 
     def __exit__(self, *_: object) -> None:
-        with self._process, self._errors:
+        with self._process, closing(self._errors):  # A process that failed has been through here already.
             self._process.kill()
 
 

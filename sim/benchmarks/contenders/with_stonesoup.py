@@ -24,6 +24,7 @@ from stonesoup.types.hypothesis import SingleHypothesis
 from stonesoup.types.state import GaussianState, ParticleState
 from stonesoup.updater.kalman import ExtendedKalmanUpdater, UnscentedKalmanUpdater
 from stonesoup.updater.particle import ParticleUpdater
+from with_stonesoup_targets import run_targets
 
 _SWAP = [0, 2, 1, 3]  # Stone Soup orders the state x, vx, y, vy.
 _EPOCH = datetime(2000, 1, 1)  # It wants dates, and any will do.
@@ -128,4 +129,4 @@ def run_recording(request: Request) -> Iterator[list[float]]:
 
 
 if __name__ == "__main__":
-    serve("stonesoup", {"smc": run} | dict.fromkeys(("ekf", "ukf", "pf"), run_recording))
+    serve("stonesoup", {"smc": run, "targets": run_targets} | dict.fromkeys(("ekf", "ukf", "pf"), run_recording))
