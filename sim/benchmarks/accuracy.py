@@ -11,6 +11,7 @@ import click
 import numpy as np
 from msgspec.structs import replace
 
+from sim.benchmarks import unlabelled
 from sim.benchmarks.rivals import Worker, peer_options
 from sim.benchmarks.tables import figure, print_table
 from tracker.cli.progress import progress
@@ -86,17 +87,30 @@ class Stream(NamedTuple):
 @click.argument("folder", type=click.Path(exists=True, file_okay=False, path_type=Path))
 @click.option("--quick", is_flag=True, help="Do not tune Stone Soup: take the middle of each grid.")
 @click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=0, metavar="N", help="[default: 0]")
+@click.option(
+    "--only",
+    multiple=True,
+    type=click.Choice([*(kind.folder for kind in KINDS), *unlabelled.FOLDERS, "crowd"]),
+    help="Run just this part. Repeatable.",
+)
 @peer_options("stonesoup")
-def accuracy(folder: Path, quick: bool, seed: int, pythons: dict[str, Path]) -> None:
+def accuracy(folder: Path, quick: bool, seed: int, only: tuple[str, ...], pythons: dict[str, Path]) -> None:
     """Position error on real recordings, beside Stone Soup.
 
     FOLDER holds any of robots/, sonobuoys/ and collars/, each with pairs NAME.csv and NAME.truth.csv. We run
     with no config, and with the shipped one. Each of Stone Soup's filters gets the settings with the lowest
     RMSE on these same files, out of the grid that is printed with the scores. That takes about 20 minutes.
+
+    In people/ and drones/, a truth of several targets marks a recording for association. These, and the
+    simulated crowd, are scored by GOSPA beside the best of Stone Soup's trackers, in about 6 minutes more.
     """
-    found = [(kind, streams) for kind in KINDS if (streams := _read(folder / kind.folder))]
-    if not found:
-        names = ", ".join(f"{kind.folder}/" for kind in KINDS)
+    wanted = only or (*(kind.folder for kind in KINDS), *unlabelled.FOLDERS)
+    found = [(kind, own) for kind in KINDS if kind.folder in wanted and (own := _read(folder / kind.folder))]
+    cases = list(unlabelled.recorded_cases(folder, wanted))
+    if "crowd" in only or (cases and not only):
+        cases.append(unlabelled.simulated_case(seed))
+    if not found and not cases:
+        names = ", ".join(f"{name}/" for name in wanted)
         raise InputError(f"{folder}: no NAME.csv with a NAME.truth.csv in any of {names}")
     with ExitStack() as stack:
         worker = (
@@ -119,6 +133,8 @@ def accuracy(folder: Path, quick: bool, seed: int, pythons: dict[str, Path]) -> 
             if worker is not None and not quick:
                 grid = "; ".join(f"{key} {', '.join(map(str, values))}" for key, values in kind.grid.items())
                 click.echo(f"\nGrid for Stone Soup {worker.version}: {grid}.")
+        if cases:
+            unlabelled.compare(cases, worker, quick, seed)
 
 
 def score(misses: list[Array], last_only: bool) -> Score:

@@ -4,7 +4,7 @@ import math
 import tempfile
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -29,17 +29,17 @@ from tracker.tracking.replay import track_bearings
 FOLDERS = {"people": (1.0, ("x<2.1",)), "drones": (5.0, ())}
 CROWD_CUTOFF_M = 100.0
 TRACKERS = {"gnn": "GNN", "jpda": "JPDA", "phd": "GM-PHD"}
-EXCERPT = 1200  # Bearings. Stone Soup takes a few seconds for this many.
+EXCERPT = 2000  # Bearings. Stone Soup takes a few seconds for this many.
 # The search starts from the first value of each. See `_request` for their units.
 CHOICES: dict[str, tuple[Any, ...]] = {
-    "method": tuple(TRACKERS),
     "agreeing": (3, 2),
     "noise": (1.5, 1, 2.5),
     "speed": (1, 0.6, 1.6),
     "points": (4, 1, 10),
-    "silent": (2, 1, 5),
+    "silent": (2, 1, 6),
     "vague": (1, 0.5, 2),
     "gate": (3, 4.5),
+    "method": tuple(TRACKERS),
 }
 Choice = dict[str, Any]
 
@@ -70,11 +70,11 @@ class Case(NamedTuple):
         return self._replace(bearings=bearings, truths=truth_tracks(points))
 
 
-def recorded_cases(folder: Path) -> Iterator[Case]:
+def recorded_cases(folder: Path, wanted: Container[str] = FOLDERS) -> Iterator[Case]:
     """The recordings of people/ and drones/ whose truth has several targets."""
     for kind, (cutoff_m, leave_out) in FOLDERS.items():
         for truth_path in sorted((folder / kind).glob("*.truth.csv")):
-            if len(truths := read_truth(truth_path)) > 1:
+            if kind in wanted and len(truths := read_truth(truth_path)) > 1:
                 name, config = truth_path.name.removesuffix(".truth.csv"), load_config(kind)
                 config = replace(config, association=replace(config.association, enabled=True))
                 bearings = list(read_recording(truth_path.with_name(f"{name}.csv"), config, strict=True))
@@ -88,14 +88,16 @@ def simulated_case(seed: int, **changes: Any) -> Case:
     return Case("crowd", world.bearings, world.truth, world.config, CROWD_CUTOFF_M)
 
 
-def run_ours(case: Case, seed: int) -> tuple[Scores, float]:
-    """The scores and the CPU seconds. A short run comes first, so that no compiling is timed."""
+def run_ours(case: Case, seed: int) -> tuple[Scores | None, float]:
+    """The scores, if any track was confirmed, and the CPU seconds."""
     config = replace(case.config, filter=replace(case.config.filter, seed=seed))
-    list(track_bearings(case.bearings[:200], config, threads=1))
+    list(track_bearings(case.bearings[:200], config, threads=1))  # So that no compiling is timed.
     started = time.process_time()
     estimates = list(track_bearings(case.bearings, config, threads=1))
+    for estimate in estimates:
+        encode(estimate)
     cpu_s = time.process_time() - started
-    return case.score(estimates), cpu_s
+    return case.score(estimates) if estimates else None, cpu_s
 
 
 def compare(cases: list[Case], worker: Worker | None, quick: bool, seed: int) -> None:
@@ -115,7 +117,9 @@ def rival_row(worker: Worker, case: Case, quick: bool) -> list[str]:
     choice = {key: values[0] for key, values in CHOICES.items()}
     if not quick:
         excerpt = case.excerpt()
-        with progress(f"Stone Soup on {case.name}", 1 + sum(len(own) - 1 for own in CHOICES.values())) as step:
+        with progress(
+            f"Stone Soup on {case.name}", 1 + sum(len(own) - 1 for own in CHOICES.values())
+        ) as step:
 
             def gospa_m(tried: Choice) -> float:
                 scores, _ = run_rival(worker, excerpt, tried)

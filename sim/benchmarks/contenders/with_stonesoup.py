@@ -129,4 +129,6 @@ def run_recording(request: Request) -> Iterator[list[float]]:
 
 
 if __name__ == "__main__":
-    serve("stonesoup", {"smc": run, "targets": run_targets} | dict.fromkeys(("ekf", "ukf", "pf"), run_recording))
+    serve(
+        "stonesoup", {"smc": run, "targets": run_targets} | dict.fromkeys(("ekf", "ukf", "pf"), run_recording)
+    )

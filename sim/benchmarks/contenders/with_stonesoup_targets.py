@@ -96,7 +96,11 @@ class Crossings:
                 best[sensor] = miss, each
         if first.sensor not in best or second.sensor not in best:
             return None
-        return sum(miss**2 - _GATE**2 for miss, _ in best.values()), place, [each for _, each in best.values()]
+        return (
+            sum(miss**2 - _GATE**2 for miss, _ in best.values()),
+            place,
+            [each for _, each in best.values()],
+        )
 
     def _miss(self, look: Look, place: tuple[float, float], time: float) -> float:
         """In standard deviations, allowing for the target's motion since the look."""
@@ -114,7 +118,9 @@ class Crossings:
         settings = self._settings
         wide = max(high - low for low, high in settings["area"]) / 4
         spreads = np.array([wide, settings["speed"], wide, settings["speed"], settings["height_std_m"]])
-        state = GaussianState([place[0], 0, place[1], 0, settings["height_m"]], np.diag(spreads**2), timestamp)
+        state = GaussianState(
+            [place[0], 0, place[1], 0, settings["height_m"]], np.diag(spreads**2), timestamp
+        )
         for each in agreeing:
             state = self._updater.update(SingleHypothesis(state, each))
         state.timestamp = timestamp
@@ -202,7 +208,9 @@ def _phd(scans: Scans, settings: Settings, predictor: Any, updater: Any) -> Iter
         spare = detections
         if components:
             hypotheses = hypothesiser.hypothesise(components, detections, when)
-            spare = spare - {one.measurement for own in hypotheses for one in own if one.prediction.weight > 0.1}
+            spare = spare - {
+                one.measurement for own in hypotheses for one in own if one.prediction.weight > 0.1
+            }
             components = list(reducer.reduce(list(phd.update(hypotheses).components)))
         components += [
             TaggedWeightedGaussianState(born.mean, born.covar, when, weight=0.05)
@@ -226,4 +234,9 @@ def _rows(steps: Iterator[tuple[datetime, dict]]) -> Iterator[list[float]]:
         *_, (_, states) = together
         for name, state in states.items():
             place, cov = np.asarray(state.mean, float).ravel()[:3:2], np.asarray(state.covar)[:3:2, :3:2]
-            yield [(when - _EPOCH).total_seconds(), numbers.setdefault(name, len(numbers)), *place, *cov.ravel()]
+            yield [
+                (when - _EPOCH).total_seconds(),
+                numbers.setdefault(name, len(numbers)),
+                *place,
+                *cov.ravel(),
+            ]
