@@ -199,7 +199,8 @@ class _Slot:
         self._enters, self._leaves = time, time + self._world.life_s * own.uniform(0.5, 1.5)
         self._height_m, self._phase = own.uniform(*_HEIGHTS_M), own.random()
         self._target = PatrollingTarget(own, self._world.radius_m, _SPEEDS)
-        self._before, self._steps = self._target.state.copy(), 0
+        self._before: np.ndarray = self._target.state.copy()
+        self._steps: int = 0
 
 
 def crowd(seed: int = 0, **changes: Any) -> Crowd:

@@ -62,9 +62,9 @@ class Case(NamedTuple):
         bearings = self.bearings[max(len(self.bearings) - EXCERPT, 0) // 2 :][:EXCERPT]
         first, last = bearings[len(bearings) // 10].time, bearings[-1].time
         points = [
-            TruthPoint(moment, *place, track=name)
+            TruthPoint(moment, x, y, track=name)
             for name, truth in self.truths.items()
-            for moment, place in zip(truth.times.tolist(), truth.positions.tolist(), strict=True)
+            for moment, (x, y) in zip(truth.times.tolist(), truth.positions.tolist(), strict=True)
             if first <= moment < last
         ]
         return self._replace(bearings=bearings, truths=truth_tracks(points))

@@ -203,7 +203,8 @@ def _phd(scans: Scans, settings: Settings, predictor: Any, updater: Any) -> Iter
     hypothesiser = GaussianMixtureHypothesiser(gate, order_by_detection=True)
     phd = PHDUpdater(updater, settings["clutter"], prob_detection=settings["detection"], prob_survival=0.999)
     reducer = GaussianMixtureReducer(prune_threshold=1e-3, merge_threshold=4, max_number_components=40)
-    crossings, components = Crossings(settings, updater), []
+    crossings = Crossings(settings, updater)
+    components: list[Any] = []
     for when, detections in scans:
         spare = detections
         if components:
