@@ -27,7 +27,7 @@ _SPEEDS = (12.0, 25.0)
 _MARGIN_M = 250.0  # A turn may carry a target this far past the disc.
 _HEIGHTS_M, _SWING_M, _SWING_S = (80.0, 180.0), 20.0, 90.0
 _SENSOR_Z = 10.0
-_STEP_S = 0.25  # Paths are drawn on this grid, so that they do not depend on when the sensors look.
+STEP_S = 0.25  # Paths are drawn on this grid, so that they do not depend on when the sensors look.
 _VACANT = 0.05  # Of a mean life: the wait before another target takes the place of one that left.
 
 Event = tuple[Bearing, None] | tuple[None, TruthPoint]
@@ -117,9 +117,16 @@ class Crowd:
 
     def stream(self) -> Iterator[Event]:
         """Bearings and points of the truth, in time order from time 0. Each pair holds one or the other."""
+        return (self._frames if self.together else self._lone_bearings)(*self._begin())
+
+    def snapshots(self) -> Iterator[list[TruthPoint]]:
+        """The targets at time 0 and every `STEP_S` after, without end."""
+        slots, _, _ = self._begin()
+        return ([point for slot in slots if (point := slot.at(n * STEP_S))] for n in itertools.count())
+
+    def _begin(self) -> tuple[list["_Slot"], np.random.Generator, np.random.Generator]:
         clock, noise, *motions = np.random.default_rng(self.seed).spawn(2 + self.tracks)
-        slots = [_Slot(self, index, random) for index, random in enumerate(motions)]
-        return (self._frames if self.together else self._lone_bearings)(slots, clock, noise)
+        return [_Slot(self, index, random) for index, random in enumerate(motions)], clock, noise
 
     def _frames(
         self, slots: list["_Slot"], clock: np.random.Generator, noise: np.random.Generator
@@ -184,11 +191,11 @@ class _Slot:
         age_s = time - self._enters
         if age_s < 0:
             return None
-        while self._steps * _STEP_S < age_s:
+        while self._steps * STEP_S < age_s:
             self._before = self._target.state.copy()
-            self._target.advance(_STEP_S)
+            self._target.advance(STEP_S)
             self._steps += 1
-        ahead = self._steps - age_s / _STEP_S
+        ahead = self._steps - age_s / STEP_S
         x, y, vx, vy = (self._target.state + ahead * (self._before - self._target.state)).tolist()
         z = self._height_m + _SWING_M * math.sin(math.tau * (age_s / _SWING_S + self._phase))
         return TruthPoint(time, x, y, vx, vy, track=self._name, z=z if self._world.elevation else None)

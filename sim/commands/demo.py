@@ -17,14 +17,16 @@ from tracker.config import Config
 if TYPE_CHECKING:
     from rich.live import Live
 
+    from sim.crowd import Crowd
     from sim.demo.scoreboard import Scoreboard
     from sim.demo.sensors import Sensors
-    from sim.scenarios import Scenario
     from tracker.messages import Estimate
+    from tracker.service.daemon import Daemon
 
 HOST = "127.0.0.1"
 USUAL_PORT = 8080
 REFRESH_S = 0.125  # Fast enough to watch the particles accrue.
+DAEMON_REFRESH_S = 0.02  # A few provisional estimates fit between two bearings.
 
 
 @click.command()
@@ -34,7 +36,7 @@ REFRESH_S = 0.125  # Fast enough to watch the particles accrue.
 @click.option("--http", metavar="HOST:PORT", help=f"[default: {HOST}:{USUAL_PORT}, or any free port]")
 @tracking_options
 def demo(duration: float | None, http: str | None, config: Config, threads: int | None) -> None:
-    """Track simulated targets live, with the dashboard. There is nothing to set up.
+    """Track unlabelled, simulated targets live, with the dashboard. There is nothing to set up.
 
     A terminal shows a live table. Anything else gets the final estimates as JSON Lines.
     """
@@ -42,21 +44,25 @@ def demo(duration: float | None, http: str | None, config: Config, threads: int 
     logging.getLogger("tracker.service").setLevel(logging.ERROR)
     # Ctrl-C is the daemon's to handle once it runs; before that there is nothing to close.
     with contextlib.suppress(KeyboardInterrupt):
-        from sim import scenarios
+        from sim.demo.sensors import demo_world
         from tracker.tracking.warmup import warm_up
 
-        scenario = scenarios.demo(config.filter.seed)
-        config = _with_defaults(config, scenario.config)
+        world = demo_world(config.filter.seed)
+        config = _with_defaults(config, world.config)
         # On this thread Ctrl-C can cut a first compilation short; on the daemon's it could not.
         warm_up(config)
-        asyncio.run(_run(scenario, config, http or _free_address(), duration, threads))
+        asyncio.run(_run(world, config, http or _free_address(), duration, threads))
 
 
 def _with_defaults(given: Config, own: Config) -> Config:
     """The demo's own tables, wherever `--config` left the table alone."""
-    tables = ("motion", "sensors", "start", "daemon")
+    own = replace(own, daemon=replace(own.daemon, refresh_s=DAEMON_REFRESH_S))
+    association = replace(
+        given.association, enabled=True, area=given.association.area or own.association.area
+    )
+    tables = ("motion", "sensors", "daemon")
     untouched = (name for name in tables if getattr(given, name) == getattr(Config(), name))
-    return replace(given, **{name: getattr(own, name) for name in untouched})
+    return replace(given, association=association, **{name: getattr(own, name) for name in untouched})
 
 
 def _free_address() -> str:
@@ -68,14 +74,14 @@ def _free_address() -> str:
 
 
 async def _run(
-    scenario: "Scenario", config: Config, http: str, duration: float | None, threads: int | None
+    world: "Crowd", config: Config, http: str, duration: float | None, threads: int | None
 ) -> None:
     from sim.demo.scoreboard import Scoreboard
     from sim.demo.sensors import Sensors
     from tracker.service.daemon import Daemon
     from tracker.views.dashboard import dashboard
 
-    sensors = Sensors(scenario, memory=2 * config.http.history * scenario.plan.tracks)
+    sensors = Sensors(world)
     scoreboard = Scoreboard(sensors.truth)
     page = dashboard(config, http, sensors.truth)
     daemon = Daemon(config, listen=[f"tcp://{HOST}:0"], http=http, threads=threads, extend_app=page)
@@ -83,17 +89,20 @@ async def _run(
     async with daemon:
         daemon.subscribe(output.add)
         click.echo(
-            f"{scenario.plan.sensors} simulated sensors send bearings of {scenario.plan.tracks} targets "
-            f"to {daemon.addresses[0]}. Ctrl-C stops.\nDashboard: {daemon.http_url}/",
+            f"{world.sensors} simulated sensors send unlabelled bearings of {world.tracks} targets, "
+            f"and false alarms, to {daemon.addresses[0]}. Ctrl-C stops.\nDashboard: {daemon.http_url}/",
             err=True,
         )
         with output.shown():
-            await daemon.wait(_play(sensors, daemon.addresses[0], duration, output))
+            await daemon.wait(_play(sensors, daemon, duration, output))
     output.finish()
 
 
-async def _play(sensors: "Sensors", url: str, duration: float | None, output: "_Output") -> None:
-    sending = asyncio.create_task(asyncio.to_thread(sensors.play, url))
+async def _play(sensors: "Sensors", daemon: "Daemon", duration: float | None, output: "_Output") -> None:
+    def has_taken(count: int) -> bool:
+        return daemon.counters.received >= count and not daemon.scheduler.queued
+
+    sending = asyncio.create_task(asyncio.to_thread(sensors.play, daemon.addresses[0], has_taken))
     try:
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(duration):

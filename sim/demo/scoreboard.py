@@ -1,4 +1,4 @@
-"""The newest estimate of each track beside its truth, as a table for the terminal."""
+"""The newest estimate of each live track beside its truth, as a table for the terminal."""
 
 import math
 import statistics
@@ -26,32 +26,39 @@ class Scoreboard:
     def __init__(self, truth: Truth) -> None:
         self._truth = truth
         self._newest: dict[str, Estimate] = {}
-        self._misses: OrderedDict[tuple[str, float], tuple[float, bool]] = OrderedDict()
+        self._misses: OrderedDict[tuple[str, float], tuple[float, bool] | None] = OrderedDict()
 
     def add(self, estimate: Estimate) -> None:
+        if estimate.status == "ended":
+            self._newest.pop(estimate.track, None)
+            return
         if estimate.time >= self._newest.get(estimate.track, estimate).time:
             self._newest[estimate.track] = estimate
-        truth = self._truth(estimate)
-        if estimate.final and truth is not None:
-            offset = truth[0] - estimate.state.x, truth[1] - estimate.state.y
-            self._misses[estimate.track, estimate.time] = (
-                math.hypot(*offset),
-                is_inside(estimate.cov, *offset),
-            )
+        if estimate.final:
+            self._misses[estimate.track, estimate.time] = self._miss(estimate)
             if len(self._misses) > SCORED:
                 self._misses.popitem(last=False)
 
+    def _miss(self, estimate: Estimate) -> tuple[float, bool] | None:
+        if (truth := self._truth(estimate)) is None:
+            return None
+        offset = truth[0] - estimate.state.x, truth[1] - estimate.state.y
+        return math.hypot(*offset), is_inside(estimate.cov, *offset)
+
     def summary(self) -> str:
+        """An estimate with no target near has an endless error, and counts as outside its ellipse."""
         if not self._misses:
             return "No final estimate yet."
-        errors_m, inside = zip(*self._misses.values(), strict=True)
+        errors_m, inside = zip(*(miss or (math.inf, False) for miss in self._misses.values()), strict=True)
+        median_m, astray = statistics.median(errors_m), errors_m.count(math.inf)
+        median = length(median_m) if median_m < math.inf else "unknown"
         return (
-            f"{len(errors_m):,} estimates: median error {length(statistics.median(errors_m))}; "
+            f"{len(errors_m):,} estimates: median error {median}; "
             f"the 95% ellipse held the truth in {statistics.fmean(inside):.0%}."
-        )
+        ) + f" {astray:,} had no target near." * (astray > 0)
 
     def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
-        rows = [self._cells(self._newest[name]) for name in sorted(self._newest)]
+        rows = [self._cells(self._newest[name]) for name in self._newest]
         table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
         optional = ("Time (s)", "Window") if options.max_width < _FULL_WIDTH else ()
         titles = [title for title in (rows[0] if rows else ()) if title not in optional]

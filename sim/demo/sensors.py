@@ -1,43 +1,69 @@
 """Simulated sensors that send in real time, through a socket, as real ones would."""
 
 import heapq
+import math
 import random
 import threading
 import time
 from collections import OrderedDict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
-from sim.scenarios import Scenario
+from msgspec.structs import replace
+
+from sim.crowd import STEP_S, Crowd
+from tracker.formats.read.truth import TruthPoint
 from tracker.messages import Bearing, Estimate
 from tracker.service.transports.sender import open_sender
 
-# The first bearings are played faster, so there is a track to look at by the time a browser is open.
-HURRIED_S = 40.0
+SOURCE = "target"  # So that the tracks are named target-1, target-2 and so on.
+# The first bearings are played faster, so there are tracks to look at by the time a browser is open.
+HURRIED_S = 30.0
 HURRY = 8.0
 LATE_SHARE = 0.02  # Enough that a revision shows every few seconds.
-LATE_S = 0.2  # Half a mean gap: often overtaken, and still inside the window.
+LATE_S = 0.15  # Often overtaken, and still inside the window.
+NEAR_M = 150.0  # Several times a usual error. A track that is farther from every target follows none.
+_REMEMBERED_S = 1800.0  # Of the truth: longer than the page's default history.
+_POLL_S = 0.001
+
+
+def demo_world(seed: int) -> Crowd:
+    """Lone bearings, about 14 a second, of targets that stay long enough to draw a path."""
+    return Crowd(seed, length=None, together=False, rate=0.7, clutter=0.3, life_s=150.0)
 
 
 class Sensors:
-    """Plays a scenario, and remembers the truth of its last `memory` bearings."""
+    """Plays a crowd, and remembers where its targets have lately been."""
 
-    def __init__(self, scenario: Scenario, memory: int) -> None:
-        self._scenario = scenario
-        self._memory = memory
-        self._truths: OrderedDict[tuple[str, float], tuple[float, ...]] = OrderedDict()
+    def __init__(self, world: Crowd) -> None:
+        self._world = world
+        self._truths: OrderedDict[int, list[TruthPoint]] = OrderedDict()
         self._stopped = threading.Event()
 
     def truth(self, estimate: Estimate) -> tuple[float, ...] | None:
-        """x, y, vx and vy at the estimate's time."""
-        return self._truths.get((estimate.track, estimate.time))
+        """x, y, vx and vy of the target that was nearest at the estimate's time, if any was near."""
+        states = [
+            _state(point, estimate.time) for point in self._truths.get(round(estimate.time / STEP_S), ())
+        ]
 
-    def play(self, url: str) -> None:
-        """Blocks until `stop`."""
-        start = time.monotonic()
-        with open_sender(url, self._scenario.config) as sender:
-            for arrival, bearing in self._arrivals():
-                due_s = min(arrival, HURRIED_S) / HURRY + max(arrival - HURRIED_S, 0.0)
-                if self._stopped.wait(start + due_s - time.monotonic()):
+        def distance_m(state: tuple[float, ...]) -> float:
+            return math.dist(state[:2], (estimate.state.x, estimate.state.y))
+
+        return min((state for state in states if distance_m(state) < NEAR_M), key=distance_m, default=None)
+
+    def play(self, url: str, has_taken: Callable[[int], bool]) -> None:
+        """Blocks until `stop`. `has_taken` says whether the daemon has begun on that many bearings.
+
+        A hurried bearing waits for the one before. Otherwise the hurry would be a backlog, and the daemon
+        would rightly leave the bank for its fallback.
+        """
+        with open_sender(url, self._world.config) as sender:
+            due, previous = time.monotonic(), 0.0
+            for sent, (arrival, bearing) in enumerate(self._arrivals()):
+                hurried = arrival < HURRIED_S
+                due, previous = due + (arrival - previous) / (HURRY if hurried else 1.0), arrival
+                while hurried and not has_taken(sent) and not self._stopped.wait(_POLL_S):
+                    due = max(due, time.monotonic())
+                if self._stopped.wait(due - time.monotonic()):
                     return
                 sender.send(bearing)
 
@@ -46,15 +72,22 @@ class Sensors:
 
     def _arrivals(self) -> Iterator[tuple[float, Bearing]]:
         """In order of arrival: a few bearings are held up on the way, and overtaken."""
-        chance = random.Random(self._scenario.plan.seed)
+        chance = random.Random(self._world.seed)
         under_way: list[tuple[float, int, Bearing]] = []
-        for index, (bearing, point) in enumerate(self._scenario.stream()):
-            state = (point.x, point.y, point.vx, point.vy)
-            self._truths[bearing.track, bearing.time] = tuple(value for value in state if value is not None)
-            if len(self._truths) > self._memory:
-                self._truths.popitem(last=False)
+        snapshots, steps = self._world.snapshots(), 0
+        for index, bearing in enumerate(bearing for bearing, _ in self._world.stream() if bearing):
+            while steps <= bearing.time / STEP_S + 1:
+                self._truths[steps] = next(snapshots)
+                steps += 1
+                if len(self._truths) > _REMEMBERED_S / STEP_S:
+                    self._truths.popitem(last=False)
             delay_s = LATE_S if chance.random() < LATE_SHARE else 0.0
-            heapq.heappush(under_way, (bearing.time + delay_s, index, bearing))
+            heapq.heappush(under_way, (bearing.time + delay_s, index, replace(bearing, track=SOURCE)))
             while under_way and under_way[0][0] <= bearing.time:
                 arrival, _, due = heapq.heappop(under_way)
                 yield arrival, due
+
+
+def _state(point: TruthPoint, time: float) -> tuple[float, ...]:
+    x, y, vx, vy = (value or 0.0 for value in (point.x, point.y, point.vx, point.vy))
+    return x + vx * (time - point.time), y + vy * (time - point.time), vx, vy
