@@ -1,5 +1,6 @@
 """Whatever holds the bearings, they are read as the same file would be."""
 
+import csv
 import io
 import sqlite3
 from datetime import datetime
@@ -123,6 +124,15 @@ def test_a_row_with_a_place_and_no_bearing_is_told_of(frame, caplog):
     frame.loc[4, "bearing"] = np.nan
     assert len(read_recording(frame)) == 59
     assert "row 4" in caplog.text
+
+
+def test_rows_of_text_are_judged_as_a_file_is():
+    text = "time,sensor,x,y,bearing\n0,a\0,0,0,45\n1,a,0,0,45,5\n2,a,0,0,46,\n"
+    recording = read_recording(csv.DictReader(io.StringIO(text)))
+    assert [(one.time, one.sensor) for one in recording] == [(0, "a"), (2, "a")]
+    assert recording.skipped.counts == {"ragged": 1} and "2 bearings, 1 skipped" in repr(recording)
+    with pytest.raises(InputError, match="no usable bearings"):
+        read_recording(csv.DictReader(io.StringIO("time,bearing\n")))
 
 
 def test_an_id_is_the_same_name_in_a_column_with_gaps():

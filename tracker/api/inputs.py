@@ -56,9 +56,11 @@ def open_bearings(
     # These are messages already, in the tracker's own conventions, so `[input]` does not apply to them.
     if unknown := [name for name in keep if name not in Bearing.__struct_fields__]:
         raise InputError(f"a Bearing has no field {unknown[0]!r}; give a table that has this column")
-    skipped = Skipped("the bearings", strict=strict, row_word="row")
+    skipped = Skipped("the input", strict=strict, row_word="row")
     rows = ((at, one, tuple(str(getattr(one, name)) for name in keep)) for at, one in enumerate(source))
-    return Recording("the bearings", rows, skipped, config)
+    if not (recording := Recording("the input", rows, skipped, config)):
+        raise skipped.nothing_left("bearings")
+    return recording
 
 
 def several_recordings(data: Data) -> list[Data]:

@@ -46,6 +46,8 @@ def record_table(records: Iterable[object]) -> Table:
             raise InputError(f"the rows go on past the limit of {MAX_ROWS:,}; give a stream as Bearings")
         if (fields := as_record(record)) is None:
             rows.append((number, BearingError("not_object", f"{shown(record)} is not a mapping")))
+        elif isinstance(record, dict) and any(record.get(None) or ()):  # Where `csv.DictReader` puts them.
+            rows.append((number, BearingError("ragged", "more cells than there are names")))
         elif nests_beyond(fields, MAX_NESTING):
             rows.append((number, BearingError("too_deep", f"it nests deeper than {MAX_NESTING} levels")))
         else:
@@ -70,8 +72,10 @@ def as_record(item: Any) -> dict[str, Any] | None:
 
 def cell_of(value: Any) -> Any:
     """Text, a plain number, a `timedelta`, or None for every kind of missing value."""
-    if value is None or type(value) in (str, int):
+    if value is None or type(value) is int:
         return value
+    if isinstance(value, str):
+        return str.replace(value, "\0", "")  # Fixed-width fields are padded with it.
     if isinstance(value, float | np.floating | Decimal):
         # The shortest text of a 32-bit 149.023 is what its writer meant; its exact value is 149.02299.
         number = float(value if isinstance(value, float) else str(value))
@@ -95,7 +99,7 @@ def cell_of(value: Any) -> Any:
         return cell_of(value.value)
     if isinstance(value, numbers.Integral):
         return int(value)
-    return value.decode(errors="surrogateescape") if isinstance(value, bytes) else str(value)
+    return cell_of(value.decode(errors="surrogateescape") if isinstance(value, bytes) else str(value))
 
 
 def _frame_columns(frame: Any) -> list[Column] | None:

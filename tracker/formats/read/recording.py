@@ -76,6 +76,9 @@ class Recording:
     def __len__(self) -> int:
         return len(self._columns["time"])
 
+    def __repr__(self) -> str:
+        return f"<Recording of {self.name}: {len(self):,} bearings, {self.skipped.counts.total():,} skipped>"
+
     def __iter__(self) -> Iterator[Bearing]:
         for start in range(0, len(self), 4096):
             yield from self._bearings(slice(start, start + 4096))
