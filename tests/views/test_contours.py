@@ -59,6 +59,12 @@ def test_two_lobes_stay_apart_and_do_not_hold_their_mean():
     assert not found.holds_mean
 
 
+def test_a_wedge_does_not_spill_far_behind_its_sensor():
+    found = regions(wedge(np.random.default_rng(0), SAMPLE))
+    along = np.vstack(found.most) @ (math.sin(0.6), math.cos(0.6))
+    assert along.min() > -0.05 * along.max()
+
+
 def test_a_sample_with_no_area_has_no_regions():
     steps = np.arange(SAMPLE, dtype=float)
     for x, y in ((steps, 2 * steps), (steps % 3, steps % 5), (steps, steps * np.nan)):

@@ -88,7 +88,7 @@ def test_a_replay_stays_up_with_its_output_written(page, tmp_path):
     (tmp_path / "truth.csv").write_text("time,x,y\n0,100,100\n")
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = f"127.0.0.1:{free.getsockname()[1]}"
-    options = f"in.csv --truth truth.csv --out out.jsonl --particles 512 --speed 100 --stay --http {address}"
+    options = f"in.csv --truth truth.csv --out out.jsonl --speed 100 --stay --http {address}"
     command = [sys.executable, "-m", "tracker", "replay", *options.split()]
     with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as process:
         try:

@@ -6,6 +6,7 @@ import math
 import sys
 import time
 from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
 
@@ -19,6 +20,9 @@ from tracker.formats.read.truth import read_truth, truth_for
 from tracker.messages import Estimate
 from tracker.service.daemon import Daemon
 
+if TYPE_CHECKING:
+    from tracker.views.subject import Playback
+
 log = logging.getLogger(__name__)
 
 
@@ -27,6 +31,7 @@ def replay_live(
     config: Config,
     pace: Pace,
     keep: Callable[[Estimate], None],
+    finish: Callable[[], None],
     *,
     http: str | None,
     truth: str | None,
@@ -34,7 +39,10 @@ def replay_live(
     threads: int | None,
     to_stdout: bool,
 ) -> None:
-    """Hands each final to `keep`. With `stay` None, the dashboard outlasts the recording if it is watched."""
+    """Hands each final to `keep`, and calls `finish` after the last, even if the dashboard stays up.
+
+    With `stay` None, it stays for a person at a terminal, or else for as long as a page is open.
+    """
     extend_app = playback = None
     if http is not None:
         from tracker.views.dashboard import dashboard
@@ -61,8 +69,13 @@ def replay_live(
             await daemon.drain()
             await daemon.end_targets()
         check_refusals(daemon, fatal=recording.skipped.strict or not daemon.health().accepted)
-        if playback is None:
-            return
+        if playback is not None:
+            await daemon.scheduler.finish(list(daemon.scheduler.queues), release=True)
+            if not failures:
+                await linger(daemon, playback)
+
+    async def linger(daemon: Daemon, playback: "Playback") -> None:
+        finish()
         playback.has_ended = True
         if stay or (stay is None and sys.stderr.isatty()):
             log.info("The recording has ended. The dashboard stays at %s until Ctrl-C.", daemon.http_url)
@@ -92,6 +105,8 @@ def replay_live(
     asyncio.run(play())
     if failures:
         raise failures[0]
+    if playback is None or not playback.has_ended:
+        finish()
 
 
 def _true_position(path: str, config: Config) -> Callable[[Estimate], tuple[float, ...] | None]:

@@ -1,5 +1,6 @@
 """`tracker replay`."""
 
+import contextlib
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -87,13 +88,19 @@ def replay(
     if not config.association.enabled:
         suggest_locate(recording, config)
     advice = Advice()
-    with open_writer(out) as writer:
+    with contextlib.ExitStack() as output:
+        writer = output.enter_context(open_writer(out))
 
         def keep(estimate: Estimate) -> None:
             writer.write(estimate)
             advice.add(estimate)
             if live:
                 writer.flush()
+
+        def finish() -> None:
+            output.close()
+            recording.skipped.report()
+            advice.report()
 
         if live:
             from tracker.cli.live_replay import replay_live
@@ -108,6 +115,7 @@ def replay(
                 config,
                 pace,
                 keep,
+                finish,
                 http=http,
                 truth=truth,
                 stay=stay,
@@ -122,8 +130,7 @@ def replay(
             has_answer = config.association.enabled and len(recording) > refused
             if not (advice.tracks or has_answer):
                 raise recording.skipped.nothing_left("bearings")
-    recording.skipped.report()
-    advice.report()
+            finish()
     return None
 
 

@@ -1,8 +1,9 @@
 """The smallest regions that hold 50% and 95% of a posterior, from a sample of its particles.
 
-The sample is counted on a grid along its own axes and smoothed. A region is all that is denser than some
-level, which is set by the share of the particles above it. No particle counts towards its own density, or
-the region would fit this sample and miss the next.
+The sample is counted on a grid along its own axes and smoothed: most where it is sparse, so that the dense
+tip of a wedge does not spill out behind its sensor. A region is all that is denser than some level, which is
+set by the share of the particles above it. No particle counts towards its own density, or the region would
+fit this sample and miss the next.
 """
 
 import math
@@ -13,15 +14,18 @@ from contourpy import contour_generator
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
+Indexes = NDArray[np.intp]
 
 _CELLS = 80
 _MARGIN = 0.2  # Of the sample's extent, on each side: room for the smoothing.
-_WIDTHS = (0.7, 1.2, 2.0, 3.2)  # Of the smoothing, in cells: from two far lobes to one round cloud.
+_WIDTHS = 0.5 * 1.5 ** np.arange(7)  # Of the smoothing, in cells: from two far lobes to one round cloud.
+_PILOT = 2  # The width that gives a first, rough density.
+_FRAMED = 0.985  # The outer region's grid covers this share. A few strays would make its cells coarse.
 _SLACK = 1.12  # A region may be this much larger than the smallest, for the sake of a smoother edge.
 _CORE = 0.8  # The inner region gets a grid of its own over this share, since a wedge's tip is tiny.
 
 _OFFSETS = np.subtract.outer(np.arange(_CELLS), np.arange(_CELLS))
-_SMOOTHERS = [np.exp(-0.5 * (_OFFSETS / width) ** 2) for width in _WIDTHS]
+_SMOOTHERS = np.exp(-0.5 * (_OFFSETS / _WIDTHS[:, None, None]) ** 2) / _WIDTHS[:, None, None]
 
 
 class Regions(NamedTuple):
@@ -39,50 +43,73 @@ def regions(points: Array) -> Regions | None:
     if len(copies) < 50 or not np.isfinite(points).all():
         return None
     try:
-        most = _Density(points, copies[kind], points, 0.95)
-        core = points[most.at_points >= np.quantile(most.at_points, 1 - _CORE)]
-        half = _Density(points, copies[kind], core, 0.5)
+        framed = _Grid(points, points).densest(_FRAMED)
+        most = _Region(_Grid(points, framed), copies[kind], 0.95)
+        half = _Region(_Grid(points, most.grid.densest(_CORE)), copies[kind], 0.5)
     except np.linalg.LinAlgError:
         return None
     return Regions(half.rings(), most.rings(), most.holds(points.mean(axis=0)))
 
 
-class _Density:
-    """Of `points`, on a grid that covers `framed`, with the level that `share` of the points lie above."""
+class _Grid:
+    """Cells that cover `framed`, and the cell of each of `points`."""
 
-    def __init__(self, points: Array, copies: NDArray[np.intp], framed: Array, share: float) -> None:
+    def __init__(self, points: Array, framed: Array) -> None:
         variances, axes = np.linalg.eigh(np.cov(framed.T))
         middle = framed.mean(axis=0)
         low, high = np.quantile((framed - middle) @ axes, [0.003, 0.997], axis=0)
         if not (variances[0] > 1e-14 * variances[1] and (high > low).all()):
             raise np.linalg.LinAlgError("the points lie on a line")
-        self._corner = middle + axes @ (low - _MARGIN * (high - low))
-        self._cell = (axes * (1 + 2 * _MARGIN) * (high - low) / _CELLS).T
-        cells, inside = self._cells(points)
-        counts = np.bincount(cells[inside], minlength=_CELLS**2).reshape(_CELLS, _CELLS)
-        tried = []
-        for smoother in _SMOOTHERS:
-            grid = smoother @ counts @ smoother
-            at_points = np.where(inside, grid.ravel()[cells] - copies, 0.0)
-            rank = int((1 - share) * len(points))
-            level = float(np.partition(at_points, rank)[rank])
+        self.corner = middle + axes @ (low - _MARGIN * (high - low))
+        self.cell = (axes * (1 + 2 * _MARGIN) * (high - low) / _CELLS).T
+        self._points = points
+        self.cells, self.inside = self.locate(points)
+        self.rough = self.at_points(self.smoothed(np.full(len(points), _PILOT)))
+
+    def locate(self, points: Array) -> tuple[Indexes, NDArray[np.bool_]]:
+        places = np.floor((points - self.corner) @ np.linalg.inv(self.cell))
+        inside = ((places >= 0) & (places < _CELLS)).all(axis=1)
+        return (np.clip(places, 0, _CELLS - 1) @ (_CELLS, 1)).astype(np.intp), inside
+
+    def smoothed(self, widths: Indexes) -> Array:
+        """The density, with each point spread by the width of this index."""
+        density = np.zeros((_CELLS, _CELLS))
+        for width in np.unique(widths):
+            counts = np.bincount(self.cells[self.inside & (widths == width)], minlength=_CELLS**2)
+            density += _SMOOTHERS[width] @ counts.reshape(_CELLS, _CELLS) @ _SMOOTHERS[width]
+        return density
+
+    def at_points(self, density: Array) -> Array:
+        return np.where(self.inside, density.ravel()[self.cells], 0.0)
+
+    def densest(self, share: float) -> Array:
+        return self._points[self.rough >= np.quantile(self.rough, 1 - share)]
+
+
+class _Region:
+    """Where the density is above the level that `share` of the points lie above."""
+
+    def __init__(self, grid: _Grid, copies: Indexes, share: float) -> None:
+        self.grid = grid
+        rank, tried = int((1 - share) * len(copies)), []
+        # Widths go as one over the root of the density, from that at the region's edge.
+        rough = np.maximum(grid.rough, _WIDTHS[_PILOT] ** -2)
+        narrower = np.log(rough / np.partition(rough, rank)[rank]) / (2 * np.log(_WIDTHS[1] / _WIDTHS[0]))
+        for at_edge in range(_PILOT, len(_WIDTHS)):
+            widths = np.clip(at_edge - narrower.round(), 0, at_edge).astype(np.intp)
+            density = grid.smoothed(widths)
+            level = float(np.partition(grid.at_points(density) - copies / _WIDTHS[widths] ** 2, rank)[rank])
             # Under a tenth of one particle, the smoothing is too narrow to join the sample up.
-            tried.append(
-                ((grid > level).sum() if level > 0.1 else math.inf, grid, at_points, max(level, 0.1))
-            )
+            least = 0.1 / _WIDTHS[at_edge] ** 2
+            tried.append(((density > level).sum() if level > least else math.inf, density, max(level, least)))
         smallest = min(area for area, *_ in tried)
-        _, self._grid, self.at_points, self._level = [one for one in tried if one[0] <= _SLACK * smallest][-1]
+        _, self._density, self._level = [one for one in tried if one[0] <= _SLACK * smallest][-1]
 
     def holds(self, point: Array) -> bool:
-        (cell,), (inside,) = self._cells(point[None])
-        return bool(inside and self._grid.ravel()[cell] > self._level)
+        (cell,), (inside,) = self.grid.locate(point[None])
+        return bool(inside and self._density.ravel()[cell] > self._level)
 
     def rings(self) -> list[Array]:
         # A border of zeros closes the rings that meet the grid's edge.
-        lines = contour_generator(z=np.pad(self._grid.T, 1), line_type="Separate").lines(self._level)
-        return [self._corner + (np.asarray(line) - 0.5) @ self._cell for line in lines]
-
-    def _cells(self, points: Array) -> tuple[NDArray[np.intp], NDArray[np.bool_]]:
-        places = np.floor((points - self._corner) @ np.linalg.inv(self._cell))
-        inside = ((places >= 0) & (places < _CELLS)).all(axis=1)
-        return (np.clip(places, 0, _CELLS - 1) @ (_CELLS, 1)).astype(np.intp), inside
+        lines = contour_generator(z=np.pad(self._density.T, 1), line_type="Separate").lines(self._level)
+        return [self.grid.corner + (np.asarray(line) - 0.5) @ self.grid.cell for line in lines]

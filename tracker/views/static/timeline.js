@@ -14,8 +14,9 @@ const PANELS = [
 ];
 const [SPEED, COURSE, HEIGHT] = [2, 3, 4];
 const GAP = 0.04; // The share of the height between panels, which holds a title.
-const MARGIN = { l: 58, r: 6, t: 22, b: 44 }; // Fixed, so that a time has a known place. A northing fits.
-let drawn = []; // The first and last times on the axis, and its width in pixels.
+const MARGIN = { r: 6, t: 22, b: 44 };
+const DIGIT_PX = 8.6; // With its share of the commas.
+let drawn = []; // The first and last times on the axis, and its left edge and width in pixels.
 
 function rowOf({ rows, truth }, index) {
   const [time, value, low, high, error, near] = rows[index];
@@ -36,16 +37,16 @@ function seriesOf({ estimates, outline, settings }, index) {
 
 /** Marks a time across the panels, or none. It is no part of the chart, which is too slow to follow a drag. */
 export function markTime(time) {
-  const [from, to, width] = drawn;
+  const [from, to, left, width] = drawn;
   const cursor = document.getElementById("cursor");
   cursor.hidden = time === null || !(from <= time && time <= to);
-  cursor.style.left = `${MARGIN.l + (width * (time - from)) / (to - from)}px`;
+  cursor.style.left = `${left + (width * (time - from)) / (to - from)}px`;
 }
 
 /** The time under a point of the screen, if the panels are there. */
 export function timeAt(clientX) {
-  const [from, to, width] = drawn;
-  const share = (clientX - document.getElementById("timeline").getBoundingClientRect().left - MARGIN.l) / width;
+  const [from, to, left, width] = drawn;
+  const share = (clientX - document.getElementById("timeline").getBoundingClientRect().left - left) / width;
   return share >= 0 && share <= 1 ? from + share * (to - from) : null;
 }
 
@@ -63,9 +64,11 @@ export async function drawTimeline(store) {
 
   const parts = split(estimates, outline.starts[0]);
   const panels = [0, 1, ...(newest.state.z === undefined ? [] : [HEIGHT]), ...(isStill(newest) ? [] : [SPEED, COURSE])];
+  const digits = Math.floor(Math.log10(Math.max(Math.abs(newest.state.x), Math.abs(newest.state.y), 1e4))) + 1;
+  const left = Math.round(12 + DIGIT_PX * digits);
   const traces = [];
   const layout = {
-    margin: { ...MARGIN, autoexpand: false },
+    margin: { ...MARGIN, l: left, autoexpand: false }, // Fixed, so that a time has a known place.
     annotations: [],
     hovermode: "x",
     xaxis: axis(calendar ? "Time (UTC)" : "Time (s)", {
@@ -102,7 +105,7 @@ export async function drawTimeline(store) {
   const title = `${tinted("Monte Carlo error", colour.green)} and ${tinted("spread", colour.blue)} (95%, ±)`;
   addPanel(panels.length, title, errorTraces(parts, pen), lengthAxis(sizes));
   await draw("timeline", traces, layout);
-  drawn = [from, to, document.getElementById("timeline").clientWidth - MARGIN.l - MARGIN.r];
+  drawn = [from, to, left, document.getElementById("timeline").clientWidth - left - MARGIN.r];
 }
 
 /** Plotly writes a date as "2016-06-07 17:26:45.8", and leaves off the parts that are zero. */
