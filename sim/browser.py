@@ -2,6 +2,7 @@
 
 import contextlib
 import shutil
+import time
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
@@ -16,6 +17,15 @@ _OFFLINE_FLAGS = [
     "--disable-sync",
     "--no-first-run",
 ]
+# Stands for a click every 20 ms. All those that fall due during one long task count, each with its own wait.
+_WAITS = """async (duration) => {
+  const [waits, start] = [[], performance.now()];
+  for (let due = start; due < start + duration; due += 20) {
+    if (due > performance.now()) await new Promise((wake) => setTimeout(wake, due - performance.now()));
+    waits.push(Math.max(0, performance.now() - due));
+  }
+  return waits;
+}"""
 
 
 def find_chromium() -> str | None:
@@ -44,3 +54,22 @@ def page_memory(page: "Page") -> tuple[float, int]:
     )
     session.detach()
     return used
+
+
+class PageMeter:
+    """How busy a page's main thread is, and how long a task that is queued on it has to wait."""
+
+    def __init__(self, page: "Page") -> None:
+        self._page = page
+        self._session = page.context.new_cdp_session(page)
+        self._session.send("Performance.enable", {"timeDomain": "threadTicks"})
+
+    def watch(self, seconds: float) -> tuple[float, list[float]]:
+        """The share of a core that the thread took, and the waits in milliseconds."""
+        before, started = self._busy_s(), time.monotonic()
+        waits = self._page.evaluate(_WAITS, 1000 * seconds)
+        return (self._busy_s() - before) / (time.monotonic() - started), waits
+
+    def _busy_s(self) -> float:
+        metrics = self._session.send("Performance.getMetrics")["metrics"]
+        return float(next(one["value"] for one in metrics if one["name"] == "TaskDuration"))

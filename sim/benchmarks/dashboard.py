@@ -1,4 +1,4 @@
-"""`tracker bench dashboard`: what open pages cost the tracker, and whether a page's memory stays flat."""
+"""`tracker bench dashboard`: what open pages cost the tracker, and whether a page keeps up."""
 
 import asyncio
 import contextlib
@@ -14,19 +14,23 @@ from collections.abc import AsyncIterator, Iterator
 from urllib.parse import urlsplit
 
 import click
+import numpy as np
 from msgspec.structs import replace
 
 from sim import scenarios
-from sim.browser import chromium, find_chromium, page_memory
+from sim.browser import PageMeter, chromium, find_chromium, page_memory
 from tracker.errors import RunError
 from tracker.messages import Bearing
 from tracker.service.daemon import Daemon
 from tracker.views.dashboard import dashboard as extend_app
+from tracker.views.history import MAX_ESTIMATES
 from tracker.views.stream import TICK_S
 
 ADDRESS = "127.0.0.1:0"
 STREAMS = 10  # A room of people watching.
-PAGE = "/events?page=1&track=default"
+READINGS = 6
+LIVE_RATE = 500  # Bearings a second: 2.5 for each of 200 tracks.
+PAGE = "/events?page=1&track={track}"
 CASES = {"no streams": None, "10 pages": PAGE, "10 plain /events": "/events", "10 stalled pages": PAGE}
 READER = """
 import os, select, sys
@@ -38,17 +42,19 @@ while all(os.read(link, 1 << 20) for link in select.select(list(map(int, sys.arg
 @click.command()
 @click.option("--rounds", default=30, show_default=True, type=click.IntRange(2))
 @click.option("--bearings", default=1500, show_default=True, type=click.IntRange(100), help="In each round.")
-@click.option("--memory", is_flag=True, help="Measure the page's memory in Chromium instead.")
-def dashboard(rounds: int, bearings: int, memory: bool) -> None:
+@click.option("--tracks", default=200, show_default=True, type=click.IntRange(1, 1000))
+@click.option("--memory", is_flag=True, help="Measure a page's memory and delays in Chromium instead.")
+@click.option("--seconds", default=180, show_default=True, type=click.IntRange(6), help="With --memory.")
+def dashboard(rounds: int, bearings: int, tracks: int, memory: bool, seconds: int) -> None:
     """Throughput of a saturated daemon with and without 10 streams open."""
     logging.getLogger("tracker").setLevel(logging.WARNING)
-    asyncio.run(_memory() if memory else _throughput(rounds, bearings))
+    asyncio.run(_memory(tracks, seconds) if memory else _throughput(tracks, rounds, bearings))
 
 
 @contextlib.asynccontextmanager
-async def _daemon() -> AsyncIterator[tuple[Daemon, Iterator[Bearing]]]:
+async def _daemon(tracks: int) -> AsyncIterator[tuple[Daemon, Iterator[Bearing]]]:
     """Its particles are capped, so that it cannot hide a cost by drawing fewer, and has more to publish."""
-    scenario = scenarios.demo(tracks=1)
+    scenario = scenarios.demo(tracks=tracks)
     config = replace(scenario.config, filter=replace(scenario.config.filter, max_particles=2048))
     async with Daemon(config, http=ADDRESS, threads=1, extend_app=extend_app(config, ADDRESS)) as daemon:
         yield daemon, (bearing for bearing, _ in scenario.stream())
@@ -63,13 +69,20 @@ async def _track(daemon: Daemon, bearings: list[Bearing]) -> tuple[float, float]
     return len(bearings) / (time.perf_counter() - wall), len(bearings) / (time.process_time() - cpu)
 
 
-async def _throughput(rounds: int, count: int) -> None:
+async def _fill(daemon: Daemon, stream: Iterator[Bearing], tracks: int) -> list[str]:
+    """Fills the dashboard's history, so that what follows is its lasting state. Returns the tracks' names."""
+    bearings = list(itertools.islice(stream, min(tracks * daemon.config.http.history, MAX_ESTIMATES)))
+    await _track(daemon, bearings)
+    return sorted({bearing.track for bearing in bearings})
+
+
+async def _throughput(tracks: int, rounds: int, count: int) -> None:
     rates: dict[str, list[tuple[float, float]]] = {case: [] for case in CASES}
-    async with _daemon() as (daemon, stream):
-        await _track(daemon, list(itertools.islice(stream, daemon.config.http.history)))
+    async with _daemon(tracks) as (daemon, stream):
+        names = await _fill(daemon, stream, tracks)
         # The cases take turns, so a change in the machine's load touches them alike.
         for _, (case, path) in itertools.product(range(rounds), CASES.items()):
-            async with _readers(str(daemon.http_url), path, stalled="stalled" in case):
+            async with _readers(str(daemon.http_url), path, names, stalled="stalled" in case):
                 rates[case].append(await _track(daemon, list(itertools.islice(stream, count))))
     click.echo(f"{'':18}{'bearings/s':>12}{'change':>16}{'per CPU s':>12}{'change':>16}")
     for case, measured in rates.items():
@@ -85,14 +98,14 @@ async def _throughput(rounds: int, count: int) -> None:
 
 
 @contextlib.asynccontextmanager
-async def _readers(url: str, path: str | None, stalled: bool) -> AsyncIterator[None]:
-    """Open streams, read by another process as browsers' would be."""
+async def _readers(url: str, path: str | None, names: list[str], stalled: bool) -> AsyncIterator[None]:
+    """Open streams, read by another process as browsers' would be. Each page selects a track of its own."""
     with contextlib.ExitStack() as stack:
         if path is not None:
             address = ("127.0.0.1", urlsplit(url).port)
             links = [stack.enter_context(socket.create_connection(address)) for _ in range(STREAMS)]
-            for link in links:
-                link.sendall(f"GET {path} HTTP/1.1\r\nHost: localhost\r\n\r\n".encode())
+            for link, name in zip(links, itertools.cycle(names)):
+                link.sendall(f"GET {path.format(track=name)} HTTP/1.1\r\nHost: localhost\r\n\r\n".encode())
                 if await asyncio.to_thread(link.recv, 12) != b"HTTP/1.1 200":
                     raise RunError("the daemon refused a stream; is TRACKER_HTTP_TOKEN set?")
             if not stalled:
@@ -104,28 +117,42 @@ async def _readers(url: str, path: str | None, stalled: bool) -> AsyncIterator[N
         yield
 
 
-async def _memory() -> None:
+async def _memory(tracks: int, seconds: int) -> None:
     path = find_chromium()
     if path is None:
         raise RunError("chromium is not on PATH")
     loop = asyncio.get_running_loop()
 
-    def watch(daemon: Daemon, stream: Iterator[Bearing]) -> None:
+    def watch(url: str) -> None:
         with chromium(path) as browser:
-            page = browser.new_page()
-            page.goto(f"{daemon.http_url}/?track=default")
-            click.echo(f"{'estimates':>10}{'heap (MB)':>11}{'DOM nodes':>11}")
-            for total in range(100, 12_001, 100):
-                batch = list(itertools.islice(stream, 100))
-                for start in range(0, 100, 20):
-                    asyncio.run_coroutine_threadsafe(_track(daemon, batch[start : start + 20]), loop).result()
-                    # Any faster would be a flood, of which the page gets only a sample.
-                    time.sleep(TICK_S)
-                if total % 1000 == 0:
-                    page.locator("#position-note").get_by_text(f"at {batch[-1].time:,.1f} s").wait_for()
-                if total % 2000 == 0:
-                    heap_mb, nodes = page_memory(page)
-                    click.echo(f"{total:10,}{heap_mb:11.1f}{nodes:11,}")
+            page = browser.new_page(viewport={"width": 1400, "height": 900})
+            page.goto(url)
+            meter = PageMeter(page)
+            titles = ("estimates", "targets", "heap MB", "DOM nodes", "busy", "wait 50%", "wait 99%")
+            click.echo("".join(f"{title:>11}" for title in titles))
+            for _ in range(READINGS):
+                busy, waits_ms = meter.watch(seconds / READINGS)
+                heap_mb, nodes = page_memory(page)
+                counts = (f"{count:,}" for count in (len(finals), page.locator("#track option").count()))
+                waits = (f"{wait:.0f} ms" for wait in np.percentile(waits_ms, [50, 99]))
+                cells = (*counts, f"{heap_mb:.1f}", f"{nodes:,}", f"{busy:.0%}", *waits)
+                click.echo("".join(f"{cell:>11}" for cell in cells))
+        click.echo(
+            "busy: the share of a core that the page's thread took. wait: how long a click would wait."
+        )
 
-    async with _daemon() as (daemon, stream):
-        await asyncio.to_thread(watch, daemon, stream)
+    async def play(daemon: Daemon, stream: Iterator[Bearing]) -> None:
+        while True:
+            due = loop.time() + TICK_S
+            await _track(daemon, list(itertools.islice(stream, round(min(LIVE_RATE, 100 * tracks) * TICK_S))))
+            await asyncio.sleep(due - loop.time())
+
+    async with _daemon(tracks) as (daemon, stream):
+        finals: list[None] = []
+        daemon.subscribe(lambda estimate, _: finals.append(None) if estimate.final else None)
+        await _fill(daemon, stream, tracks)
+        playing = asyncio.create_task(play(daemon, stream))
+        try:
+            await asyncio.to_thread(watch, f"{daemon.http_url}/")
+        finally:
+            playing.cancel()

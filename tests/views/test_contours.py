@@ -23,6 +23,12 @@ def wedge(random, count):
     return reach[:, None] * np.column_stack([np.sin(angle), np.cos(angle)])
 
 
+def lone_bearing(random, count):
+    """A range of anything from a metre to 100 km, as before the scale is known."""
+    reach, angle = 10 ** random.uniform(0, 5, count), random.normal(0.6, 0.1, count)
+    return reach[:, None] * np.column_stack([np.sin(angle), np.cos(angle)])
+
+
 def holds(rings, points):
     return sum(Path(ring).contains_points(points) for ring in rings) % 2 == 1
 
@@ -32,7 +38,7 @@ def area(ring):
     return (x[:-1] @ y[1:] - x[1:] @ y[:-1]) / 2
 
 
-@pytest.mark.parametrize("draw", [normal, lobes, wedge])
+@pytest.mark.parametrize("draw", [normal, lobes, wedge, lone_bearing])
 def test_the_regions_hold_their_share_of_a_fresh_sample(draw):
     random, shares = np.random.default_rng(0), []
     for _ in range(REPEATS):

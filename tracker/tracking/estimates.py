@@ -103,6 +103,10 @@ def published_offsets(estimate: Estimate, scan: Scan, cloud: Cloud, sample: Arra
         xx, xy, yy = _unseen(scan.learner, scan, cloud, *place)
         variances, axes = np.linalg.eigh([[xx, xy], [xy, yy]])
         noise = np.random.default_rng(0).standard_normal(offsets.shape)
+        # It is an error of angle, so it grows with range. The same for all would blur a wedge's tip away.
+        line = cloud.step.lines[-1]
+        ranges = np.hypot(sample[X] - line.x, sample[Y] - line.y)
+        noise *= ranges / (np.sqrt(np.mean(np.square(ranges, dtype=float))) or 1.0)
         offsets = offsets + axes * np.sqrt(variances.clip(0)) @ noise
     return offsets.T
 

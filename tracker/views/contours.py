@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from contourpy import contour_generator
 from numpy.typing import NDArray
+from scipy.ndimage import map_coordinates
 
 Array = NDArray[np.float64]
 Indexes = NDArray[np.intp]
@@ -22,10 +23,12 @@ _WIDTHS = 0.5 * 1.5 ** np.arange(7)  # Of the smoothing, in cells: from two far 
 _PILOT = 2  # The width that gives a first, rough density.
 _FRAMED = 0.985  # The outer region's grid covers this share. A few strays would make its cells coarse.
 _SLACK = 1.12  # A region may be this much larger than the smallest, for the sake of a smoother edge.
-_CORE = 0.8  # The inner region gets a grid of its own over this share, since a wedge's tip is tiny.
+_CORES = (0.8, 0.7, 0.6)  # The inner region's grid closes in on these shares, since a wedge's tip is tiny,
+_ENOUGH_CELLS = 60  # until the densest half of the sample lies in this many cells.
 
 _OFFSETS = np.subtract.outer(np.arange(_CELLS), np.arange(_CELLS))
 _SMOOTHERS = np.exp(-0.5 * (_OFFSETS / _WIDTHS[:, None, None]) ** 2) / _WIDTHS[:, None, None]
+_SMOOTHERS[_SMOOTHERS < 1e-9] = 0  # Numbers that underflow are slow to multiply.
 
 
 class Regions(NamedTuple):
@@ -45,7 +48,12 @@ def regions(points: Array) -> Regions | None:
     try:
         framed = _Grid(points, points).densest(_FRAMED)
         most = _Region(_Grid(points, framed), copies[kind], 0.95)
-        half = _Region(_Grid(points, most.grid.densest(_CORE)), copies[kind], 0.5)
+        grid = most.grid
+        for core in _CORES:
+            grid = _Grid(points, grid.densest(core))
+            if len(np.unique(grid.cells[grid.rough >= np.median(grid.rough)])) >= _ENOUGH_CELLS:
+                break
+        half = _Region(grid, copies[kind], 0.5)
     except np.linalg.LinAlgError:
         return None
     return Regions(half.rings(), most.rings(), most.holds(points.mean(axis=0)))
@@ -63,13 +71,14 @@ class _Grid:
         self.corner = middle + axes @ (low - _MARGIN * (high - low))
         self.cell = (axes * (1 + 2 * _MARGIN) * (high - low) / _CELLS).T
         self._points = points
-        self.cells, self.inside = self.locate(points)
+        self._places = self.places(points)
+        self.inside = ((self._places >= 0) & (self._places < _CELLS)).all(axis=1)
+        self.cells = np.clip(self._places, 0, _CELLS - 1).astype(np.intp) @ (_CELLS, 1)
         self.rough = self.at_points(self.smoothed(np.full(len(points), _PILOT)))
 
-    def locate(self, points: Array) -> tuple[Indexes, NDArray[np.bool_]]:
-        places = np.floor((points - self.corner) @ np.linalg.inv(self.cell))
-        inside = ((places >= 0) & (places < _CELLS)).all(axis=1)
-        return (np.clip(places, 0, _CELLS - 1) @ (_CELLS, 1)).astype(np.intp), inside
+    def places(self, points: Array) -> Array:
+        """In cells from the corner."""
+        return (points - self.corner) @ np.linalg.inv(self.cell)
 
     def smoothed(self, widths: Indexes) -> Array:
         """The density, with each point spread by the width of this index."""
@@ -79,8 +88,10 @@ class _Grid:
             density += _SMOOTHERS[width] @ counts.reshape(_CELLS, _CELLS) @ _SMOOTHERS[width]
         return density
 
-    def at_points(self, density: Array) -> Array:
-        return np.where(self.inside, density.ravel()[self.cells], 0.0)
+    def at_points(self, density: Array, points: Array | None = None) -> Array:
+        """Interpolated as the contours are, so that a share is right even where the cells are coarse."""
+        places = self._places if points is None else self.places(points)
+        return np.asarray(map_coordinates(density, places.T - 0.5, order=1))
 
     def densest(self, share: float) -> Array:
         return self._points[self.rough >= np.quantile(self.rough, 1 - share)]
@@ -106,8 +117,7 @@ class _Region:
         _, self._density, self._level = [one for one in tried if one[0] <= _SLACK * smallest][-1]
 
     def holds(self, point: Array) -> bool:
-        (cell,), (inside,) = self.grid.locate(point[None])
-        return bool(inside and self._density.ravel()[cell] > self._level)
+        return bool(self.grid.at_points(self._density, point[None])[0] > self._level)
 
     def rings(self) -> list[Array]:
         # A border of zeros closes the rings that meet the grid's edge.

@@ -45,6 +45,7 @@ class PageStream(Stream):
         if not self._started or time.monotonic() > self._flood_ends or self._is_whole != subject.has_ended:
             self._started, self._flood_ends, self._rows = True, math.inf, {}
             self._is_whole, self._cloud = subject.has_ended, b""
+            self._outlining = None  # It may be of a shorter history than the one that is sent now.
             estimates = subject.charted(self._track)
             events.append(subject.start_event())
         self._scene, targets = subject.scene.events_since(self._scene)

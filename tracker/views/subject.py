@@ -71,6 +71,7 @@ def outline_of(encoded: list[bytes], grid: Grid | None) -> Outline:
     ]
     columns = [[row for part in panel for row in part] for panel in panels]
     marks: dict[str, object] = {
+        "first": estimates[0].time,
         "starts": [[part[0].time for part in panel[1:]] for panel in panels],
         "legs": [leg[0].time for leg in series.legs(parts)[1:]],
         "widest": list(map(series.widest_band, columns)),

@@ -78,7 +78,9 @@ export class Store {
     if (this.shapes.size > SHAPES) this.shapes.delete(this.shapes.keys().next().value);
   }
 
-  addOutline({ rows, ...outline }) {
+  /** What the daemon no longer holds goes too, since the outline would not say where its lines break. */
+  addOutline({ rows, first, ...outline }) {
+    this.estimates.splice(0, this.estimates.findIndex(({ time }) => time >= first));
     const changed = new Map(rows.map((panels) => [panels[0][0], panels]));
     for (const estimate of this.estimates) estimate.rows = changed.get(estimate.time) ?? estimate.rows;
     this.outline = outline;
