@@ -35,6 +35,8 @@ def test_spellings_of_one_moment(read, cell):
         ("UTC;UTCMilliseconds", "1/31/2024 15:04:05;50", 0.05),
         ("year;month;day;hour;minute;second", "2024;1;31;15;4;5.5", 0.5),
         ("Date", "45322.62783564815", 0),
+        ("Date;Time", "45322;15:04:05", 0),
+        ("Date;Time", "45322;0,627835648", 0),
         ("time_ms", "1500", 1.5 - MOMENT),
     ],
 )

@@ -14,7 +14,7 @@ from tracker.formats.read.cells import is_missing, name_from, plain_text
 from tracker.formats.read.column_names import ANGLE_UNITS, CALENDAR, DATES, SENSORS, TIME_UNITS, Schema
 from tracker.formats.read.skipped import Skipped
 from tracker.formats.read.table import MAX_COLUMNS, MAX_TITLE_LINES, Table, column_key
-from tracker.formats.read.times import CLOCK, is_calendar
+from tracker.formats.read.times import CLOCK, is_calendar, is_spreadsheet_pair
 from tracker.messages import shown
 
 _JUDGED_CELLS = 100_000  # Thousands of rows, which take a few hundredths of a second.
@@ -187,6 +187,9 @@ class ColumnMap:
         fraction = self.unused(f"({self.keys[time[0]]})?(milliseconds?|millis|msec)")[:1] * (":" in sample)
         if CLOCK.fullmatch(sample) or re.fullmatch(r"[0-2]?\d[0-5]\d([0-5]\d)?", sample):
             return dates + time + fraction
+        day = text_of(self._samples[dates[0]]) if len(dates) == 1 else ""
+        if is_spreadsheet_pair(day, sample):
+            return dates + time
         return time + fraction
 
     def _prefer_calendar(self, names: Sequence[str]) -> None:

@@ -210,6 +210,8 @@ class Times:
             return (
                 compact.expand(r"\1 \2:\3" + (r":\4\5\6" if compact[4] else r"\6")) if compact else parts[0]
             )
+        if len(parts) == 2 and is_spreadsheet_pair(*parts):
+            parts = _from_spreadsheet(*parts)
         if len(parts) > 2 and all(part.isdigit() for part in parts[:3]):
             parts[:3] = ["-".join(parts[:3])]
         if len(parts) > 2 and parts[1].isdigit():
@@ -243,6 +245,18 @@ def _customary(orders: list[str], example: str) -> list[str]:
 
 def _is_spreadsheet_day(number: float) -> bool:
     return _SPREADSHEET_DAYS[0] <= number < _SPREADSHEET_DAYS[1]
+
+
+def is_spreadsheet_pair(day: str, clock: str) -> bool:
+    """A date that lost its format and shows as a day number, with a time of day or its share of the day."""
+    is_clock = ":" in clock or re.fullmatch(r"0[.,]\d+", clock)
+    return bool(is_clock and re.fullmatch(r"\d{5}", day) and _is_spreadsheet_day(int(day)))
+
+
+def _from_spreadsheet(day: str, clock: str) -> list[str]:
+    days = int(day) + (0 if ":" in clock else float(clock.replace(",", ".")))
+    moment = _SPREADSHEET_EPOCH + timedelta(milliseconds=round(days * _DAY_S * 1000))
+    return [moment.date().isoformat(), clock if ":" in clock else moment.time().isoformat()]
 
 
 def _since_midnight(match: re.Match[str]) -> timedelta:
