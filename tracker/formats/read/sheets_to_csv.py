@@ -32,7 +32,8 @@ def convert(folder: Path, wanted: str | int | None) -> list[str] | str:
             if not names and isinstance(wanted, int):
                 names = [sheet.name for sheet in sheets[wanted - 1 : wanted]]
             if not names:
-                return f"input.sheet: no sheet {wanted!r} among {[sheet.name for sheet in sheets[:30]]}"
+                known = [sheet.name for sheet in sheets[:30]]
+                return f"no sheet {wanted!r} among {known}; choose one with --set input.sheet=NAME"
         if len(names) > MAX_SHEETS:
             return f"its sheets pass the limit of {MAX_SHEETS}; choose one with --set input.sheet=NAME"
         cells = size = 0

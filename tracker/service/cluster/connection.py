@@ -66,7 +66,8 @@ class Connection:
         if settings.credentials_file:
             path = self._options["user_credentials"] = os.path.expanduser(settings.credentials_file)
             if not os.access(path, os.R_OK):
-                raise ConfigError(f"cluster.credentials_file: cannot read {path}")
+                option = set_option("cluster.credentials_file", "FILE")
+                raise ConfigError(f"cannot read the credentials in {path}; name another file with {option}")
 
     @property
     def replicas(self) -> int:

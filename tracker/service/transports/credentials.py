@@ -5,7 +5,7 @@ import ssl
 from pathlib import Path
 
 from tracker.config.service import Secured
-from tracker.errors import ConfigError
+from tracker.errors import ConfigError, set_option
 from tracker.service.transports.urls import Url
 
 
@@ -18,9 +18,9 @@ def read_secret(variable: str, key: str, file: str | None) -> str | None:
     try:
         return Path(file).expanduser().read_text(encoding="utf-8-sig").rstrip("\r\n")
     except OSError as error:
-        raise ConfigError(f"{key}: {file}: {error.strerror}") from None
+        raise ConfigError(f"{key}: {file}: {error.strerror}; {_another(key)}") from None
     except UnicodeDecodeError:
-        raise ConfigError(f"{key}: {file}: not UTF-8 text") from None
+        raise ConfigError(f"{key}: {file}: not UTF-8 text; {_another(key)}") from None
 
 
 def login(url: Url, settings: Secured, table: str, prefix: str) -> tuple[str | None, str | None]:
@@ -33,16 +33,21 @@ def login(url: Url, settings: Secured, table: str, prefix: str) -> tuple[str | N
 
 def tls_context(settings: Secured, table: str) -> ssl.SSLContext:
     """A context that checks the server's certificate and name, against the system's roots by default."""
-    place = f"{table}.ca_file: {settings.ca_file}"
+    place, keys = f"{table}.ca_file: {settings.ca_file}", [f"{table}.ca_file"]
     try:
         context = ssl.create_default_context(cafile=_expanded(settings.ca_file))
         if settings.cert_file:
             place = f"{table}.cert_file and key_file: {settings.cert_file}"
+            keys = [f"{table}.cert_file", f"{table}.key_file"]
             # An empty password makes an encrypted key an error, where OpenSSL would wait at a prompt.
             context.load_cert_chain(os.path.expanduser(settings.cert_file), _expanded(settings.key_file), "")
     except OSError as error:
-        raise ConfigError(f"{place}: {error.strerror}") from None
+        raise ConfigError(f"{place}: {error.strerror}; {_another(*keys)}") from None
     return context
+
+
+def _another(*keys: str) -> str:
+    return "name another with " + " ".join(set_option(key, "FILE") for key in keys)
 
 
 def _expanded(path: str | None) -> str | None:
