@@ -47,7 +47,7 @@ class Survey(NamedTuple):
                 heard = float(degrees[station] + self.sigma_deg * generator.standard_t(4)) % 360
                 x, y = places[station].tolist()
                 bearings.append(Bearing(60.0 * at, heard, f"s{station}", x, y, track=track))
-            truths.append(TruthPoint(0.0, *target.tolist(), track=track))
+            truths.append(TruthPoint(0.0, target.item(0), target.item(1), track=track))
         return bearings, truth_tracks(truths)
 
 

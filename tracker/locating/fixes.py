@@ -13,6 +13,7 @@ from tracker.config import Config
 from tracker.errors import InputError
 from tracker.filters.model import Array
 from tracker.formats.read.recording import Recording, read_recording
+from tracker.formats.read.sanity_checks import check_names
 from tracker.kernels.random import make_key
 from tracker.locating.groups import Group, make_groups
 from tracker.locating.model import Model, learns, make_model, residuals_at
@@ -78,6 +79,9 @@ def groups_in(recording: Recording, config: Config, by: Sequence[str], gap_s: fl
     groups = make_groups(bearings, config, by, gap_s, has_times=has_times, on_refused=recording.refuse)
     if not groups:
         raise recording.skipped.nothing_left("bearings")
+    for column in by:
+        for warning in check_names("group", sorted({group.labels[column] for group in groups} - {"default"})):
+            log.warning("Warning: %s: in column %r, %s", recording.name, column, warning)
     return groups
 
 
@@ -89,7 +93,8 @@ def locate_groups(groups: Sequence[Group], config: Config, particles: int = PART
         log.warning("Warning: locate takes each group for one target, and does not associate bearings.")
     usual_range_m, grid = _usual_range_m(groups), grid_of(config.input)
     for group in groups:
-        key = make_key(config.filter.seed, repr((group.track, *group.labels.values())))
+        # Names play no part, so that another spelling of the file gives the same numbers.
+        key = make_key(config.filter.seed, " ".join(f"{each.angle:.5f}" for each in group.measurements))
         model = make_model(group, config, usual_range_m)
         generator = np.random.default_rng(key % 2**64)
         posterior = sample(model.rays, model.priors, particles, generator)

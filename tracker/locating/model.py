@@ -28,6 +28,7 @@ _STATION_SPREADS = 2.0  # The scale of the prior on position, in the stations' d
 # Chosen on the simulated surveys of `tracker bench locate`.
 _OUTSIDE_SPREADS, _FAR_SPREADS, _FAR_FACTOR = 2.0, 8.0, 2.5
 _FAR_ODDS = 0.1  # If the bearings cross within reach. If they do not, the odds are even.
+_AMONG_SPREADS = 4.0  # A stated range within this many spreads leaves room for a target among the stations.
 _LONE_RANGE_M, _LONE_FACTOR = 1000.0, 5.0  # For one place, when nothing in the file suggests a range.
 _HINT_FACTOR = 3.0  # In place of that factor, when the file's other groups do suggest one.
 _GPS_WANDER_M = 10.0  # Places this close may be one place, logged by a hand-held receiver.
@@ -98,7 +99,7 @@ def make_model(group: Group, config: Config, usual_range_m: float | None) -> Mod
         rays, stations = make_rays(group.measurements, lines, config), Stations.of(lines)
         rays["weight"] = weights
 
-    place, far = _stated_prior(group, config, centre, lines[0]), None
+    place, far = _stated_prior(group, config, centre, stations), None
     if place is None and (stations.spread == 0 or (not is_ranged and stations.spread < _GPS_WANDER_M)):
         place = _lone_prior(lines[0], usual_range_m)
     elif place is None:
@@ -261,16 +262,19 @@ def _cross(rays: Any) -> bool:
 
 
 def _stated_prior(
-    group: Group, config: Config, centre: Place | None, first: LineOfBearing
+    group: Group, config: Config, centre: Place | None, stations: Stations
 ) -> tuple[float, ...] | None:
     if (prior := config.prior) is not None:
         x, y = prior.mean.x, prior.mean.y
         if centre is not None and group.reference is not None:
             x, y, _ = project(centre, unproject(group.reference, x, y)[0])
         return GAUSSIAN, x, y, max(prior.std.x, _LEAST_M), max(prior.std.y, _LEAST_M)
-    if range_m := config.start.range_m:
-        return LOG_NORMAL, first.x, first.y, max(range_m, _LEAST_M), math.log(config.start.range_factor)
-    return None
+    if not (range_m := config.start.range_m):
+        return None
+    if range_m > _AMONG_SPREADS * stations.spread:
+        return LOG_NORMAL, stations.x, stations.y, max(range_m, _LEAST_M), math.log(config.start.range_factor)
+    # A log-normal density peaks close to its centre, and would draw the mode there.
+    return STUDENT, stations.x, stations.y, max(range_m, stations.spread), 0.0
 
 
 def _lone_prior(line: LineOfBearing, usual_range_m: float | None) -> tuple[float, ...]:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize_scalar
+from scipy.stats import t
 
 from tracker.config import Config
 from tracker.errors import InputError, set_option
@@ -13,11 +14,13 @@ from tracker.filters.model import Array
 from tracker.formats.read.truth import TruthTrack, truth_of
 from tracker.locating.groups import Group
 from tracker.locating.model import lines_of, make_rays, residuals_at
+from tracker.locating.occasions import GAP_S
 from tracker.locating.posterior.density import LOG_SCALES
 from tracker.locating.sharing import rows_by
 from tracker.messages import Estimate
 from tracker.models.grid import grid_of
 
+_DAY_S = 86_400.0
 _LEAST_FOR_OWN = 10  # Bearings. Fewer give a sensor's own scale to no better than 30%.
 _CLEAR = 3.0  # Standard errors, beyond which a bias or a sensor's own scale is worth a setting.
 _SCALE_ERROR = 0.94  # Of the log of Student's scale (four degrees of freedom) from one bearing.
@@ -39,8 +42,6 @@ class Errors(NamedTuple):
 
     def scale_deg(self, bias: float = 0.0) -> float:
         """The maximum-likelihood `sigma_deg`."""
-        from scipy.stats import t
-
         dofs = np.where(self.dofs > 0, self.dofs, np.inf)
         with np.errstate(divide="ignore"):
             kept, floor = np.log1p(-self.outlier_rates), np.log(self.outlier_rates / math.tau)
@@ -60,11 +61,11 @@ def trial_report(
 ) -> str:
     """The fixes' errors, the bearings' error scale, and the `--set` options that state it."""
     known = [(group, fix, truth_of(truths, fix)) for group, fix in zip(groups, fixes, strict=True)]
-    trials = [(group, fix, truth) for group, fix, truth in known if truth and truth.miss(fix)]
+    trials = [(group, fix, place) for group, fix, truth in known if truth and (place := _still(truth, group))]
     if not trials:
         raise InputError(
-            "the truth matches no fix. It needs the columns of --by, or else each fix's track at a time "
-            f"that spans the fix; the first fix is of track {fixes[0].track!r} at time {fixes[0].time:.3f}"
+            "the truth matches no fix. It needs the columns of --by, or else each fix's track at about "
+            f"its time; the first fix is of track {fixes[0].track!r} at time {fixes[0].time:.3f}"
         )
     distances, inside = np.array([truth.miss(fix) for _, fix, truth in trials]).T
     parts = [_errors(group, truth, config) for group, _, truth in trials]
@@ -90,6 +91,27 @@ def trial_report(
             + _sigma_option("default", errors.scale_deg(bias)),
         ]
     return "\n".join(lines)
+
+
+def _still(truth: TruthTrack, group: Group) -> TruthTrack | None:
+    """Where the beacon lay. It was carried from one trial to the next, so a long gap is not interpolated."""
+    times, places, time = truth.times, truth.positions, group.time
+    after = int(times.searchsorted(time))
+    before, is_between = max(after - 1, 0), 0 < after < len(times)
+    away_s = np.maximum(group.measurements[0].message.time - times, times - time)
+    if (places == places[0]).all() and not (len(times) > 1 and group.has_times):
+        place = places[0]
+    elif not group.has_times:
+        return None
+    elif is_between and (times[after] - times[before] <= GAP_S or (places[after] == places[before]).all()):
+        place = truth.at(time)[0]
+    elif not (times % _DAY_S).any() and time - time % _DAY_S in times:  # The truth gives only dates.
+        place = truth.at(time - time % _DAY_S)[0]
+    elif away_s.min() <= GAP_S:
+        place = places[away_s.argmin()]
+    else:
+        return None
+    return TruthTrack(np.zeros(1), np.array([place]), truth.geographic)
 
 
 def _errors(group: Group, truth: TruthTrack, config: Config) -> Errors:

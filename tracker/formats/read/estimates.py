@@ -155,7 +155,7 @@ def _csv_records(file: InputFile | Table, skipped: Skipped) -> Iterator[Record]:
     if missing := [name for name in _NEEDED_COLUMNS if name not in fields.column_map.fields]:
         raise InputError(f"{file.name} holds no estimates: it lacks the columns {', '.join(missing)}")
     names = enumerate(fields.table.names)
-    labels = {name.removeprefix(GROUP_PREFIX): at for at, name in names if name.startswith(GROUP_PREFIX)}
+    labels = {name[len(GROUP_PREFIX) :]: at for at, name in names if name.lower().startswith(GROUP_PREFIX)}
     for line, cells, values in fields.rows(skipped):
         if missing := [name for name in _NEEDED_COLUMNS if values[name] is None]:
             yield line, BearingError("missing_field", f"{missing[0]} is missing or empty")
