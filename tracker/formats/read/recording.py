@@ -46,7 +46,7 @@ Labels = tuple[str, ...]
 
 
 class Recording:
-    """A file's bearings. Iterating gives them in time order; they are held as columns, 108 bytes each."""
+    """A file's bearings. Iterating gives them in time order. Each takes up to 108 bytes, in columns."""
 
     def __init__(
         self,
@@ -72,6 +72,9 @@ class Recording:
         for field, names in self._names.items():
             used, ranks = np.unique(self._columns[field], return_inverse=True)
             self._names[field], self._columns[field] = [names[at] for at in used], ranks.astype(np.int32)
+        for field in _REAL:
+            if np.all(self._columns[field] == ABSENT):  # A field that the file lacks takes no room.
+                self._columns[field] = np.broadcast_to(np.float64(ABSENT), len(self))
 
     def __len__(self) -> int:
         return len(self._columns["time"])
