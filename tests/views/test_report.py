@@ -203,10 +203,8 @@ def test_sites_far_apart_get_a_map_each_and_a_fix_without_a_range_gets_none():
 def crowd():
     def target(number, times):
         named = {"track": f"room-{number}", "source": "room", "y": 100.0 * number}
-        return [
-            estimate(time, status="ended" if time == times[-1] < 19 else "confirmed", **named)
-            for time in times
-        ]
+        last = estimate(times[-1], status="ended", existence=float(times[-1] == 19), **named)
+        return [*(estimate(time, status="confirmed", **named) for time in times[:-1]), last]
 
     ends = np.array([0.0, 19.0])
     truths = {
@@ -219,11 +217,12 @@ def test_unlabelled_targets_share_one_plan_and_are_scored_as_score_does():
     estimates, truths = crowd()
     figure, scores = make_report(estimates, truths, cutoff=20.0), score(estimates, truths, cutoff=20.0)
     assert {"1", "2"} <= {text.get_text() for text in figure.axes[0].texts}
-    assert "2 targets in “room”" in heading(figure) and "1 ended and 1 go on" in heading(figure)
+    assert "2 targets in “room”" in heading(figure) and "1 lost, 1 still there" in heading(figure)
     assert f"{scores.missed:.1%} missed" in heading(figure)
     times, counts = panels(figure)["Targets at once"].lines[0].get_data()
     assert dict(zip(times, counts, strict=True)) == {0: 1, 5: 2, 11: 1, 19: 1}
 
 
-def test_one_unlabelled_target_meets_the_nearest_truth():
+def test_one_unlabelled_target_meets_the_nearest_truth(caplog):
     assert "median error 4 m" in heading(make_report(*crowd(), "room-2"))
+    assert "the nearest truth, 'b'" in caplog.text

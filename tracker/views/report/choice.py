@@ -75,7 +75,9 @@ def _on_one_chart(tracks: Tracks, name: str) -> Iterable[Estimate]:
 def _truth(truths: Mapping[str, TruthTrack], name: str, estimates: Sequence[Estimate]) -> TruthTrack:
     truth = truth_for(truths, name)
     if truth is None and estimates[0].source is not None:
-        truth = min(truths.values(), key=lambda each: _usual_miss_m(each, estimates))
+        nearest = min(truths, key=lambda each: _usual_miss_m(truths[each], estimates))
+        log.warning("Comparing %r with the nearest truth, %r, which may be another target.", name, nearest)
+        truth = truths[nearest]
     if truth is None:
         raise InputError(f"there is no truth for track {name!r}, only for {sorted(truths)[:_NAMES_SHOWN]}")
     if not any(map(truth.miss, estimates)):

@@ -22,6 +22,7 @@ from tracker.views.report.sheet import mark, new_sheet
 from tracker.views.report.time_axis import TimeAxis
 
 MOST_NAMES = 30  # More would cover the paths, and not fit beside their bars.
+_MOST_WITH_CURVES = 8  # Of east and north over time. More would be a tangle.
 
 Tracks = Mapping[str, Sequence[Estimate]]
 
@@ -43,22 +44,30 @@ def targets_figure(
 
     figure = new_sheet(10)
     halves = figure.add_gridspec(1, 2, width_ratios=(1.35, 1), wspace=0.04)
-    _draw_plan(
-        PlanView(figure.add_subplot(halves[0]), estimates[-1]), estimates, tracks, colours, names, truths
-    )
-    cells = halves[1].subgridspec(2 + has_height, 1, height_ratios=[3.5, 1] + [1.5] * has_height)
+    view = PlanView(figure.add_subplot(halves[0]), estimates[-1])
+    _draw_plan(view, estimates, tracks, colours, names, truths)
+    is_few = len(tracks) <= _MOST_WITH_CURVES
+    ratios = ([1.5, 1, 1.5, 1.5] if is_few else [3.5, 1]) + [1.5] * has_height
+    cells = halves[1].subgridspec(len(ratios), 1, height_ratios=ratios)
     column = [figure.add_subplot(cells[row]) for row in range(cells.nrows)]
     clock = TimeAxis(estimates[0].time, estimates[-1].time)
     _draw_lives(column[0], clock, tracks, colours, names)
     _draw_counts(column[1], clock, tracks, truths)
+    if is_few:
+        _draw_places(column[2:4], view, clock, tracks, colours)
     if has_height:
-        _draw_heights(column[2], clock, tracks, colours, truths)
+        _draw_heights(column[-1], clock, tracks, colours, truths)
     clock.share(column)
     figure.align_ylabels(column)
 
     title = words.counted(len(tracks), "target") + f" in “{palette.label(prefix[:-1])}”" * bool(prefix)
     figure.caption(title, _summary(estimates, tracks, scores), _key(estimates, bool(truths)))
     return figure
+
+
+def _is_lost(estimate: Estimate) -> bool:
+    """The end of a recording also ends its targets, but leaves them their chance of existing."""
+    return estimate.status == "ended" and not estimate.existence
 
 
 def _draw_plan(
@@ -82,7 +91,7 @@ def _draw_plan(
         view.unranged(itertools.chain(*apart))
         view.path(parts, colours[name], width=1.0)
         view.points([start], "s", colours[name], markersize=4, zorder=5)
-        if track[-1].status == "ended":
+        if _is_lost(track[-1]):
             view.points([end], "x", colours[name], markersize=6, zorder=5)
         else:
             view.ellipse(parts[-1][-1], colours[name], 0.2, 1, in_view=False)
@@ -101,7 +110,7 @@ def _draw_lives(
     step = 1 + (len(tracks) - 1) // MOST_NAMES
     labels = [palette.label(names.get(name, name.rpartition("-")[2]))[-12:] for name in tracks]
     axes.set_yticks(range(0, len(tracks), step), labels[::step])
-    axes.set(ylim=(max(len(tracks), 8) - 0.4, -0.6), title="Each target from its birth to its end")
+    axes.set(ylim=(max(len(tracks), 3) - 0.4, -0.6), title="Each target from its birth to its end")
     axes.grid(axis="y", visible=False)
 
 
@@ -113,7 +122,8 @@ def _draw_counts(axes: Axes, clock: TimeAxis, tracks: Tracks, truths: Mapping[st
         counts = starts.searchsorted(times, "right") - ends[ends < clock.last].searchsorted(times, "right")
         axes.step(clock.at([*times, clock.last]), [*counts, counts[-1]], where="post", **style)
 
-    draw([(own[0].time, own[-1].time) for own in tracks.values()], color=palette.ORANGE, linewidth=1.2)
+    found = [(own[0].time, own[-1].time if _is_lost(own[-1]) else clock.last) for own in tracks.values()]
+    draw(found, color=palette.ORANGE, linewidth=1.2)
     if truths:
         always = clock.first, clock.last
         lives = [(own.times[0], own.times[-1]) if len(own.times) > 1 else always for own in truths.values()]
@@ -121,6 +131,18 @@ def _draw_counts(axes: Axes, clock: TimeAxis, tracks: Tracks, truths: Mapping[st
     axes.set_ylim(0, axes.dataLim.ymax + 1)
     axes.set_ylabel("Targets at once")
     axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
+
+
+def _draw_places(
+    pair: Sequence[Axes], view: PlanView, clock: TimeAxis, tracks: Tracks, colours: Mapping[str, str]
+) -> None:
+    """In the plan's own coordinates, since each target on the globe has a plane of its own."""
+    for name, track in tracks.items():
+        for part in series.by_range(series.stretches(track))[0]:
+            for axes, values in zip(pair, np.transpose(view.centres(part)), strict=True):
+                axes.plot(clock.at([one.time for one in part]), values, color=colours[name], linewidth=0.9)
+    pair[0].set_ylabel(view.axes.get_xlabel())
+    pair[1].set_ylabel(view.axes.get_ylabel())
 
 
 def _draw_heights(
@@ -137,12 +159,14 @@ def _draw_heights(
 
 
 def _summary(estimates: Sequence[Estimate], tracks: Tracks, scores: Scores | None) -> list[str]:
-    ended = sum(track[-1].status == "ended" for track in tracks.values())
+    lost = sum(_is_lost(track[-1]) for track in tracks.values())
     counted = list(filter(series.has_range, estimates)) or estimates
     lines = [
-        f"{words.span(estimates)}. {ended:,} ended and {len(tracks) - ended:,} go on. "
+        f"{words.span(estimates)}. {lost:,} lost, {len(tracks) - lost:,} still there at the end. "
         + words.medians(counted),
-        *words.set_apart(estimates, counted),
+        *words.set_apart(
+            estimates, counted, scored=True
+        ),  # A published target counts in GOSPA, range or not.
     ]
     if scores is not None and scores.gospa_m is not None and scores.cutoff_m is not None:
         lines += [
@@ -157,8 +181,8 @@ def _summary(estimates: Sequence[Estimate], tracks: Tracks, scores: Scores | Non
 def _key(estimates: Sequence[Estimate], has_truth: bool) -> list[Artist]:
     entries = [
         (True, mark("Birth", "s", palette.MUTED, markersize=4)),
-        (any(one.status == "ended" for one in estimates), mark("End", "x", palette.MUTED)),
-        (True, mark("Last position of a target that goes on", "o", palette.MUTED)),
+        (any(map(_is_lost, estimates)), mark("Lost", "x", palette.MUTED)),
+        (True, mark("Still there at the end", "o", palette.MUTED)),
         (True, Patch(**palette.BAND, label="Its 95% ellipse")),
         (any(one.bearings for one in estimates), mark("Sensor", "^", palette.MUTED)),
         (has_truth, Line2D([], [], **palette.TRUTH, label="Truth")),

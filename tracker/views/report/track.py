@@ -27,6 +27,7 @@ ELLIPSES = 14  # Enough to show how the uncertainty changed, without hiding the 
 RECENT_TIMES = 6  # A page of paper cannot fade older lines of bearing, so a moving target shows few.
 STILL_TIMES = 40  # A still target's bearings never grow old, but more lines than this hide their crossing.
 LONG_TRACK = 100  # Estimates. A shorter track seldom crosses itself, and is easy to follow in one colour.
+_MOST_NAMED = 10  # Tracks. More names would cover the one that is drawn.
 _FEWEST_FOR_PANELS = 4  # Fewer estimates than this make no curve.
 _STAYED_SHARE = 0.9  # 95% ellipses miss now and then, so not every estimate need agree with the last.
 
@@ -57,7 +58,7 @@ def report_figure(tracks: Mapping[str, Sequence[Estimate]], name: str, truth: Tr
         if other != name and plan.is_on_globe(track[-1]) == plan.is_on_globe(counted[-1]):
             spots = view.centres(filter(series.has_range, track))
             view.line(spots, color=palette.FAINT, linewidth=0.6, alpha=0.45, marker="o", ms=3, markevery=[-1])
-            for spot in spots[-1:]:
+            for spot in spots[-1:] if len(tracks) <= _MOST_NAMED else ():
                 view.name(other, spot, palette.FAINT)
     view.sensors(estimates)
     view.unranged(itertools.chain(*apart))

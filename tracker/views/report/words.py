@@ -66,12 +66,12 @@ def medians(estimates: Sequence[Estimate]) -> str:
     return f"Medians: target within ±{spread}" + f", Monte Carlo error ±{length(error)}" * (error > 0) + "."
 
 
-def set_apart(estimates: Sequence[Estimate], kept: Sequence[Estimate]) -> list[str]:
+def set_apart(estimates: Sequence[Estimate], kept: Sequence[Estimate], *, scored: bool = False) -> list[str]:
     """A line about the estimates that have no range, if there are any. Those `kept` were not set apart."""
     if not any(map(series.has_range, estimates)):
         return ["Warning: the bearings never fix the range, so it is mostly the starting guess."]
     count = len(estimates) - len(kept)
-    line = "Set apart, and left out of the axes' limits and the scores"
+    line = "Set apart, and left out of the axes' limits" + " and the scores" * (not scored)
     return [f"{line}: {counted(count, 'estimate')} with no range."] * bool(count)
 
 
