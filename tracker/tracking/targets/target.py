@@ -157,7 +157,7 @@ class Target:
         else:
             estimate = moved(last, belief.state - then.state)
             growth = belief.cov - then.cov
-            estimate = widened(estimate, *excess(growth[:2, :2]), max(growth[Z, Z], 0.0))
+            estimate = widened(estimate, *excess(growth[:2, :2]), max(float(growth[Z, Z]), 0.0))
         flags = [flag for flag in last.flags if flag not in ("outlier", "revised")]
         life.published = max(life.published, time)
         estimate = replace(estimate, time=time, bearings=[], flags=[*flags, "coasting"])
