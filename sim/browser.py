@@ -1,10 +1,10 @@
 """Headless Chromium for the dashboard's tests and benchmark. It needs the `dev` extra."""
 
 import contextlib
+import json
 import shutil
-import time
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 if TYPE_CHECKING:
     from playwright.sync_api import Browser, Page
@@ -56,20 +56,24 @@ def page_memory(page: "Page") -> tuple[float, int]:
     return used
 
 
-class PageMeter:
-    """How busy a page's main thread is, and how long a task that is queued on it has to wait."""
+class Load(NamedTuple):
+    """Of a page's main thread. Only `waits_ms` is on the wall clock, which other programs can stretch."""
 
-    def __init__(self, page: "Page") -> None:
-        self._page = page
-        self._session = page.context.new_cdp_session(page)
-        self._session.send("Performance.enable", {"timeDomain": "threadTicks"})
+    busy: float
+    """The share of a core that it took."""
+    longest_ms: float
+    """The CPU time of its longest task."""
+    waits_ms: list[float]
+    """How long a click would have waited."""
 
-    def watch(self, seconds: float) -> tuple[float, list[float]]:
-        """The share of a core that the thread took, and the waits in milliseconds."""
-        before, started = self._busy_s(), time.monotonic()
-        waits = self._page.evaluate(_WAITS, 1000 * seconds)
-        return (self._busy_s() - before) / (time.monotonic() - started), waits
 
-    def _busy_s(self) -> float:
-        metrics = self._session.send("Performance.getMetrics")["metrics"]
-        return float(next(one["value"] for one in metrics if one["name"] == "TaskDuration"))
+def page_load(browser: "Browser", page: "Page", seconds: float) -> Load:
+    browser.start_tracing(page=page, categories=["disabled-by-default-devtools.timeline", "__metadata"])
+    waits_ms = page.evaluate(_WAITS, 1000 * seconds)
+    events = json.loads(browser.stop_tracing())["traceEvents"]
+    named = (one for one in events if one["name"] == "thread_name")
+    threads = {(one["pid"], one["tid"]) for one in named if one["args"]["name"] == "CrRendererMain"}
+    tasks = [one for one in events if one["name"] == "RunTask" and (one["pid"], one["tid"]) in threads]
+    spent_ms = [task.get("tdur", 0) / 1000 for task in tasks]
+    span_ms = (max(task["ts"] for task in tasks) - min(task["ts"] for task in tasks)) / 1000
+    return Load(sum(spent_ms) / span_ms, max(spent_ms), waits_ms)

@@ -18,7 +18,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from sim import scenarios
-from sim.browser import PageMeter, chromium, find_chromium, page_memory
+from sim.browser import chromium, find_chromium, page_load, page_memory
 from tracker.errors import RunError
 from tracker.messages import Bearing
 from tracker.service.daemon import Daemon
@@ -125,16 +125,24 @@ async def _memory(tracks: int, seconds: int) -> None:
 
     def watch(url: str) -> None:
         with chromium(path) as browser:
-            page = browser.new_page(viewport={"width": 1400, "height": 900})
+            page = browser.new_page(viewport={"width": 1400, "height": 1800})  # With every chart in sight.
             page.goto(url)
-            meter = PageMeter(page)
-            titles = ("estimates", "targets", "heap MB", "DOM nodes", "busy", "wait 50%", "wait 99%")
+            titles = (
+                "estimates",
+                "targets",
+                "heap MB",
+                "DOM nodes",
+                "busy",
+                "longest",
+                "wait 50%",
+                "wait 99%",
+            )
             click.echo("".join(f"{title:>11}" for title in titles))
             for _ in range(READINGS):
-                busy, waits_ms = meter.watch(seconds / READINGS)
+                busy, longest_ms, waits_ms = page_load(browser, page, seconds / READINGS)
                 heap_mb, nodes = page_memory(page)
                 counts = (f"{count:,}" for count in (len(finals), page.locator("#track option").count()))
-                waits = (f"{wait:.0f} ms" for wait in np.percentile(waits_ms, [50, 99]))
+                waits = (f"{wait:.0f} ms" for wait in (longest_ms, *np.percentile(waits_ms, [50, 99])))
                 cells = (*counts, f"{heap_mb:.1f}", f"{nodes:,}", f"{busy:.0%}", *waits)
                 click.echo("".join(f"{cell:>11}" for cell in cells))
         click.echo(

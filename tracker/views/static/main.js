@@ -43,9 +43,9 @@ function shownTargets() {
   return scene.phases({ time, now, speed: scrubber.speed, span: status?.span ?? [0, 0], staleS: status?.stale_s });
 }
 
-// Each part is drawn at most this often, in milliseconds. Plotly's charts cost far more than the canvases.
+// The daemon sends every 100 ms. Plotly's charts cost far more than the canvases.
 const painters = {
-  map: new Painter(0, () => {
+  map: new Painter({ gapMs: 100 }, () => {
     const [store, targets] = [shownStore(), shownTargets()];
     document.querySelector("main").hidden = !whole().newest && !live.scene.targets.size;
     document.body.classList.toggle("has-many", live.scene.targets.size > 1);
@@ -54,17 +54,17 @@ const painters = {
     map.draw({ store, whole: whole().estimates, targets, track, unitM: settings.unit_m });
     markTime(past && scrubber.place.time);
   }),
-  detail: new Painter(100, () => withEstimate((store) => {
+  detail: new Painter({ gapMs: 100 }, () => withEstimate((store) => {
     showFigures(store, settings.engine);
     offerPosition(store.newest);
     drawCloseUp(store);
   })),
-  lists: new Painter(500, () => {
+  lists: new Painter({ gapMs: 500 }, () => {
     showTargets(shownTargets(), track, choose);
     withEstimate((store) => showLearned(store.newest));
   }),
-  anytime: new Painter(200, () => withEstimate((store) => Promise.all([drawLevels(store), drawRefinement(store)]))),
-  timeline: new Painter(1000, async () => {
+  anytime: new Painter({ gapMs: 200, within: "levels" }, () => withEstimate((store) => Promise.all([drawLevels(store), drawRefinement(store)]))),
+  timeline: new Painter({ gapMs: 1000, within: "timeline" }, async () => {
     if (pressedAt) return painters.timeline.ask();
     if (whole().newest && whole().outline.widest && !document.querySelector("main").hidden) await drawTimeline(whole());
     return markTime(past && scrubber.place.time);
@@ -88,7 +88,7 @@ const scrubber = new Scrubber({
     past = events && { store: new Store(settings), scene: new Scene(settings.trail), sensors: [] };
     const handlers = { ...storing(() => past), place() {}, sensors: (sensors) => (past.sensors = sensors) };
     for (const [name, data] of events ?? []) handlers[name](data);
-    for (const part of ["map", "detail", "lists", "anytime"]) painters[part].ask({ soon: true });
+    for (const part of ["map", "detail", "lists", "anytime"]) painters[part].ask({ soon: part === "map" || part === "detail" });
     showState();
   },
 });
