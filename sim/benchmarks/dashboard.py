@@ -146,7 +146,8 @@ async def _memory(tracks: int, seconds: int) -> None:
                 cells = (*counts, f"{heap_mb:.1f}", f"{nodes:,}", f"{busy:.0%}", *waits)
                 click.echo("".join(f"{cell:>11}" for cell in cells))
         click.echo(
-            "busy: the share of a core that the page's thread took. wait: how long a click would wait."
+            "busy: the share of a core that the page's thread took. longest: the CPU time of its longest\n"
+            "task. wait: how long a click would wait, by the clock."
         )
 
     async def play(daemon: Daemon, stream: Iterator[Bearing]) -> None:

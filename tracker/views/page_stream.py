@@ -98,10 +98,13 @@ class PageStream(Stream):
 
     def _status(self) -> bytes:
         subject = self._subject
+        # An unlabelled target's sensors are those of its source, which outlasts it.
+        record = subject.history.find(self._track)
+        source = decode_watched(record.entries[-1][1]).source if record else None
         status = {
             "age_s": subject.history.age_s(self._track),
             "stale_s": subject.config.http.stale_s,
             "span": subject.history.span(self._track),
-            "health": subject.source.health(self._track),
+            "health": subject.source.health(source or self._track),
         }
         return named_event("status", status)

@@ -8,6 +8,7 @@ const FLAGS = {
   range_unobservable: ["Range is poorly known", "The bearings give the direction but hardly the distance. Take one from another place."],
   sensor_missing: ["A sensor keeps missing", "Its bearings miss the target again and again. Check its place, its north and its angle convention."],
   reacquired: ["Track started again", "The target was lost, or a silence was so long that its old position said nothing."],
+  coasting: ["Coasting", "No bearing was given to this target at this time, so the estimate is a prediction."],
   outlier: ["Outlier discounted", "A bearing missed the prediction by over 4 standard deviations. A few are normal."],
   revised: ["Revised by a late bearing", "A bearing came late and changed an estimate that was already published."],
   collapsed: ["Particles collapsed", "Almost all the weight sits on a few particles, so the regions may be too small."],

@@ -2,7 +2,8 @@
 
 import { fixed, length, unitName } from "./format.js";
 
-const SPACING_PX = 95; // Room for a longitude with five decimals.
+const SPACING_PX = 60;
+const LETTER_PX = 7.5;
 const FOOT_PX = 20; // The strip that holds the eastings.
 
 /** The least of 1, 2, 5, 10 and so on that is at least `size`. */
@@ -11,12 +12,17 @@ function roundUp(size) {
   return power * [1, 2, 5, 10].find((factor) => factor * power >= size);
 }
 
+const decimalsOf = (step) => Math.max(0, -Math.floor(Math.log10(step) + 1e-9));
+
 /** For each axis, the grid lines as [pixel, text]. */
 function ticks(view) {
   const [low, high] = [view.spotAt([0, view.size[1]]), view.spotAt([view.size[0], 0])];
   return [0, 1].map((axis) => {
-    const step = roundUp(((high[axis] - low[axis]) * SPACING_PX) / view.size[axis]);
-    const decimals = Math.max(0, -Math.floor(Math.log10(step) + 1e-9));
+    const perPixel = (high[axis] - low[axis]) / view.size[axis];
+    // Longitudes and eastings stand side by side. A plane's squares stay square.
+    const longest = Math.max(...[low[0], high[0]].map((edge) => coordinate(view, edge, 0, decimalsOf(SPACING_PX * perPixel)).length));
+    const step = roundUp(perPixel * Math.max(SPACING_PX, LETTER_PX * longest));
+    const decimals = decimalsOf(step);
     const first = Math.ceil(low[axis] / step);
     return Array.from({ length: Math.floor(high[axis] / step) - first + 1 }, (_, index) => {
       const value = (first + index) * step;

@@ -38,13 +38,14 @@ function row(name, sensor, recent, staleSeconds) {
   const silent = staleSeconds !== null && sensor?.age_s > staleSeconds;
   const ago = () => (silent ? `silent ${duration(sensor.age_s)}` : sensor.age_s < 1 ? "now" : `${duration(sensor.age_s)} ago`);
   const last = () => (sensor.time === null ? "–" : clock(sensor.time));
+  const decimals = median(recent.map(({ residual_deg }) => Math.abs(residual_deg))) < 0.2 ? 2 : 1;
   const line = document.createElement("tr");
   line.append(
     Object.assign(cell(name), { title: name }),
     cell(!sensor ? "–" : staleSeconds === null ? last() : ago(), silent),
     cell(bearing === null ? "–" : `${fixed(wrap(bearing), 1)}°`),
     residuals,
-    cell(recent.length ? `${fixed(median(recent.map(({ residual_deg }) => residual_deg)), 1)}°` : "–"),
+    cell(recent.length ? `${fixed(median(recent.map(({ residual_deg }) => residual_deg)), decimals)}°` : "–"),
     ...["accepted", "late", "lost"].map((key) => cell(sensor ? count(sensor[key]) : "–")),
     cell(sensor ? refusals(sensor.refused) : "–", sensor && total(sensor.refused) > 0),
   );

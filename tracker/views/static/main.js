@@ -132,7 +132,7 @@ const connection = new Connection(
     status(given) {
       status = given;
       scrubber.setSpan(status.span);
-      if (!paused) showHealth(shownStore(), status);
+      if (!paused) showHealth(live.store, status);
       for (const part of ["map", "lists"]) painters[part].ask(); // Targets age even when nothing arrives.
       showState();
       chooseForUser();

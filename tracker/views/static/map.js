@@ -12,7 +12,9 @@ import { View } from "./view.js";
 
 const REACH_PX = 22; // A fingertip.
 const MOST_LABELS = 250; // More could not be placed on any screen.
-const CROWD = 3; // Among more targets than this, the selected one's old path would hide the others.
+const CROWD = 3; // Among more targets than this, the selected one's old path and bearings would hide the others.
+const INK = 1.5; // All the trails together are at most this many times as long as the map is wide,
+const SHORTEST_TRAIL_PX = 30; // unless that leaves too little to show a heading.
 const VAGUE = 4; // Times the median ellipse. A track's first guesses can lie far from all the rest.
 const byId = (id) => document.getElementById(id);
 
@@ -82,11 +84,17 @@ export class TargetMap {
 
     drawGrid(pen);
     this.#drawTiles(pen, present.length - shown.length);
-    if (store.newest) {
+    const inView = shown.filter(({ spot }) => pen.shows(view.pixel(spot))).length;
+    const trailPx = Math.max(SHORTEST_TRAIL_PX, (INK * view.size[0]) / Math.max(inView, 1));
+    if (store.newest && inView > CROWD) {
+      const fresh = countWithin(view, store.estimates, ({ spot }) => spot, 2 * trailPx);
+      drawBearings(pen, store, 2);
+      drawPath(pen, store.estimates.slice(-2 * fresh), store.outline, fresh);
+    } else if (store.newest) {
       drawBearings(pen, store);
-      drawPath(pen, store.estimates, store.outline, ...(shown.length > CROWD ? [40, 0.16] : []));
+      drawPath(pen, store.estimates, store.outline);
     }
-    for (const target of others) drawTrail(pen, target);
+    for (const target of others) drawTrail(pen, target, trailPx);
     if (store.newest) drawPosterior(pen, ringOf(store, store.newest), freshCloud(store));
     const sensors = sensorsOf(store);
     pen.triangles(sensors.map(([, spot]) => spot), 7, { fill: pen.colour.muted, stroke: pen.colour.card });
@@ -158,10 +166,21 @@ function look({ colour }, { name, phase }) {
   return { fill: colour[`hue${hueOf(name)}`], opacity: phase === "new" || phase === "live" ? 1 : 0.55 };
 }
 
-function drawTrail(pen, target) {
-  const [{ fill, opacity }, { marks }] = [look(pen, target), target];
-  const half = marks.length >> 1;
-  for (const [part, strength] of [[marks.slice(0, half + 1), 0.25], [marks.slice(half), 0.7]]) {
+/** How many of the last `items` it takes to make a line this long; two at least. */
+function countWithin(view, items, spotOf, pixels) {
+  let [taken, left, last] = [1, pixels, view.pixel(spotOf(items.at(-1)))];
+  for (; taken < items.length && left > 0; taken += 1) {
+    const next = view.pixel(spotOf(items.at(-1 - taken)));
+    [left, last] = [left - Math.hypot(next[0] - last[0], next[1] - last[1]), next];
+  }
+  return Math.max(taken, 2);
+}
+
+function drawTrail(pen, target, pixels) {
+  const { fill, opacity } = look(pen, target);
+  const marks = target.marks.slice(-countWithin(pen.view, target.marks, ([, x, y]) => [x, y], pixels));
+  const half = (marks.length - 1) >> 1;
+  for (const [part, strength] of [[marks.slice(0, half + 1), 0.3], [marks.slice(half), 0.75]]) {
     const runs = [];
     for (const [, x, y, follows] of part) {
       if (!follows || !runs.length) runs.push([]);

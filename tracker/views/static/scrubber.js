@@ -4,7 +4,7 @@ import { write } from "./figures.js";
 import { count, moment } from "./format.js";
 
 const STEPS = 2000; // Of the slider: finer than any screen.
-const SLACK = 1 / 400; // Of the span. A drag may land this much earlier, on a time whose posterior was kept.
+const SLACK = 1 / 150; // Of the span. A drag may land this much earlier, on a time whose posterior was kept.
 const PLAY_MS = 100;
 const SILENCE_S = 1.5; // Playing skips a silence that would last longer than this.
 const SPEEDS = [1, 2, 5, 10, 30, 100, 1000];

@@ -22,10 +22,10 @@ export const stationsOf = (store) => recentRays(store).flat().map(({ ends }) => 
 /** While the history is still arriving, the newest estimate so far has no shape. */
 export const ringOf = ({ shapes }, estimate) => shapes.get(estimate.time)?.ring ?? [estimate.spot];
 
-export function drawBearings(pen, store) {
+export function drawBearings(pen, store, times = RECENT_TIMES) {
   const { faint, muted, purple } = pen.colour;
-  const recent = recentRays(store);
-  const rays = (times, outlier) => times.flat().filter((ray) => ray.outlier === outlier).map(({ ends }) => ends);
+  const recent = recentRays(store).slice(-times);
+  const rays = (some, outlier) => some.flat().filter((ray) => ray.outlier === outlier).map(({ ends }) => ends);
   pen.lines(rays(recent.slice(0, -1), false), { stroke: faint, opacity: 0.55 });
   pen.lines(rays(recent.slice(-1), false), { stroke: muted });
   pen.lines(rays(recent, true), { stroke: purple, width: 1.3, dash: [1, 4] });

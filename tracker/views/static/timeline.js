@@ -140,7 +140,7 @@ export function lengthAxis(metres) {
   const range = [Math.floor(2 * low) / 2 - 0.1, Math.ceil(2 * high) / 2 + 0.1];
   const factors = range[1] - range[0] < 2 ? [1, 3] : [1];
   const tickvals = [];
-  for (let power = Math.floor(range[0]); power <= range[1]; power += 1) {
+  for (let power = Math.floor(range[0]); power <= range[1]; power += Math.ceil((range[1] - range[0]) / 4.5)) {
     tickvals.push(...factors.map((factor) => factor * 10 ** power));
   }
   return { type: "log", range, tickvals, ticktext: tickvals.map(length) };
