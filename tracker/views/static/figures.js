@@ -52,7 +52,7 @@ function showHeight({ state: { z, vz }, bands }) {
   const decimals = decimalsFor(halfWidth(bands.z));
   write("height", `${fixed(z, decimals)} m`);
   const climb = fixed(Math.abs(vz), decimalsFor(halfWidth(bands.vz)));
-  write("height-note", `±${length(halfWidth(bands.z))}${Number(climb) ? ` · ${vz < 0 ? "down" : "up"} ${climb} m/s` : ""}`);
+  write("height-note", `±${length(halfWidth(bands.z))}${bands.vz[0] > 0 || bands.vz[1] < 0 ? ` · ${vz < 0 ? "down" : "up"} ${climb} m/s` : ""}`);
 }
 
 function motion(estimate) {
