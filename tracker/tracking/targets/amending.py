@@ -31,7 +31,7 @@ def widened(estimate: Estimate, xx: float, xy: float, yy: float, zz: float = 0.0
     limits = {"x": _wider(bands.x, xx), "y": _wider(bands.y, yy)}
     if cov_xyz is not None and bands.z is not None:
         cov_xyz, limits["z"] = _plus(cov_xyz, xx, xy, yy), _wider(bands.z, zz)
-        cov_xyz[Z][Z] += zz
+        cov_xyz[Z][Z] += float(zz)
     return replace(
         estimate, cov=cov, cov_xyz=cov_xyz, bands=replace(bands, **limits), ellipse=ellipse_of(cov)
     )
