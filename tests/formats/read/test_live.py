@@ -78,6 +78,15 @@ def test_a_nan_spoils_a_message_only_in_a_field_that_is_used():
         assert live.refusal(plain | {field: math.nan}).startswith("not_json")
 
 
+def test_an_empty_bearing_is_a_pose_unless_its_sensor_needs_none():
+    live, place = Reader(), {"time": 1, "lat": 1, "lon": 2}
+    assert live(place | {"az": None}) == Pose(1, lat=1, lon=2)
+    live(place | {"az": 4})
+    assert live.refusal(place | {"az": "NA"}).startswith("missing_field")
+    assert live(place) == Pose(1, lat=1, lon=2)
+    assert live(place | {"az": None, "heading_deg": 3}).heading_deg == 3
+
+
 def test_conventions_apply_once():
     live, bearing = Reader(zero="east", at_least={"seq": 1}), Bearing(1e12, 10, "a", seq=1, elevation_deg=3)
     assert live(encode(bearing)).bearing_deg == 100

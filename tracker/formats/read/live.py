@@ -14,6 +14,7 @@ from tracker.formats.read.column_names import BEARINGS
 from tracker.formats.read.json_records import flattened
 from tracker.formats.read.kraken_live import KrakenBearings
 from tracker.formats.read.kraken_records import parse_json_record
+from tracker.formats.read.live_poses import parts_of
 from tracker.formats.read.row_mapper import RecordReader
 from tracker.formats.read.table import column_key
 from tracker.messages import Bearing, Pose, bearing_from_fields, encode, parse_bearing, parse_object
@@ -48,6 +49,8 @@ class MessageReader:
         self._unmapped = RecordReader(replace(config, input=Input()), tell=self._notice)
         self._kraken = KrakenBearings(config, "KrakenSDR messages")
         self._plain_count = 0
+        self._most_sensors = config.limits.sensors
+        self._own_parts: dict[str, list[str]] = {}  # Of a pose, what each sensor's first bearing brought.
 
     def read(self, message: bytes, at: float, topic: str | None = None) -> Bearing | Pose:
         """`at` is the Unix time of its arrival. Raises `BearingError`."""
@@ -62,6 +65,8 @@ class MessageReader:
                     self._plain_count += 1
                     if self._plain_count <= _FIRST_CHECKED or not self._plain_count % _CHECK_GAP:
                         self._check_ignored(parse_object(message))
+                    if bearing.sensor not in self._own_parts:
+                        self._meet(bearing)
                     return bearing
         # Windows' tools begin with a byte-order mark, and a C string ends with a zero.
         data = message.removeprefix(b"\xef\xbb\xbf").rstrip(b"\0")
@@ -101,10 +106,33 @@ class MessageReader:
             if "time" in flat:
                 self._check_ignored(flat)
                 flat = {key: value for key, value in record.items() if key in _OWN_NAMES} | fields
+                # Only its time may be spelled as in a file. Elsewhere "NaN" is a fault, and no empty cell.
+                angle = flat["bearing_deg"]
+                bearing_from_fields(
+                    flat | {"time": 0.0, "bearing_deg": 0.0 if angle in (None, "") else angle}
+                )
         try:
-            return reader.read(flat, {"time": at} if self._settings.arrival_time else None)
+            item = reader.read(flat, {"time": at} if self._settings.arrival_time else None)
         except BearingError as error:
             raise self._advised(error, flat) from None
+        if isinstance(item, Pose):
+            self._refuse_failed_attempt(item, flat)
+        elif item.sensor not in self._own_parts:
+            self._meet(item)
+        return item
+
+    def _meet(self, bearing: Bearing) -> None:
+        if len(self._own_parts) >= self._most_sensors:
+            self._own_parts.clear()
+        self._own_parts[bearing.sensor] = parts_of(bearing)
+
+    def _refuse_failed_attempt(self, pose: Pose, flat: dict[str, Any]) -> None:
+        """As in a file: an empty bearing is no pose if its sensor's bearings bring their own."""
+        own = self._own_parts.get(pose.sensor)
+        if own and set(parts_of(pose)) <= set(own):
+            keys = {"bearingdeg", *(self._bearing_keys or BEARINGS.names["bearing_deg"])}
+            if not keys.isdisjoint(map(column_key, flat)):
+                raise BearingError("missing_field", "bearing_deg is missing or empty")
 
     def _is_for_another_feed(self, flat: dict[str, Any]) -> bool:
         """`[input]` describes messages whose bearing has a key that this one lacks."""

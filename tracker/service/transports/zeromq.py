@@ -51,7 +51,8 @@ class Sockets:
         self._allowed = set(map(z85.decode, keys))
         self._server_key = settings.server_key and _checked_key(settings.server_key, "zeromq.server_key")
         if self._allowed and not self._secret:
-            raise ConfigError(f"zeromq.allowed_keys needs {_SET_SECRET} or {SECRET_KEY_VARIABLE}")
+            remedy = f"give {_SET_SECRET}, or set {SECRET_KEY_VARIABLE}"
+            raise ConfigError(f"zeromq.allowed_keys needs zeromq.secret_key_file; {remedy}")
         self.context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         self._sockets: list[zmq.Socket[bytes]] = []
         self._bound: list[tuple[str, zmq.Socket[bytes]]] = []  # Each address, with its monitor.
@@ -80,7 +81,9 @@ class Sockets:
             message = f"{url} is open to the network without authentication; set CURVE keys with "
             message += f"{_SET_SECRET} {_SET_ALLOWED}"
             warn("unauthenticated", message, url=str(url))
-        monitor = socket.get_monitor_socket(zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL)
+        # A peer that sees the mismatch first hangs up, and our side then learns no detail.
+        failures = zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
+        monitor = socket.get_monitor_socket(failures)
         try:
             if url.scheme == "ipc":
                 _require_free_path(url)
@@ -108,8 +111,8 @@ class Sockets:
         """Admit peers to the bound sockets, and say why one is turned away."""
 
         async def report(name: str, monitor: zmq.asyncio.Socket) -> None:
-            while await monitor.recv_multipart():
-                cause = _HANDSHAKE_FAULTS[zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL]
+            while news := await monitor.recv_multipart():
+                cause = _HANDSHAKE_FAULTS[parse_monitor_message(news)["event"]]
                 throttle.warn("handshake_failed", f"A peer of {name}: {cause}", url=name)
 
         async with asyncio.TaskGroup() as group:
