@@ -1,5 +1,6 @@
 import itertools
 import json
+import math
 import random
 
 import pytest
@@ -9,6 +10,7 @@ from tracker.errors import BearingError, InputError
 from tracker.formats.read.kraken_records import KrakenReader, parse_log_line
 from tracker.formats.read.row_mapper import RecordReader
 from tracker.messages import Bearing
+from tracker.models.measurements.measurement import measure
 
 IN_2025, IN_2023, IN_2022 = 1_740_000_000_500, 1_690_000_000_000, 1_650_000_000_000
 
@@ -125,3 +127,14 @@ def test_a_station_without_a_fix_is_refused_until_the_config_places_it(read):
 def test_its_json_carries_the_raw_angle_as_text(read):
     record = {"tStamp": IN_2025, "radioBearing": "30", "gpsBearing": "100", "latitude": "1", "longitude": "2"}
     assert true_deg(read(json.dumps(record))) == [70]
+
+
+@pytest.mark.parametrize(("turn_deg", "other_side_deg"), [(0, 70), (90, 250)])
+def test_the_shipped_advice_mirrors_about_an_array_along_or_across_the_heading(
+    read, turn_deg, other_side_deg
+):
+    keys = "mirror=true", f"bias_deg={turn_deg}", f"declination_deg={turn_deg}"
+    config = load_config("kraken", settings=[f"sensors.default.{key}" for key in keys])
+    seen = measure(next(iter(read(line()))), config.sensor("Car 1"))
+    sides = [math.degrees(angle) % 360 for angle in (seen.angle, seen.angle + seen.mirror)]
+    assert sides == pytest.approx([130, other_side_deg])

@@ -3,7 +3,7 @@
 import math
 import threading
 from collections import deque
-from http.server import BaseHTTPRequestHandler, HTTPServer
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 from geographiclib.geodesic import Geodesic
 
@@ -67,7 +67,8 @@ class KrakenServer:
             def log_message(self, *_):
                 pass
 
-        self._server = HTTPServer(("127.0.0.1", self.port), Handler)
+        # With one thread, a stop would wait for a client that the stopping test has itself paused.
+        self._server = ThreadingHTTPServer(("127.0.0.1", self.port), Handler)
         self._server.handle_error = lambda *_: None  # A client may hang up on a page that is too large.
         self.port = self._server.server_port
         self.url = f"kraken://127.0.0.1:{self.port}"

@@ -53,8 +53,9 @@ class AppendedFile:
             raise
 
     def close(self) -> None:
-        with self._file:
-            self.flush()
+        if not self._file.closed:  # A daemon leaves its pipe open, and the collector may close that first.
+            with self._file:
+                self.flush()
 
 
 def first_bytes(path: PathLike) -> bytes:
