@@ -1,4 +1,5 @@
 import tomllib
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -7,8 +8,10 @@ from msgspec.structs import replace
 
 from sim.scenarios import bearings_of
 from sim.targets import DriftingTarget
-from tracker import config_from_tables
+from tests.models.plain import squared_distance
+from tracker import config_from_tables, track_bearings
 from tracker.cli.main import main
+from tracker.fitting.biases import Biases, Residual, find_biases
 from tracker.fitting.candidate import Candidate, stated_tables
 from tracker.formats.read.truth import TruthPoint, truth_tracks
 from tracker.messages import encode
@@ -69,3 +72,47 @@ def test_the_printed_config_keeps_the_layout_and_the_places():
 def test_too_few_bearings_exit_2():
     result = CliRunner().invoke(main, ["fit", "-"], input="time,bearing_deg,sensor_x,sensor_y\n1,2,0,0\n")
     assert result.exit_code == 2 and "too few" in result.stderr
+
+
+def test_it_keeps_the_doubt_when_the_geometry_cannot_tell_which_sensor_is_biased(caplog):
+    path = str(Path(__file__).parents[1] / "cases" / "bias_east.csv")
+    result = CliRunner().invoke(main, ["fit", path, "--threads", "1", "--particles", "512"])
+    config = config_from_tables(tomllib.loads(result.stdout))
+    assert "cannot tell which is biased" in result.stdout and "cannot tell which" in caplog.text
+    assert not any(each.bias_deg for each in config.sensors.values())
+    *_, last = track_bearings(path, config)
+    assert squared_distance(last, 1000, 1000) < 5.991
+
+
+def residuals_of(biases_deg, path, seed=0):
+    """Of a track that is 30 m off, seen from a ring of sensors with half a degree of white error."""
+    random, found = np.random.default_rng(seed), []
+    places = 1000 * np.exp(2j * np.pi * np.arange(len(biases_deg)) / len(biases_deg))
+    for target in path:
+        for index, (place, bias) in enumerate(zip(places, biases_deg, strict=True)):
+            seen = target + 30 - place
+            degrees = np.degrees(np.angle(seen / (target - place))) + bias + 0.5 * random.normal()
+            found.append(
+                Residual(str(index), degrees, seen.imag / abs(seen) ** 2, -seen.real / abs(seen) ** 2)
+            )
+    return [found]
+
+
+STILL, ROAMING = np.full(200, 100 + 200j), 700 * np.exp(1j * np.linspace(0, 2 * np.pi, 200))
+
+
+@pytest.mark.parametrize(
+    ("biases", "path"), [([0, 8, 0], ROAMING), ([-5, 8, 0], ROAMING), ([0, 8, 0, 0, 0, 0], STILL)]
+)
+def test_biases_are_found_where_the_geometry_shows_them(biases, path):
+    found = find_biases(residuals_of(biases, path), independent=40)
+    assert (
+        set(found.clear) == {str(index) for index, bias in enumerate(biases) if bias} and not found.suspects
+    )
+    assert all(abs(bias - biases[int(name)]) < 4 * error for name, (bias, error) in found.known.items())
+
+
+def test_three_sensors_and_a_still_target_blame_nobody():
+    found = find_biases(residuals_of([0, 8, 0], STILL), independent=40)
+    assert not found.known and found.suspects == ("0", "1", "2")
+    assert find_biases(residuals_of([0, 0, 0], STILL), independent=40) == Biases({})

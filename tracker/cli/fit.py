@@ -37,7 +37,7 @@ FEWEST_BEARINGS = 10  # The search has about five settings to learn.
     "--max-bearings", type=click.IntRange(FEWEST_BEARINGS), default=5000, show_default=True, metavar="N",
     help="Use the first part of each track, this many in all.",
 )  # fmt: skip
-@click.option("--likeliest", is_flag=True, help="Do not widen errors that persist and have heavy tails.")
+@click.option("--likeliest", is_flag=True, help="Leave out the persistent error that the likelihood misses.")
 @strict_option
 @tracking_options
 def fit(
@@ -53,7 +53,7 @@ def fit(
 ) -> None:
     """Learn motion and sensor settings without truth; print a config.
 
-    All sensors share the fitted noise, and each gets its own bias where the geometry shows one. A --config
+    Like sensors share the fitted noise, and each gets its own bias where the geometry shows one. A --config
     supplies the layout and the sensors' places, and a motion model or a plain noise that it names is kept.
     """
     from tracker.formats.write import check_output, open_output
@@ -101,13 +101,9 @@ def fitted_toml(
             log.info("Sampling the posterior")
             notes += _interval_notes(*search.intervals(found.candidate, pmmh), pmmh)
     best = found.candidate
-    if not likeliest and best.caution > 1:
-        sigma, dof = best.values["sigma_deg"], best.values["dof"]
-        notes += [
-            f"The likeliest noise has sigma_deg {sigma:.3g} and dof {dof:.3g}. Errors that persist pass in",
-            f"part for motion, so sigma_deg below is {best.caution:.2g} times that. --likeliest leaves it.",
-        ]
-        best = best.cautious()
+    if not likeliest:
+        best = best.allowing(found.lessons.errors, may_be_robust=noise == "robust")
+        notes += _persistence_notes(found)
     return _toml(notes, best.tables(base))
 
 
@@ -145,17 +141,38 @@ def _streams(recordings: Iterable[Recording], config: Config, most: int) -> list
 def _notes(found: Fit, count: int) -> list[str]:
     candidate = found.candidate
     notes = [f"Fitted to {count:,} bearings. Log likelihood {found.log_likelihood:.1f}."]
+    if candidate.motion == "auto":
+        notes.append("No fixed kind of motion fits better than the default, which learns it while tracking.")
     if "decay_s" in candidate.free:
         speed = math.sqrt(candidate.values["q"] * candidate.values["decay_s"] / 2)
         notes.append(f"q and decay_s mean a usual speed of {speed:.3g} m/s on each axis.")
     if candidate.max_range_m:
         notes.append("max_range_m is 1.5 times the farthest range seen. Remove it if targets may go farther.")
-    for name, (bias, error) in sorted(found.biases.items()):
+    for name, (bias, error) in sorted(found.biases.known.items()):
         verdict = "set below" if name in candidate.biases else "too small to set"
         notes.append(f"Bias of sensor {json.dumps(name)}: {bias:+.2f} +/- {error:.2f} degrees, {verdict}.")
-    if not found.biases:
+    if suspects := found.biases.suspects:
+        names, degrees = ", ".join(map(json.dumps, suspects)), found.biases.disagreement_deg
+        notes += [
+            f"Sensors {names} disagree by {degrees:.2g} degrees.",
+            "This geometry cannot tell which is biased. None is corrected, and the ellipse keeps the doubt.",
+        ]
+        log.warning("Warning: %s %s", *notes[-2:])
+    elif not found.biases.known:
         notes.append("No sensor's bias is large enough for this geometry to show it.")
     return notes
+
+
+def _persistence_notes(found: Fit) -> list[str]:
+    sigma_deg, degrees = found.candidate.values["sigma_deg"], found.lessons.errors.persistent
+    notes = [f"The likelihood alone (--likeliest) gives sigma_deg {sigma_deg:.3g}."]
+    if found.lessons.checked:
+        return [*notes, f"How the lines miss each other shows errors that persist by {degrees:.2g} degrees."]
+    return [
+        *notes,
+        f"Errors are taken to persist by {degrees:.2g} degrees, which is mostly a guess: only three or more",
+        "sensors and a moving target can measure that. Lower unseen_deg if you know better.",
+    ]
 
 
 def _interval_notes(intervals: dict[str, tuple[float, float]], acceptance: float, steps: int) -> list[str]:

@@ -4,10 +4,11 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
 
 from tracker.config import Config, config_from_tables, config_tables
 from tracker.filters.model import Array
+from tracker.learning.learner import SensorErrors
+from tracker.messages import MIN_SIGMA_DEG
 
 
 class Parameter(NamedTuple):
@@ -37,6 +38,7 @@ PARAMETERS = {
     "bias_std_deg": Parameter(1e-4, 45.0, 0.7),
 }
 MOTION_PARAMETERS = {
+    "auto": (),
     "still": (),
     "constant_velocity": ("q",),
     "decaying_velocity": ("q", "decay_s"),
@@ -50,7 +52,10 @@ NOISE_PARAMETERS = {
 
 
 class Candidate(NamedTuple):
-    """`speed` is the spread of the starting velocity at constant velocity. `biases` are extra, in degrees."""
+    """`speed` is the spread of the starting velocity at constant velocity. `biases` are extra, in degrees.
+
+    `sizes` multiply `sigma_deg` for the sensors that are unlike the rest.
+    """
 
     motion: str
     noise: str
@@ -59,6 +64,8 @@ class Candidate(NamedTuple):
     start: dict[str, float]
     biases: dict[str, float]
     max_range_m: float | None = None
+    sizes: dict[str, float] | None = None
+    unseen_deg: float = 0.0
 
     @property
     def free(self) -> tuple[str, ...]:
@@ -96,25 +103,28 @@ class Candidate(NamedTuple):
                 result -= 0.5 * ((scale(values[name]) - scale(usual)) / spread) ** 2
         return result
 
-    @property
-    def caution(self) -> float:
-        """How much wider than the likeliest the sensors' errors should be taken to be.
+    def allowing(self, errors: SensorErrors, may_be_robust: bool) -> "Candidate":
+        """With at least the persistent errors that the learner found, in degrees.
 
-        Error that persists passes in part for motion of the target, so the likelihood never sees it, and
-        heavy tails mean that some spells are far worse than the scale says. Where both hold, the scale grows
-        until a Gaussian would reach as far as the fitted Student distribution does, at 98%.
+        The likelihood misses them: each bearing predicts the next, and the rest passes for motion.
+        Noise that stays plain cannot carry them, so they only widen its ellipse.
         """
-        if self.noise != "robust" or self.values["correlated_share"] < 0.2:
-            return 1.0
-        return float(stdtrit(self.values["dof"], 0.99) / ndtri(0.99))
-
-    def cautious(self) -> "Candidate":
-        """With the tails moved into the scale, and the biases trusted no further than their own size."""
-        if self.caution == 1:
-            return self
-        bias = max([self.values["bias_std_deg"], *(abs(bias) / 2 for bias in self.biases.values())])
-        sigma, dof = self.values["sigma_deg"] * self.caution, max(self.values["dof"], 4.0)
-        return self.changed(sigma_deg=sigma, dof=dof, bias_std_deg=bias)
+        sigma, robust = self.values["sigma_deg"], self.noise == "robust"
+        share = self.values["correlated_share"] if robust else 0.0
+        white, drift = sigma * math.sqrt(1 - share), sigma * math.sqrt(share)
+        if not robust and not (may_be_robust and errors.drift > white / 2):
+            return self._replace(unseen_deg=errors.persistent)
+        result = self._replace(noise="robust", unseen_deg=errors.unseen)
+        result = result.changed(bias_std_deg=max(self.values["bias_std_deg"] * robust, errors.bias))
+        if errors.drift <= drift:
+            return result
+        sigma = math.hypot(max(white, errors.white), errors.drift)
+        return result.changed(
+            sigma_deg=sigma,
+            correlated_share=(errors.drift / sigma) ** 2,
+            correlation_s=errors.correlation_s,
+            dof=max(self.values["dof"], 4.0),
+        )
 
     def tables(self, base: dict[str, Any]) -> dict[str, Any]:
         """The base config's tables with this candidate's settings, to three figures, in place of its own."""
@@ -125,7 +135,9 @@ class Candidate(NamedTuple):
         noise = {"noise": self.noise} | {name: values[name] for name in NOISE_PARAMETERS[self.noise]}
         if self.max_range_m:
             noise["max_range_m"] = _rounded(self.max_range_m)
-        fitted = {"noise", *NOISE_PARAMETERS["robust"]}
+        if self.unseen_deg:
+            noise["unseen_deg"] = _rounded(self.unseen_deg)
+        fitted = {"noise", "learn", *NOISE_PARAMETERS["robust"]}
         sensors = {
             name: {key: value for key, value in table.items() if key not in fitted}
             for name, table in base.get("sensors", {}).items()
@@ -134,6 +146,9 @@ class Candidate(NamedTuple):
         for name, bias in self.biases.items():
             known = sensors.get(name, {}).get("bias_deg", sensors["default"].get("bias_deg", 0.0))
             sensors[name] = sensors.get(name, {}) | {"bias_deg": _rounded(known + bias)}
+        for name, size in (self.sizes or {}).items():
+            sigma_deg = min(max(size * values["sigma_deg"], MIN_SIGMA_DEG), 180.0)
+            sensors[name] = sensors.get(name, {}) | {"sigma_deg": _rounded(sigma_deg)}
         kept = {
             key: value for key, value in base.get("motion", {}).items() if key in ("agility", "regularise")
         }

@@ -1,42 +1,36 @@
 """What recordings say of a candidate: its log likelihood, and what its track implies."""
 
-import itertools
 import math
 import multiprocessing
-import statistics
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from types import TracebackType
 from typing import Any, NamedTuple
 
+from msgspec.structs import replace
+
+from tracker.fitting.biases import Residual
 from tracker.fitting.candidate import Candidate
+from tracker.fitting.lessons import Lessons, learn
 from tracker.messages import Bearing
-from tracker.models.initiation import crossing_range
+from tracker.models.geodesy import Place
 from tracker.models.measurements.bearing import LineOfBearing
-from tracker.models.measurements.measurement import measure
-from tracker.models.measurements.noise import SensorNoise
 from tracker.models.motion import VX, VY
 from tracker.tracking.offline import drawn_windows
-from tracker.tracking.window import Window
 
 Streams = list[list[Bearing]]
 """The bearings of each track of each recording."""
 
-_ROUGH = SensorNoise(white=0.05)  # Three degrees, the default, since nothing is fitted yet.
 _shared: tuple[Streams, dict[str, Any]] = [], {}
 
 
 class Survey(NamedTuple):
-    """Ranges where the track was sure of them, its speeds, and each sensor's bias and error in degrees.
-
-    `offsets` are the median residuals, in degrees, of sensors that clearly miss to one side.
-    """
+    """Ranges where the track was sure of them, its speeds, and each track's residuals with no bias set."""
 
     ranges_m: list[float]
     unsure_share: float
     speeds: list[float]
-    biases: dict[str, tuple[float, float]]
-    offsets: dict[str, float]
+    residuals: list[list[Residual]]
 
 
 class Evidence:
@@ -75,10 +69,9 @@ class Evidence:
     def survey(self, candidate: Candidate, particles: int, seed: int) -> Survey:
         ranges, speeds, config = [], [], candidate.config(self.base, seed)
         unsure = 0
-        biases: dict[str, list[tuple[float, float]]] = {}
-        residuals: dict[str, list[float]] = {}
+        residuals: list[list[Residual]] = []
         for stream in self.streams:
-            latest = {}
+            residuals.append([])
             for window in drawn_windows(stream, config, particles, None):
                 cloud = window.cloud()
                 seen = (line.range_m(*cloud.position) for line in cloud.step.lines)
@@ -86,26 +79,15 @@ class Evidence:
                 ranges += sure
                 unsure += not sure
                 speeds.append(math.hypot(cloud.mean[VX], cloud.mean[VY]))
-                latest.update(_learned_biases(window))
                 for each, line in zip(window.scans[-1].measurements, cloud.step.lines, strict=True):
-                    residuals.setdefault(each.sensor, []).append(math.degrees(line.residual(*cloud.position)))
-            for sensor, bias in latest.items():
-                biases.setdefault(sensor, []).append(bias)
+                    bias_deg = candidate.biases.get(each.sensor, 0.0)
+                    residuals[-1].append(_residual(each.sensor, line, cloud.position, bias_deg))
         self.on_run()
-        pooled = {sensor: _pooled(each) for sensor, each in biases.items()}
-        return Survey(ranges, unsure / len(speeds), speeds, pooled, _offsets(residuals))
+        return Survey(ranges, unsure / len(speeds), speeds, residuals)
 
-    def crossings_m(self, candidate: Candidate) -> list[float]:
-        """Where each bearing is crossed by the latest from elsewhere, before any tracking."""
-        config, ranges = candidate.config(self.base, 0), []
-        for stream in self.streams:
-            measurements = [measure(bearing, config.sensor(bearing.sensor)) for bearing in stream[:500]]
-            for before, now in itertools.pairwise(measurements):
-                crossed = crossing_range(
-                    [LineOfBearing.of(each, now.own_centre, _ROUGH) for each in (now, before)]
-                )
-                ranges += [crossed[0]] if crossed else []
-        return ranges
+    def lessons(self, candidate: Candidate) -> Lessons:
+        """With this candidate's biases taken out."""
+        return learn(self.streams, candidate.config(self.base, 0))
 
 
 def _share(streams: Streams, base: dict[str, Any]) -> None:
@@ -119,29 +101,13 @@ def _log_likelihood(job: tuple[Candidate, int, int, int]) -> float:
     return window.cloud().summary.log_likelihood
 
 
-def _learned_biases(window: Window) -> dict[str, tuple[float, float]]:
-    cloud, biases = window.cloud(), {}
-    for measurement in window.scans[-1].measurements:
-        if state := cloud.step.errors.get(measurement.sensor):
-            means = cloud.sample[state.row]
-            error = math.sqrt(means.var() + state.bias)
-            biases[measurement.sensor] = math.degrees(means.mean()), math.degrees(error)
-    return biases
-
-
-def _offsets(residuals: dict[str, list[float]]) -> dict[str, float]:
-    offsets = {}
-    for sensor, own in residuals.items():
-        if len(own) >= 10 and sensor != "default":
-            lower, median, upper = statistics.quantiles(own)
-            if abs(median) > 2 * (upper - lower):
-                offsets[sensor] = median
-    return offsets
-
-
-def _pooled(estimates: list[tuple[float, float]]) -> tuple[float, float]:
-    """Weighted by precision. Recordings that disagree widen the error."""
-    weights = [1 / (error * error + 1e-12) for _, error in estimates]
-    mean = statistics.fmean([bias for bias, _ in estimates], weights)
-    scatter = statistics.fmean([(bias - mean) ** 2 for bias, _ in estimates], weights)
-    return mean, math.sqrt(1 / sum(weights) + scatter)
+def _residual(sensor: str, line: LineOfBearing, position: Place, bias_deg: float) -> Residual:
+    period, east, north = (
+        math.pi if line.noise.front_back else math.tau,
+        position[0] - line.x,
+        position[1] - line.y,
+    )
+    residual = line.residual(*position, period)
+    side = 1 if residual == replace(line, mirror=0.0).residual(*position, period) else -1
+    per_square = side / (east * east + north * north + 1e-12)
+    return Residual(sensor, math.degrees(residual) + bias_deg, north * per_square, -east * per_square)

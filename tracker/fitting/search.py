@@ -11,8 +11,10 @@ import numpy as np
 
 from tracker.filters.model import Array
 from tracker.filters.pmmh import run_pmmh
+from tracker.fitting.biases import Biases, find_biases
 from tracker.fitting.candidate import MOTION_PARAMETERS, NOISE_PARAMETERS, PARAMETERS, Candidate
 from tracker.fitting.evidence import Evidence
+from tracker.fitting.lessons import Lessons
 
 log = logging.getLogger(__name__)
 
@@ -20,15 +22,15 @@ USUAL_RUNS = 300  # Of the filter in one search, for the progress bar.
 # CMA-ES's usual population for eight parameters, and a little more for noise.
 _POPULATION, _GENERATIONS = 12, 12
 _PARAMETER_COST = 1.5  # In log likelihood: a plainer model wins unless it loses more than this for each.
-_CLEAR_BIAS = 3.0  # Standard errors: among a dozen sensors, a smaller one is often chance.
 
 
 class Fit(NamedTuple):
-    """`biases` holds each sensor's learned bias and its standard error, in degrees."""
+    """The likeliest candidate, and what the sensors' disagreement shows besides."""
 
     candidate: Candidate
     log_likelihood: float
-    biases: dict[str, tuple[float, float]]
+    biases: Biases
+    lessons: Lessons
 
 
 class Search:
@@ -45,27 +47,23 @@ class Search:
     def run(self, motions: list[str], noises: list[str]) -> Fit:
         """The first of `motions` and of `noises` is the kind that is searched; the others are compared."""
         log.info("Finding the scales of range, speed and noise")
-        best = self._restart(self._scan(self._first_guess(motions[0], noises[0])))
+        guess, lessons = self._first_guess(motions[0], noises[0])
+        best = self._restart(self._scan(guess))
         log.info("Refining")
-        best = self._restart(self._evolve(self._aligned(best), _GENERATIONS // 2, 1.0))
-        biases = self._biases(best)
-        clear = {name: bias for name, (bias, error) in biases.items() if abs(bias) > _CLEAR_BIAS * error}
-        clear = best.biases | clear
-        if clear:
-            smaller = (
-                best._replace(biases=clear).changed(bias_std_deg=best.values["bias_std_deg"] / 3**k)
-                for k in range(4)
-            )
-            best = self._best(list(smaller), 2)
+        for _ in range(2):  # The equations are linear about the track, which a large bias has moved.
+            biases = self._biases(best, lessons)
+            best = best._replace(biases=biases.clear)
+        if best.biases:
+            best, lessons = self._scan(best), self.evidence.lessons(best)
+        best = self._restart(self._evolve(best._replace(sizes=lessons.sizes), _GENERATIONS // 2, 1.0))
         best = self._evolve(best, _GENERATIONS // 2, 0.6)
         log.info("Comparing kinds of motion and noise")
         best = self._best([best, *(self._as_motion(best, motion) for motion in motions[1:])], 4)
         best = self._best([best, *(self._as_noise(best, noise) for noise in noises[1:])], 4)
         for name in ("sigma_deg", "q"):
             best = self._polish(best, name, PARAMETERS[name].step / 2)
-        return Fit(
-            best, self.evidence.log_likelihoods([best], 4 * self.particles, next(self._seeds))[0], biases
-        )
+        [log_likelihood] = self.evidence.log_likelihoods([best], 4 * self.particles, next(self._seeds))
+        return Fit(best, log_likelihood, biases, lessons)
 
     def intervals(self, best: Candidate, iterations: int) -> tuple[dict[str, tuple[float, float]], float]:
         """95% posterior intervals by PMMH, and its acceptance rate."""
@@ -98,19 +96,16 @@ class Search:
         )
         return {name: (low[name], high[name]) for name in best.free}, posterior.acceptance
 
-    def _first_guess(self, motion: str, noise: str) -> Candidate:
+    def _first_guess(self, motion: str, noise: str) -> tuple[Candidate, Lessons]:
         timescale = math.sqrt(self.gap_s * self.span_s)
         values = {"q": 1.0, "sigma_deg": 3.0, "dof": 4.0, "outlier_rate": 0.02, "correlated_share": 0.5}
         guess = Candidate(motion, noise, values, 1.0, {}, {})
         guess = guess.changed(decay_s=2 * timescale, correlation_s=timescale / 2, bias_std_deg=1.5)
-        crossings = self.evidence.crossings_m(guess)
-        range_m = (
-            statistics.median(crossings)
-            if crossings
-            else self.evidence.base.get("start", {}).get("range_m", 1000.0)
-        )
-        guess = guess._replace(start={"range_m": range_m, "range_factor": 3.0 if crossings else 10.0})
-        return _with_speed(guess, range_m / self.span_s * 3)
+        lessons = self.evidence.lessons(guess)
+        range_m = lessons.scale_m or self.evidence.base.get("start", {}).get("range_m", 1000.0)
+        guess = guess._replace(start={"range_m": range_m, "range_factor": 3.0 if lessons.scale_m else 10.0})
+        guess = guess.changed(sigma_deg=math.hypot(lessons.errors.white, lessons.errors.drift))
+        return _with_speed(guess, range_m * lessons.pace), lessons
 
     def _scan(self, best: Candidate) -> Candidate:
         """Speed and noise are uncertain by orders of magnitude, and each hides the other."""
@@ -187,26 +182,12 @@ class Search:
             start=start, max_range_m=1.5 * math.exp(np.quantile(logs, 0.98)) if limited else None
         )
 
-    def _aligned(self, best: Candidate) -> Candidate:
-        """A sensor that is far off passes for a source of outliers, so the filter may not learn its bias."""
-        if best.noise != "robust":
-            return best
-        # Where it does learn some, it blames the other sensors too. So look with little room for bias.
-        strict = best.changed(bias_std_deg=best.values["sigma_deg"] / 4)
-        offsets = self.evidence.survey(strict, 4 * self.particles, next(self._seeds)).offsets
-        return self._best([best, strict._replace(biases=offsets)], 2) if offsets else best
-
-    def _biases(self, best: Candidate) -> dict[str, tuple[float, float]]:
-        """Those that the geometry pins down. The table `default` serves every sensor, so it gets none."""
-        if best.noise != "robust":
-            return {}
-        biases = self.evidence.survey(best, 8 * self.particles, next(self._seeds)).biases
-        known = 0.6 * best.values["bias_std_deg"]
-        return {
-            name: (best.biases.get(name, 0.0) + bias, error)
-            for name, (bias, error) in biases.items()
-            if (error < known or name in best.biases) and name != "default"
-        }
+    def _biases(self, best: Candidate, lessons: Lessons) -> Biases:
+        survey = self.evidence.survey(best, 4 * self.particles, next(self._seeds))
+        seconds = sum(stream[-1].time - stream[0].time for stream in self.evidence.streams)
+        return find_biases(
+            survey.residuals, max(seconds / lessons.errors.correlation_s, len(survey.residuals))
+        )
 
     def _as_motion(self, best: Candidate, motion: str) -> Candidate:
         other = best._replace(motion=motion)

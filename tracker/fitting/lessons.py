@@ -1,0 +1,74 @@
+"""What the default model's learner makes of whole recordings. It sees error that the likelihood cannot."""
+
+import math
+import statistics
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from tracker.config import Config
+from tracker.learning.learner import Calibration, SensorErrors
+from tracker.messages import Bearing
+from tracker.models.grid import grid_of
+from tracker.models.inputs import StatedModel
+from tracker.models.measurements.measurement import measure
+from tracker.tracking.calibrating import Calibrator
+from tracker.tracking.scan import Scan
+
+# Fifty bearings give a sensor's white error to about a sixth, so half as much again is no chance.
+_ENOUGH_BEARINGS, _UNLIKE = 50, 1.5
+
+
+class Lessons(NamedTuple):
+    """The sensors' usual errors in degrees, as in `SensorErrors`, and the scene.
+
+    `sizes` gives the sensors whose white error is clearly not the usual one, as multiples of it.
+    """
+
+    errors: SensorErrors
+    sizes: dict[str, float]
+    scale_m: float
+    pace: float
+    checked: bool
+
+
+def learn(streams: Iterable[list[Bearing]], config: Config) -> Lessons:
+    """Medians over the later half of each track, whatever noise the config and the bearings state."""
+    own: dict[str, list[SensorErrors]] = defaultdict(list)
+    scenes = []
+    for stream in streams:
+        for sensor, calibration in list(_calibrations(stream, config))[len(stream) // 2 :]:
+            own[sensor].append(calibration.sensors[sensor])
+            scenes.append(calibration)
+    *angles, correlation_s = map(
+        statistics.median, zip(*(e for each in own.values() for e in each), strict=True)
+    )
+    errors = SensorErrors._make([*map(math.degrees, angles), correlation_s])
+    sizes = {
+        sensor: math.degrees(statistics.median(each.white for each in seen)) / errors.white
+        for sensor, seen in own.items()
+        if 2 * len(seen) >= _ENOUGH_BEARINGS and sensor != "default"
+    }
+    return Lessons(
+        errors,
+        {sensor: size for sensor, size in sizes.items() if not 1 / _UNLIKE < size < _UNLIKE},
+        statistics.median([each.scale_m for each in scenes if each.scale_m] or [0.0]),
+        statistics.median(each.pace for each in scenes),
+        statistics.median_low(each.checked for each in scenes),
+    )
+
+
+def _calibrations(stream: list[Bearing], stated: Config) -> Iterator[tuple[str, Calibration]]:
+    sensors = {name: replace(each, learn=True, unseen_deg=None) for name, each in stated.sensors.items()}
+    config, grid = Config(sensors=sensors), grid_of(stated.input)
+    calibrator, reference = Calibrator(config, StatedModel(config)), None
+    scans: list[Scan] = []
+    for bearing in stream:
+        measurement = measure(replace(bearing, sigma_deg=None), config.sensor(bearing.sensor), grid)
+        reference = reference or measurement.own_centre
+        scans = [*scans[-1:], Scan(bearing.time, [measurement], "smc", "configured", 0)]
+        calibrator.learn(scans, len(scans) - 1, None, reference)
+        if (calibration := scans[-1].calibration) is not None:
+            yield bearing.sensor, calibration
