@@ -1,8 +1,10 @@
 """`tracker bench defaults`: how right and how honest the tracker is with no config at all."""
 
 import math
+import time
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,7 +12,7 @@ import click
 import numpy as np
 
 from sim.benchmarks.tables import figure, print_table
-from sim.scenarios import observer
+from sim.scenarios import observer, stations
 from sim.strangers import stranger
 from tracker.cli.progress import counted, progress
 from tracker.config import Config, config_from_tables
@@ -18,6 +20,7 @@ from tracker.filters.model import Array
 from tracker.formats.read.recording import read_recording
 from tracker.formats.read.truth import TruthPoint, TruthTrack, read_truth, truth_tracks
 from tracker.messages import Bearing, Estimate
+from tracker.tracking.offline import drawn_windows
 from tracker.tracking.replay import track_bearings
 
 RECORDINGS = {
@@ -52,14 +55,20 @@ class Score(NamedTuple):
     "--worlds", type=click.IntRange(0), default=150, metavar="N", help="Random worlds.  [default: 150]"
 )
 @click.option("--observers", type=click.IntRange(0), default=100, metavar="N", help="Runs.  [default: 100]")
+@click.option(
+    "--replicated", type=click.IntRange(0), default=25, metavar="N", help="Worlds run again.  [default: 25]"
+)
 @click.option("--particles", type=click.IntRange(16, 2**24), metavar="N", help="[default: 16384]")
 @click.option(
     "--seed", type=click.IntRange(0), default=0, metavar="N", help="The first world, and the filter's seed."
 )
-def defaults(folder: Path | None, worlds: int, observers: int, particles: int | None, seed: int) -> None:
+def defaults(
+    folder: Path | None, worlds: int, observers: int, replicated: int, particles: int | None, seed: int
+) -> None:
     """Error and coverage with no config.
 
-    It tracks worlds of random scale, noise and motion, then one moving observer. FOLDER adds real recordings:
+    It tracks worlds of random scale, noise and motion, then one moving observer. It checks the Monte Carlo
+    intervals over replicates, and sets the cost beside the textbook model's. FOLDER adds real recordings:
     any of robots/, sonobuoys/, bluetooth/, drones/ and collars/, with NAME.truth.csv beside NAME.csv.
     """
     config = config_from_tables({"filter": {"seed": seed} | ({"particles": particles} if particles else {})})
@@ -79,6 +88,25 @@ def defaults(folder: Path | None, worlds: int, observers: int, particles: int | 
             "One observer's last estimate",
             ["Median error / range", "Within a tenth", "In the ellipse", "Both"],
             [row],
+        )
+    if replicated:
+        with progress("Replicates", replicated) as step:
+            streams = (stranger(seed + 26 * index).bearings[:150] for index in range(replicated))
+            covered = [
+                interval_coverage(each, config.filter.particles, 12) for each in counted(streams, step)
+            ]
+        row = [f"{np.mean(covered):.1%}", f"{min(covered):.0%}"]
+        print_table("Monte Carlo intervals of x and y", ["Coverage", "In the worst world"], [row])
+        titles = [
+            "Sensors",
+            "Particles",
+            "Textbook, ns",
+            "Default, ns",
+            "Ratio",
+            "Memory, last half over first",
+        ]
+        print_table(
+            "Cost for each particle", titles, [_cost(*each) for each in product((2, 4), (2**14, 2**17))]
         )
     if folder:
         rows = [
@@ -113,6 +141,32 @@ def score_strangers(seeds: Iterable[int], config: Config) -> dict[tuple[str, str
     return kinds
 
 
+def interval_coverage(bearings: Sequence[Bearing], particles: int, runs: int) -> float:
+    """How often a run's intervals hold the mean of all the runs, widened for its own share in that."""
+    configs = (config_from_tables({"filter": {"seed": seed}}) for seed in range(runs))
+    tracks = [track_bearings(bearings, config, particles=particles) for config in configs]
+    limits = np.array([[(each.mc_interval.x, each.mc_interval.y) for each in track] for track in tracks])
+    middles, halves = limits.mean(axis=-1), np.ptp(limits, axis=-1) / 2
+    return float(np.mean(abs(middles - middles.mean(axis=0)) * math.sqrt(runs / (runs - 1)) <= halves))
+
+
+def _cost(sensors: int, particles: int) -> list[str]:
+    """The best of three CPU times after the first hundred bearings, and the default window's memory."""
+    scenario, best = stations(0, sensors=sensors, length=400), [math.inf, math.inf]
+    for _, (index, config) in product(range(3), enumerate((scenario.config, Config()))):
+        windows = drawn_windows(scenario.bearings, config, particles, None)
+        marks = [(time.process_time(), window.memory_bytes()) for window in windows][100:]
+        best[index] = min(best[index], 1e9 * (marks[-1][0] - marks[0][0]) / (len(marks) - 1) / particles)
+    early, late = (max(size for _, size in half) for half in (marks[:150], marks[150:]))
+    return [
+        str(sensors),
+        f"{particles:,}",
+        *map(figure, best),
+        figure(best[1] / best[0]),
+        figure(late / early),
+    ]
+
+
 def observer_end(seed: int, config: Config) -> tuple[float, bool]:
     """The last error as a share of the range, and whether the ellipse holds the truth."""
     world = observer(seed)
@@ -123,17 +177,14 @@ def observer_end(seed: int, config: Config) -> tuple[float, bool]:
 
 
 def score_recordings(folder: Path, names: Iterable[str], config: Config) -> Iterator[tuple[str, Score]]:
-    """Pooled over each set. The collars are still, and are judged by their last fixes."""
+    """Pooled over each set. All the sonobuoys' estimates count, and only the last of each collar."""
     for name in names:
         rows = []
         for path in sorted(folder.glob(RECORDINGS[name])):
             bearings = list(read_recording(str(path).replace(".truth.csv", ".csv"), config))
             [truth] = read_truth(path).values()
-            estimates = (
-                list(track_bearings(bearings, config))[-1:]
-                if name == "collars"
-                else _settled(bearings, config)
-            )
+            kept = {"collars": slice(-1, None), "sonobuoys": slice(None)}.get(name)
+            estimates = list(track_bearings(bearings, config))[kept] if kept else _settled(bearings, config)
             rows.append(_misses(estimates, truth))
         if rows:
             yield name, Score.of(np.vstack(rows))

@@ -64,7 +64,7 @@ def test_automatic_declination_follows_the_world_magnetic_model():
 
 def test_a_station_without_a_fix_is_refused_unless_the_config_places_it():
     bearing = Bearing(0, 10, "van", lat=0, lon=0)
-    with pytest.raises(BearingError, match="no GPS fix.*--set sensors.van.lat="):
+    with pytest.raises(BearingError, match=r"no GPS fix.*--set sensors\.van\.lat="):
         Track().observe(bearing)
     [estimate] = tracked([bearing], {"sensors": {"van": {"lat": 50, "lon": 8}}}, particles=64)
     assert (estimate.origin.lat, estimate.origin.lon) == (50, 8)

@@ -6,21 +6,26 @@ import pytest
 from sim.benchmarks.bank import METHODS, make_stream
 from sim.scenarios import stations
 from tracker import Track
+from tracker.models.measurements.noise import SensorNoise
 from tracker.models.motion import Transition, predicted_cov
 from tracker.models.step_builder import Prediction
 from tracker.tracking.variance_carryover import carried_error, hand_down
 
 MOVE = Transition(reach=2.0, decay=0.9, xx=1.0, xv=0.5, vv=0.7)
+WHITE = SimpleNamespace(  # A step with white errors and no jitter.
+    time=0.0, lines=[SimpleNamespace(noise=SensorNoise(white=0.01))], terms=SimpleNamespace(wedge=[])
+)
 
 
 def cloud_of(cov, share, carried=None):
     summary = SimpleNamespace(mc_var=share * cov.diagonal())
-    return SimpleNamespace(summary=summary, cov=cov, carried_error=carried)
+    spread_m = np.sqrt(cov[0, 0] + cov[1, 1])
+    return SimpleNamespace(summary=summary, cov=cov, carried_error=carried, spread_m=spread_m, step=WHITE)
 
 
 def passed_on(parent, child, transition=MOVE, lag_shortens=False):
     prediction = Prediction(parent, transition, (0.0, 0.0), predicted_cov(transition, parent.cov, 1.0), 0.0)
-    carryover = hand_down(prediction, lag_shortens)
+    carryover = hand_down(prediction, WHITE, lag_shortens)
     return carryover and carried_error(*carryover, child.summary.mc_var, child.cov)
 
 

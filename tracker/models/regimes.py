@@ -99,15 +99,16 @@ def terms_of(
 @inlined
 def change(states: Array, noise: Array, terms: RegimeTerms) -> None:
     """Give some particles a new regime. The bits of one normal number decide which, and seed the new one."""
-    rates, chances = states[DECAY_RATE], np.empty_like(noise)
+    rates, chosen = states[DECAY_RATE], np.zeros(-(-len(noise) // 8) * 8, np.uint8)
     still, steady, agile = terms.still_changes, terms.steady_changes, terms.agile_changes
     for i in range(len(noise)):
         scrambled = np.uint32(f32(noise[i]).view(np.uint32) * np.uint32(2654435761))
         limit = agile if rates[i] > ZERO else steady if rates[i] < ZERO else still
-        chances[i] = f32(np.int32(scrambled >> 8)) * f32(2.0**-24) - limit
-    for i in range(len(noise)):
-        if chances[i] < ZERO:
-            _draw_regime(states, i, philox(int(f32(noise[i]).view(np.uint32)), i, 0, 0, 0), terms)
+        chosen[i] = f32(np.int32(scrambled >> 8)) * f32(2.0**-24) < limit
+    for eight, any_chosen in enumerate(chosen.view(np.uint64)):  # Few are, so look at eight at once.
+        for i in range(8 * eight, 8 * eight + 8 if any_chosen else 0):
+            if chosen[i]:
+                _draw_regime(states, i, philox(int(f32(noise[i]).view(np.uint32)), i, 0, 0, 0), terms)
 
 
 @inlined
@@ -170,12 +171,17 @@ def coast(states: Array, terms: RegimeTerms, spreads: Array, gains: Array) -> No
         gain = cross / (position + f32(1e-30))
         variances[i] = max(decay * decay * variances[i] + vv - gain * cross, ZERO)
         reaches[i], decays[i], spreads[i], gains[i] = reach, decay, np.sqrt(position), gain
-    for axis in range(2):
-        positions, velocities = states[X + axis], states[VX + axis]
-        for i in range(len(speeds)):  # The jitter may have given a still particle some velocity.
-            velocity = velocities[i] if speeds[i] > ZERO else ZERO
-            positions[i] += reaches[i] * velocity
-            velocities[i] = decays[i] * velocity
+    # A loop over the axes would make the compiler fear that the rows overlap, and give up vectors.
+    _coast_axis(states[X], states[VX], speeds, reaches, decays)
+    _coast_axis(states[Y], states[VY], speeds, reaches, decays)
+
+
+@inlined
+def _coast_axis(positions: Array, velocities: Array, speeds: Array, reaches: Array, decays: Array) -> None:
+    for i in range(len(speeds)):  # The jitter may have given a still particle some velocity.
+        velocity = velocities[i] * (ONE if speeds[i] > ZERO else ZERO)
+        positions[i] += reaches[i] * velocity
+        velocities[i] = decays[i] * velocity
 
 
 @inlined

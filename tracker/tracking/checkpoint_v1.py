@@ -43,7 +43,7 @@ def _scan(old: Fields) -> Fields:
         each | {"message": Bearing(old["time"], math.degrees(each["angle"]))} for each in old["reports"]
     ]
     pull, shares = old.get("older_pull"), old.get("shares_before")
-    carryover = _array(pull) if pull else np.zeros((4, 4)), _array(shares) if shares else np.zeros(4)
+    carryover = _array(pull) if pull else np.zeros((4, 4)), _array(shares) if shares else np.zeros(4), 0.0
     health = old["health"]
     if health["station"] is not None:  # Every bearing came from one place.
         health = health | {"baseline": Baseline(health["station"], old["time"], 1), "ranged": False}

@@ -57,5 +57,5 @@ def warm_up(config: Config) -> None:
         track.finish()
     cloud, inputs = track.window.cloud(), track.window.planner.inputs(track.window.scans[-1])
     cloud.carried_error = 1e9 * cloud.cov  # Only an older track would reach these kernels.
-    if carryover := hand_down(predict(cloud, inputs), lag_shortens=True):
+    if carryover := hand_down(predict(cloud, inputs), cloud.step, lag_shortens=True):
         carried_error(*carryover, cloud.summary.mc_var, cloud.cov)

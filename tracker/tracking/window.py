@@ -155,7 +155,7 @@ class Window:
         lag_shortens = (
             level.label_ages.renewed and self.settings.variance_lag == "auto" and scan.engine != "sqmc"
         )
-        scan.carryover = None if prediction is None else hand_down(prediction, lag_shortens)
+        scan.carryover = None if prediction is None else hand_down(prediction, step, lag_shortens)
         self._begin(scan, level, for_good)
 
     def refine(self) -> int:

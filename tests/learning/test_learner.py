@@ -1,0 +1,79 @@
+"""The learner against errors, scales and paces that are known exactly."""
+
+import math
+
+import numpy as np
+import pytest
+
+from tracker.learning.learner import MOST_SENSORS, Learner
+from tracker.learning.unseen_error import unseen_cov
+
+RING = 1000 * np.exp(2j * np.pi * np.arange(4) / 4)
+
+
+def taught(white_deg, drift_deg=0.0, seed=0, places=RING, count=1200, radius=400.0):
+    """A target that circles at 5 m/s. Each sensor's drift lasts while it covers about 0.3 of its range."""
+    random, learner, kept = np.random.default_rng(seed), Learner.new(), math.exp(-1 / 60)
+    drifts, whites = random.normal(size=len(places)), np.broadcast_to(white_deg, len(places))
+    for time in range(count):
+        index = time % len(places)
+        drifts = kept * drifts + math.sqrt(1 - kept**2) * random.normal(size=len(places))
+        seen = radius * np.exp(1j * time / 80) - places[index]
+        error = math.radians(whites[index] * random.normal() + drift_deg * drifts[index])
+        angle = math.atan2(seen.real, seen.imag) + error
+        learner = learner.after(str(index), float(time), places[index].real, places[index].imag, angle)
+    return learner
+
+
+def degrees(learner, field):
+    return np.degrees([getattr(each, field) for each in learner.calibration().sensors.values()])
+
+
+@pytest.mark.parametrize("white_deg", [0.05, 1.0, 12.0])
+def test_white_error_is_learned_at_any_size(white_deg):
+    """Each estimate rests on about fifty bearings, which gives 14%, and the mean of four sensors 7%."""
+    assert degrees(taught(white_deg), "white").mean() == pytest.approx(white_deg, rel=0.28)
+
+
+def test_each_sensor_has_its_own_white_error():
+    learned = degrees(taught([0.5, 0.5, 0.5, 4.0]), "white")
+    assert learned[3] > 4 * learned[:3].max()
+
+
+def test_error_that_persists_shows_in_the_misclosure_and_not_in_the_white_part():
+    clean, drifting = taught(0.5), taught(0.5, drift_deg=6.0)
+    assert clean.calibration().checked and drifting.calibration().checked
+    assert degrees(clean, "persistent").max() < 1.0
+    assert 6.0 < degrees(drifting, "persistent").mean() < 18.0  # It is meant to allow 1.75 times the truth.
+    assert degrees(drifting, "white").max() < 4.0
+
+
+def test_two_sensors_cannot_check_each_other():
+    learner = taught(0.5, places=RING[:2])
+    assert not learner.calibration().checked and degrees(learner, "unseen").min() > 1.0
+
+
+@pytest.mark.parametrize("scale", [0.003, 1.0, 100.0])
+def test_no_scale_is_special(scale):
+    usual, scaled = (
+        taught(1.0, places=RING * each, radius=400 * each).calibration() for each in (1.0, scale)
+    )
+    assert usual.scale_m == pytest.approx(1000, rel=0.1)  # The mean log range to a circle inside the ring.
+    assert scaled.scale_m == pytest.approx(scale * usual.scale_m) and scaled.pace == pytest.approx(usual.pace)
+    assert 0.001 < usual.pace < 0.01
+
+
+def test_unseen_error_is_that_of_a_least_squares_fix():
+    learner = Learner.new().after("south", 0.0, 0.0, -100.0, 0.0, stated=True, unseen=0.02)
+    learner = learner.after("west", 0.0, -300.0, 0.0, math.pi / 2, stated=True, unseen=0.01)
+    learner.errors[:, :3] = 1e-4  # So that the ridge, which bounds parallel lines, plays no part.
+    assert unseen_cov(learner, 0.0, 0.0, 0.0) == pytest.approx((2.0**2, 0.0, 3.0**2), rel=1e-3, abs=1e-9)
+
+
+def test_memory_is_bounded_and_an_earlier_learner_is_left_as_it_was():
+    first = learner = taught(1.0, count=20)
+    before = first.calibration(), first.filters.tobytes()
+    for index in range(50):
+        learner = learner.after(f"new {index}", 20.0 + index, float(index), 0.0, 0.5)
+    assert len(learner.names) == MOST_SENSORS and "new 49" in learner.names
+    assert (first.calibration(), first.filters.tobytes()) == before

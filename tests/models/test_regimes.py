@@ -1,0 +1,60 @@
+"""Each particle's own motion against the exact one in float64."""
+
+import numpy as np
+import pytest
+
+from tracker.models import regimes
+from tracker.models.guided_proposal import UNGUIDED
+from tracker.models.measurements import kinds
+from tracker.models.motion import (
+    DECAY_RATE,
+    MOTION_TERMS,
+    OWN_SPEED,
+    VELOCITY_VARIANCE,
+    VX,
+    MotionModel,
+    MotionTerms,
+    Regimes,
+    X,
+)
+from tracker.models.regularise import NO_PLAN
+from tracker.models.step import move_and_weigh
+
+COUNT = 200_000
+
+
+def moved(states, terms, noise):
+    shared, measured = np.array([MotionTerms(0, 1, 1, 0)], MOTION_TERMS), kinds.terms_of([], [], (0, 0), None)
+    changes, log_weights = np.array([terms], regimes.REGIME_TERMS), np.empty(noise.shape[1], np.float32)
+    move_and_weigh(states, noise, log_weights, shared, measured, UNGUIDED, *NO_PLAN, changes)
+    return states
+
+
+@pytest.mark.parametrize("decays", [1e-6, 0.01, 0.149, 0.151, 3.0, 200.0])
+def test_a_particle_moves_as_a_decaying_velocity_does(decays):
+    speed, gap_s, variance, states = 3.0, 7.0, 0.5, np.zeros((7, 16), np.float32)
+    states[VX], states[OWN_SPEED], states[VELOCITY_VARIANCE] = 2.0, speed, variance
+    states[DECAY_RATE] = decays / gap_s
+    terms = regimes.terms_of(Regimes(), gap_s, (0, 0), (0, 0), False)
+    moved(states, terms._replace(still_changes=0, steady_changes=0, agile_changes=0), np.ones((3, 16), "f4"))
+
+    decay_s = gap_s / decays
+    exact = MotionModel(2 * speed**2 / decay_s, speed, decay_s, False, False, 0.0, None).transition(gap_s)
+    spread, gain, left = exact.given_position(variance)
+    assert states[X, 0] == pytest.approx(2 * exact.reach + spread, rel=1e-3)
+    assert states[VX, 0] == pytest.approx(2 * exact.decay + gain * spread, rel=1e-3)
+    assert states[VELOCITY_VARIANCE, 0] == pytest.approx(left, rel=1e-3, abs=1e-6)
+
+
+def test_regimes_change_at_their_stated_chances_and_a_still_particle_stays_put():
+    noise = np.random.default_rng(0).standard_normal((3, COUNT)).astype(np.float32)
+    terms = regimes.terms_of(Regimes(0.01, 100.0, 1.0, False, True), 1.0, (0, 0), (0, 100), False)
+    terms = terms._replace(still_changes=0.2, to_still=0.1, to_steady=0.3)
+    states = moved(np.zeros((7, COUNT), np.float32), terms, noise)
+    rates = states[DECAY_RATE]
+    for share, expected in ((np.mean(rates < 0), 0.06), (np.mean(rates > 0), 0.12)):
+        assert share == pytest.approx(expected, abs=4 * np.sqrt(expected / COUNT))
+    assert not states[:4, rates == 0].any()
+    assert np.log(states[OWN_SPEED, rates != 0]).mean() == pytest.approx(
+        0, abs=4 * 0.8 / np.sqrt(0.18 * COUNT)
+    )
