@@ -11,14 +11,14 @@ from tracker.learning.unseen_error import unseen_cov
 RING = 1000 * np.exp(2j * np.pi * np.arange(4) / 4)
 
 
-def taught(white_deg, drift_deg=0.0, seed=0, places=RING, count=1200, radius=400.0):
-    """A target that circles at 5 m/s. Each sensor's drift lasts while it covers about 0.3 of its range."""
+def taught(white_deg, drift_deg=0.0, seed=0, places=RING, count=1200, radius=400.0, lap_s=500):
+    """A target that circles at 5 m/s by default. Each sensor's drift lasts while it covers about 0.3 of its range."""
     random, learner, kept = np.random.default_rng(seed), Learner.new(), math.exp(-1 / 60)
     drifts, whites = random.normal(size=len(places)), np.broadcast_to(white_deg, len(places))
     for time in range(count):
         index = time % len(places)
         drifts = kept * drifts + math.sqrt(1 - kept**2) * random.normal(size=len(places))
-        seen = radius * np.exp(1j * time / 80) - places[index]
+        seen = radius * np.exp(2j * np.pi * time / lap_s) - places[index]
         error = math.radians(whites[index] * random.normal() + drift_deg * drifts[index])
         angle = math.atan2(seen.real, seen.imag) + error
         learner = learner.after(str(index), float(time), places[index].real, places[index].imag, angle)
@@ -31,8 +31,11 @@ def degrees(learner, field):
 
 @pytest.mark.parametrize("white_deg", [0.05, 1.0, 12.0])
 def test_white_error_is_learned_at_any_size(white_deg):
-    """Each estimate rests on about fifty bearings, which gives 14%, and the mean of four sensors 7%."""
-    assert degrees(taught(white_deg), "white").mean() == pytest.approx(white_deg, rel=0.28)
+    """Each estimate rests on about fifty bearings, which gives 14%, and the mean of four sensors 7%.
+
+    The target is slow, since an error below the bend of its path between two bearings passes for that bend.
+    """
+    assert degrees(taught(white_deg, lap_s=3000), "white").mean() == pytest.approx(white_deg, rel=0.28)
 
 
 def test_each_sensor_has_its_own_white_error():

@@ -172,7 +172,7 @@ def _white(sensor: Any, scene: Any, persistent: float) -> float:
     """A sensor of which little is known is taken to be like the others."""
     borrowed = sensor.log_white_variance / (sensor.log_white_variance + _SENSORS_DIFFER)
     white = math.exp((1 - borrowed) * math.log(sensor.white) + borrowed * scene.log_white)
-    return min(white, _MARGIN * misclosure.WHITE_PER_PERSISTENT * persistent / math.sqrt(sensor.gain))
+    return min(white, misclosure.WHITE_PER_PERSISTENT * persistent / math.sqrt(sensor.gain))
 
 
 @inlined

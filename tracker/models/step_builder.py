@@ -19,8 +19,8 @@ from tracker.models.measurements.noise import ErrorFilters, ErrorState
 from tracker.models.motion import MOTION_TERMS, VX, VY, MotionTerms, Transition, X, Y, predicted_cov
 from tracker.models.step import CHOICE, JOLT, NORTH, Step, StepTerms, turn_states
 
-# Learned motion is left alone while half its families live. A jitter's regression on the sensors' errors is
-# only linear, which moves the mean by an amount that the Monte Carlo variance cannot see.
+# With several sensors, learned motion needs no jitter while half its families live. A jitter's regression on
+# the sensors' errors is only linear, which moves the mean by an amount that the families cannot show.
 _DIVERSE = 32
 
 
@@ -64,7 +64,8 @@ def following(prediction: Prediction, inputs: StepInputs, regularises: bool) -> 
     variance = max(cloud.cov.item(VX, VX), cloud.cov.item(VY, VY))
     renewal = (gain * prediction.step_m) ** 2 / variance if variance > 0 else 0.0
     summary, debt = cloud.summary, 0.0
-    diverse = inputs.motion.regimes and summary.families > _DIVERSE and summary.ess > cloud.mass / 8
+    crossed = inputs.motion.regimes and not inputs.motion.regimes.alone
+    diverse = crossed and summary.families > _DIVERSE and summary.ess > cloud.mass / 8
     if regularises and not diverse:
         debt = regularise.accrue(before.jitter_debt, summary.ess, cloud.mass, renewal)
     plan, debt = (
