@@ -23,6 +23,8 @@ _BIAS_SHARE = 0.4  # Of the persistent variance, that stays wherever the target 
 _WHITE_FLOOR = 0.3  # Of the drift. Real errors jump, and a filter that expects none calls a jump an outlier.
 # A lone observer's drift cannot be told from the target's motion, and to expect much would hide the range.
 _LONE_DRIFT, _LONE_BIAS = 0.2, 0.1
+# The agile filters take noise for motion. Nothing corrects a lone observer, so a calmer one sets its floor.
+_CALM = int(np.searchsorted(AGILITIES, 1.0))
 _SENSORS_DIFFER = 0.5**2  # The variance of log white error among one track's sensors.
 # Real sensors' persistent error is several times their white one, and a few lines may close by chance. So the
 # ellipse allows for 5 degrees at a white error of 1, and comes down only as misclosures gather.
@@ -141,6 +143,8 @@ def _learn(
         angle, other_side = angle + other_side, -other_side
     sensor.other_side, sensor.stated, sensor.unseen = other_side, stated, unseen
     angle_filter.follow(sensor, filters[index], time, x, y, angle, scene.scale_m)
+    if len(sensors) == 1:
+        sensor.white = max(sensor.white, math.exp(filters[index, _CALM].log_white))
     scene.log_white = _pooled_log_white(sensors)
     scene.persistent = scene.persistent or misclosure.persistent_error(scene)
 
