@@ -16,7 +16,7 @@ from tracker.cli.options import config_files, strict_option, tracking_options
 from tracker.cli.progress import progress
 from tracker.cli.replay import open_recording
 from tracker.config import Config
-from tracker.errors import BearingError, InputError
+from tracker.errors import BearingError, InputError, set_option
 from tracker.messages import Bearing
 
 if TYPE_CHECKING:
@@ -82,6 +82,11 @@ def fitted_toml(
     from tracker.fitting.search import USUAL_RUNS, Search
     from tracker.tracking.warmup import warm_up
 
+    if config.association.enabled:
+        raise InputError(
+            "fit needs each bearing's target to be named. If each `track` is one target, use "
+            + set_option("association.enabled", False)
+        )
     streams = _streams(recordings, config, max_bearings)
     warm_up(Config())
     base, noise = stated_tables(config), config.sensor("default").noise
