@@ -1,3 +1,4 @@
+import gc
 import gzip
 import itertools
 import json
@@ -328,10 +329,11 @@ def test_a_refusal_at_a_limit_names_it(read, content, limit):
 
 def test_rows_are_not_kept_as_objects(read):
     text = (HEADER + "".join(f"{n},A,1,2,{n % 359}\n" for n in range(5000))).encode()
-    read(CLEAN)
+    read(text)  # What it imports on the way is not the recording's.
     tracemalloc.start()
     try:
         recording = read(text)
+        gc.collect()  # Nor are the spare tuples that Python keeps.
         held, _ = tracemalloc.get_traced_memory()
     finally:
         tracemalloc.stop()
