@@ -158,6 +158,11 @@ def test_a_long_track_is_coloured_by_time(count, coloured):
     assert ("<colorbar>" in [axes.get_label() for axes in figure.axes]) == coloured
 
 
+def test_an_estimate_between_two_jumps_is_a_dot_on_the_plan():
+    estimates = [estimate(time, y=900.0 if time == 4 else 200.0) for time in range(9)]
+    assert [[20, 900]] in [each.get_offsets().tolist() for each in make_report(estimates).axes[0].collections]
+
+
 def test_no_course_shows_twice_on_a_circling_track():
     figure = make_report([estimate(time, course_deg=20.0 * time % 360) for time in range(60)])
     axes = panels(figure)["Course"]

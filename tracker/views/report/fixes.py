@@ -136,7 +136,7 @@ def _colours(maps: Sequence[Axes], fixes: Sequence[Estimate]) -> tuple[list[Any]
         key: list[Artist] = [mark(f"“{palette.label(name)}”", "o", of_track[name]) for name in names]
         return [of_track[fix.track] for fix in fixes], key
     key = [mark("Fix: the posterior's mean", "o", palette.BLUE)]
-    if len(names) > 1 or fixes[0].time == fixes[-1].time:
+    if fixes[0].time == fixes[-1].time:
         return [palette.BLUE] * len(fixes), key
     by_time = time_colours(maps, fixes).to_rgba(np.array([fix.time for fix in fixes]))
     return [tuple(colour[:3]) for colour in by_time], key
@@ -170,7 +170,9 @@ def _draw_fix_table(
 def _title(fixes: Sequence[Estimate]) -> str:
     names = {fix.track for fix in fixes}
     whose = f" of “{palette.label(fixes[0].track)}”" if len(names) == 1 else f" of {len(names):,} targets"
-    return words.counted(len(fixes), "fix", "fixes") + whose * (names != {"default"})
+    # Groups that name no track are given their own names, which say nothing of how many targets there are.
+    is_told = names != {"default"} and not 1 < len(names) == len(fixes)
+    return words.counted(len(fixes), "fix", "fixes") + whose * is_told
 
 
 def _summary(fixes: Sequence[Estimate], counted: Sequence[Estimate], scores: Scores | None) -> list[str]:

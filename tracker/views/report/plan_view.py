@@ -70,11 +70,17 @@ class PlanView:
         runs = [self.centres(leg) for leg in legs]
         jumps = [(before[-1], after[0]) for before, after in itertools.pairwise(runs)]
         self.axes.add_collection(LineCollection(jumps, **palette.SILENCE))
-        steps = [step for run in runs for step in itertools.pairwise(run * 2 if len(run) == 1 else run)]
-        times = np.array([one.time for leg in legs for one in leg[1:] or leg])
-        colours = colour if isinstance(colour, str) else colour.to_rgba(times)
-        widths = [width * (3 if len(leg) == 1 else 1) for leg in legs for _ in leg[1:] or leg]
-        self.axes.add_collection(LineCollection(steps, colors=colours, linewidths=widths, capstyle="round"))
+
+        def colours(estimates: list[Estimate]) -> Any:
+            times = np.array([one.time for one in estimates])
+            return colour if isinstance(colour, str) else colour.to_rgba(times)
+
+        if lone := [leg[0] for leg in legs if len(leg) == 1]:
+            east, north = np.transpose(self.centres(lone))
+            self.axes.scatter(east, north, s=9, color=colours(lone), linewidths=0)
+        steps = [step for run in runs for step in itertools.pairwise(run)]
+        ends = [one for leg in legs for one in leg[1:]]
+        self.axes.add_collection(LineCollection(steps, colors=colours(ends), lw=width, capstyle="round"))
 
     def unranged(self, estimates: Iterable[Estimate]) -> None:
         self.line(self.centres(estimates), in_view=False, **palette.NO_RANGE)

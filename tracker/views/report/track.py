@@ -138,7 +138,7 @@ def _draw_path(view: PlanView, estimates: Sequence[Estimate], parts: series.Stre
     view.path(parts, time_colours([view.axes], counted) if len(counted) >= LONG_TRACK else palette.ORANGE)
     # These do not set the view: a track's first ellipses can be vast.
     for one in _spread_out(counted, ELLIPSES + 1)[1:-1]:
-        view.ellipse(one, palette.BLUE, 0.03, 0.4, in_view=False)
+        view.ellipse(one, palette.BLUE, 0, 0.4, in_view=False)
     view.bearings(itertools.chain(*map(plan.rays, estimates[-RECENT_TIMES:])))
 
 
