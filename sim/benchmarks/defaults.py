@@ -21,6 +21,7 @@ from tracker.formats.read.recording import read_recording
 from tracker.formats.read.truth import TruthPoint, TruthTrack, read_truth, truth_tracks
 from tracker.messages import Bearing, Estimate
 from tracker.tracking.offline import drawn_windows
+from tracker.scoring.figures import miss_of
 from tracker.tracking.replay import track_bearings
 
 RECORDINGS = {
@@ -28,9 +29,11 @@ RECORDINGS = {
     "sonobuoys": "sonobuoys/*.truth.csv",
     "bluetooth": "bluetooth/*.truth.csv",
     "drones/one": "drones/one.truth.csv",
+    "drones/one_3d": "drones/one_3d.truth.csv",
     "collars": "collars/*.truth.csv",
 }
 SETTLING = 20  # Estimates left out after a second sensor first reports.
+_RADIUS_95_3D = 2.7955  # In deviations. An honest Gaussian's width is then 1.8.
 
 
 class Score(NamedTuple):
@@ -185,7 +188,7 @@ def score_recordings(folder: Path, names: Iterable[str], config: Config) -> Iter
             [truth] = read_truth(path).values()
             kept = {"collars": slice(-1, None), "sonobuoys": slice(None)}.get(name)
             estimates = list(track_bearings(bearings, config))[kept] if kept else _settled(bearings, config)
-            rows.append(_misses(estimates, truth))
+            rows.append((_misses_in_space if name.endswith("_3d") else _misses)(estimates, truth))
         if rows:
             yield name, Score.of(np.vstack(rows))
 
@@ -200,5 +203,19 @@ def _misses(estimates: Iterable[Estimate], truth: TruthTrack) -> Array:
         (*miss, math.sqrt(each.ellipse.major_m * each.ellipse.minor_m))
         for each in estimates
         if (miss := truth.miss(each))
+    ]
+    return np.array(rows).reshape(-1, 3)
+
+
+def _misses_in_space(estimates: Iterable[Estimate], truth: TruthTrack) -> Array:
+    """As `_misses`, with the 95% ellipsoid and its equal-volume radius."""
+    rows = [
+        (
+            math.hypot(miss.error_m, miss.up_m),
+            miss.inside_3d,
+            _RADIUS_95_3D * np.linalg.det(each.cov_xyz) ** (1 / 6),
+        )
+        for each in estimates
+        if each.cov_xyz and (miss := miss_of(each, truth))
     ]
     return np.array(rows).reshape(-1, 3)

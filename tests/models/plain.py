@@ -75,3 +75,88 @@ def squared_distance(estimate, x, y):
 
 def bearing_to(x, y, sensor_x, sensor_y):
     return float(np.degrees(np.arctan2(x - sensor_x, y - sensor_y)))
+
+
+def elevation_to(x, y, z, sensor_x, sensor_y, sensor_z):
+    return np.degrees(np.arctan2(z - sensor_z, np.hypot(x - sensor_x, y - sensor_y)))
+
+
+def bootstrap_in_space(bearings, tables, particles, seed):
+    """As `bootstrap`, but it samples z and vz too. Rows are those of `as_rows_in_space`.
+
+    They begin at the first elevation. A free height starts on that ray, with any elevation as likely as another.
+    """
+    random, motion, sensor = np.random.default_rng(seed), tables["motion"], tables["sensors"]["default"]
+    mean, std = (list(tables["prior"][key].values()) for key in ("mean", "std"))
+    ground, up = random.normal(mean, std, (particles, 4)), None
+    rows, likelihood, times = [], 0.0, sorted({bearing.time for bearing in bearings})
+
+    def density(errors_deg, sigma_deg):
+        return np.exp(-0.5 * (errors_deg / sigma_deg) ** 2) / (np.radians(sigma_deg) * np.sqrt(2 * np.pi))
+
+    for before, time in zip([None, *times], times, strict=False):
+        now, weights = [bearing for bearing in bearings if bearing.time == time], np.ones(particles)
+        if before is not None:
+            matrix, noise = motion_matrices(time - before, motion["q"])
+            ground = ground @ matrix.T + random.normal(size=ground.shape) @ np.linalg.cholesky(noise).T
+        if "height_m" in motion:
+            up = _about_known_height(up, ground, now[-1], time - (before or time), motion, random)
+        elif up is not None:
+            up = (
+                up @ matrix[::2, ::2].T + random.normal(size=up.shape) @ np.linalg.cholesky(noise[::2, ::2]).T
+            )
+        for each in now:
+            place = each.sensor_x, each.sensor_y, each.sensor_z
+            weights *= density(np.degrees(residuals(each, *ground.T[:2])), sensor["sigma_deg"])
+            if each.elevation_deg is not None and up is None:
+                slopes = np.tan(
+                    np.radians(random.normal(each.elevation_deg, sensor["sigma_elevation_deg"], particles))
+                )
+                zs = each.sensor_z + slopes * np.hypot(*(ground[:, :2] - place[:2]).T)
+                up, weights = (
+                    np.column_stack([zs, random.normal(0, motion["speed"], particles)]),
+                    weights / np.pi,
+                )
+            elif each.elevation_deg is not None:
+                errors = each.elevation_deg - elevation_to(*ground.T[:2], up[:, 0], *place)
+                weights *= density(errors, sensor["sigma_elevation_deg"])
+        likelihood += np.log(weights.mean())
+        weights /= weights.sum()
+        chosen = random.choice(particles, particles, p=weights)
+        if up is not None:
+            cloud = np.column_stack([ground[:, :2], up])
+            centre = weights @ cloud
+            offsets = (cloud - centre)[:, :3]
+            rows.append([*centre, *(offsets.T * weights @ offsets)[np.triu_indices(3)], likelihood])
+            up = up[chosen]
+        ground = ground[chosen]
+    return np.array(rows)
+
+
+def _about_known_height(up, ground, latest, gap, motion, random):
+    """A critically damped spring. Its noise is whatever keeps the spread of height and climb steady."""
+    height, std = motion["height_m"], motion["height_std_m"]
+    offsets = np.column_stack(
+        [ground[:, :2] - (latest.sensor_x, latest.sensor_y), np.full(len(ground), latest.sensor_z - height)]
+    )
+    rate = 4 * motion["speed"] / (np.linalg.norm(offsets, axis=1) + 8 * std)
+    steady = std**2 * np.array([[rate**0, 0 * rate], [0 * rate, rate**2]]).transpose(2, 0, 1)
+    matrix = np.exp(-rate * gap) * np.array(
+        [[1 + rate * gap, gap + 0 * rate], [-(rate**2) * gap, 1 - rate * gap]]
+    )
+    matrix = matrix.transpose(2, 0, 1) * (up is not None)
+    kept = 0 if up is None else np.einsum("nij,nj->ni", matrix, up - (height, 0))
+    roots = np.linalg.cholesky(steady - matrix @ steady @ matrix.transpose(0, 2, 1))
+    return kept + np.einsum("nij,nj->ni", roots, random.normal(size=(len(rate), 2))) + (height, 0)
+
+
+def as_rows_in_space(estimates):
+    """x, y, z and vz, the upper triangle of `cov_xyz`, and the log likelihood, for those that have a height."""
+    return np.array(
+        [
+            [each.state.x, each.state.y, each.state.z, each.state.vz]
+            + [*np.array(each.cov_xyz)[np.triu_indices(3)], each.log_likelihood]
+            for each in estimates
+            if each.cov_xyz
+        ]
+    )

@@ -39,11 +39,18 @@ def some_config(chance: random.Random):
     }
     if chance.random() < 0.2:
         tables["prior"] = {"mean": {"x": 400.0, "y": 600.0}}
+    if chance.random() < 0.3:
+        tables["motion"] |= {"height_m": 200.0} | some(height_std_m=[0.5, 100.0])
+    tables["sensors"]["s1"] |= some(z=[-30.0, 900.0], sigma_elevation_deg=[0.05, 20.0])
     return config_from_tables(tables)
 
 
 def some_bearings(chance: random.Random, late: bool, name="t"):
-    """Sensors join one by one. Some move, some bearings are wild, and the target may jump in a silence."""
+    """Sensors join one by one. Some move, some bearings are wild, and the target may jump in a silence.
+
+    In half the streams some or all have elevations, from the start or from later on.
+    """
+    raised, raised_from = chance.choice([0, 0, 0.4, 1]), chance.choice([0, 0, 2, 10])
     most, joining = chance.choice([1, 2, 2, 3, 20]), chance.choice([0.1, 0.3, 1])
     places = [(chance.uniform(-1000, 1000), chance.uniform(-1000, 1000)) for _ in range(most)]
     geographic, pace = chance.random() < 0.15, chance.choice([0, 0, 8])
@@ -64,6 +71,13 @@ def some_bearings(chance: random.Random, late: bool, name="t"):
             stray = chance.random() < 0.05
             place = {"lat": -40.0 if stray else 60 + north / 111e3, "lon": east / 55.5e3}
         angle = math.degrees(math.atan2(x - east, y - north)) + error
+        if count >= raised_from and chance.random() < raised:
+            up = math.degrees(math.atan2(200 + 3 * count, math.hypot(x - east, y - north))) + chance.gauss(
+                0, 1
+            )
+            wild = chance.choice([-90.0, 0.0, 90.0, chance.uniform(-90, 90)])
+            place["elevation_deg"] = wild if chance.random() < 0.12 else min(up, 90.0)
+            place["sensor_z"] = None if sensor == 1 else 5.0 * sensor
         yield Bearing(when, angle, f"s{sensor}", track=name, **place)
 
 

@@ -132,6 +132,13 @@ EXTREMES = {
         "front_back": [*TINY, 0.5],
         "max_range_m": TINY + HUGE,
     },
+    "height": {"height_m": [-1e9, 0.0, *TINY, 1e9], "height_std_m": [0.0, *TINY, 1e9]},
+    "raised": {
+        "z": [-1e9, *TINY, 1e9],
+        "sigma_elevation_deg": [1e-4, 90.0],
+        "bias_elevation_deg": [-90.0, 90.0],
+        "bias_std_elevation_deg": [0.0, *TINY, 90.0],
+    },
     "std": {axis: [0.0, *TINY, 1e9] for axis in ("x", "y", "vx", "vy")},
     "mean": {axis: [-1e9, 1e-300] for axis in ("x", "vy")},
 }
@@ -147,8 +154,10 @@ def test_any_setting_that_the_config_allows_gives_finite_estimates():
             model = chance.choice(["auto", "still", "constant_velocity", "decaying_velocity", "manoeuvring"])
             noise = chance.choice(["robust", "student", "gaussian"])
             tables = {
-                "motion": some["motion"] | {"model": model},
-                "sensors": {"default": some["sensor"] | {"noise": noise}},
+                "motion": some["motion"]
+                | {"model": model}
+                | (some["height"] and {"height_m": 200.0} | some["height"]),
+                "sensors": {"default": some["sensor"] | some["raised"] | {"noise": noise}},
                 "start": some["start"],
                 "filter": {"engine": chance.choice(["simcmc", "sqmc"])},
             } | ({"prior": {"mean": some["mean"], "std": some["std"]}} if chance.random() < 0.3 else {})

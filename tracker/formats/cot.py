@@ -29,7 +29,9 @@ def encode_cot(estimate: Estimate, stale_s: float = 120.0, now: float | None = N
         how="m-f",
     )
     error = f"{estimate.ellipse.major_m / _SIGMAS_IN_ELLIPSE:.2f}"
-    SubElement(event, "point", lat=f"{lat:.7f}", lon=f"{lon:.7f}", hae=_UNKNOWN, ce=error, le=_UNKNOWN)
+    hae = _UNKNOWN if estimate.state.z is None else f"{estimate.state.z:.2f}"
+    le = _UNKNOWN if estimate.cov_xyz is None else f"{math.sqrt(estimate.cov_xyz[2][2]):.2f}"
+    SubElement(event, "point", lat=f"{lat:.7f}", lon=f"{lon:.7f}", hae=hae, ce=error, le=le)
     detail = SubElement(event, "detail")
     callsign = "".join(letter if letter.isprintable() else "_" for letter in estimate.track)
     SubElement(detail, "contact", callsign=callsign)

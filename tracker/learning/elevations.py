@@ -14,8 +14,11 @@ from msgspec.structs import replace
 from tracker.filters.model import Array
 from tracker.kernels.compiling import brief_kernel, require
 from tracker.learning import crossing, misclosure
-from tracker.learning.learner import PLACE_RADIANS, Calibration, Learner
+from tracker.learning.learner import PLACE_RADIANS, Calibration, Learner, SensorErrors
 
+# Until a sensor has given a few elevations, they are taken to be no worse than twice its bearings. The angle
+# filter needs three before it learns anything.
+_OWN_SAY, _LOOSER = 3.0, 2.0
 _STEEPEST = 1.4  # Radians. Beyond this an error in the crossing would pass for a large one in elevation.
 _MOST_RANGES_PER_RADIAN = 50.0  # That a known height's elevation may stand for. A flatter ray shows no pace.
 
@@ -51,8 +54,9 @@ class ElevationLearner(msgspec.Struct, frozen=True):
     def amend(self, ground: Calibration) -> Calibration:
         """Add what the elevations have shown to the bearings' calibration."""
         pace = max(ground.pace, self._pace())
+        counts = dict(zip(self.angles.names, self.angles.sensors["count"].tolist(), strict=True))
         errors = {
-            name: own._replace(correlation_s=min(own.correlation_s, PLACE_RADIANS / pace))
+            name: _blended(own, ground.sensors.get(name, own), counts[name], PLACE_RADIANS / pace)
             for name, own in self.angles.calibration().sensors.items()
         }
         amended = replace(ground, pace=pace, elevations=errors)
@@ -73,6 +77,16 @@ class ElevationLearner(msgspec.Struct, frozen=True):
         self.angles.check()
         if tuple(self.heights) != self.angles.names:
             raise ValueError("what it has learned of elevations does not match its sensors")
+
+
+def _blended(own: SensorErrors, bearing: SensorErrors, count: float, longest_s: float) -> SensorErrors:
+    """A sensor whose bearings have proved sharp is no hand-held antenna in elevation either."""
+    borrowed = 1 / (1 + (count / _OWN_SAY) ** 2)
+    white, drift, bias, unseen = (
+        mine * (_LOOSER * its / mine) ** borrowed if 0 < _LOOSER * its < mine else mine
+        for mine, its in zip(own[:4], bearing[:4], strict=True)
+    )
+    return SensorErrors(white, drift, bias, unseen, min(own.correlation_s, longest_s))
 
 
 @brief_kernel

@@ -46,6 +46,7 @@ class ClimbTerms(NamedTuple):
     learned: bool
     manoeuvring: bool
     speed: float  # That all particles share, unless the motion is learned.
+    share: float  # Of a particle's speed along each axis of the ground, that a free height has.
     shared: Transition  # Of a free height, unless the motion is learned.
     known: bool
     std: float
@@ -130,7 +131,7 @@ def start(states: Array, heights: Array, terms: ClimbTerms, speeds: Array, rates
     """Give each particle the prior. A free height is still to be placed by the first elevation."""
     _fill_speeds(states, terms, speeds)
     _fill_rates(states, terms, speeds, rates)
-    share = f32(LEARNED_CLIMB) if terms.learned else ONE
+    share = terms.share
     for i in range(len(speeds)):
         climb = rates[i] * terms.std if terms.known else share * speeds[i]
         heights[Z, i] = heights[VZ, i] = heights[ZV, i] = ZERO
@@ -151,13 +152,13 @@ def climb(states: Array, heights: Array, terms: ClimbTerms, speeds: Array, rates
         for i in range(len(speeds)):
             _carry(heights, i, _spring(rates[i], std, gap_s))
     elif terms.learned:
-        decay_rates, before = states[DECAY_RATE], heights[LAST_SPEED]
+        decay_rates, before, share = states[DECAY_RATE], heights[LAST_SPEED], terms.share
         for i in range(len(speeds)):  # A new steady leg has a new climb.
             new_leg = (speeds[i] != before[i]) & (decay_rates[i] < ZERO)
-            heights[VV, i] += f32(LEARNED_CLIMB**2) * speeds[i] * speeds[i] if new_leg else ZERO
+            heights[VV, i] += share * share * speeds[i] * speeds[i] if new_leg else ZERO
             before[i] = speeds[i]
         for i in range(len(speeds)):
-            speed = f32(LEARNED_CLIMB) * speeds[i]
+            speed = share * speeds[i]
             reach, decay, zz, zv, vv = regimes.transition(speed, decay_rates[i], gap_s)
             moves = ONE if speed > ZERO else ZERO
             _carry(heights, i, (ONE, moves * reach, ZERO, moves * decay, zz, zv, vv))

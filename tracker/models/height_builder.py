@@ -68,7 +68,13 @@ def height_step(
     motion, gap_s = inputs.motion, inputs.time - parent.cloud.step.time if parent else 0.0
     sensor = lines[-1].x - origin[0], lines[-1].y - origin[1], sensor_z - origin_z
     shared = Transition() if motion.regimes else motion.transition(gap_s)
-    kind = motion.regimes is not None, motion.manoeuvring, motion.speed, shared
+    kind = (
+        motion.regimes is not None,
+        motion.manoeuvring,
+        motion.speed,
+        LEARNED_CLIMB if motion.regimes else 1.0,
+        shared,
+    )
     own = ClimbTerms(row, fresh, gap_s, *kind, known is not None, known.std if known else 0.0, *sensor)
     climbs, climb = np.array([own], CLIMB_TERMS), None
     if parent and not fresh:

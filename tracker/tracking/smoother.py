@@ -29,7 +29,9 @@ from tracker.models.grid import grid_of
 from tracker.models.motion import predicted_cov
 from tracker.models.step import Step, turn_states
 from tracker.tracking.estimates import make_estimate
+from tracker.tracking.height_smoother import draw_heights, smoothed_heights
 from tracker.tracking.offline import Refusal, by_track, drawn_windows
+from tracker.tracking.roots import balanced_noise, root
 from tracker.tracking.scan import Scan
 
 PATHS, COMPONENTS = 512, 2048  # The paths' mean then errs by 4% of the spread. A step costs their product.
@@ -87,6 +89,7 @@ def _smooth_track(
     for window in drawn_windows(bearings, config, particles, on_refused, threads):
         cloud, sample = window.cloud(), window.sample(COMPONENTS)[:4].copy()
         cloud = Cloud(cloud.step, cloud.summary, cloud.sample[: cloud.step.motion.rows], cloud.mass)
+        cloud.heights = window.cloud().heights
         forward.append(_Filtered(replace(window.scans[-1]), cloud, sample, window.reference))
         on_time()
         if len(forward) == STRETCH + LOOK_AHEAD:
@@ -101,13 +104,14 @@ def _backward_pass(
     name: str, forward: list[_Filtered], wanted: int, random: np.random.Generator, on_time: Callable[[], None]
 ) -> list[Estimate]:
     estimates, paths, share = [], np.empty((4, PATHS)), np.zeros(4)
+    following, heights = None, None
     for index in reversed(range(len(forward))):
         now = forward[index]
         means, kernel_cov = _components(now)
         own = now.cloud.summary.mc_var / np.maximum(np.diagonal(now.cloud.cov), 1e-300)
         if index + 1 == len(forward) or forward[index + 1].scan.findings.reacquired:
-            share = own
-            paths = means[:, :: COMPONENTS // PATHS] + _root(kernel_cov) @ _balanced_noise(random)
+            share, following = own, None
+            paths = means[:, :: COMPONENTS // PATHS] + root(kernel_cov) @ balanced_noise(random, (4, PATHS))
         else:
             following = forward[index + 1].cloud
             later = _seen_from(now.cloud.step, following.step, paths)
@@ -116,8 +120,9 @@ def _backward_pass(
             motion = np.kron([[1, transition.reach], [0, transition.decay]], np.eye(2))
             paths = _step_back(later, means, kernel_cov, motion, spread, random)
             share = own + _explained(paths, later) * (share - own)
+        heights = draw_heights(now.cloud, paths, following, heights, random)
         if index < wanted:
-            estimates.append(_estimate(name, now, paths, share))
+            estimates.append(_estimate(name, now, paths, heights, share))
             on_time()
     return estimates[::-1]
 
@@ -126,7 +131,7 @@ def _components(now: _Filtered) -> tuple[Array, Array]:
     """Means and shared covariance of a mixture with exactly the cloud's moments."""
     cloud, sample = now.cloud, now.sample.astype(np.float64)
     deviations = sample - sample.mean(axis=1, keepdims=True)
-    matching = _root(cloud.summary.cov) @ _root(deviations @ deviations.T / COMPONENTS, inverse=True)
+    matching = root(cloud.summary.cov) @ root(deviations @ deviations.T / COMPONENTS, inverse=True)
     deviations = math.sqrt(1 - _KERNEL_SHARE) * matching @ deviations
     return cloud.summary.mean[:, None] + deviations, cloud.cov - deviations @ deviations.T / COMPONENTS
 
@@ -147,7 +152,7 @@ def _step_back(
     later: Array, means: Array, kernel_cov: Array, motion: Array, spread: Array, random: np.random.Generator
 ) -> Array:
     """`motion` is the transition matrix, and `spread` the covariance of one component after it."""
-    predicted, whitening = motion @ means, _root(spread, inverse=True)
+    predicted, whitening = motion @ means, root(spread, inverse=True)
     centre = later.mean(axis=1, keepdims=True)
     chosen = np.empty(PATHS, np.int64)
     _choose(
@@ -155,23 +160,10 @@ def _step_back(
         random.random(PATHS), chosen,
     )  # fmt: skip
     gain = kernel_cov @ motion.T @ whitening.T @ whitening
-    left = _root(kernel_cov - gain @ spread @ gain.T)
-    return means[:, chosen] + gain @ (later - predicted[:, chosen]) + left @ _balanced_noise(random)
-
-
-def _balanced_noise(random: np.random.Generator) -> Array:
-    noise = random.standard_normal((4, PATHS))
-    return noise - noise.mean(axis=1, keepdims=True)
-
-
-def _root(cov: Array, inverse: bool = False) -> Array:
-    """A square root, or its pseudo-inverse. Scaling first keeps metres from swamping metres a second."""
-    scale = np.sqrt(np.maximum(cov.diagonal(), 1e-200))
-    values, vectors = np.linalg.eigh(cov / np.outer(scale, scale))
-    used = (values > 1e-10) & (values < 4.001)
-    roots = (vectors[:, used] * values[used] ** (-0.5 if inverse else 0.5)) @ vectors[:, used].T
-    live = cov.diagonal() > 1e-100
-    return roots * (live / scale) if inverse else roots * (live * scale)[:, None]
+    left = root(kernel_cov - gain @ spread @ gain.T)
+    return (
+        means[:, chosen] + gain @ (later - predicted[:, chosen]) + left @ balanced_noise(random, (4, PATHS))
+    )
 
 
 @kernel
@@ -199,11 +191,11 @@ def _choose(predicted: Array, later: Array, chances: Array, chosen: Array) -> No
 def _explained(paths: Array, later: Array) -> Array:
     """The share of each row's variance that the later states decide, and so of its error that they bring."""
     joint = np.cov(paths, later)
-    slopes = joint[:4, 4:] @ _root(joint[4:, 4:], inverse=True).T
+    slopes = joint[:4, 4:] @ root(joint[4:, 4:], inverse=True).T
     return np.minimum((slopes**2).sum(axis=1) / np.maximum(joint.diagonal()[:4], 1e-300), 1.0)
 
 
-def _estimate(name: str, now: _Filtered, paths: Array, share: Array) -> Estimate:
+def _estimate(name: str, now: _Filtered, paths: Array, heights: Array | None, share: Array) -> Estimate:
     """The Monte Carlo variance is the paths' own, plus the filter's `share` of the posterior variance."""
     filtered, cov = now.cloud.summary, np.cov(paths)
     mc_var = (share + 1 / PATHS) * cov.diagonal()
@@ -211,4 +203,5 @@ def _estimate(name: str, now: _Filtered, paths: Array, share: Array) -> Estimate
         mean=paths.mean(axis=1), cov=cov, mc_var=mc_var, mc_method="backward_sampling"
     )
     cloud = Cloud(replace(now.cloud.step, velocity_variance=0.0), summary, paths.astype(f32), PATHS)
+    cloud.heights = None if heights is None else smoothed_heights(now.cloud, paths, heights)
     return make_estimate(name, now.scan, cloud, now.reference, [filtered.particles], final=True)

@@ -62,8 +62,9 @@ FIRST_COLUMNS = (
     *_fields("particles", kind=int),
     *_fields("ess", "log_likelihood"),
     *(_part(f"origin_{name}", "origin", attrgetter(name)) for name in ("lat", "lon")),
+    *_fields("v", kind=int),
 )
-"""What every version of the CSV starts with. A new column joins `TABLE`, after these and before `v`."""
+"""What every version of the CSV starts with. A new column joins `TABLE`, after these and before `source`."""
 
 TABLE = (
     *FIRST_COLUMNS,
@@ -75,6 +76,5 @@ TABLE = (
     *_fields("source", kind=str),
     *_fields("existence"),
     *_fields("status", kind=str),
-    *_fields("v", kind=int),
 )
 COLUMNS = tuple(column.name for column in TABLE)

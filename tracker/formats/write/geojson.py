@@ -5,7 +5,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from tracker.formats.write.maps import Fix, MapFormat, Tracks, is_located, thinned
+from tracker.formats.write.maps import Fix, MapFormat, Tracks, is_located, path_points, thinned
 from tracker.formats.write.shapes import DECIMALS, lines, rings
 from tracker.messages import ESTIMATE_VERSION, encode
 
@@ -25,7 +25,7 @@ def _features(tracks: Tracks) -> Iterator[dict[str, Any]]:
         if is_located(fixes):
             yield from (feature for fix in fixes for feature in _located(fix))
             continue
-        points = [(fix.lon, fix.lat) for fix in fixes]
+        points = path_points(fixes)
         span = {"start": fixes[0].time, "end": fixes[-1].time, "estimates": len(fixes)}
         shape = _geometry("LineString", lines(points)) if points[1:] else _geometry("Point", points)
         yield _feature(shape, kind="track", track=track, **span)

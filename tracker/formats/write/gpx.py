@@ -21,6 +21,9 @@ _EXTENSIONS = (
     "flags",
     "mode_lat",
     "mode_lon",
+    "z_low",
+    "z_high",
+    "vz",
 )
 
 
@@ -51,5 +54,6 @@ def _point(tag: str, fix: Fix, details: str = "") -> bytes:
     lon = -180.0 if round(fix.lon, DECIMALS) == 180 else fix.lon  # GPX's longitudes stop short of 180.
     values = fix.properties()
     extensions = "".join(element(f"tracker:{key}", values[key]) for key in _EXTENSIONS if key in values)
-    inside = f"{element('time', utc_text(fix.time))}{details}<extensions>{extensions}</extensions>"
+    height = element("ele", f"{fix.height.z:.3f}") if fix.height else ""
+    inside = f"{height}{element('time', utc_text(fix.time))}{details}<extensions>{extensions}</extensions>"
     return f'<{tag} lat="{fix.lat:.{DECIMALS}f}" lon="{lon:.{DECIMALS}f}">{inside}</{tag}>\n'.encode()

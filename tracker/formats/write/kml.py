@@ -1,11 +1,11 @@
 """Tracks, their last fixes and their 95% ellipses as KML 2.2, for Google Earth and GIS."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import IO
 
-from tracker.formats.write.maps import Fix, MapFormat, Tracks, is_located, thinned
+from tracker.formats.write.maps import Fix, MapFormat, Tracks, is_located, path_points, thinned
 from tracker.formats.write.places import utc_text
-from tracker.formats.write.shapes import DECIMALS, Point, lines, rings
+from tracker.formats.write.shapes import DECIMALS, lines, rings
 from tracker.formats.write.xml_text import DECLARATION, element
 from tracker.messages import ESTIMATE_VERSION
 
@@ -32,14 +32,15 @@ KML = MapFormat("KML", _draw)
 
 
 def _folder(name: str, fixes: list[Fix]) -> Iterator[str]:
-    points, last = [(fix.lon, fix.lat) for fix in fixes], fixes[-1]
+    points, last, mode = path_points(fixes), fixes[-1], _altitude_mode(fixes)
     yield f"<Folder>{element('name', name)}"
     yield _placemark(
-        name, "<styleUrl>#last</styleUrl>" + _data(last), [f"<Point>{_path(points[-1:])}</Point>"]
+        name, "<styleUrl>#last</styleUrl>" + _data(last), [f"<Point>{mode}{_path(points[-1:])}</Point>"]
     )
     if points[1:]:
         parts = [
-            f"<LineString><tessellate>1</tessellate>{_path(part)}</LineString>" for part in lines(points)
+            f"<LineString><tessellate>1</tessellate>{mode}{_path(part)}</LineString>"
+            for part in lines(points)
         ]
         yield _placemark("path", "<styleUrl>#track</styleUrl>", parts)
     yield "<Folder><name>95% ellipses</name>"
@@ -61,6 +62,15 @@ def _located_folder(name: str, fixes: list[Fix]) -> Iterator[str]:
     yield "</Folder>"
 
 
+def _altitude_mode(fixes: list[Fix]) -> str:
+    """Heights above sensors that were given none would lie underground if they counted from the sea."""
+    if not (raised := [fix for fix in fixes if fix.height]):
+        return ""
+    return element(
+        "altitudeMode", "absolute" if any(fix.sensor_has_z for fix in raised) else "relativeToGround"
+    )
+
+
 def _outline(fix: Fix) -> list[str]:
     return [
         f"<Polygon><outerBoundaryIs><LinearRing>{_path(ring)}</LinearRing></outerBoundaryIs></Polygon>"
@@ -80,5 +90,9 @@ def _data(fix: Fix) -> str:
     return f"<ExtendedData>{listed}</ExtendedData>"
 
 
-def _path(points: list[Point]) -> str:
-    return element("coordinates", " ".join(f"{lon:.{DECIMALS}f},{lat:.{DECIMALS}f}" for lon, lat in points))
+def _path(points: Sequence[tuple[float, ...]]) -> str:
+    spelled = (
+        ",".join([f"{lon:.{DECIMALS}f}", f"{lat:.{DECIMALS}f}", *(f"{z:.3f}" for z in rest)])
+        for lon, lat, *rest in points
+    )
+    return element("coordinates", " ".join(spelled))

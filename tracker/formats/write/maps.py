@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import IO, Any, Literal
 
 import msgspec
+import numpy as np
 
 from tracker.errors import InputError
 from tracker.formats.write.appending import AppendedFile, repair
@@ -30,6 +31,15 @@ _REST_FACTOR = 20
 _LEAST_REST_S = 1.0  # No viewer reloads a file faster.
 
 
+class Height(msgspec.Struct, frozen=True, gc=False):
+    """A fix's height with its 95% band, and its climb."""
+
+    z: float
+    z_low: float
+    z_high: float
+    vz: float
+
+
 class Fix(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
     """What a map shows of one final estimate. A daemon stores these, one in each line of NAME.fixes."""
 
@@ -44,6 +54,13 @@ class Fix(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
     flags: str
     group: dict[str, str] | None = None  # Only `tracker locate` gives these two.
     mode: Mode | None = None
+    height: Height | None = None
+    sensor_has_z: bool = False  # If none of a track's has, its heights count from the sensors' own.
+
+    @property
+    def point(self) -> tuple[float, ...]:
+        """Longitude, latitude, and any height."""
+        return (self.lon, self.lat, self.height.z) if self.height else (self.lon, self.lat)
 
     @property
     def label(self) -> str:
@@ -56,6 +73,7 @@ class Fix(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
         when = {"track": self.track, "time": self.time, "utc": utc_text(self.time)}
         where = {"lat": self.lat, "lon": self.lon, "speed": self.speed, "course_deg": self.course_deg}
         peak = {"mode_lat": self.mode.lat, "mode_lon": self.mode.lon} if self.mode else {}
+        where |= msgspec.structs.asdict(self.height) if self.height else {}
         return when | where | msgspec.structs.asdict(self.ellipse) | {"flags": self.flags} | peak
 
 
@@ -66,6 +84,15 @@ Tracks = dict[str, list[Fix]]
 def is_located(fixes: list[Fix]) -> bool:
     """Fixes of separate occasions are each drawn as a point, since no path is known between them."""
     return fixes[0].group is not None
+
+
+def path_points(fixes: list[Fix]) -> list[tuple[float, ...]]:
+    """A line has heights at all its points or at none, so a fix without one takes its neighbours'."""
+    if not (known := [(fix.time, fix.height.z) for fix in fixes if fix.height]):
+        return [fix.point for fix in fixes]
+    times, zs = zip(*known, strict=True)
+    heights = np.interp([fix.time for fix in fixes], times, zs).tolist()
+    return [(fix.lon, fix.lat, z) for fix, z in zip(fixes, heights, strict=True)]
 
 
 def thinned(fixes: list[Fix]) -> list[Fix]:
@@ -123,8 +150,12 @@ class _Map:
     def _fix(self, estimate: Estimate) -> Fix:
         place, flags = lat_lon(estimate, self._kind.name), " ".join(estimate.flags)
         motion = estimate.speed, estimate.course_deg
-        located = estimate.group, estimate.mode
-        return Fix(1, estimate.track, estimate.time, *place, estimate.ellipse, *motion, flags, *located)
+        state, height = estimate.state, None
+        if state.z is not None:
+            height = Height(state.z, *(estimate.bands.z or (state.z, state.z)), state.vz or 0.0)
+        sensor_has_z = any(each.z for each in estimate.bearings)
+        extras = estimate.group, estimate.mode, height, sensor_has_z
+        return Fix(1, estimate.track, estimate.time, *place, estimate.ellipse, *motion, flags, *extras)
 
 
 class _LiveMap(_Map):

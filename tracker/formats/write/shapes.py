@@ -16,15 +16,19 @@ Point = tuple[float, float]
 """Longitude, then latitude."""
 
 
-def lines(points: list[Point]) -> list[list[Point]]:
-    """A path, in one part for each side of the antimeridian that it visits."""
+def lines(points: list[tuple[float, ...]]) -> list[list[tuple[float, ...]]]:
+    """A path, in one part for each side of the antimeridian that it visits. Its points may have heights."""
     parts = [[points[0]]]
     for start, end in itertools.pairwise(points):
         if abs(end[0] - start[0]) > 180:
             edge = math.copysign(180, start[0])
-            _, lat = _crossing(start, (end[0] + 2 * edge, end[1]), edge)
-            parts[-1].append((edge, lat))
-            parts.append([(-edge, lat)])
+            beyond = end[0] + 2 * edge
+            rest = [
+                _crossing((start[0], a), (beyond, b), edge)[1]
+                for a, b in zip(start[1:], end[1:], strict=True)
+            ]
+            parts[-1].append((edge, *rest))
+            parts.append([(-edge, *rest)])
         parts[-1].append(end)
     return parts
 

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import re
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -12,6 +13,7 @@ from tracker.formats.write.columns import FIRST_COLUMNS, TABLE, Column
 from tracker.formats.write.lines import LineFormat
 from tracker.messages import Estimate
 
+_AFTER_SOURCE = re.compile(rb",[-.\de]+,(confirmed|ended)\r?")
 _FORMULA_STARTS = tuple("=+-@'\uff1d\uff0b\uff0d\uff20")
 
 
@@ -57,8 +59,14 @@ def _mend(width: int, tail: bytes) -> bytes:
 
 
 def _ends_row(width: int, line: bytes) -> bool:
-    # The last cell is the version, one character, so a row that has begun it is whole.
-    return line.rpartition(b'"')[2].count(b",") >= width - 1 and not line.endswith(b",")
+    """Whether a line has all its cells, the last of them whole."""
+    cells = (unquoted := line.rpartition(b'"')[2]).split(b",")
+    if width == len(FIRST_COLUMNS):  # It ends with the version, which is one character.
+        return len(cells) >= width and bool(cells[-1])
+    if b'"' in line and _AFTER_SOURCE.fullmatch(unquoted):
+        return True
+    # Only a target that has an existence has a status.
+    return len(cells) >= width and line.endswith((b"\r", b",,", b",confirmed", b",ended", b",status"))
 
 
 def _objection(header: bytes, start: bytes) -> str | None:
@@ -77,4 +85,4 @@ def _format(table: Sequence[Column], *earlier: LineFormat) -> LineFormat:
 
 
 # A file that release 1 began keeps its columns when estimates are added to it.
-CSV = _format(TABLE, _format((*FIRST_COLUMNS, TABLE[-1])))
+CSV = _format(TABLE, _format(FIRST_COLUMNS))
