@@ -84,7 +84,7 @@ def elevation_to(x, y, z, sensor_x, sensor_y, sensor_z):
 def bootstrap_in_space(bearings, tables, particles, seed):
     """As `bootstrap`, but it samples z and vz too. Rows are those of `as_rows_in_space`.
 
-    They begin at the first elevation. A free height starts on that ray, with any elevation as likely as another.
+    They begin at the first elevation. A free height starts on that ray, which is as likely as any.
     """
     random, motion, sensor = np.random.default_rng(seed), tables["motion"], tables["sensors"]["default"]
     mean, std = (list(tables["prior"][key].values()) for key in ("mean", "std"))
@@ -151,12 +151,8 @@ def _about_known_height(up, ground, latest, gap, motion, random):
 
 
 def as_rows_in_space(estimates):
-    """x, y, z and vz, the upper triangle of `cov_xyz`, and the log likelihood, for those that have a height."""
-    return np.array(
-        [
-            [each.state.x, each.state.y, each.state.z, each.state.vz]
-            + [*np.array(each.cov_xyz)[np.triu_indices(3)], each.log_likelihood]
-            for each in estimates
-            if each.cov_xyz
-        ]
-    )
+    """x, y, z and vz, the upper triangle of `cov_xyz`, and the log likelihood, where there is a z."""
+    raised, upper = [each for each in estimates if each.cov_xyz], np.triu_indices(3)
+    means = [(each.state.x, each.state.y, each.state.z, each.state.vz) for each in raised]
+    covs = [np.array(each.cov_xyz)[upper] for each in raised]
+    return np.column_stack([means, covs, [each.log_likelihood for each in raised]])

@@ -66,7 +66,7 @@ def test_every_engine_matches_a_plain_float64_filter(case):
 def test_a_known_height_is_discretised_exactly(gap):
     """Van Loan's matrix exponential gives the same transition and noise."""
     std, rate = 2.0, 4 * 1.0 / (84 + 8 * 2.0)
-    terms = ClimbTerms(4, False, gap, False, False, 1.0, 1.0, Transition(), True, std, 84.0, 0.0, 0.0)
+    terms = ClimbTerms(4, False, gap, False, False, 1.0, Transition(), True, std, 84.0, 0.0, 0.0)
     motion, noise = mean_spring(np.zeros((10, 8), np.float32), np.array([terms], CLIMB_TERMS)).matrices()
     rates, density = np.array([[0, 1], [-(rate**2), -2 * rate]]), np.diag([0, 4 * rate**3 * std**2])
     blocks = expm(gap * np.block([[-rates, density], [np.zeros((2, 2)), rates.T]]))
@@ -75,7 +75,7 @@ def test_a_known_height_is_discretised_exactly(gap):
 
 
 def sighted(sensor, target, time=0.0):
-    """The exact bearing between two (lat, lon, height) on the ellipsoid, through Earth-centred coordinates."""
+    """The exact bearing between two (lat, lon, height), through Earth-centred coordinates."""
     to_centred = Transformer.from_crs("EPSG:4979", "EPSG:4978").transform
     ray, (lat, lon) = np.subtract(to_centred(*target), to_centred(*sensor)), np.radians(sensor[:2])
     up = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)

@@ -83,7 +83,12 @@ def test_height_begins_at_the_first_elevation_and_one_sensor_keeps_it(engine):
 def test_a_known_height_gives_one_camera_a_position_from_its_first_bearing():
     bearings = seen(walking, 120, {"cam": (0.0, 0.0, 4.0)}, sigmas=(0.3, 0.3))
     finals = tracked(bearings, WALKER, particles=1024)
-    assert not any("range_unobservable" in each.flags for each in finals)
+    # Until its noise is learned or stated, the camera may be a hand-held antenna.
+    assert not any("range_unobservable" in each.flags for each in finals[2:])
+    assert np.linalg.norm(misses(finals[:1], walking)) < 4
+    stated = tracked(bearings[:5], WALKER | {"sensors": {"default": {"sigma_deg": 0.3}}}, particles=1024)
+    assert not any("range_unobservable" in each.flags for each in stated)
+    assert np.linalg.norm(misses(stated, walking), axis=1).max() < 0.5
     assert np.median(np.linalg.norm(misses(finals[20:], walking), axis=1)) < 0.15
     assert coverage(finals, walking) > 0.9
     assert all("range_unobservable" in each.flags for each in tracked(bearings[:20], {}, particles=1024))

@@ -21,9 +21,6 @@ from tracker.models.motion import DECAY_RATE, LEAST, LOG_SPEED, OWN_SPEED, Trans
 Z, VZ, ZZ, ZV, VV, LAST_SPEED, ROWS = range(7)
 """From the first of a particle's height rows: the means, their covariance, and its speed a step before."""
 
-# With learned motion, the climb as a share of the speed along each axis of the ground. Whatever flies, swims
-# or walks goes farther across than up.
-LEARNED_CLIMB = 0.5
 # A known height is forgotten as a manoeuvre is, four times in each range travelled. Its spread is added to
 # the range, so that the climb stays under half the speed.
 _DECAYS_PER_RANGE, _SPREADS_PER_RANGE = f32(4), f32(8)
@@ -46,7 +43,6 @@ class ClimbTerms(NamedTuple):
     learned: bool
     manoeuvring: bool
     speed: float  # That all particles share, unless the motion is learned.
-    share: float  # Of a particle's speed along each axis of the ground, that a free height has.
     shared: Transition  # Of a free height, unless the motion is learned.
     known: bool
     std: float
@@ -131,9 +127,8 @@ def start(states: Array, heights: Array, terms: ClimbTerms, speeds: Array, rates
     """Give each particle the prior. A free height is still to be placed by the first elevation."""
     _fill_speeds(states, terms, speeds)
     _fill_rates(states, terms, speeds, rates)
-    share = terms.share
     for i in range(len(speeds)):
-        climb = rates[i] * terms.std if terms.known else share * speeds[i]
+        climb = rates[i] * terms.std if terms.known else speeds[i]
         heights[Z, i] = heights[VZ, i] = heights[ZV, i] = ZERO
         heights[ZZ, i], heights[VV, i], heights[LAST_SPEED, i] = (
             terms.std * terms.std,
@@ -152,15 +147,14 @@ def climb(states: Array, heights: Array, terms: ClimbTerms, speeds: Array, rates
         for i in range(len(speeds)):
             _carry(heights, i, _spring(rates[i], std, gap_s))
     elif terms.learned:
-        decay_rates, before, share = states[DECAY_RATE], heights[LAST_SPEED], terms.share
+        decay_rates, before = states[DECAY_RATE], heights[LAST_SPEED]
         for i in range(len(speeds)):  # A new steady leg has a new climb.
             new_leg = (speeds[i] != before[i]) & (decay_rates[i] < ZERO)
-            heights[VV, i] += share * share * speeds[i] * speeds[i] if new_leg else ZERO
+            heights[VV, i] += speeds[i] * speeds[i] if new_leg else ZERO
             before[i] = speeds[i]
         for i in range(len(speeds)):
-            speed = share * speeds[i]
-            reach, decay, zz, zv, vv = regimes.transition(speed, decay_rates[i], gap_s)
-            moves = ONE if speed > ZERO else ZERO
+            reach, decay, zz, zv, vv = regimes.transition(speeds[i], decay_rates[i], gap_s)
+            moves = ONE if speeds[i] > ZERO else ZERO
             _carry(heights, i, (ONE, moves * reach, ZERO, moves * decay, zz, zv, vv))
     else:
         reach, decay, zz, zv, vv = shared.reach, shared.decay, shared.xx, shared.xv, shared.vv

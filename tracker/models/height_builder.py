@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tracker.filters.model import Array
-from tracker.models.climbing import CLIMB_TERMS, LEARNED_CLIMB, ROWS, Climb, ClimbTerms, Z, mean_spring
+from tracker.models.climbing import CLIMB_TERMS, ROWS, Climb, ClimbTerms, Z, mean_spring
 from tracker.models.cloud import Cloud
 from tracker.models.geodesy import Place
 from tracker.models.height import jitter
@@ -51,6 +51,14 @@ def range_lines(inputs: StepInputs, lines: Sequence[LineOfBearing]) -> list[Line
     ]
 
 
+def likely_range_m(inputs: StepInputs) -> float | None:
+    """Where the first measurement's ray meets the known height, however noisy its elevation may be."""
+    if inputs.known_height is None or not inputs.sights or inputs.sights[0].index:
+        return None
+    found = elevation.range_at(inputs.sights[0].elevation, 0.0, inputs.known_height)
+    return found[0] if found else None
+
+
 def height_step(
     inputs: StepInputs, lines: Sequence[LineOfBearing], origin: Place, end_row: int, parent: Parent | None
 ) -> HeightStep:
@@ -68,13 +76,7 @@ def height_step(
     motion, gap_s = inputs.motion, inputs.time - parent.cloud.step.time if parent else 0.0
     sensor = lines[-1].x - origin[0], lines[-1].y - origin[1], sensor_z - origin_z
     shared = Transition() if motion.regimes else motion.transition(gap_s)
-    kind = (
-        motion.regimes is not None,
-        motion.manoeuvring,
-        motion.speed,
-        LEARNED_CLIMB if motion.regimes else 1.0,
-        shared,
-    )
+    kind = motion.regimes is not None, motion.manoeuvring, motion.speed, shared
     own = ClimbTerms(row, fresh, gap_s, *kind, known is not None, known.std if known else 0.0, *sensor)
     climbs, climb = np.array([own], CLIMB_TERMS), None
     if parent and not fresh:
@@ -97,12 +99,13 @@ def height_step(
             terms.append(elevation.placing_terms(sight, line, place))
             within = (lever_m * sight.noise.spread) ** 2
         else:
-            terms.append(elevation.terms_of(sight, line, place, filters, within / lever_m**2))
+            found = elevation.terms_of(sight, line, place, filters, within / lever_m**2)
+            terms.append(found._replace(farthest_m=elevation.farthest_m(sight, known)) if known else found)
             within *= terms[-1].variance / terms[-1].shared
         _note(witnesses, sight, inputs.time, lever_m)
-        if known and elevation.range_at(sight.elevation, sight.noise.spread, known):
-            found = elevation.range_at(sight.elevation, sight.unseen, known)
-            gives_range, range_doubt = True, found[1] if found else 0.5
+        if known and elevation.range_at(sight.elevation, 0.0, known):
+            lasting = elevation.range_at(sight.elevation, sight.unseen, known)
+            gives_range, range_doubt = True, lasting[1] if lasting else elevation.VAGUEST_RANGE
     jitters = parent.jitter if parent and not fresh else jitter.NO_JITTER
     return HeightStep(
         row=row, origin=origin_z, known=known, sensor_z=sensor_z, climb=climb, errors=errors,
@@ -113,7 +116,7 @@ def height_step(
 
 def _free_climb(parent: Parent) -> Climb:
     reach, decay, zz, zv, vv = parent.transition
-    scale = (LEARNED_CLIMB if parent.cloud.step.motion.regimes else parent.cloud.speed) ** 2
+    scale = parent.cloud.speed**2
     return Climb(1.0, reach, 0.0, decay, scale * zz, scale * zv, scale * vv)
 
 

@@ -118,7 +118,7 @@ def from_bearings(settings: Start, inputs: StepInputs, hint_m: float | None) -> 
 
 
 def _fan(settings: Start, inputs: StepInputs, centre: Place | None, hint_m: float | None) -> initiation.Fan:
-    lines = inputs.lines(centre)
+    lines, hint_m = inputs.lines(centre), height_builder.likely_range_m(inputs) or hint_m
     return initiation.make_fan(lines + height_builder.range_lines(inputs, lines), settings, hint_m)
 
 

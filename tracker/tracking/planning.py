@@ -8,11 +8,10 @@ from tracker.config import Config
 from tracker.models import step_builder
 from tracker.models.cloud import Cloud
 from tracker.models.geodesy import Place
-from tracker.models.height_builder import range_lines
+from tracker.models.height_builder import likely_range_m
 from tracker.models.initiation import crossing_range
 from tracker.models.inputs import StatedModel, StepInputs
 from tracker.models.measurements import kinds
-from tracker.models.measurements.bearing import LineOfBearing
 from tracker.models.measurements.measurement import Measurement
 from tracker.models.step import Step
 from tracker.models.step_builder import Prediction
@@ -78,7 +77,7 @@ class Planner:
                 scans[-1],
                 crossed_m or (range_m if before.health.ranged and not scans[-1].calibration else None),
             )
-        if inputs.sights and not before.health.ranged and self._gains_range(inputs, lines):
+        if inputs.sights and not before.health.ranged and self._gains_range(inputs):
             return self._start(scans[-1])
         step = step_builder.following(prediction, inputs, self.model.regularises)
         misses = kinds.misses(inputs.measurements, lines, prediction.position, prediction.cov)
@@ -90,9 +89,9 @@ class Planner:
         health = before.health.after(inputs.measurements, misses, step)
         return Plan(step, Findings(misses, health, renewal=renewal, doubt=doubt), prediction)
 
-    def _gains_range(self, inputs: StepInputs, lines: list[LineOfBearing]) -> bool:
+    def _gains_range(self, inputs: StepInputs) -> bool:
         """Whether a known height gives a range to a cloud that is spread over all, and has few at any."""
-        return self.model.restarts and self.model.prior is None and bool(range_lines(inputs, lines))
+        return self.model.restarts and self.model.prior is None and likely_range_m(inputs) is not None
 
     def _start(self, scan: Scan, hint_m: float | None = None, reacquired: bool = True) -> Plan:
         """`hint_m` is a likely range. The scene's scale stands in for it."""

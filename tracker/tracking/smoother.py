@@ -17,6 +17,7 @@ from msgspec.structs import replace
 from numpy import float32 as f32
 
 from tracker.config import Config
+from tracker.errors import InputError, set_option
 from tracker.filters.model import Array
 from tracker.kernels.compiling import kernel, require
 from tracker.kernels.maths import HALF, ZERO, exp

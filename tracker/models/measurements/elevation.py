@@ -30,8 +30,9 @@ from tracker.models.motion import LEAST, X, Y
 
 _NEVER = -1e30  # A log density that float32 can still add to.
 _LOG_UNIFORM = -math.log(math.pi)  # From straight down to straight up.
+_ENDLESS_M, _HIDDEN = 1e30, f32(50)  # The penalty is finite, so that a hidden cloud keeps its weights.
 _WIDEST_ARC = 1.5  # Radians round the Earth, within which the series hold. Nothing is seen from farther.
-_VAGUEST_RANGE = 0.5  # A range whose relative error is larger is no range, as for a crossing.
+VAGUEST_RANGE = 0.5  # A range whose relative error is larger is no range, as for a crossing.
 _STEEPEST = math.pi / 2 - 1e-3  # A ray that is steeper says nothing more of the height above a place.
 
 
@@ -79,7 +80,17 @@ def range_at(elevation: Elevation, error: float, known: KnownHeight) -> tuple[fl
         return None
     range_m = max(2 * rise / (tangent + slope), LEAST)
     share = math.hypot(error * (1 + tangent * tangent), known.std / range_m) / abs(slope)
-    return (range_m, share) if share < _VAGUEST_RANGE else None
+    return (range_m, share) if share < VAGUEST_RANGE else None
+
+
+def farthest_m(sight: Sight, known: KnownHeight) -> float:
+    """Where a ray that surely strikes the sea is deepest. It meets a known height again as it comes out."""
+    own, dip = (
+        sight.elevation,
+        -math.tan(min(sight.elevation.angle + MISS_DEVIATIONS * sight.noise.spread, 0)),
+    )
+    strikes = dip * dip > 2 * own.curvature * (own.z - min(known.mean, 0.0)) > 0
+    return min(-math.tan(own.angle) / own.curvature, _ENDLESS_M) if strikes else _ENDLESS_M
 
 
 def range_line(sight: Sight, line: LineOfBearing, known: KnownHeight) -> LineOfBearing | None:
@@ -118,6 +129,7 @@ class Terms(NamedTuple):
     dof: float = 0.0
     log_floor: float = _NEVER
     errors: ErrorTerms = ErrorTerms()
+    farthest_m: float = _ENDLESS_M  # The ray goes no farther.
 
 
 TERMS = record_type(Terms)
@@ -204,6 +216,9 @@ def weigh(states: Array, heights: Array, terms: Terms, scratch: Array, log_weigh
     """Add one elevation's log likelihood, and update the heights and the sensor's error rows."""
     gradients, residuals, precisions, beliefs = scratch[0], scratch[1], scratch[2], scratch[3]
     _ground(states, terms, gradients, residuals, precisions)
+    penalties, farthest = beliefs, terms.farthest_m  # The row is free until the beliefs are known.
+    for i in range(len(gradients)):
+        penalties[i] = _HIDDEN if gradients[i] > farthest else ZERO
     _linearise(heights, terms, gradients, residuals, precisions)
     subtract_errors(states, terms.errors, residuals)
     _weigh_innovations(heights[ZZ], terms, scratch, log_weights)
@@ -216,7 +231,10 @@ def weigh(states: Array, heights: Array, terms: Terms, scratch: Array, log_weigh
 
 @inlined
 def _weigh_innovations(variances: Array, terms: Terms, scratch: Array, log_weights: Array) -> None:
-    """Fills the chance that each is no outlier, and its precision once a Student tail has widened it."""
+    """Fills the chance that each is no outlier, and its precision once a Student tail has widened it.
+
+    The row of those chances arrives holding each particle's penalty for being hidden.
+    """
     gradients, residuals, precisions, beliefs = scratch[0], scratch[1], scratch[2], scratch[3]
     noise, peak, floor, student = terms.variance, terms.log_peak, terms.log_floor, terms.dof > ZERO
     per_dof, power = ONE / max(f32(terms.dof), ONE), -HALF * (terms.dof + ONE)
@@ -225,7 +243,7 @@ def _weigh_innovations(variances: Array, terms: Terms, scratch: Array, log_weigh
         squared = residuals[i] * residuals[i] / (noise + doubt)
         stretch = ONE + squared * per_dof
         core = peak - HALF * log(ONE + doubt / noise) + (power * log(stretch) if student else -HALF * squared)
-        total, beliefs[i] = log_sum(core, f32(floor))
+        total, beliefs[i] = log_sum(core - beliefs[i], f32(floor))
         log_weights[i] += total
         precisions[i] = ONE / (doubt + noise * (max(stretch / (ONE + per_dof), ONE) if student else ONE))
 
