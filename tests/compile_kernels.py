@@ -2,8 +2,9 @@
 
 from tracker import Bearing, config_from_tables
 from tracker.locating import locate
-from tracker.tracking.warmup import warm_up
+from tracker.tracking.warmup import warm_up, warm_up_heights
 
 if __name__ == "__main__":
     warm_up(config_from_tables({}))
+    warm_up_heights()
     locate([Bearing(0.0, 45.0, "a", 0.0, 0.0), Bearing(0.0, 315.0, "b", 100.0, 0.0)])

@@ -20,8 +20,8 @@ from tracker.filters.model import Array
 from tracker.formats.read.recording import read_recording
 from tracker.formats.read.truth import TruthPoint, TruthTrack, read_truth, truth_tracks
 from tracker.messages import Bearing, Estimate
-from tracker.tracking.offline import drawn_windows
 from tracker.scoring.figures import miss_of
+from tracker.tracking.offline import drawn_windows
 from tracker.tracking.replay import track_bearings
 
 RECORDINGS = {

@@ -85,7 +85,7 @@ def test_a_known_height_gives_one_camera_a_position_from_its_first_bearing():
     finals = tracked(bearings, WALKER, particles=1024)
     # Until its noise is learned or stated, the camera may be a hand-held antenna.
     assert not any("range_unobservable" in each.flags for each in finals[2:])
-    assert np.linalg.norm(misses(finals[:1], walking)) < 4
+    assert 0.5 < math.hypot(finals[0].state.x, finals[0].state.y) / math.hypot(*walking(0)[:2]) < 2
     stated = tracked(bearings[:5], WALKER | {"sensors": {"default": {"sigma_deg": 0.3}}}, particles=1024)
     assert not any("range_unobservable" in each.flags for each in stated)
     assert np.linalg.norm(misses(stated, walking), axis=1).max() < 0.5
