@@ -94,14 +94,14 @@ def fitted_toml(
     runs = USUAL_RUNS + (pmmh or 0) * 5 // 4
     with (
         progress("Fitting", runs) as step,
-        Evidence(streams, base, threads or min(os.cpu_count() or 1, 12), step) as evidence,
+        Evidence(streams, max_bearings, base, threads or min(os.cpu_count() or 1, 12), step) as evidence,
     ):
         search = Search(evidence, particles, config.filter.seed)
         found = search.run(
             motions if config.motion.model == "auto" else [config.motion.model],
             ["robust", "student", "gaussian"] if noise == "robust" else [noise],
         )
-        notes = _notes(found, sum(map(len, streams)))
+        notes = _notes(found, sum(map(len, evidence.streams)))
         if pmmh:
             log.info("Sampling the posterior")
             notes += _interval_notes(*search.intervals(found.candidate, pmmh), pmmh)
@@ -129,7 +129,7 @@ def _streams(recordings: Iterable[Recording], config: Config, most: int) -> list
         for bearings in by_track(recording).values():
             for _ in drawn_windows(bearings[:most], config, 16, refuse):
                 pass
-            streams.append([bearing for bearing in bearings[:most] if id(bearing) not in refused])
+            streams.append([bearing for bearing in bearings if id(bearing) not in refused])
         if recording.skipped.counts and len(refused) == len(recording):
             raise recording.skipped.nothing_left("bearings")
         recording.skipped.report()
@@ -140,7 +140,7 @@ def _streams(recordings: Iterable[Recording], config: Config, most: int) -> list
         )
     if count > most:
         log.info("Using the first %d of %d bearings; --max-bearings changes that", most, count)
-    return [stream[: math.ceil(len(stream) * min(most / count, 1))] for stream in streams if stream]
+    return [stream for stream in streams if stream]
 
 
 def _notes(found: Fit, count: int) -> list[str]:

@@ -54,7 +54,8 @@ NOISE_PARAMETERS = {
 class Candidate(NamedTuple):
     """`speed` is the spread of the starting velocity at constant velocity. `biases` are extra, in degrees.
 
-    `sizes` multiply `sigma_deg` for the sensors that are unlike the rest.
+    `sizes` multiply `sigma_deg` for the sensors that are unlike the rest. `most_bias_deg` bounds
+    `bias_std_deg`: with a free bias the likelihood would put the track anywhere that it runs smoothly.
     """
 
     motion: str
@@ -66,6 +67,7 @@ class Candidate(NamedTuple):
     max_range_m: float | None = None
     sizes: dict[str, float] | None = None
     unseen_deg: float = 0.0
+    most_bias_deg: float = math.inf
 
     @property
     def free(self) -> tuple[str, ...]:
@@ -76,6 +78,8 @@ class Candidate(NamedTuple):
             name: min(max(value, PARAMETERS[name].low), PARAMETERS[name].high)
             for name, value in values.items()
         }
+        if "bias_std_deg" in bounded:
+            bounded["bias_std_deg"] = min(bounded["bias_std_deg"], self.most_bias_deg)
         return self._replace(values=self.values | bounded)
 
     def point(self) -> Array:
@@ -114,7 +118,7 @@ class Candidate(NamedTuple):
         white, drift = sigma * math.sqrt(1 - share), sigma * math.sqrt(share)
         if not robust and not (may_be_robust and errors.drift > white / 2):
             return self._replace(unseen_deg=errors.persistent)
-        result = self._replace(noise="robust", unseen_deg=errors.unseen)
+        result = self._replace(noise="robust", unseen_deg=errors.unseen, most_bias_deg=math.inf)
         result = result.changed(bias_std_deg=max(self.values["bias_std_deg"] * robust, errors.bias))
         if errors.drift <= drift:
             return result

@@ -21,6 +21,7 @@ from tracker.tracking.offline import drawn_windows
 Streams = list[list[Bearing]]
 """The bearings of each track of each recording."""
 
+_LEARNER_SEES = 20  # Times as many bearings. Its two passes then cost a few runs of the filter.
 _shared: tuple[Streams, dict[str, Any]] = [], {}
 
 
@@ -34,13 +35,17 @@ class Survey(NamedTuple):
 
 
 class Evidence:
-    """Runs the filter, on several processes if asked. Their number does not change a result."""
+    """Runs the filter, on several processes if asked. Their number does not change a result.
+
+    The filter sees the first part of each track, `most` bearings in all. The learner is cheap, and sees more.
+    """
 
     def __init__(
-        self, streams: Streams, base: dict[str, Any], processes: int, on_run: Callable[[], None]
+        self, whole: Streams, most: int, base: dict[str, Any], processes: int, on_run: Callable[[], None]
     ) -> None:
-        self.streams, self.base, self.on_run = streams, base, on_run
-        _share(streams, base)
+        self.streams, self._longer = _first_parts(whole, most), _first_parts(whole, _LEARNER_SEES * most)
+        self.base, self.on_run = base, on_run
+        _share(self.streams, base)
         context = multiprocessing.get_context("spawn")
         self._pool = ProcessPoolExecutor(processes, context, _share, _shared) if processes > 1 else None
 
@@ -87,7 +92,12 @@ class Evidence:
 
     def lessons(self, candidate: Candidate) -> Lessons:
         """With this candidate's biases taken out."""
-        return learn(self.streams, candidate.config(self.base, 0))
+        return learn(self._longer, candidate.config(self.base, 0))
+
+
+def _first_parts(streams: Streams, most: int) -> Streams:
+    share = min(most / sum(map(len, streams)), 1)
+    return [stream[: math.ceil(len(stream) * share)] for stream in streams]
 
 
 def _share(streams: Streams, base: dict[str, Any]) -> None:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from tracker.config import Config
+from tracker.errors import BearingError
 from tracker.learning.learner import Calibration, SensorErrors
 from tracker.messages import Bearing
 from tracker.models.grid import grid_of
@@ -39,7 +40,8 @@ def learn(streams: Iterable[list[Bearing]], config: Config) -> Lessons:
     own: dict[str, list[SensorErrors]] = defaultdict(list)
     scenes = []
     for stream in streams:
-        for sensor, calibration in list(_calibrations(stream, config))[len(stream) // 2 :]:
+        calibrations = list(_calibrations(stream, config))
+        for sensor, calibration in calibrations[len(calibrations) // 2 :]:
             own[sensor].append(calibration.sensors[sensor])
             scenes.append(calibration)
     *angles, correlation_s = map(
@@ -66,7 +68,12 @@ def _calibrations(stream: list[Bearing], stated: Config) -> Iterator[tuple[str, 
     calibrator, reference = Calibrator(config, StatedModel(config)), None
     scans: list[Scan] = []
     for bearing in stream:
-        measurement = measure(replace(bearing, sigma_deg=None), config.sensor(bearing.sensor), grid)
+        try:
+            measurement = measure(replace(bearing, sigma_deg=None), config.sensor(bearing.sensor), grid)
+        except BearingError:
+            continue  # As a track would, which also keeps to one kind of place.
+        if scans and measurement.geographic != scans[-1].measurements[0].geographic:
+            continue
         reference = reference or measurement.own_centre
         scans = [*scans[-1:], Scan(bearing.time, [measurement], "smc", "configured", 0)]
         calibrator.learn(scans, len(scans) - 1, None, reference)

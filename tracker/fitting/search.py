@@ -104,6 +104,7 @@ class Search:
         lessons = self.evidence.lessons(guess)
         range_m = lessons.scale_m or self.evidence.base.get("start", {}).get("range_m", 1000.0)
         guess = guess._replace(start={"range_m": range_m, "range_factor": 3.0 if lessons.scale_m else 10.0})
+        guess = guess._replace(most_bias_deg=lessons.errors.persistent)
         guess = guess.changed(sigma_deg=math.hypot(lessons.errors.white, lessons.errors.drift))
         return _with_speed(guess, range_m * lessons.pace), lessons
 
