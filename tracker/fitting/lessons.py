@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+import numpy as np
 from msgspec.structs import replace
 
 from tracker.config import Config
@@ -20,6 +21,8 @@ from tracker.tracking.scan import Scan
 
 # Fifty bearings give a sensor's white error to about a sixth, so half as much again is no chance.
 _ENOUGH_BEARINGS, _UNLIKE = 50, 1.5
+_SETTLING = 100  # Bearings at the start of a track, or half of it, that still show mostly the prior.
+_BAD_SPELL = 0.75  # A config cannot follow an error that changes, so it takes this quantile of it.
 
 
 class Lessons(NamedTuple):
@@ -36,18 +39,18 @@ class Lessons(NamedTuple):
 
 
 def learn(streams: Iterable[list[Bearing]], config: Config) -> Lessons:
-    """Medians over the later half of each track, whatever noise the config and the bearings state."""
+    """Whatever noise the config and the bearings state."""
     own: dict[str, list[SensorErrors]] = defaultdict(list)
     scenes = []
     for stream in streams:
         calibrations = list(_calibrations(stream, config))
-        for sensor, calibration in calibrations[len(calibrations) // 2 :]:
+        for sensor, calibration in calibrations[min(len(calibrations) // 2, _SETTLING) :]:
             own[sensor].append(calibration.sensors[sensor])
             scenes.append(calibration)
-    *angles, correlation_s = map(
-        statistics.median, zip(*(e for each in own.values() for e in each), strict=True)
-    )
-    errors = SensorErrors._make([*map(math.degrees, angles), correlation_s])
+    rows = np.array([each for seen in own.values() for each in seen])
+    usual, bad = (SensorErrors._make(row) for row in np.quantile(rows, [0.5, _BAD_SPELL], axis=0).tolist())
+    angles = map(math.degrees, (usual.white, bad.drift, bad.bias, bad.unseen))
+    errors = SensorErrors._make([*angles, usual.correlation_s])
     sizes = {
         sensor: math.degrees(statistics.median(each.white for each in seen)) / errors.white
         for sensor, seen in own.items()
