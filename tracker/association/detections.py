@@ -19,7 +19,6 @@ _EARTH_RADIUS_M = 6.371e6
 _LEAST_SPEED = 1e-6  # A still target keeps a trace of motion, so that its covariance can be inverted.
 _LEAST_HEIGHT_STD_M = 1e-3
 _BIAS_SHARE = 0.25  # Of sigma, for robust noise, as a track assumes.
-TUNE = [0.005, 1.0, 0.998, 0.8, 0.0, 4, 20, 8, 8, 300, 40, 16, 0.05, 25, 1.5, 0]
 
 
 def settings_of(config: Config, origin: Place | None) -> Array:
@@ -42,7 +41,6 @@ def settings_of(config: Config, origin: Place | None) -> Array:
         "curvature": 0.0 if origin is None and config.input.crs is None else 0.5 / _EARTH_RADIUS_M,
         "max_targets": own.max_targets,
         "max_tentative": own.max_tentative,
-        "tune": TUNE,
     }
     if own.area is not None:
         corners = np.array(_corners(own.area, origin, grid_of(config.input)))

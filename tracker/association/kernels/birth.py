@@ -92,6 +92,7 @@ def _place(
 def _fit_height(part: Any, settings: Any, bearing: Any, looks: Array) -> float:
     """Take in the elevation, and return its density. The bearing is in already, so it is blurred here."""
     look_at(looks[0], part, part.state[X], part.state[Y], part.state[Z], bearing, settings.curvature)
+    looks[0].error_scale = 1.0
     sigma, bearing.sigma[0] = bearing.sigma[0], 1.0
     density, stretch = fit(looks[0], bearing)
     if density > 0:

@@ -12,28 +12,35 @@ import numpy as np
 
 from tracker.association.kernels import sensors as learn
 from tracker.association.kernels.birth import along_line
-from tracker.association.kernels.mixture import NEGLIGIBLE, reduce, summarise
+from tracker.association.kernels.mixture import negligible, reduce, summarise
 from tracker.association.kernels.records import MOST_COMPONENTS, PAIR, X, Y, Z, wrap
-from tracker.association.kernels.sighting import correct, fit, gate_width, look_at
+from tracker.association.kernels.sighting import correct, fit, gate_width, look_at, may_fit
 from tracker.association.kernels.weights import match
 from tracker.filters.model import Array
 from tracker.kernels.compiling import inlined, subroutine
 
 _BIRTHS = 0.005  # New targets for each frame. The chance that clutter is confirmed grows with it.
+_TURNOVER = 0.5  # Where there are many targets many come and go, so each adds this share to the births.
 _LEAST_UNCLAIMED = 0.02  # A bearing that is more surely taken begins nothing.
 _FORGOTTEN = 0.02  # Of the existence that an unclaimed bearing begins with.
-_LOOKS_IN_SIGHT = 20.0  # How long a target stays in a sensor's sight, or out of it.
+# How long a target stays in a sensor's sight, or out of it. In a crowd, 4 frames let a spare target live on
+# its neighbours' bearings for seconds. Lone bearings need many looks to show a silence at all.
+_FRAMES_IN_SIGHT, _LOOKS_IN_SIGHT = 1.3, 20.0
+# While the sensors' errors are unknown, new targets suppose each of these multiples of the guess in turn.
+_ERROR_SCALES = (1.0, 0.35, 0.12, 3.0, 0.35)
+_SPEED_SCALES = (2.0, 0.5, 0.1)  # Likewise for the motion. The two lengths share no factor.
 _MOST_EXISTENCE = 1 - 1e-9
 
 
 @subroutine
 def weigh(
     scene: Any, settings: Any, sensor: Any, targets: Array, mixtures: Array, views: Array, bearings: Array,
-    others: Array, looks: Array,
+    others: Array, looks: Array, least: float,
 ) -> tuple[Array, Array, Array]:  # fmt: skip
     """The pairs with their chances, and for each target its reach and its chance of a bearing if in sight.
 
-    `others` is the intensity of each bearing as a false alarm or a new target.
+    `others` is the intensity of each bearing as a false alarm or a new target. Targets whose existence is
+    below `least` are left out.
     """
     count, framed = scene.targets, learn.reports_frames(sensor)
     pairs, used, reach = np.empty(4 * count + 16, PAIR), 0, np.zeros(count)
@@ -43,15 +50,18 @@ def weigh(
     )
     for index in range(count):
         target, mixture = targets[index], mixtures[index]
+        if target.existence < least:
+            continue
         reach[index], middle, width = _look_at_all(target, mixture, bearings[0], looks, settings.curvature)
         shares += target.existence * views[index].visible * reach[index]
         for j in range(len(bearings) if reach[index] > 0 else 0):
             bearing, likelihood = bearings[j], 0.0
             if bearing.other_share or abs(wrap(bearing.angle - middle)) < width + gate_width(
-                0.0, bearing.sigma[0]
+                0.0, target.error_scale * bearing.sigma[0]
             ):
                 for k in range(target.components):
-                    likelihood += mixture[k].weight * fit(looks[k], bearing)[0]
+                    if may_fit(looks[k], bearing):
+                        likelihood += mixture[k].weight * fit(looks[k], bearing)[0]
             if likelihood > 0:
                 if used == len(pairs):
                     pairs = _doubled(pairs)
@@ -84,11 +94,12 @@ def _doubled(pairs: Array) -> Array:
 def _look_at_all(
     target: Any, mixture: Array, bearing: Any, looks: Array, curvature: float
 ) -> tuple[float, float, float]:
-    """The share of the target within the sensor's range, and the middle and half width of its gate."""
+    """The share of the target in the sensor's range, and the middle and half width of its gate."""
     reach = width = 0.0
     for k in range(target.components):
         part, look = mixture[k], looks[k]
         look_at(look, part, part.state[X], part.state[Y], part.state[Z], bearing, curvature)
+        look.error_scale = target.error_scale
         reach += part.weight * (look.range_m <= bearing.max_range_m)
         width = max(width, abs(wrap(look.angles[0] - looks[0].angles[0])) + gate_width(look.cov[0, 0], 0.0))
     return reach, looks[0].angles[0], width
@@ -98,11 +109,15 @@ def _look_at_all(
 def intensities(
     scene: Any, settings: Any, sensor: Any, bearings: Array, parts: Array, looks: Array
 ) -> tuple[Array, Array]:
-    """Each bearing's intensity as a false alarm or a new target, and the share that is the second."""
+    """Each bearing's intensity as clutter or a new target, and the second's share."""
     others, new = np.empty(len(bearings)), np.empty(len(bearings))
     for j in range(len(bearings)):
         direction, level = learn.clutter_density(sensor, bearings[j])
-        born = settings.tune[0] * along_line(scene, settings, bearings[j], parts, looks, level)[1]
+        born = (
+            _BIRTHS
+            * (1 + _TURNOVER * scene.confirmed)
+            * along_line(scene, settings, bearings[j], parts, looks, level)[1]
+        )
         others[j] = learn.false_alarms(sensor, len(bearings)) * direction * level + born
         new[j] = born / others[j]
     return others, new
@@ -110,18 +125,17 @@ def intensities(
 
 @subroutine
 def take_frame(
-    scene: Any, settings: Any, sensor: Any, targets: Array, mixtures: Array, all_views: Array, bearings: Array,
-    candidates: Array, looks: Array,
+    scene: Any, settings: Any, sensor: Any, targets: Array, mixtures: Array, all_views: Array,
+    bearings: Array, candidates: Array, looks: Array,
 ) -> None:  # fmt: skip
     views, framed = all_views[:, bearings[0].sensor], learn.reports_frames(sensor)
     others, new = intensities(scene, settings, sensor, bearings, candidates, looks)
     pairs, reach, detection = weigh(
-        scene, settings, sensor, targets, mixtures, views, bearings, others, looks
+        scene, settings, sensor, targets, mixtures, views, bearings, others, looks, 0.0
     )
-    unclaimed, stray, in_sight, first = np.ones(len(bearings)), np.ones(len(bearings)), 0.0, 0
+    unclaimed, in_sight, first = np.ones(len(bearings)), 0.0, 0
     for pair in pairs:
-        unclaimed[pair.bearing] -= pair.chance
-        stray[pair.bearing] -= pair.chance * (1.0 if targets[pair.target].confirmed else settings.tune[1])
+        unclaimed[pair.bearing] = max(unclaimed[pair.bearing] - pair.chance, 0.0)
     for index in range(scene.targets):
         target, view, last = targets[index], views[index], first
         while last < len(pairs) and pairs[last].target == index:
@@ -144,15 +158,18 @@ def take_frame(
                 candidates,
                 looks,
             )
-            _note_look(
-                scene, sensor, target, view, total, hit, detection[index] * reach[index], settings.tune
-            )
+            _note_look(scene, sensor, target, view, total, hit, detection[index] * reach[index])
         first = last
-    learn.note_frame(sensor, bearings, np.maximum(stray, 0.0), in_sight)
+    learn.note_frame(sensor, bearings, unclaimed, in_sight)
     for j in range(len(bearings)):
         if unclaimed[j] > _LEAST_UNCLAIMED and new[j] > 0:
             _begin(scene, settings, targets, mixtures, all_views, bearings[j], candidates, looks)
             born = targets[scene.targets - 1]
+            turn = int(sensor.times) + j + bearings[j].sensor
+            if sensor.guessed and not scene.confirmed:
+                born.error_scale = _ERROR_SCALES[turn % len(_ERROR_SCALES)]
+            if settings.learns_motion and not scene.moving:
+                born.speed_scale = _SPEED_SCALES[turn % len(_SPEED_SCALES)]
             born.existence, born.floor = new[j] * unclaimed[j], _FORGOTTEN * min(new[j], _BIRTHS)
 
 
@@ -167,24 +184,23 @@ def _update(
         hit += pair.odds * pair.likelihood
     reach = _look_at_all(target, mixture, bearings[0], looks, curvature)[0]
     total = 1 - seen * reach + hit
+    least = negligible(target) * total
     for k in range(count):
         candidates[k] = mixture[k]
         candidates[k].weight *= 1 - seen * (looks[k].range_m <= bearings[0].max_range_m)
     for pair in pairs:
         bearing = bearings[pair.bearing]
-        for k in range(target.components if pair.odds * pair.likelihood > NEGLIGIBLE * total else 0):
-            density, stretch = fit(looks[k], bearing)
+        for k in range(target.components if pair.odds * pair.likelihood > least else 0):
+            density, stretch = fit(looks[k], bearing) if may_fit(looks[k], bearing) else (0.0, 1.0)
             weight, place = mixture[k].weight * pair.odds * density, count
-            if count == len(candidates):
+            if count == len(candidates) and weight > least:
                 place = _lightest(candidates)
-            if weight > NEGLIGIBLE * total and (place == count or weight > candidates[place].weight):
+            if weight > least and (place == count or weight > candidates[place].weight):
                 candidates[place] = mixture[k]
                 candidates[place].weight, count = weight, max(count, place + 1)
                 correct(candidates[place], looks[k], looks[MOST_COMPONENTS], bearing, stretch, curvature)
-                if target.existence > 0.5:
-                    learn.note_error(
-                        sensor, looks[k], bearing, stretch, target.existence * weight / total, settings.tune
-                    )
+                if target.confirmed:
+                    learn.note_error(sensor, looks[k], bearing, stretch, target.existence * weight / total)
     if count > target.components or reach < 0.999:
         reduce(target, mixture, candidates, count)
     return total, hit
@@ -201,7 +217,7 @@ def _lightest(candidates: Array) -> int:
 
 @inlined
 def _note_look(
-    scene: Any, sensor: Any, target: Any, view: Any, total: float, hit: float, detection: float, tune: Array
+    scene: Any, sensor: Any, target: Any, view: Any, total: float, hit: float, detection: float
 ) -> None:
     existence, visible = target.existence, min((view.visible * (1 - detection) + hit) / total, 1.0)
     target.existence = min(existence * total / (1 - existence + existence * total), _MOST_EXISTENCE)
@@ -211,9 +227,8 @@ def _note_look(
     if hit > total / 2:
         target.heard = scene.time
     view.hits += hit / total - view.hits * looks / _LOOKS_IN_SIGHT
-    view.visible = visible + (learn.usually_in_sight(sensor, target) - visible) * looks / (
-        tune[5] if learn.reports_frames(sensor) else tune[6]
-    )
+    stay = _FRAMES_IN_SIGHT if learn.reports_frames(sensor) else _LOOKS_IN_SIGHT
+    view.visible = visible + (learn.usually_in_sight(sensor, target) - visible) * looks / stay
 
 
 @inlined
@@ -223,12 +238,13 @@ def _begin(
 ) -> None:  # fmt: skip
     index = scene.targets
     target, scene.targets = targets[index], index + 1
+    target.confirmed, target.turned_away, target.fresh = False, False, True
+    target.error_scale = target.speed_scale = 1.0
     reduce(
         target, mixtures[index], candidates, along_line(scene, settings, bearing, candidates, looks, 1.0)[0]
     )
     summarise(target, mixtures[index])
     target.serial, target.heard, target.mixed = bearing.serial, scene.time, scene.time
-    target.confirmed, target.turned_away, target.fresh = False, False, True
     for view in views[index]:
         view.visible, view.hits = math.nan, 0.0
     views[index, bearing.sensor].visible = views[index, bearing.sensor].hits = 1.0

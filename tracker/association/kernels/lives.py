@@ -14,44 +14,60 @@ from tracker.kernels.compiling import inlined, subroutine
 # Under clutter alone the odds of existing are a martingale, so about one in 500 expected births reaches
 # odds of 500. A real target needs only a bearing or two more than it would for even odds.
 _CONFIRMED = 0.998
-ENDED = 0.05  # Low, since a name that has ended is not given again.
-_GAPS_UNHEARD = 25.0
+_ENDED = 0.2  # Low, since a name that has ended is not given again.
+_GAPS_UNHEARD = 25.0  # Without a bearing for so long, a target could be almost anywhere.
 _LOCATED = 0.2  # The spread of a confirmed position, over its range from the nearest sensor that hears it.
-_SECOND_SENSOR_HITS = 1.5
-_SAME, _INSEPARABLE = 4.0, 0.1  # Squared deviations, over five dimensions.
+_SECOND_SENSOR_HITS = 1.5  # Any two lines cross once, so it takes a second bearing to agree.
+# Squared deviations over five dimensions. Within the first, a tentative target is a copy of another. Lone
+# bearings cannot tell confirmed ones apart within the second. Frames can, so within the third two targets are
+# one only if fewer sensors than `_SEEN_APART` have both in sight.
+_SAME, _INSEPARABLE, _NEIGHBOURS, _SEEN_APART = 4.0, 0.1, 16.0, 1.5
 
 
 @subroutine
 def review(scene: Any, settings: Any, sensors: Array, targets: Array, views: Array) -> None:
     """After a scan. What is to be forgotten gets an existence of 0."""
-    end_after_s = settings.end_after_s or (settings.tune[13] * scene.gap_s if scene.gaps else math.inf)
+    end_after_s = settings.end_after_s or (_GAPS_UNHEARD * scene.gap_s if scene.gaps else math.inf)
     framed = True
     for sensor in sensors:
         framed &= reports_frames(sensor) or sensor.heard < scene.time - end_after_s
     for index in range(scene.targets):
         target = targets[index]
-        if scene.time - target.heard > end_after_s or (
-            target.confirmed and target.existence < settings.tune[12]
-        ):
+        if scene.time - target.heard > end_after_s or (target.confirmed and target.existence < _ENDED):
             target.existence = 0.0
         elif target.heard == scene.time and target.existence > 0.01:
-            _absorb_copies(scene, targets, views, index, framed, settings.tune)
+            _absorb_copies(scene, targets, views, index, framed)
     scene.confirmed = 0
     for target in targets[: scene.targets]:
         scene.confirmed += target.confirmed and target.existence > 0
     for index in range(scene.targets):
         target = targets[index]
-        if target.confirmed or target.existence < settings.tune[2] or target.heard < scene.time:
+        if target.confirmed or target.existence < _CONFIRMED or target.heard < scene.time:
             continue
         if _is_located(scene, sensors, target, views[index], end_after_s):
             if scene.confirmed < settings.max_targets:
+                _adopt_scales(scene, sensors, targets, target.error_scale, target.speed_scale)
                 target.confirmed, scene.confirmed = True, scene.confirmed + 1
             elif not target.turned_away:
                 target.turned_away, scene.dropped_confirmed = True, scene.dropped_confirmed + 1
 
 
 @inlined
-def _absorb_copies(scene: Any, targets: Array, views: Array, index: int, framed: bool, tune: Array) -> None:
+def _adopt_scales(scene: Any, sensors: Array, targets: Array, scale: float, speed_scale: float) -> None:
+    """The first target to be confirmed shows how large the unknown errors and speeds are."""
+    scene.moving = True
+    scene.first_speed *= speed_scale
+    scene.first_q *= speed_scale**2
+    for sensor in sensors:
+        if sensor.guessed:
+            sensor.log_scale[0] += 2 * math.log(scale)
+            sensor.log_scale[1] += 2 * math.log(scale)
+    for target in targets[: scene.targets]:
+        target.error_scale = target.speed_scale = 1.0
+
+
+@inlined
+def _absorb_copies(scene: Any, targets: Array, views: Array, index: int, framed: bool) -> None:
     """Each sensor begins a target of its own, and sensors that disagree may each keep one."""
     target = targets[index]
     for at in range(scene.targets):
@@ -59,13 +75,13 @@ def _absorb_copies(scene: Any, targets: Array, views: Array, index: int, framed:
         if at == index or other.existence == 0 or target.existence == 0:
             continue
         apart = separation(target, other)
-        if apart > max(tune[11], _SAME) or not 0.3 * spread_m(other) < spread_m(target) < 3 * spread_m(other):
+        if apart > _NEIGHBOURS or not 0.3 * spread_m(other) < spread_m(target) < 3 * spread_m(other):
             continue
         both = target.confirmed and other.confirmed
         if framed and (target.confirmed or other.confirmed):
             same = (
                 min(target.existence, other.existence) > 0.9
-                and _seen_together(views[index], views[at]) < tune[14]
+                and _seen_together(views[index], views[at]) < _SEEN_APART
             )
         else:
             same = apart < (_INSEPARABLE if both else _SAME)

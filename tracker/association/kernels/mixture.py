@@ -4,14 +4,21 @@ from typing import Any
 
 import numpy as np
 
-from tracker.association.kernels.records import MOST_COMPONENTS, VX, X, Z
+from tracker.association.kernels.records import MOST_COMPONENTS, VX, X, Y, Z
 from tracker.filters.model import Array
 from tracker.kernels.compiling import inlined, subroutine
 
-NEGLIGIBLE = 1e-5  # Of a mixture's weight. A turn that no likelier component foresaw must still be found.
+# Shares of a mixture's weight. A confirmed target must find a turn that no likelier component foresaw, but a
+# tentative one that is lost is soon begun again.
+_NEGLIGIBLE, _NEGLIGIBLE_IF_TENTATIVE = 1e-5, 1e-3
 # Components merge when they are this alike, which neighbours along a new target's line are not. A light one
 # merges from farther, as long as it hardly widens the other.
-_ALIKE, _HARMLESS = 2.0, 0.01
+_ALIKE, _HARMLESS, _UNLIKE = 2.0, 0.01, 30.0
+
+
+@inlined
+def negligible(target: Any) -> float:
+    return _NEGLIGIBLE if target.confirmed else _NEGLIGIBLE_IF_TENTATIVE
 
 
 @subroutine
@@ -39,16 +46,16 @@ def reduce(target: Any, mixture: Array, candidates: Array, count: int) -> None:
         for k in range(count):
             if candidates[k].weight > candidates[heaviest].weight:
                 heaviest = k
-        if kept and candidates[heaviest].weight <= NEGLIGIBLE * total:
+        if kept and candidates[heaviest].weight <= negligible(target) * total:
             break
         lead = candidates[heaviest]
         mixture[kept] = lead
         weight, lead.weight = lead.weight, 0.0
         for k in range(count):
             other = candidates[k]
-            if other.weight > 0 and other.mode == lead.mode:
+            if other.weight > 0 and other.mode == lead.mode and _are_near(lead, other):
                 apart = _unlikeness(lead, other)
-                if apart < _ALIKE or (apart * other.weight < _HARMLESS * weight and apart < 30):
+                if apart < _ALIKE or (apart * other.weight < _HARMLESS * weight and apart < _UNLIKE):
                     _merge(mixture[kept], other)
                     other.weight = 0.0
         total += mixture[kept].weight
@@ -56,6 +63,12 @@ def reduce(target: Any, mixture: Array, candidates: Array, count: int) -> None:
     for k in range(kept):
         mixture[k].weight = mixture[k].weight / total if total > 0 else 1 / kept
     target.components = kept
+
+
+@inlined
+def _are_near(lead: Any, other: Any) -> bool:
+    east, north = other.state[X] - lead.state[X], other.state[Y] - lead.state[Y]
+    return east * east < _UNLIKE * lead.cov[X, X] and north * north < _UNLIKE * lead.cov[Y, Y]
 
 
 @inlined
@@ -102,4 +115,4 @@ def separation(first: Any, second: Any) -> float:
 
 @inlined
 def spread_m(target: Any) -> float:
-    return np.sqrt(max(target.cov[X, X] + target.cov[X + 1, X + 1], 0.0))
+    return np.sqrt(max(target.cov[X, X] + target.cov[Y, Y], 0.0))

@@ -13,9 +13,13 @@ from tracker.kernels.compiling import inlined, subroutine
 # All times are counted in gaps, so that no scale is special. With no config, bearings are taken to come often
 # enough to follow a target: it crosses the sensors' field in a hundred gaps, and holds its course for 25.
 _GAPS_TO_CROSS, _GAPS_ON_COURSE, _GUESSED_SPEEDS = 100.0, 25.0, 20.0
+_SPEED_MEMORY = 1000.0  # Looks at a target. Many, since one that pauses says little of the next.
 _MODE_RATIO = 8.0  # Of the acceleration's density from one mode to the next.
+# How long a mode, a target, and a departure from a known height last. On people in a room, a life of 50 gaps
+# scored the same, and a height that lasts 10 swapped more names.
 _GAPS_IN_MODE, _GAPS_ALIVE, _GAPS_AT_HEIGHT = 20.0, 300.0, 40.0
 _CLIMB_SHARE = 0.25  # Of the horizontal variance: most things climb more gently than they turn.
+# The learned acceleration moves one mode in about twenty gaps, and at most 8,000-fold from its guess.
 _AGILITY_STEP, _MOST_LOG_AGILITY = 0.1, 9.0
 
 
@@ -26,23 +30,23 @@ def move_all(
     usual_s = scene.gap_s if scene.gaps else gap_s
     speed, q, decay_s = usual_motion(scene, settings, usual_s)
     terms = np.empty((3, 5))
-    _fill_transition(terms[CALM], q / settings.tune[7], decay_s * settings.tune[7], gap_s)
+    _fill_transition(terms[CALM], q / _MODE_RATIO, decay_s * _MODE_RATIO, gap_s)
     _fill_transition(terms[USUAL], q, decay_s, gap_s)
-    _fill_transition(terms[AGILE], q * settings.tune[8], decay_s, gap_s)
-    survival = math.exp(-gap_s / max(settings.tune[9] * usual_s, 10 * settings.end_after_s))
-    height_kept = math.exp(-gap_s / (settings.tune[10] * usual_s))
+    _fill_transition(terms[AGILE], q * _MODE_RATIO, decay_s, gap_s)
+    survival = math.exp(-gap_s / max(_GAPS_ALIVE * usual_s, 10 * settings.end_after_s))
+    height_kept = math.exp(-gap_s / (_GAPS_AT_HEIGHT * usual_s))
     for index in range(scene.targets):
         target, mixture = targets[index], mixtures[index]
         target.existence *= survival
         if target.fresh:
-            _set_off(target, mixture, settings, speed * (2.0 if settings.learns_motion else 1.0))
+            _set_off(target, mixture, settings, speed * target.speed_scale)
         elif scene.time - target.mixed > 0.9 * usual_s and target.existence > 0.1:
             if target.confirmed:
                 _learn_motion(scene, target, mixture)
             _change_modes(target, mixture, candidates, (scene.time - target.mixed) / usual_s)
             target.mixed = scene.time
         for k in range(target.components):
-            _move(mixture[k], terms[mixture[k].mode], settings, height_kept)
+            _move(mixture[k], terms[mixture[k].mode], target.speed_scale, settings, height_kept)
 
 
 @inlined
@@ -50,11 +54,12 @@ def usual_motion(scene: Any, settings: Any, usual_s: float) -> tuple[float, floa
     """The speed on each axis, the density of the acceleration, and how long a velocity lasts."""
     if not settings.learns_motion:
         return settings.speed, settings.q, settings.decay_s
-    guess = 2 * max(scene.radius_m, 1e-6) / (_GAPS_TO_CROSS * usual_s)
-    squared = (_GUESSED_SPEEDS * guess**2 + scene.speeds * scene.speed_squared) / (
-        _GUESSED_SPEEDS + scene.speeds
-    )
-    q = 2 * guess**2 / (_GAPS_ON_COURSE * usual_s) * math.exp(scene.log_agility)
+    if not scene.moving:
+        scene.first_speed = 2 * max(scene.radius_m, 1e-6) / (_GAPS_TO_CROSS * usual_s)
+        scene.first_q = 2 * scene.first_speed**2 / (_GAPS_ON_COURSE * usual_s)
+    guessed = _GUESSED_SPEEDS / (_GUESSED_SPEEDS + scene.speeds)
+    squared = guessed * scene.first_speed**2 + (1 - guessed) * scene.speed_squared
+    q = scene.first_q * math.exp(scene.log_agility)
     return math.sqrt(squared), q, max(2 * squared / q, 8 * usual_s)
 
 
@@ -71,7 +76,7 @@ def _fill_transition(terms: Array, q: float, decay_s: float, gap_s: float) -> No
 
 
 @inlined
-def _move(part: Any, terms: Array, settings: Any, height_kept: float) -> None:
+def _move(part: Any, terms: Array, speed_scale: float, settings: Any, height_kept: float) -> None:
     reach, decay, state, cov = terms[0], terms[1], part.state, part.cov
     for i in range(3):
         state[i] += reach * state[i + 3]
@@ -83,7 +88,7 @@ def _move(part: Any, terms: Array, settings: Any, height_kept: float) -> None:
         for j in range(6):
             cov[j, i] += reach * cov[j, i + 3]
             cov[j, i + 3] *= decay
-        share = 1.0 if i != Z else 0.0 if settings.has_height else _CLIMB_SHARE
+        share = speed_scale**2 * (1.0 if i != Z else 0.0 if settings.has_height else _CLIMB_SHARE)
         cov[i, i] += share * terms[2]
         cov[i, i + 3] += share * terms[3]
         cov[i + 3, i] += share * terms[3]
@@ -125,6 +130,6 @@ def _learn_motion(scene: Any, target: Any, mixture: Array) -> None:
         lean += mixture[k].weight * (mixture[k].mode - USUAL)
     step = _AGILITY_STEP * lean / max(scene.confirmed, 1)
     scene.log_agility = min(max(scene.log_agility + step, -_MOST_LOG_AGILITY), _MOST_LOG_AGILITY)
-    scene.speeds = min(scene.speeds + 1, 1000.0)
+    scene.speeds = min(scene.speeds + 1, _SPEED_MEMORY)
     squared = (target.state[VX] ** 2 + target.state[VY] ** 2) / 2
     scene.speed_squared += (squared - scene.speed_squared) / scene.speeds

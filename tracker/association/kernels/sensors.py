@@ -10,20 +10,41 @@ from tracker.kernels.compiling import inlined, subroutine
 
 _MEMORY = 300.0  # Frames, or lone bearings, over which a running sum fades.
 _FINE_FROM = 200.0  # With this many false alarms, their fine histogram has half the say that it ever will.
+_FINE_SHARE = 0.7  # The coarse one keeps the rest, so that no direction is ever thought free of clutter.
 _IN_FRAMES = 0.15  # Clocks that round make a few bearings coincide, but not at this share of times.
 # The next three pairs are a first guess, and how many cases it counts for.
 _DETECTION, _DETECTIONS = 0.8, 20.0
 _IN_SIGHT, _SIGHTINGS = 0.8, 30.0
 _CLUTTER_SHARE, _LONE_BEARINGS = 2.0, 1.0
+_QUIET = 0.25  # A direction with this share of the mean count of bearings is half as likely to be in sight.
+_SURPRISE = 0.02  # No direction is ever surely seen, or surely hidden.
 _MOST_CLUTTER_SHARE = 20.0  # With no target to compare it with, it would grow without end.
-_MOST_DETECTION = 0.95  # A frame with no bearings is never seen, so the count runs high.
+_MOST_DETECTION = 0.97  # A frame with no bearings is never seen, so the count runs high.
 _LEAST_STEP = 0.01  # In the logarithm of an error's scale, for one bearing.
-_BIAS_MEMORY = 1000.0
+_BIAS_MEMORY = 1000.0  # Bearings. With 200 the bias followed the errors of whoever stood still.
+# An error that persists hides in the targets' positions, so residuals show about this share of the variance.
+_SHOWN = 0.9
+# How many bearings the first scale counts for, and the limits of the logarithm of its variance. A guess of 3
+# degrees may become 0.05 to 20. A stated scale may treble, but never shrinks: a target would split in two.
+_GUESSED, _STATED = (4.0, -8.2, 3.8), (50.0, 0.0, 2.2)
+_KNOWN_AFTER = 30.0
 
 
 @inlined
 def reports_frames(sensor: Any) -> bool:
     return sensor.several > _IN_FRAMES
+
+
+@inlined
+def meet(sensor: Any, sensors: Array, learns: bool) -> None:
+    """A new sensor whose errors are not stated is taken to be like the others of which that is true."""
+    count = 0
+    for other in sensors:
+        if learns and other.times and other.learns:
+            count += 1
+            for which in range(2):
+                sensor.log_scale[which] += (other.log_scale[which] - sensor.log_scale[which]) / count
+    sensor.learns = sensor.guessed = learns
 
 
 @inlined
@@ -75,13 +96,16 @@ def _fade(histogram: Array, kept: float) -> float:
 def clutter_density(sensor: Any, bearing: Any) -> tuple[float, float]:
     """Of a false alarm's direction, and of its elevation. The bearing itself counts as one, to be safe."""
     total, turns = _fade(sensor.coarse, 1.0), bearing.angle / math.tau
-    coarse = (_read(sensor.coarse, turns) + 1) * COARSE_BINS / (total + 4)
-    fine, share = _read(sensor.fine, turns) * FINE_BINS / (total + 1e-9), 0.7 * total / (total + _FINE_FROM)
+    coarse = (_read(sensor.coarse, turns) + 1) * COARSE_BINS / (total + COARSE_BINS / 2)
+    fine, share = (
+        _read(sensor.fine, turns) * FINE_BINS / (total + 1e-9),
+        _FINE_SHARE * total / (total + _FINE_FROM),
+    )
     density = ((1 - share) * coarse + share * fine) / math.tau
     if math.isnan(bearing.elevation):
         return density, 1.0
     count = _read(sensor.elevations, bearing.elevation / math.pi) + 1
-    return density, count * ELEVATION_BINS / ((_fade(sensor.elevations, 1.0) + 8) * math.pi)
+    return density, count * ELEVATION_BINS / ((_fade(sensor.elevations, 1.0) + ELEVATION_BINS / 2) * math.pi)
 
 
 @subroutine
@@ -90,12 +114,14 @@ def note_frame(sensor: Any, bearings: Array, unclaimed: Array, in_sight: float) 
     for histogram in (sensor.coarse[:], sensor.fine[:], sensor.elevations[:]):
         _fade(histogram, kept)
     sensor.frames = kept * sensor.frames + 1
+    sensor.reports = _fade(sensor.reported, kept) + len(bearings)
     sensor.unclaimed *= kept
     sensor.claimed_each *= kept
     for index in range(len(bearings)):
         bearing, weight = bearings[index], unclaimed[index]
         sensor.unclaimed += weight
         sensor.claimed_each += (1 - weight) / max(in_sight, 1.0)
+        _add(sensor.reported, bearing.angle / math.tau, 1.0)
         _add(sensor.coarse, bearing.angle / math.tau, weight)
         _add(sensor.fine, bearing.angle / math.tau, weight)
         if not math.isnan(bearing.elevation):
@@ -109,12 +135,17 @@ def _turns_to(sensor: Any, target: Any) -> float:
 
 @subroutine
 def usually_in_sight(sensor: Any, target: Any) -> float:
-    """The share of targets in this one's direction that the sensor has been able to see."""
+    """The share of targets in this one's direction that the sensor has been able to see.
+
+    Until it has had some there, the guess is lower where it has reported little.
+    """
     turns = _turns_to(sensor, target)
-    share = (_read(sensor.in_sight, turns) + _IN_SIGHT * _SIGHTINGS) / (
+    near = _read(sensor.reported, turns) + 1
+    guess = _IN_SIGHT * near / (near + _QUIET * sensor.reports / COARSE_BINS)
+    share = (_read(sensor.in_sight, turns) + guess * _SIGHTINGS) / (
         _read(sensor.in_range, turns) + _SIGHTINGS
     )
-    return min(max(share, 0.05), 0.98)
+    return min(max(share, _SURPRISE), 1 - _SURPRISE)
 
 
 @inlined
@@ -132,7 +163,7 @@ def note_view(sensor: Any, target: Any, visible: float, detected: float, looks: 
 
 
 @subroutine
-def note_error(sensor: Any, look: Any, bearing: Any, stretch: float, weight: float, tune: Array) -> None:
+def note_error(sensor: Any, look: Any, bearing: Any, stretch: float, weight: float) -> None:
     """Climb the likelihood of one bearing, in the scale of its sensor's errors and in their bias."""
     across, up, _ = residuals(look, bearing)
     for which in range(1 if math.isnan(bearing.elevation) else 2):
@@ -140,12 +171,14 @@ def note_error(sensor: Any, look: Any, bearing: Any, stretch: float, weight: flo
         variance = max(look.cov[which, which], 0.0) + own
         say = weight * own / variance
         sensor.scale_count[which] += say * own / variance
-        first_count, limit = (4.0, 7.0) if bearing.learns else (50.0, 1.1)
+        first_count, least, most = _GUESSED if bearing.learns else _STATED
         step = max(1 / (sensor.scale_count[which] + first_count), _LEAST_STEP)
-        log_scale = sensor.log_scale[which] + step * say * (min(residual**2 / variance, 9.0) - tune[3])
-        sensor.log_scale[which] = min(max(log_scale, -limit if bearing.learns else tune[4]), min(limit, 2.0))
-        if bearing.other_share == 0 and bearing.bias_std[which] > 0:
-            prior, fading = 1 / bearing.bias_std[which] ** 2, weight / _BIAS_MEMORY
+        log_scale = sensor.log_scale[which] + step * say * (min(residual**2 / variance, 9.0) - _SHOWN)
+        sensor.log_scale[which] = min(max(log_scale, least), most)
+        sensor.guessed = bearing.learns and sensor.scale_count[0] < _KNOWN_AFTER
+        if bearing.other_share == 0 and bearing.bias_std[which] > 0 and not sensor.guessed:
+            bias_std = min(bearing.bias_std[which], bearing.sigma[which] if bearing.learns else math.inf)
+            prior, fading = 1 / bias_std**2, weight / _BIAS_MEMORY
             sensor.bias_information[which] += weight / variance - fading * sensor.bias_information[which]
             pull = weight * residual / variance - fading * prior * sensor.bias[which]
             sensor.bias[which] += pull / (prior + sensor.bias_information[which])

@@ -8,7 +8,15 @@ import numpy as np
 from tracker.association.kernels.records import X, Y, Z, wrap
 from tracker.kernels.compiling import inlined, subroutine
 
-LOOK = np.dtype([("angles", "f8", 2), ("slopes", "f8", (2, 3)), ("cov", "f8", (2, 2)), ("range_m", "f8")])
+LOOK = np.dtype(
+    [
+        ("angles", "f8", 2),
+        ("slopes", "f8", (2, 3)),
+        ("cov", "f8", (2, 2)),
+        ("range_m", "f8"),
+        ("error_scale", "f8"),
+    ]
+)
 """A component's bearing and elevation, their slopes in x, y and z, and their covariance."""
 
 # One error in ten is three times as large: boxes that are cut off, or that hold two targets.
@@ -51,10 +59,10 @@ def residuals(look: Any, bearing: Any) -> tuple[float, float, float]:
 @inlined
 def _precision(look: Any, bearing: Any, stretch: float) -> tuple[float, float, float, float]:
     """Of the innovation, and the peak of its density. A missing elevation has no precision."""
-    aa = max(look.cov[0, 0], 0.0) + stretch * bearing.sigma[0] ** 2
+    aa = max(look.cov[0, 0], 0.0) + stretch * (look.error_scale * bearing.sigma[0]) ** 2
     if math.isnan(bearing.elevation):
         return 1 / aa, 0.0, 0.0, 1 / math.sqrt(math.tau * aa)
-    ae, ee = look.cov[0, 1], max(look.cov[1, 1], 0.0) + stretch * bearing.sigma[1] ** 2
+    ae, ee = look.cov[0, 1], max(look.cov[1, 1], 0.0) + stretch * (look.error_scale * bearing.sigma[1]) ** 2
     determinant = max(aa * ee - ae * ae, 1e-9 * aa * ee)
     return ee / determinant, -ae / determinant, aa / determinant, 1 / (math.tau * math.sqrt(determinant))
 
@@ -62,6 +70,15 @@ def _precision(look: Any, bearing: Any, stretch: float) -> tuple[float, float, f
 @inlined
 def gate_width(variance: float, sigma: float) -> float:
     return math.sqrt(_GATE * (max(variance, 0.0) + _WILD_VARIANCE * sigma**2))
+
+
+@inlined
+def may_fit(look: Any, bearing: Any) -> bool:
+    """The gate in bearing alone, which most pairs fail, without a division."""
+    variance = look.cov[0, 0] + _WILD_VARIANCE * (look.error_scale * bearing.sigma[0]) ** 2
+    apart = abs(bearing.angle - look.angles[0])
+    apart = abs(apart - math.tau) if apart > math.pi else apart
+    return apart * apart < _GATE * variance or apart > math.pi or bearing.other_share > 0
 
 
 @subroutine
@@ -97,6 +114,7 @@ def correct(part: Any, look: Any, again: Any, bearing: Any, stretch: float, curv
         look_at(
             again, part, part.state[X] + east, part.state[Y] + north, part.state[Z] + rise, bearing, curvature
         )
+        again.error_scale = look.error_scale
         look = again
     for i in range(6):
         part.state[i] += by_angle[i] * first + by_elevation[i] * second

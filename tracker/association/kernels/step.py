@@ -9,8 +9,8 @@ from tracker.association.kernels.frame import intensities, take_frame, weigh
 from tracker.association.kernels.lives import review, sweep
 from tracker.association.kernels.mixture import summarise
 from tracker.association.kernels.motion import move_all
-from tracker.association.kernels.records import COMPONENT, MOST_COMPONENTS
-from tracker.association.kernels.sensors import reports_frames, usually_in_sight
+from tracker.association.kernels.records import COMPONENT, MOST_COMPONENTS, wrap
+from tracker.association.kernels.sensors import meet, reports_frames, usually_in_sight
 from tracker.association.kernels.sighting import LOOK
 from tracker.filters.model import Array
 from tracker.kernels.compiling import inlined, kernel, require
@@ -20,7 +20,7 @@ _RUNNING = 50.0  # Times of one sensor in a running mean.
 _LONGEST_GAP = 8.0  # One long silence says little of the usual gap, so it counts as no more than eight.
 # With no second place and no range in the config, this many scans pass before this range is assumed.
 _SCANS_ALONE, _RANGE_ALONE_M = 10, 1000.0
-_OWNED = 0.5
+_OWNED, _RIVAL = 0.5, 0.01  # The chance from which a bearing is given, and an existence that can contest it.
 
 
 @kernel
@@ -61,7 +61,9 @@ def take_scan(
         seen_from = views[:, frame[0].sensor]
         _first_views(scene, sensor, targets, seen_from)
         others = intensities(scene, settings, sensor, frame, candidates, looks)[0]
-        for pair in weigh(scene, settings, sensor, targets, mixtures, seen_from, frame, others, looks)[0]:
+        for pair in weigh(
+            scene, settings, sensor, targets, mixtures, seen_from, frame, others, looks, _RIVAL
+        )[0]:
             if pair.chance > _OWNED and targets[pair.target].confirmed:
                 frame[pair.bearing].owner = targets[pair.target].serial
         first += len(frame)
@@ -96,7 +98,9 @@ def _note_sensors(scene: Any, sensors: Array, bearings: Array) -> None:
         bearing = bearings[index]
         require(0 <= bearing.sensor < len(sensors))
         sensor, bearing.owner = sensors[bearing.sensor], -1
-        bearing.angle -= sensor.bias[0]
+        if not sensor.times:
+            meet(sensor, sensors, bearing.learns)
+        bearing.angle = wrap(bearing.angle - sensor.bias[0])
         bearing.elevation -= sensor.bias[1]
         for which in range(2):
             bearing.sigma[which] *= math.exp(sensor.log_scale[which] / 2)

@@ -20,7 +20,7 @@ from tracker.tracking.track import Load, Track
 
 # The associator has already used the bearings that a track starts with, so its spread is widened for a prior.
 _PRIOR_SPREAD = 2.0
-STRAYED = [9.0]  # Squared deviations from the associator's position, beyond which a track starts again there.
+_STRAYED = 9.0  # Squared deviations from the associator's position, beyond which a track starts again there.
 
 
 class Belief(NamedTuple):
@@ -122,7 +122,7 @@ class Target:
         return finals
 
     def newly_drawn(self) -> int:
-        """Draw the newest scan, and return the proposals that first answers have taken since the last call."""
+        """Draw the newest scan. Returns the proposals of first answers since the last call."""
         if self.track is None:
             return 0
         count, self.track.window.first_proposals = self.track.first_proposals, 0
@@ -151,6 +151,8 @@ class Target:
         if (last := life.last) is None:
             return []
         then = self._belief_at(last.time)
+        if time == last.time:
+            return [self._labelled(last, belief)]
         if belief is None or then is None:
             variance = (last.speed**2 + last.cov[2][2] + last.cov[3][3]) * (time - last.time) ** 2 / 2
             estimate = widened(last, variance, 0.0, variance)
@@ -195,7 +197,7 @@ class Target:
         if last is None or (belief := self._belief_at(last.time)) is None:
             return False
         (east, north), ((xx, xy), (_, yy)) = offset(last, belief.state).tolist(), belief.cov[:2, :2].tolist()
-        return yy * east**2 - 2 * xy * east * north + xx * north**2 > STRAYED[0] * (xx * yy - xy**2)
+        return yy * east**2 - 2 * xy * east * north + xx * north**2 > _STRAYED * (xx * yy - xy**2)
 
     def _track_config(self) -> Config:
         """A stated prior would otherwise switch off regularisation, and a lost track is restarted here."""
