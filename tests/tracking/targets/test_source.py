@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -204,3 +205,16 @@ def test_a_damaged_checkpoint_is_refused():
     for damaged in (b"", data[:-1], data[:4] + b"\x09" + data[5:], b"ATRK" + data[4:]):
         with pytest.raises(InputError, match="checkpoint"):
             Targets.restore(damaged)
+
+
+def test_a_target_that_coasts_in_three_dimensions_can_be_encoded():
+    world = crowd(1, tracks=2, length=12, elevation=True, together=False)
+    estimates = [each for own in tracked(world.bearings, world.config).values() for each in own]
+    assert any("coasting" in each.flags and each.cov_xyz for each in estimates)
+    assert all(b"null" not in encode(each) for each in estimates)
+
+
+def test_the_example_in_the_docs(capsys):
+    page = (Path(__file__).parents[3] / "docs" / "association.md").read_text(encoding="utf-8")
+    exec(page.partition("```python")[2].partition("```")[0], {})
+    assert [line.split()[0] for line in capsys.readouterr().out.splitlines()] == ["pier-1", "pier-2"]

@@ -19,7 +19,7 @@ from tracker.association.kernels.weights import match
 from tracker.filters.model import Array
 from tracker.kernels.compiling import inlined, subroutine
 
-_BIRTHS = 0.005  # New targets for each frame. The chance that clutter is confirmed grows with it.
+_BIRTHS = 0.01  # New targets for each frame. The chance that clutter is confirmed grows with it.
 _TURNOVER = 0.5  # Where there are many targets many come and go, so each adds this share to the births.
 _LEAST_UNCLAIMED = 0.02  # A bearing that is more surely taken begins nothing.
 _FORGOTTEN = 0.02  # Of the existence that an unclaimed bearing begins with.

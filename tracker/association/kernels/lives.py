@@ -11,9 +11,9 @@ from tracker.association.kernels.sensors import reports_frames
 from tracker.filters.model import Array
 from tracker.kernels.compiling import inlined, subroutine
 
-# Under clutter alone the odds of existing are a martingale, so about one in 500 expected births reaches
-# odds of 500. A real target needs only a bearing or two more than it would for even odds.
-_CONFIRMED = 0.998
+# Under clutter alone the odds of existing are a martingale, so about one in 200 expected births reaches
+# odds of 200. A real target needs only a bearing or two more than it would for even odds.
+_CONFIRMED = 0.995
 _ENDED = 0.2  # Low, since a name that has ended is not given again.
 _GAPS_UNHEARD = 25.0  # Without a bearing for so long, a target could be almost anywhere.
 _LOCATED = 0.2  # The spread of a confirmed position, over its range from the nearest sensor that hears it.
@@ -88,7 +88,8 @@ def _absorb_copies(scene: Any, targets: Array, views: Array, index: int, framed:
         if same:
             likelier = target.confirmed or (not other.confirmed and target.existence >= other.existence)
             kept, lost = (index, at) if (target.serial < other.serial if both else likelier) else (at, index)
-            targets[kept].existence, targets[lost].existence = max(target.existence, other.existence), 0.0
+            odds = target.existence / (1 - target.existence) + other.existence / (1 - other.existence)
+            targets[kept].existence, targets[lost].existence = odds / (1 + odds), 0.0
             for k in range(views.shape[1]):
                 views[kept, k].visible = max(views[kept, k].visible, views[lost, k].visible)
 

@@ -18,7 +18,9 @@ _IN_SIGHT, _SIGHTINGS = 0.8, 30.0
 _CLUTTER_SHARE, _LONE_BEARINGS = 2.0, 1.0
 _QUIET = 0.25  # A direction with this share of the mean count of bearings is half as likely to be in sight.
 _SURPRISE = 0.02  # No direction is ever surely seen, or surely hidden.
-_MOST_CLUTTER_SHARE = 20.0  # With no target to compare it with, it would grow without end.
+# Targets not yet found count as clutter, and with no target to compare it with its share would grow without
+# end. Too large a share dulls the evidence for a new target, so the limit rises only as targets are found.
+_MOST_CLUTTER_SHARE, _MORE_WHEN_COMPARED = 8.0, 1.0
 _MOST_DETECTION = 0.97  # A frame with no bearings is never seen, so the count runs high.
 _LEAST_STEP = 0.01  # In the logarithm of an error's scale, for one bearing.
 _BIAS_MEMORY = 1000.0  # Bearings. With 200 the bias followed the errors of whoever stood still.
@@ -59,7 +61,7 @@ def false_alarms(sensor: Any, bearings: int) -> float:
     if reports_frames(sensor):
         return (sensor.unclaimed + bearings) / (sensor.frames + 1)
     share = (sensor.unclaimed + _CLUTTER_SHARE * _LONE_BEARINGS) / (sensor.claimed_each + _LONE_BEARINGS)
-    return min(share, _MOST_CLUTTER_SHARE)
+    return min(share, _MOST_CLUTTER_SHARE + _MORE_WHEN_COMPARED * sensor.claimed_each)
 
 
 @inlined
