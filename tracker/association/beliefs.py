@@ -84,7 +84,7 @@ class Beliefs(msgspec.Struct):
             np.zeros((rows, MOST_COMPONENTS), COMPONENT),
             np.zeros((rows, sensors), VIEW),
         )
-        self.views["visible"] = np.nan
+        self.views["visible"], self.views["heard"] = np.nan, -np.inf
         self.sensors[: len(old.sensors)], self.targets[:count] = old.sensors, old.targets[:count]
         self.mixtures[:count], self.views[:count, : len(old.sensors)] = (
             old.mixtures[:count],

@@ -22,10 +22,10 @@ def test_gospa(recordings, tmp_path, name, most_m, most_switches):
     assert scores.gospa_m <= most_m and scores.switches <= most_switches
 
 
-def test_clutter_alone_is_an_empty_answer_and_cannot_be_smoothed(tmp_path):
+def test_clutter_alone_is_an_empty_answer_and_cannot_be_smoothed(tmp_path, caplog):
     path = tmp_path / "clutter.jsonl"
     path.write_bytes(b"\n".join(map(encode, crowd(0, tracks=0, length=20).bearings)))
     result = CliRunner().invoke(main, ["replay", str(path), "--associate"])
-    assert (result.exit_code, result.stdout) == (0, "") and "0 targets confirmed" in result.stderr
+    assert (result.exit_code, result.stdout) == (0, "") and "0 targets confirmed" in caplog.text
     result = CliRunner().invoke(main, ["smooth", str(path), "--set", "association.enabled=true"])
     assert result.exit_code == 2 and "bearings that name their target" in result.stderr

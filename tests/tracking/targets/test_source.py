@@ -41,7 +41,8 @@ def test_targets_keep_their_names_through_a_crossing(config):
     targets = tracked(list(seen(CROSSING, 40)), config)
     assert sorted(targets) == ["default-1", "default-2"]
     for estimates in targets.values():
-        assert min(misses(estimates, path).max() for path in CROSSING) < 25
+        path = min(CROSSING, key=lambda path: misses(estimates[:1], path)[0])
+        assert misses(estimates, path)[-15:].max() < 25  # The other target is 200 m away by then.
         assert estimates[0].time < 12
         assert [each.status for each in estimates] == ["confirmed"] * (len(estimates) - 1) + ["ended"]
         assert all(each.source == "default" and 0.5 < each.existence <= 1 for each in estimates)

@@ -27,7 +27,8 @@ _FORGOTTEN = 0.02  # Of the existence that an unclaimed bearing begins with.
 # its neighbours' bearings for seconds. Lone bearings need many looks to show a silence at all.
 _FRAMES_IN_SIGHT, _LOOKS_IN_SIGHT = 1.3, 20.0
 # While the sensors' errors are unknown, new targets suppose each of these multiples of the guess in turn.
-_ERROR_SCALES = (1.0, 0.35, 0.12, 3.0, 0.35)
+# None is larger: a target with errors of 9 degrees fits any broad hump of clutter, and would be confirmed.
+_ERROR_SCALES = (1.0, 0.35, 0.12, 0.35)
 _SPEED_SCALES = (2.0, 0.5, 0.1)  # Likewise for the motion. The two lengths share no factor.
 _MOST_EXISTENCE = 1 - 1e-9
 
@@ -133,9 +134,11 @@ def take_frame(
     pairs, reach, detection = weigh(
         scene, settings, sensor, targets, mixtures, views, bearings, others, looks, 0.0
     )
-    unclaimed, in_sight, first = np.ones(len(bearings)), 0.0, 0
+    unclaimed, unnamed, in_sight, first = np.ones(len(bearings)), np.ones(len(bearings)), 0.0, 0
     for pair in pairs:
         unclaimed[pair.bearing] = max(unclaimed[pair.bearing] - pair.chance, 0.0)
+        if targets[pair.target].confirmed:
+            unnamed[pair.bearing] = max(unnamed[pair.bearing] - pair.chance, 0.0)
     for index in range(scene.targets):
         target, view, last = targets[index], views[index], first
         while last < len(pairs) and pairs[last].target == index:
@@ -160,7 +163,7 @@ def take_frame(
             )
             _note_look(scene, sensor, target, view, total, hit, detection[index] * reach[index])
         first = last
-    learn.note_frame(sensor, bearings, unclaimed, in_sight)
+    learn.note_frame(sensor, bearings, unclaimed, unnamed, in_sight)
     for j in range(len(bearings)):
         if unclaimed[j] > _LEAST_UNCLAIMED and new[j] > 0:
             _begin(scene, settings, targets, mixtures, all_views, bearings[j], candidates, looks)
@@ -226,6 +229,8 @@ def _note_look(
         learn.note_view(sensor, target, visible, hit / total, looks)
     if hit > total / 2:
         target.heard = scene.time
+    if hit > total / 4:  # Of a line that two targets share, each has about half.
+        view.heard = scene.time
     view.hits += hit / total - view.hits * looks / _LOOKS_IN_SIGHT
     stay = _FRAMES_IN_SIGHT if learn.reports_frames(sensor) else _LOOKS_IN_SIGHT
     view.visible = visible + (learn.usually_in_sight(sensor, target) - visible) * looks / stay
@@ -244,7 +249,8 @@ def _begin(
         target, mixtures[index], candidates, along_line(scene, settings, bearing, candidates, looks, 1.0)[0]
     )
     summarise(target, mixtures[index])
-    target.serial, target.heard, target.mixed = bearing.serial, scene.time, scene.time
+    target.serial = bearing.serial
+    target.heard = target.mixed = target.independent = scene.time
     for view in views[index]:
-        view.visible, view.hits = math.nan, 0.0
+        view.visible, view.hits, view.heard = math.nan, 0.0, -math.inf
     views[index, bearing.sensor].visible = views[index, bearing.sensor].hits = 1.0

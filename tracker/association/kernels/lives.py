@@ -8,14 +8,17 @@ import numpy as np
 from tracker.association.kernels.mixture import separation, spread_m
 from tracker.association.kernels.records import X, Y
 from tracker.association.kernels.sensors import reports_frames
+from tracker.association.kernels.shadows import drifted_self, is_ghost
 from tracker.filters.model import Array
 from tracker.kernels.compiling import inlined, subroutine
 
 # Under clutter alone the odds of existing are a martingale, so about one in 200 expected births reaches
 # odds of 200. A real target needs only a bearing or two more than it would for even odds.
 _CONFIRMED = 0.995
-_ENDED = 0.2  # Low, since a name that has ended is not given again.
+# Low, since a name that has ended is not given again. Lone bearings leave an existence in doubt for longer.
+_ENDED, _ENDED_IF_LONE = 0.2, 0.03
 _GAPS_UNHEARD = 25.0  # Without a bearing for so long, a target could be almost anywhere.
+_CAUTION = 2.0  # The first target fits best of all, and errors taken too small would split the others in two.
 _LOCATED = 0.2  # The spread of a confirmed position, over its range from the nearest sensor that hears it.
 _SECOND_SENSOR_HITS = 1.5  # Any two lines cross once, so it takes a second bearing to agree.
 # Squared deviations over five dimensions. Within the first, a tentative target is a copy of another. Lone
@@ -31,12 +34,15 @@ def review(scene: Any, settings: Any, sensors: Array, targets: Array, views: Arr
     framed = True
     for sensor in sensors:
         framed &= reports_frames(sensor) or sensor.heard < scene.time - end_after_s
+    least = _ENDED if framed else _ENDED_IF_LONE
     for index in range(scene.targets):
         target = targets[index]
-        if scene.time - target.heard > end_after_s or (target.confirmed and target.existence < _ENDED):
+        if scene.time - target.heard > end_after_s or (target.confirmed and target.existence < least):
             target.existence = 0.0
         elif target.heard == scene.time and target.existence > 0.01:
             _absorb_copies(scene, targets, views, index, framed)
+            if not framed and target.confirmed and is_ghost(scene, sensors, targets, views, index):
+                target.existence = 0.0
     scene.confirmed = 0
     for target in targets[: scene.targets]:
         scene.confirmed += target.confirmed and target.existence > 0
@@ -45,7 +51,11 @@ def review(scene: Any, settings: Any, sensors: Array, targets: Array, views: Arr
         if target.confirmed or target.existence < _CONFIRMED or target.heard < scene.time:
             continue
         if _is_located(scene, sensors, target, views[index], end_after_s):
-            if scene.confirmed < settings.max_targets:
+            target.independent = scene.time
+            old = -1 if framed else drifted_self(scene, sensors, targets, views, index)
+            if old >= 0:
+                target.confirmed, target.serial, targets[old].existence = True, targets[old].serial, 0.0
+            elif scene.confirmed < settings.max_targets:
                 _adopt_scales(scene, sensors, targets, target.error_scale, target.speed_scale)
                 target.confirmed, scene.confirmed = True, scene.confirmed + 1
             elif not target.turned_away:
@@ -56,6 +66,7 @@ def review(scene: Any, settings: Any, sensors: Array, targets: Array, views: Arr
 def _adopt_scales(scene: Any, sensors: Array, targets: Array, scale: float, speed_scale: float) -> None:
     """The first target to be confirmed shows how large the unknown errors and speeds are."""
     scene.moving = True
+    scale = min(_CAUTION * scale, 1.0)
     scene.first_speed *= speed_scale
     scene.first_q *= speed_scale**2
     for sensor in sensors:

@@ -32,19 +32,21 @@ TARGET = _record(
     turned_away="i8",  # It would be confirmed but for the cap.
     fresh="i8",  # It has not been moved yet, so it has no velocity.
     heard="f8",  # When it last had a bearing.
+    independent="f8",  # When it last had a line that no better-heard target shared.
     mixed="f8",  # When its modes last had the chance to change.
     state=("f8", 6),  # The mean and covariance of the whole mixture.
     cov=("f8", (6, 6)),
 )
 
-VIEW = _record(visible="f4", hits="f4")
-"""One target from one sensor: the chance that it is in sight, and how many bearings it has lately had."""
+VIEW = _record(visible="f4", hits="f4", heard="f8")
+"""One target from one sensor: the chance that it is in sight, its recent bearings, and their last time."""
 
 SENSOR = _record(
     x="f8",
     y="f8",
     max_range_m="f8",
     heard="f8",
+    sigma="f8",  # Of its latest bearing.
     times="f8",  # At how many times it has reported.
     several="f8",  # The running share of those that held more than one bearing.
     learns="i8",  # The size of its errors is not stated,

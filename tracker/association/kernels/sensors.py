@@ -97,8 +97,8 @@ def _fade(histogram: Array, kept: float) -> float:
 @subroutine
 def clutter_density(sensor: Any, bearing: Any) -> tuple[float, float]:
     """Of a false alarm's direction, and of its elevation. The bearing itself counts as one, to be safe."""
-    total, turns = _fade(sensor.coarse, 1.0), bearing.angle / math.tau
-    coarse = (_read(sensor.coarse, turns) + 1) * COARSE_BINS / (total + COARSE_BINS / 2)
+    total, turns = sensor.unclaimed, bearing.angle / math.tau
+    coarse = (_read(sensor.coarse, turns) + 1) * COARSE_BINS / (_fade(sensor.coarse, 1.0) + COARSE_BINS / 2)
     fine, share = (
         _read(sensor.fine, turns) * FINE_BINS / (total + 1e-9),
         _FINE_SHARE * total / (total + _FINE_FROM),
@@ -111,7 +111,8 @@ def clutter_density(sensor: Any, bearing: Any) -> tuple[float, float]:
 
 
 @subroutine
-def note_frame(sensor: Any, bearings: Array, unclaimed: Array, in_sight: float) -> None:
+def note_frame(sensor: Any, bearings: Array, unclaimed: Array, unnamed: Array, in_sight: float) -> None:
+    """`unnamed` includes what tentative targets claim, or a vague one could stand for a hump of clutter."""
     kept = 1 - 1 / _MEMORY
     for histogram in (sensor.coarse[:], sensor.fine[:], sensor.elevations[:]):
         _fade(histogram, kept)
@@ -124,7 +125,7 @@ def note_frame(sensor: Any, bearings: Array, unclaimed: Array, in_sight: float) 
         sensor.unclaimed += weight
         sensor.claimed_each += (1 - weight) / max(in_sight, 1.0)
         _add(sensor.reported, bearing.angle / math.tau, 1.0)
-        _add(sensor.coarse, bearing.angle / math.tau, weight)
+        _add(sensor.coarse, bearing.angle / math.tau, unnamed[index])
         _add(sensor.fine, bearing.angle / math.tau, weight)
         if not math.isnan(bearing.elevation):
             _add(sensor.elevations, bearing.elevation / math.pi, weight)
@@ -139,11 +140,13 @@ def _turns_to(sensor: Any, target: Any) -> float:
 def usually_in_sight(sensor: Any, target: Any) -> float:
     """The share of targets in this one's direction that the sensor has been able to see.
 
-    Until it has had some there, the guess is lower where it has reported little.
+    Until it has had some there, the guess is lower where its frames have held little. Or their misses would
+    keep any target there from being confirmed.
     """
     turns = _turns_to(sensor, target)
     near = _read(sensor.reported, turns) + 1
-    guess = _IN_SIGHT * near / (near + _QUIET * sensor.reports / COARSE_BINS)
+    quiet = _QUIET * sensor.reports / COARSE_BINS if reports_frames(sensor) else 0.0
+    guess = _IN_SIGHT * near / (near + quiet)
     share = (_read(sensor.in_sight, turns) + guess * _SIGHTINGS) / (
         _read(sensor.in_range, turns) + _SIGHTINGS
     )

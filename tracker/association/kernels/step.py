@@ -114,7 +114,7 @@ def _note_sensors(scene: Any, sensors: Array, bearings: Array) -> None:
             scene.gaps += 1
             scene.gap_s += (gap_s - scene.gap_s) / min(scene.gaps, _RUNNING * len(sensors))
         sensor.x, sensor.y, sensor.max_range_m = bearing.x, bearing.y, bearing.max_range_m
-        sensor.heard, sensor.times = scene.time, sensor.times + 1
+        sensor.heard, sensor.times, sensor.sigma = scene.time, sensor.times + 1, bearing.sigma[0]
 
 
 @inlined

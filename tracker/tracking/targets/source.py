@@ -197,10 +197,12 @@ class Targets:
         """The most that the targets hold for each unit of the cap."""
         return sum(each.track.bytes_per_particle for each in self._targets.values() if each.track)
 
-    def cloud(self, count: int, target: str) -> Array | None:
-        """(count, 2) positions drawn from the named target's newest level, or None if it is not held."""
-        track = next((each.track for each in self._targets.values() if each.life.name == target), None)
-        return None if track is None else track.cloud(count)
+    def cloud(self, count: int, target: str | None = None) -> Array | None:
+        """(count, 2) positions from the named target, or shared among all. None if it is not held."""
+        named = (each for each in self._targets.values() if target in (None, each.life.name))
+        tracks = [each.track for each in named if each.track]
+        clouds = [track.cloud(-(-count // len(tracks))) for track in tracks]
+        return np.stack(clouds, axis=1).reshape(-1, 2)[:count] if clouds else None
 
     def checkpoint(self, particles: int | None = None) -> bytes:
         """The source as bytes: exact, or thinned to this many particles a level, which its targets share."""
