@@ -56,7 +56,10 @@ def review(scene: Any, settings: Any, sensors: Array, targets: Array, views: Arr
             if old >= 0:
                 target.confirmed, target.serial, targets[old].existence = True, targets[old].serial, 0.0
             elif scene.confirmed < settings.max_targets:
-                _adopt_scales(scene, sensors, targets, target.error_scale, target.speed_scale)
+                speed_scale = max(target.speed_scale, 1.0) if framed else target.speed_scale
+                _adopt_scales(
+                    scene, sensors, targets, target.error_scale, 1.0 if scene.moving else speed_scale
+                )
                 target.confirmed, scene.confirmed = True, scene.confirmed + 1
             elif not target.turned_away:
                 target.turned_away, scene.dropped_confirmed = True, scene.dropped_confirmed + 1
@@ -64,7 +67,10 @@ def review(scene: Any, settings: Any, sensors: Array, targets: Array, views: Arr
 
 @inlined
 def _adopt_scales(scene: Any, sensors: Array, targets: Array, scale: float, speed_scale: float) -> None:
-    """The first target to be confirmed shows how large the unknown errors and speeds are."""
+    """The first target to be confirmed shows how large the unknown errors and speeds are.
+
+    It may just be standing still, so it lowers the guess of speed only where lone bearings hide the gap.
+    """
     scene.moving = True
     scale = min(_CAUTION * scale, 1.0)
     scene.first_speed *= speed_scale

@@ -13,6 +13,8 @@ from tracker.kernels.compiling import inlined, subroutine
 # All times are counted in gaps, so that no scale is special. With no config, bearings are taken to come often
 # enough to follow a target: it crosses the sensors' field in a hundred gaps, and holds its course for 25.
 _GAPS_TO_CROSS, _GAPS_ON_COURSE, _GUESSED_SPEEDS = 100.0, 25.0, 20.0
+_AGILE_SAY = 2.0  # Beside a calm one. Too little agility loses a target, and too much only blurs it.
+_NEWCOMER = 2.0  # Times the learned speed, which may be that of targets at rest.
 _SPEED_MEMORY = 1000.0  # Looks at a target. Many, since one that pauses says little of the next.
 _MODE_RATIO = 8.0  # Of the acceleration's density from one mode to the next.
 # How long a mode, a target, and a departure from a known height last. On people in a room, a life of 50 gaps
@@ -34,12 +36,13 @@ def move_all(
     _fill_transition(terms[USUAL], q, decay_s, gap_s)
     _fill_transition(terms[AGILE], q * _MODE_RATIO, decay_s, gap_s)
     survival = math.exp(-gap_s / max(_GAPS_ALIVE * usual_s, 10 * settings.end_after_s))
+    is_learned = settings.learns_motion and scene.moving
     height_kept = math.exp(-gap_s / (_GAPS_AT_HEIGHT * usual_s))
     for index in range(scene.targets):
         target, mixture = targets[index], mixtures[index]
         target.existence *= survival
         if target.fresh:
-            _set_off(target, mixture, settings, speed * target.speed_scale)
+            _set_off(target, mixture, settings, speed * (_NEWCOMER if is_learned else target.speed_scale))
         elif scene.time - target.mixed > 0.9 * usual_s and target.existence > 0.1:
             if target.confirmed:
                 _learn_motion(scene, target, mixture)
@@ -127,7 +130,8 @@ def _learn_motion(scene: Any, target: Any, mixture: Array) -> None:
     """The usual mode drifts to where the calm and the agile ones balance."""
     lean = 0.0
     for k in range(target.components):
-        lean += mixture[k].weight * (mixture[k].mode - USUAL)
+        mode = mixture[k].mode
+        lean += mixture[k].weight * (_AGILE_SAY * (mode == AGILE) - (mode == CALM))
     step = _AGILITY_STEP * lean / max(scene.confirmed, 1)
     scene.log_agility = min(max(scene.log_agility + step, -_MOST_LOG_AGILITY), _MOST_LOG_AGILITY)
     scene.speeds = min(scene.speeds + 1, _SPEED_MEMORY)
