@@ -3,7 +3,6 @@
 import math
 import tempfile
 import time
-from collections import Counter
 from collections.abc import Callable, Container, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -29,7 +28,7 @@ from tracker.tracking.replay import track_bearings
 FOLDERS = {"people": (1.0, ("x<2.1",)), "drones": (5.0, ())}
 CROWD_CUTOFF_M = 100.0
 TRACKERS = {"gnn": "GNN", "jpda": "JPDA", "phd": "GM-PHD"}
-EXCERPT = 2000  # Bearings. Stone Soup takes a few seconds for this many.
+EXCERPT = 2000  # Bearings in frames, or half as many lone ones. Stone Soup takes some seconds for either.
 # The search starts from the first value of each. See `_request` for their units.
 CHOICES: dict[str, tuple[Any, ...]] = {
     "agreeing": (3, 2),
@@ -57,9 +56,14 @@ class Case(NamedTuple):
     def score(self, estimates: Any) -> Scores:
         return score(estimates, self.truths, cutoff=self.cutoff_m, leave_out=self.leave_out)
 
+    @property
+    def in_frames(self) -> bool:
+        return len({(one.time, one.sensor) for one in self.bearings}) < 0.9 * len(self.bearings)
+
     def excerpt(self) -> "Case":
         """The middle of it. The first tenth of that has no truth, to give a tracker time to start."""
-        bearings = self.bearings[max(len(self.bearings) - EXCERPT, 0) // 2 :][:EXCERPT]
+        count = EXCERPT if self.in_frames else EXCERPT // 2
+        bearings = self.bearings[max(len(self.bearings) - count, 0) // 2 :][:count]
         first, last = bearings[len(bearings) // 10].time, bearings[-1].time
         points = [
             TruthPoint(moment, x, y, track=name)
@@ -164,9 +168,9 @@ def _request(case: Case, choice: Choice) -> dict[str, Any]:
     """
     config, bearings = case.config, case.bearings
     usual, motion = config.sensors.get("default", Sensor()), config.motion
-    scans = Counter((one.time, one.sensor) for one in bearings)
+    scans = {(one.time, one.sensor) for one in bearings}
     span_s, sensors = bearings[-1].time - bearings[0].time, len({one.sensor for one in bearings})
-    in_frames = len(scans) < 0.9 * len(bearings)
+    in_frames = case.in_frames
     at_once = sum(np.ptp(truth.times) for truth in case.truths.values()) / span_s
     gap_s = span_s * sensors / len(scans) * (1 if in_frames else max(at_once, 1))
     settings = choice | {
