@@ -102,7 +102,7 @@ def accuracy(folder: Path, quick: bool, seed: int, only: tuple[str, ...], python
     RMSE on these same files, out of the grid that is printed with the scores. That takes about 20 minutes.
 
     In people/ and drones/, a truth of several targets marks a recording for association. These, and the
-    simulated crowd, are scored by GOSPA beside the best of Stone Soup's trackers, in about 6 minutes more.
+    simulated crowd, are scored by GOSPA beside the best of Stone Soup's trackers, in 5 to 15 minutes more.
     """
     wanted = only or (*(kind.folder for kind in KINDS), *unlabelled.FOLDERS)
     found = [(kind, own) for kind in KINDS if kind.folder in wanted and (own := _read(folder / kind.folder))]

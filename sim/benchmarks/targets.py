@@ -1,6 +1,7 @@
 """`tracker bench targets`: the speed of association, against real time and against the number of targets."""
 
 import math
+from importlib.metadata import version
 from pathlib import Path
 
 import click
@@ -27,7 +28,7 @@ def targets(folder: Path | None, tracks: int, length: int, seed: int) -> None:
     recorded = list(recorded_cases(folder)) if folder else []
     if folder and not recorded:
         raise InputError(f"{folder}: no NAME.truth.csv of several targets in people/ or drones/")
-    print_setup({})
+    print_setup({"anytime-tracker": version("anytime-tracker")})
     rows, costs = [], []
     for case in [*recorded, *(grown(seed, tracks, length, factor) for factor in (1, GROWTH))]:
         scores, cpu_s = run_ours(case, seed)
