@@ -180,6 +180,8 @@ class Crowd:
 class _Slot:
     """Holds one target after another. It must be asked about times in order."""
 
+    _steps: int
+
     def __init__(self, world: Crowd, index: int, random: np.random.Generator) -> None:
         self._world, self._random = world, random
         self._numbers = itertools.count(index + 1, world.tracks)
@@ -206,8 +208,8 @@ class _Slot:
         self._enters, self._leaves = time, time + self._world.life_s * own.uniform(0.5, 1.5)
         self._height_m, self._phase = own.uniform(*_HEIGHTS_M), own.random()
         self._target = PatrollingTarget(own, self._world.radius_m, _SPEEDS)
-        self._before: np.ndarray = self._target.state.copy()
-        self._steps: int = 0
+        self._before = self._target.state.copy()
+        self._steps = 0
 
 
 def crowd(seed: int = 0, **changes: Any) -> Crowd:
