@@ -34,7 +34,7 @@ def seen(path, count, sensors=MASTS, sigmas=(0.2, 0.2), seed=0, biases=()):
         (name, place), time = list(sensors.items())[index % len(sensors)], index / 3
         target, errors = path(time), random.normal(0, sigmas)
         up = float(elevation_to(*target, *place) + errors[1] + dict(biases).get(name, 0))
-        angle = bearing_to(*target[:2], *place[:2]) + errors[0]
+        angle = bearing_to(*target[:2], *place[:2]) + float(errors[0])
         bearings.append(Bearing(time, angle, name, *place[:2], elevation_deg=up, sensor_z=place[2]))
     return bearings
 

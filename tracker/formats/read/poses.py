@@ -28,11 +28,12 @@ def apply_poses(
     is_pose = columns["bearing_deg"] == ABSENT
     unplaced = (columns["sensor_x"] == ABSENT) & (columns["lat"] == ABSENT)
     idle, stale = is_pose.copy(), np.zeros_like(is_pose)
+    parts = [fields for fields in _PARTS if fields[0] in columns]
     order = np.argsort(columns["sensor"], kind="stable")
     for rows in np.split(order, np.flatnonzero(np.diff(columns["sensor"][order])) + 1):
         poses, bearings = rows[is_pose[rows]], rows[~is_pose[rows]]
         sensor = config.sensor(sensors[columns["sensor"][rows[0]]])
-        for fields in _PARTS if len(poses) else ():
+        for fields in parts if len(poses) else ():
             known = poses[columns[fields[0]][poses] != ABSENT]
             alone = len(fields) == 1
             lacking = bearings[columns[fields[0]][bearings] == ABSENT if alone else unplaced[bearings]]

@@ -23,22 +23,13 @@ from tracker.messages import Bearing, Pose
 
 log = logging.getLogger(__name__)
 
-MAX_BEARINGS = 20_000_000  # 2.2 GB as columns.
+MAX_BEARINGS = 20_000_000  # 1.8 GB as columns, or 2.2 with elevations.
 MAX_NAMES = 100_000  # More sensors or tracks than this suggests that the wrong column was taken.
 
 # Rows are sorted by these columns in turn, so the order of a file's rows never changes a result.
 _WHOLE = ("track", "sensor", "seq")
-_REAL = (
-    "bearing_deg",
-    "sensor_x",
-    "sensor_y",
-    "lat",
-    "lon",
-    "sigma_deg",
-    "heading_deg",
-    "elevation_deg",
-    "sensor_z",
-)
+_REAL = ("bearing_deg", "sensor_x", "sensor_y", "lat", "lon", "sigma_deg", "heading_deg")
+_RAISED = ("elevation_deg", "sensor_z")  # Only a file that has one of these pays for their columns.
 _ORDER = ("time", *_WHOLE, *_REAL)
 _TIMELESS = replace(BEARINGS, required=("bearing_deg",))
 
@@ -63,6 +54,7 @@ class Recording:
         self.has_times = has_times
         self._names: dict[str, list[Any]] = {}
         self._columns = self._gather(rows)
+        self._order = (*_ORDER, *(field for field in _RAISED if field in self._columns))
         self._sort()
         if np.any(self._columns["bearing_deg"] == ABSENT):
             self._apply_poses(config or Config())
@@ -104,22 +96,27 @@ class Recording:
 
     def _bearings(self, rows: slice) -> Iterator[Bearing]:
         tracks, sensors = self._names["track"], self._names["sensor"]
-        columns = [self._columns[field][rows].tolist() for field in _ORDER]
+        columns = [self._columns[field][rows].tolist() for field in self._order]
         for time, track, sensor, seq, bearing_deg, *others in zip(*columns, strict=True):
-            x, y, lat, lon, sigma, heading, up, z = (None if value == ABSENT else value for value in others)
+            x, y, lat, lon, sigma, heading, *raised = (None if value == ABSENT else value for value in others)
             name, counter = tracks[track], None if seq < 0 else seq
             yield Bearing(
-                time, bearing_deg, sensors[sensor], x, y, lat, lon, sigma, heading, name, counter, up, z
+                time, bearing_deg, sensors[sensor], x, y, lat, lon, sigma, heading, name, counter, *raised
             )
 
     def _gather(self, rows: Iterable[tuple[Any, ...]]) -> dict[str, Any]:
-        columns: dict[str, Any] = {field: array("d") for field in ("time", *_REAL)}
+        reals = ["time", *_REAL]
+        columns: dict[str, Any] = {field: array("d") for field in reals}
         numbers: dict[str, dict[Any, int]] = {"track": {}, "sensor": {}, "labels": {}}
         columns |= {field: array("i") for field in numbers} | {"seq": array("q"), "line": array("q")}
         for count, (line, item, *labels) in enumerate(rows):
             if count == MAX_BEARINGS:
                 raise InputError(f"{self.name} holds over {MAX_BEARINGS:,} bearings, the limit; split it")
-            for field in ("time", *_REAL):
+            raised = item.sensor_z is not None or getattr(item, "elevation_deg", None) is not None
+            if raised and "sensor_z" not in columns:
+                columns |= {field: array("d", [ABSENT]) * count for field in _RAISED}
+                reals += _RAISED
+            for field in reals:
                 value = getattr(item, field, None)
                 columns[field].append(ABSENT if value is None else value)
             for field, known in numbers.items():
@@ -144,7 +141,7 @@ class Recording:
             self._columns[field] = column[rows]
 
     def _sort(self) -> None:
-        self._keep(np.lexsort([self._columns[field] for field in reversed((*_ORDER, "labels"))]))
+        self._keep(np.lexsort([self._columns[field] for field in reversed((*self._order, "labels"))]))
 
     def _apply_poses(self, config: Config) -> None:
         usable = self._columns["bearing_deg"] != ABSENT
@@ -162,7 +159,7 @@ class Recording:
     def _drop_repeats(self) -> None:
         """A row pasted twice is no new evidence."""
         repeats = np.arange(len(self)) > 0
-        for field in (*_ORDER, "labels"):
+        for field in (*self._order, "labels"):
             repeats[1:] &= self._columns[field][1:] == self._columns[field][:-1]
         lines = self._columns["line"]
         for row in np.flatnonzero(repeats):

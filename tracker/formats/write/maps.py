@@ -153,9 +153,10 @@ class _Map:
         state, height = estimate.state, None
         if state.z is not None:
             height = Height(state.z, *(estimate.bands.z or (state.z, state.z)), state.vz or 0.0)
-        sensor_has_z = any(each.z for each in estimate.bearings)
-        extras = estimate.group, estimate.mode, height, sensor_has_z
-        return Fix(1, estimate.track, estimate.time, *place, estimate.ellipse, *motion, flags, *extras)
+        return Fix(
+            1, estimate.track, estimate.time, *place, estimate.ellipse, *motion, flags, group=estimate.group,
+            mode=estimate.mode, height=height, sensor_has_z=any(each.z for each in estimate.bearings),
+        )  # fmt: skip
 
 
 class _LiveMap(_Map):
