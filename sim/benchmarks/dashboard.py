@@ -10,18 +10,20 @@ import statistics
 import subprocess
 import sys
 import time
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator
 from urllib.parse import urlsplit
 
 import click
 import numpy as np
+from aiohttp import web
 from msgspec.structs import replace
 
 from sim import scenarios
 from sim.browser import chromium, find_chromium, page_load, page_memory
 from tracker.errors import RunError
-from tracker.messages import Bearing
+from tracker.messages import Bearing, Estimate, encode
 from tracker.service.daemon import Daemon
+from tracker.service.monitoring.health import Health, RunningService, Subscriber
 from tracker.views.dashboard import dashboard as extend_app
 from tracker.views.history import MAX_ESTIMATES
 from tracker.views.stream import TICK_S
@@ -44,19 +46,32 @@ while all(os.read(link, 1 << 20) for link in select.select(list(map(int, sys.arg
 @click.option("--bearings", default=1500, show_default=True, type=click.IntRange(100), help="In each round.")
 @click.option("--tracks", default=200, show_default=True, type=click.IntRange(1, 1000))
 @click.option("--memory", is_flag=True, help="Measure a page's memory and delays in Chromium instead.")
-@click.option("--seconds", default=180, show_default=True, type=click.IntRange(6), help="With --memory.")
-def dashboard(rounds: int, bearings: int, tracks: int, memory: bool, seconds: int) -> None:
+@click.option("--share", is_flag=True, help="Measure the streams' own CPU time instead, which is less noisy.")
+@click.option("--seconds", default=180, show_default=True, type=click.IntRange(6), help="Of those two.")
+def dashboard(rounds: int, bearings: int, tracks: int, memory: bool, share: bool, seconds: int) -> None:
     """Throughput of a saturated daemon with and without 10 streams open."""
     logging.getLogger("tracker").setLevel(logging.WARNING)
-    asyncio.run(_memory(tracks, seconds) if memory else _throughput(tracks, rounds, bearings))
+    if memory and share:
+        raise click.UsageError("give --memory or --share, not both")
+    if memory or share:
+        asyncio.run((_memory if memory else _share)(tracks, seconds))
+    else:
+        asyncio.run(_throughput(tracks, rounds, bearings))
 
 
 @contextlib.asynccontextmanager
-async def _daemon(tracks: int) -> AsyncIterator[tuple[Daemon, Iterator[Bearing]]]:
+async def _daemon(
+    tracks: int, echo: "_Echo | None" = None
+) -> AsyncIterator[tuple[Daemon, Iterator[Bearing]]]:
     """Its particles are capped, so that it cannot hide a cost by drawing fewer, and has more to publish."""
     scenario = scenarios.demo(tracks=tracks)
     config = replace(scenario.config, filter=replace(scenario.config.filter, max_particles=2048))
-    async with Daemon(config, http=ADDRESS, threads=1, extend_app=extend_app(config, ADDRESS)) as daemon:
+    page = extend_app(config, ADDRESS)
+
+    def extend(app: web.Application, source: RunningService) -> None:
+        page(app, source if echo is None else echo.of(source))
+
+    async with Daemon(config, http=ADDRESS, threads=1, extend_app=extend) as daemon:
         yield daemon, (bearing for bearing, _ in scenario.stream())
 
 
@@ -94,6 +109,60 @@ async def _throughput(tracks: int, rounds: int, count: int) -> None:
             rate = statistics.geometric_mean(own[clock] for own in measured)
             cells.append(f"{rate:12,.0f}{change:+9.1%} ±{error:5.1%}")
         click.echo(f"{case:18}{''.join(cells)}")
+    click.echo("± is one standard error.")
+
+
+class _Echo:
+    """Repeats a daemon's estimates to its dashboard at later and later times, while its tracker rests."""
+
+    def __init__(self) -> None:
+        self._heard: list[Estimate] = []
+        self._repeated = 0
+
+    def of(self, source: RunningService) -> RunningService:
+        self._source = source
+        return self
+
+    def subscribe(self, subscriber: Subscriber) -> Callable[[], None]:
+        self._subscriber = subscriber
+        return self._source.subscribe(lambda one, _: self._heard.append(one) if one.final else None)
+
+    async def cloud(self, track: str, count: int) -> np.ndarray | None:
+        return await self._source.cloud(track, count)
+
+    def health(self, track: str | None = None) -> Health:
+        return self._source.health(track)
+
+    def repeat(self, count: int) -> None:
+        span_s = max(one.time for one in self._heard) + 1
+        for index in range(self._repeated, self._repeated + count):
+            turn, place = divmod(index, len(self._heard))
+            estimate = replace(self._heard[place], time=self._heard[place].time + turn * span_s)
+            self._subscriber(estimate, encode(estimate))
+        self._repeated += count
+
+
+async def _share(tracks: int, seconds: int) -> None:
+    """The tracker's own time varies by more than the streams take, so here it is left out."""
+    shares: dict[str, list[float]] = {case: [] for case in CASES}
+    rate = 2 * min(LIVE_RATE, 100 * tracks)  # A provisional estimate and a final one for each bearing.
+    async with _daemon(tracks, echo := _Echo()) as (daemon, stream):
+        bearings = list(itertools.islice(stream, 10 * tracks + 200))
+        await _track(daemon, bearings)
+        await daemon.scheduler.finish(names := sorted({bearing.track for bearing in bearings}), release=True)
+        echo.repeat(MAX_ESTIMATES)
+        for _, (case, path) in itertools.product(range(READINGS), CASES.items()):
+            async with _readers(str(daemon.http_url), path, names, stalled="stalled" in case):
+                wall, cpu, sent = time.perf_counter(), time.process_time(), 0
+                while (spent_s := time.perf_counter() - wall) < seconds / READINGS / len(CASES):
+                    echo.repeat(due := int(rate * spent_s) - sent)
+                    sent += due
+                    await asyncio.sleep(TICK_S / 2)
+                shares[case].append((time.process_time() - cpu) / spent_s)
+    click.echo(f"Share of a core beyond that with no streams, at {rate:,} estimates a second:")
+    for case, measured in list(shares.items())[1:]:
+        extra = np.subtract(measured, shares["no streams"])
+        click.echo(f"{case:18}{extra.mean():7.1%} ±{extra.std(ddof=1) / math.sqrt(READINGS):5.1%}")
     click.echo("± is one standard error.")
 
 

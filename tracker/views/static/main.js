@@ -19,6 +19,7 @@ import { Store } from "./store.js";
 import { showTargets } from "./targets.js";
 import { drawTimeline, markTime, timeAt } from "./timeline.js";
 
+const DOUBLE_CLICK_MS = 300;
 const byId = (id) => document.getElementById(id);
 
 let chosen = new URLSearchParams(location.search).get("track");
@@ -28,6 +29,7 @@ let settings = {};
 let status = null;
 let lost = false;
 let pressedAt = null; // Where a press on a chart began. Drawing again would cancel its drag.
+let [clickedAt, clickTimer] = [-Infinity, null];
 const live = { store: new Store(settings), scene: new Scene() };
 let paused = null; // A copy of `live`, and when it was made.
 let past = null; // The daemon's answer for an earlier time.
@@ -66,7 +68,10 @@ const painters = {
   anytime: new Painter({ gapMs: 200, within: "levels" }, () => withEstimate((store) => Promise.all([drawLevels(store), drawRefinement(store)]))),
   timeline: new Painter({ gapMs: 1000, within: "timeline" }, async () => {
     if (pressedAt) return painters.timeline.ask();
-    if (whole().newest && whole().outline.widest && !document.querySelector("main").hidden) await drawTimeline(whole());
+    const drawn = track;
+    if (!whole().newest || !whole().outline.widest || document.querySelector("main").hidden) return undefined;
+    await drawTimeline(whole());
+    byId("timeline-card").classList.toggle("outdated", drawn !== track);
     return markTime(past && scrubber.place.time);
   }),
 };
@@ -171,6 +176,7 @@ function choose(name) {
 
 function follow(name) {
   track = name;
+  byId("timeline-card").classList.add("outdated");
   live.store = new Store(settings);
   if (past) Object.assign(past, { store: new Store(settings), sensors: [] });
   pause(false);
@@ -212,11 +218,15 @@ document.addEventListener("zoom", () => {
   redraw();
 });
 addEventListener("pointerdown", ({ target, button, clientX, clientY }) => {
+  clearTimeout(clickTimer);
   pressedAt = button === 0 && target.closest("#timeline") ? [clientX, clientY] : null;
 }, true);
 addEventListener("pointerup", ({ clientX, clientY }) => {
   const isClick = pressedAt && Math.hypot(clientX - pressedAt[0], clientY - pressedAt[1]) < 4;
-  if (isClick && timeAt(clientX) !== null) scrubber.go(timeAt(clientX));
+  const [time, isSecond] = [timeAt(clientX), performance.now() - clickedAt < DOUBLE_CLICK_MS];
+  clickedAt = isClick ? performance.now() : -Infinity;
+  // A double click resets the zoom, and is no wish to go back.
+  if (isClick && !isSecond && time !== null) clickTimer = setTimeout(() => scrubber.go(time), DOUBLE_CLICK_MS);
 }, true);
 for (const name of ["pointerup", "pointercancel", "blur"]) addEventListener(name, () => (pressedAt = null), true);
 // The map's size also changes when the page's other parts come and go.

@@ -79,7 +79,8 @@ export class TargetMap {
     if (globe !== view.globe && !this.fits) this.fit("all");
     view.setFrame(globe, unitM);
     if (this.fits === "selected" && store.newest) view.fit(ringOf(store, store.newest), 5);
-    else if (this.fits === "all" || view.scale === null) view.fit(extent(view, store, whole, shown), 1.22);
+    // While another track is on its way, the view must not close in on what is left.
+    else if (this.fits === "all" || view.scale === null) view.fit(extent(view, store, whole, shown), 1.22, Boolean(store.newest));
     if (view.scale === null) return;
 
     drawGrid(pen);
@@ -155,7 +156,7 @@ function extent(view, store, whole, targets) {
   const usual = majors[(majors.length - 1) >> 1];
   const path = whole.filter(({ ellipse, globe }) => ellipse.major_m <= VAGUE * usual && globe === view.globe);
   const spots = [...targets, ...path].map(({ spot }) => spot);
-  if (!store.newest) return spots.length > 1 || view.scale === null ? spots : [];
+  if (!store.newest) return spots;
   const { newest } = store;
   const ring = newest.ellipse.major_m <= VAGUE * usual || targets.length < 2 ? ringOf(store, newest) : [];
   const truth = newest.truth ? [newest.truth.spot] : [];

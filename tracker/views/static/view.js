@@ -70,7 +70,7 @@ export class View {
   }
 
   /** Shows `spots` with `room` to spare, and holds still for as long as they fit, so that nothing jitters. */
-  fit(spots, room) {
+  fit(spots, room, mayCloseIn = true) {
     if (!spots.length) return;
     const near = this.scale === null ? spots[0][0] : this.world(spots[0])[0];
     const [low, high] = [[Infinity, Infinity], [-Infinity, -Infinity]];
@@ -84,7 +84,7 @@ export class View {
     const wanted = this.#bounded(room * needed);
     const reach = this.size.map((side) => 0.46 * side * this.scale);
     const fits = this.centre.every((middle, index) => middle - reach[index] <= low[index] && high[index] <= middle + reach[index]);
-    if (this.scale !== null && fits && this.scale < 1.6 * wanted) return;
+    if (this.scale !== null && fits && (!mayCloseIn || this.scale < 1.6 * wanted)) return;
     this.centre = low.map((edge, index) => (edge + high[index]) / 2);
     this.scale = wanted;
   }
