@@ -74,7 +74,7 @@ def until(page, script, argument=None):
 
 
 def drawn_to(page, time):
-    page.locator("#timeline").scroll_into_view_if_needed()
+    page.locator("#timeline-card").scroll_into_view_if_needed()
     last = "document.getElementById('timeline').data?.find((t) => t.name === 'estimate').x.at(-1)"
     until(page, f"(time) => {last} === time", time)
 

@@ -210,6 +210,7 @@ def test_shows_height_and_what_was_learned_only_where_there_is_any(page):
     with ScriptedDaemon(truth=lambda one: (one.state.x, one.state.y, 33.0)) as daemon:
         daemon.publish([*map(with_height, range(3)), estimate(9, track="ship")])
         page.goto(daemon.url)
+        page.locator("#timeline-card").scroll_into_view_if_needed()
         expect(page.locator("#height-figure dd")).to_have_text(["32.0 m", "±4 m · up 1.00 m/s"])
         expect(titles.nth(2)).to_have_text("Height (m)")
         traces = page.evaluate("document.getElementById('timeline').data")

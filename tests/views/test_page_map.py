@@ -9,7 +9,7 @@ from pyproj import Transformer
 
 from tests.views.browsing import HTML, ORANGE, eventually, on_map, picture, until, where, words
 from tests.views.scripted import ScriptedDaemon, estimate, placed
-from tests.views.tile_sets import QUARTERS, tile, tile_server, world_pixel, write_mbtiles
+from tests.views.tile_sets import QUARTERS, on_pixel_corner, tile, tile_server, world_pixel, write_mbtiles
 from tracker.config import Config
 from tracker.config.http import Http
 from tracker.config.input import Input
@@ -40,20 +40,22 @@ def corner_and_dot(page):
 @pytest.mark.parametrize(("place", "source"), [(CAPE_TOWN, "server"), (FIJI, "file"), (BERING, "server")])
 def test_a_known_point_lands_on_its_pixel_of_the_tiles(page, tmp_path, place, source):
     """The sensor stands 500 m to the side, which for two of the places is across the antimeridian."""
+    east_m, crosses = -500 if place == FIJI else 500, place == BERING
+    place = on_pixel_corner(*place)
     with tile_server(place) as (url, asked):
         tiles = url if source == "server" else write_mbtiles(tmp_path / "map.mbtiles", place, [15, 16])
         with tiled(tiles) as daemon:
-            daemon.publish([placed(0, *place, east_m=-500 if place == FIJI else 500)])
+            daemon.publish([placed(0, *place, east_m=east_m)])
             page.goto(daemon.url)
             eventually(page, lambda: "north" in words(page))
             corner, dot = corner_and_dot(page)
             assert np.abs(dot - corner).max() <= 1
-            page.locator("#map").press("ArrowLeft")
-            eventually(page, lambda: corner_and_dot(page)[1][0] > dot[0] + 50)
-            assert np.array(corner_and_dot(page)) == pytest.approx(np.add([corner, dot], (60, 0)), abs=1)
+            page.locator("#map").press("ArrowUp")
+            eventually(page, lambda: corner_and_dot(page)[1][1] > dot[1] + 50)
+            assert np.array(corner_and_dot(page)) == pytest.approx(np.add([corner, dot], (0, 60)), abs=1)
             credit = "Tiles from 127.0.0.1" if source == "server" else "© Test & Co"
             expect(page.locator("#credit")).to_have_text(credit)
-    if place == BERING:
+    if crosses:
         assert {0, 2 ** asked[-1][0] - 1} <= {column for _, column, _ in asked}
         assert max(float(word.split("°")[0]) for word in words(page) if "°" in word) == 180
 

@@ -22,6 +22,13 @@ def world_pixel(lon, lat, zoom):
     return np.array([0.5 + east / _EQUATOR_M, 0.5 - north / _EQUATOR_M]) * 256 * 2**zoom
 
 
+def on_pixel_corner(lon, lat):
+    """The nearest place where a tile's colours can meet exactly, at zoom 15 and beyond."""
+    pixel_m = _EQUATOR_M / (256 * 2**15)
+    corner = (round(metres / pixel_m) * pixel_m for metres in _MERCATOR.transform(lon, lat))
+    return _MERCATOR.transform(*corner, direction="INVERSE")
+
+
 def tile(place, zoom, column, row):
     (x, y), world, centres = world_pixel(*place, zoom), 256 * 2**zoom, np.arange(256) + 0.5
     is_east, is_south = (256 * column + centres - x) % world < world / 2, 256 * row + centres > y
