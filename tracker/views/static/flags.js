@@ -3,6 +3,7 @@
 import { element, setText } from "./figures.js";
 import { count } from "./format.js";
 
+const COASTING_TIMES = 10; // Among lone bearings, every target coasts for a few times between its own.
 const FLAGS = {
   between_lobes: ["The estimate is not a likely place", "It is the mean of separate or curved regions, and lies outside them. Go by the blue regions."],
   range_unobservable: ["Range is poorly known", "The bearings give the direction but hardly the distance. Take one from another place."],
@@ -27,7 +28,8 @@ function itemsOf(id, flags, build) {
 
 /** `between_lobes` is the page's own: only the particles show it. */
 export function showFlags({ estimates, newest }, cloud) {
-  const raised = [...(cloud?.holds_mean === false ? ["between_lobes"] : []), ...(newest?.flags ?? [])];
+  const raised = [...(cloud?.holds_mean === false ? ["between_lobes"] : []), ...(newest?.flags ?? [])]
+    .filter((flag) => flag !== "coasting" || estimates.slice(-COASTING_TIMES).every(({ flags }) => flags.includes(flag)));
   itemsOf("flags", raised, (title, meaning) => {
     const item = element("li", "");
     item.append(Object.assign(element("a", title), { href: "#warnings-card", title: meaning }));

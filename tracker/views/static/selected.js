@@ -24,7 +24,7 @@ export const ringOf = ({ shapes }, estimate) => shapes.get(estimate.time)?.ring 
 
 export function drawBearings(pen, store, times = RECENT_TIMES) {
   const { faint, muted, purple } = pen.colour;
-  const recent = recentRays(store).slice(-times);
+  const recent = recentRays(store).filter((rays) => rays.length).slice(-times);
   const rays = (some, outlier) => some.flat().filter((ray) => ray.outlier === outlier).map(({ ends }) => ends);
   pen.lines(rays(recent.slice(0, -1), false), { stroke: faint, opacity: 0.55 });
   pen.lines(rays(recent.slice(-1), false), { stroke: muted });
