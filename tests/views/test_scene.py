@@ -2,6 +2,9 @@
 
 import json
 
+import numpy as np
+import pytest
+
 from tests.views.scripted import ScriptedDaemon, estimate
 from tests.views.test_dashboard import events, get
 from tracker.messages import encode
@@ -71,6 +74,15 @@ def test_going_back_may_settle_on_a_time_whose_regions_were_kept():
         exact, near = (dict(events(get(daemon, f"/past?track=default&time=4&slack={s}"))) for s in (0, 3))
     assert exact["place"]["time"] == 4 and "cloud" not in exact
     assert near["place"]["time"] == near["cloud"]["time"] == 2 and near["cloud"]["most"]
+
+
+def test_an_unlabelled_targets_particles_are_as_wide_as_its_covariance():
+    with ScriptedDaemon() as daemon:
+        daemon.offsets = np.random.default_rng(1).normal(0, 10, (2000, 2))
+        daemon.publish([estimate(0, source="", cov=np.diag([900.0, 100, 1, 1]).tolist())])
+        seen = events(get(daemon, "/events?page=1&track=default"))
+        points = next(data for name, data in seen if name == "cloud")["points"]
+    assert np.std(points, axis=0) == pytest.approx([30, 10], rel=4 / np.sqrt(2 * len(points)))
 
 
 def test_a_replay_counts_as_watched_for_a_while_after_its_last_page(monkeypatch):

@@ -80,6 +80,8 @@ class Posteriors:
     def _events(self, estimate: Estimate, points: Array) -> tuple[bytes, bytes, float]:
         """With and without the dots, and the CPU time that they took."""
         started = time.thread_time()
+        if estimate.source is not None:
+            points = _as_wide_as(estimate, points)
         decimals = 8 if plan.is_on_globe(estimate, self._grid) else 4
 
         def spots(part: Array) -> object:
@@ -98,3 +100,12 @@ class Posteriors:
             older = list(self._past)
             for key in older[1:-1:2] if self._keeps_all else older[: KEPT // 10]:
                 del self._past[key]
+
+
+def _as_wide_as(estimate: Estimate, points: Array) -> Array:
+    """An unlabelled target's covariance adds the doubt about whose bearings it took. So must its regions."""
+    if not np.isfinite(lacking := np.array(estimate.cov)[:2, :2] - np.cov(points.T)).all():
+        return points
+    variances, axes = np.linalg.eigh(lacking)
+    noise = np.random.default_rng(0).standard_normal(points.T.shape)
+    return points + (axes * np.sqrt(variances.clip(0)) @ noise).T
