@@ -14,7 +14,7 @@ from tracker.kernels.selection import CHUNK, FAMILIES
 
 Observation = TypeVar("Observation")
 _SMALLEST_POOL = 2048  # Eight combs, so that even a small parent gives its first blocks different samples.
-_NO_CHUNKS = np.empty(0, CHUNK)
+_NO_CHUNKS, _UNHELD = np.empty(0, CHUNK), np.array([(-1, -math.inf, 0, 0)], CHAIN_STATE).tobytes()
 
 
 class Particles(NamedTuple):
@@ -79,7 +79,7 @@ class Level(msgspec.Struct, Generic[Observation], eq=False):
         width, memory = 1 + (layout.reported_dim or layout.state_dim), spare.particles if spare else None
         if memory is None or len(memory.states) != layout.state_dim or memory.states.dtype != layout.dtype:
             memory = Particles.allocate(layout.state_dim, layout.dtype, 0)
-        sums, unheld = np.zeros((width + FAMILIES + 1, width)), np.array([(-1, -math.inf, 0, 0)], CHAIN_STATE)
+        sums, unheld = np.zeros((width + FAMILIES + 1, width)), np.frombuffer(bytearray(_UNHELD), CHAIN_STATE)
         return cls(observation, serial, first, ages, memory, _NO_CHUNKS, sums, unheld)
 
     @property

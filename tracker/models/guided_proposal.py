@@ -15,7 +15,7 @@ from numpy import float32 as f32
 from tracker.filters.model import Array
 from tracker.kernels.compiling import inlined
 from tracker.kernels.maths import HALF, ONE, log, log_sum
-from tracker.kernels.records import record_type
+from tracker.kernels.records import packed, record_type
 from tracker.models.geodesy import Place
 from tracker.models.measurements.bearing import LineOfBearing
 from tracker.models.motion import VX, VY, MotionTerms, X, Y
@@ -83,18 +83,19 @@ def guide_terms(lines: Sequence[LineOfBearing], origin: Place, step_m: float, sp
 
     `spread_m` is that of the whole prediction.
     """
-    lines = [line for line in lines if not line.mirror]  # Either of its two sides may be the right one.
-    sharpness = sum([1 / ((line.noise.spread * line.range_m(*origin)) ** 2 + 1e-30) for line in lines])
+    sharpness, (x, y) = 0.0, origin
+    for line in lines:  # Either side of a mirror may be the right one, so it guides nothing.
+        sharpness += (not line.mirror) / ((line.noise.spread * line.range_m(x, y)) ** 2 + 1e-30)
     if step_m * step_m * sharpness <= _WORTHWHILE:
         return UNGUIDED
-    _, xx, xy, yy, pull_x, pull_y = crossing(lines, origin, spread_m)
+    _, xx, xy, yy, pull_x, pull_y = crossing([each for each in lines if not each.mirror], origin, spread_m)
     angle = 0.5 * math.atan2(2 * xy, xx - yy)
     cosine, sine = math.cos(angle), math.sin(angle)
     sharp = (xx + yy) / 2 + math.hypot((xx - yy) / 2, xy)
     terms = GuideTerms(cosine, sine, sharp / _WIDENING**2, (pull_x * cosine + pull_y * sine) / sharp)
     if (blunt := xx + yy - sharp) >= 1e-9 * sharp:
         terms = terms._replace(blunt=blunt / _WIDENING**2, blunt_at=(pull_y * cosine - pull_x * sine) / blunt)
-    return np.array([terms], GUIDE_TERMS)
+    return packed([terms], GUIDE_TERMS)
 
 
 @inlined

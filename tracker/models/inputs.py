@@ -1,9 +1,10 @@
 """The values that one step is built from, and the one place that takes them from the config."""
 
+import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
+import msgspec
 from msgspec.structs import replace
 
 from tracker.config import Config
@@ -20,7 +21,7 @@ from tracker.models.motion import LEAST, MotionModel, Regimes
 _DEFAULT_Q, _DEFAULT_SPEED, _DEFAULT_DECAY_S = 1.0, 10.0, 300.0
 
 
-class StepInputs(NamedTuple):
+class StepInputs(msgspec.Struct, frozen=True):
     """The measurements of one time, the noise of each, and the motion since the time before."""
 
     time: float
@@ -45,21 +46,17 @@ class StatedModel:
         self.known_height = None if height_m is None else KnownHeight(height_m, std_m)
         textbook = {each.noise for each in config.sensors.values()} == {"gaussian"} and self.prior is not None
         self.textbook = textbook
+        self._noise = functools.lru_cache(256)(lambda name, sigma: noise_of(config.sensor(name), sigma))
         self.regularises = not textbook if config.motion.regularise is None else config.motion.regularise
         self.restarts = not textbook if config.start.restart is None else config.start.restart
 
     def inputs(self, time: float, measurements: Sequence[Measurement]) -> StepInputs:
-        noises = [noise_of(self._config.sensor(each.sensor), each.sigma) for each in measurements]
-        sights = [
-            Sight(
-                index,
-                each.sensor,
-                own,
-                noise_of(elevation_settings(self._config.sensor(each.sensor)), own.sigma),
-            )
-            for index, each in enumerate(measurements)
-            if (own := each.elevation) is not None
-        ]
+        noises, sights = [], []
+        for index, each in enumerate(measurements):
+            noises.append(self._noise(each.sensor, each.sigma))
+            if (own := each.elevation) is not None:
+                noise = noise_of(elevation_settings(self._config.sensor(each.sensor)), own.sigma)
+                sights.append(Sight(index, each.sensor, own, noise))
         return StepInputs(time, measurements, noises, self.motion, sights, self.known_height)
 
 

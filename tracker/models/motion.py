@@ -129,20 +129,24 @@ class MotionTerms(NamedTuple):
 MOTION_TERMS = record_type(MotionTerms)
 
 
-@brief_kernel
 def predicted_cov(transition: Transition, cov: Array, speed: float) -> Array:
     """F P F' + speed^2 Q: the covariance of x, y, vx and vy after a gap. A `speed` of 0 adds no noise."""
-    require(cov.shape == (4, 4))
     result = np.empty((4, 4))
-    reach, decay = transition.reach, transition.decay
+    predict_cov(*transition, cov, speed, result)
+    return result
+
+
+@brief_kernel
+def predict_cov(
+    reach: float, decay: float, xx: float, xv: float, vv: float, cov: Array, speed: float, result: Array
+) -> None:
+    """`predicted_cov` for kernels. Passing a tuple in, or a new array out, would double its cost."""
+    require(cov.shape == result.shape == (4, 4))
     for a, b in np.ndindex(2, 2):
         va, vb, noise = a + VX, b + VX, speed * speed if a == b else 0.0
-        result[a, b] = (
-            cov[a, b] + reach * (cov[a, vb] + cov[va, b] + reach * cov[va, vb]) + noise * transition.xx
-        )
-        result[a, vb] = result[vb, a] = decay * (cov[a, vb] + reach * cov[va, vb]) + noise * transition.xv
-        result[va, vb] = decay * decay * cov[va, vb] + noise * transition.vv
-    return result
+        result[a, b] = cov[a, b] + reach * (cov[a, vb] + cov[va, b] + reach * cov[va, vb]) + noise * xx
+        result[a, vb] = result[vb, a] = decay * (cov[a, vb] + reach * cov[va, vb]) + noise * xv
+        result[va, vb] = decay * decay * cov[va, vb] + noise * vv
 
 
 @inlined

@@ -1,12 +1,13 @@
 """Work out a step's terms, in float64, from its inputs and the cloud that the step before left."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
+import msgspec
 
 from tracker.config.tracking import Prior, Start
 from tracker.filters.model import Array
+from tracker.kernels.records import packed
 from tracker.models import height_builder, initiation, regimes, regularise
 from tracker.models.climbing import ROWS, ZZ
 from tracker.models.cloud import Cloud
@@ -24,7 +25,7 @@ from tracker.models.step import CHOICE, JOLT, NORTH, Step, StepTerms, turn_state
 _DIVERSE = 32
 
 
-class Prediction(NamedTuple):
+class Prediction(msgspec.Struct, frozen=True, gc=False):
     """A cloud carried over a gap, before the new measurements. `position` is in the cloud's plane."""
 
     cloud: Cloud
@@ -148,10 +149,10 @@ def _assemble(
     changes = regimes.NO_REGIMES
     if scene := inputs.motion.regimes:
         shift, sensor = (motion.shift_x, motion.shift_y), (lines[0].x - origin[0], lines[0].y - origin[1])
-        changes = np.array(
+        changes = packed(
             [regimes.terms_of(scene, gap_s, shift, sensor, "fan" in fields)], regimes.REGIME_TERMS
         )
-    terms = StepTerms(np.array([motion], MOTION_TERMS), measured, guide, *plan, changes)
+    terms = StepTerms(packed([motion], MOTION_TERMS), measured, guide, *plan, changes)
     last_row = CHOICE if len(guide) else JOLT if motion.wander.active or scene else NORTH
     noise_dim = last_row + 1 + regularise.NOISE_ROWS * len(terms.wedge)
     return Step(

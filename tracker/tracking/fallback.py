@@ -53,5 +53,6 @@ class Fallback(msgspec.Struct, frozen=True, gc=False):
 
 def collapsed(summary: Summary) -> bool:
     """Whether a level's weight sits on a handful of its particles, or its chain has stopped moving."""
-    least = max(2.0, min(summary.particles / 32, 8.0), 0.002 * summary.particles)
-    return summary.ess < least or summary.acceptance < 0.005
+    ess, particles = summary.ess, summary.particles
+    few = ess < 2.0 or (ess < 8.0 and ess < particles / 32) or ess < 0.002 * particles
+    return few or summary.acceptance < 0.005

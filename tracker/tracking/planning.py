@@ -1,7 +1,6 @@
 """Decide how a scan is drawn, from the cloud before or a new start, and judge it against the prediction."""
 
-from typing import NamedTuple
-
+import msgspec
 import numpy as np
 
 from tracker.config import Config
@@ -26,7 +25,7 @@ _BOTTLENECK, _DOUBTFUL_SCANS = 16, 16  # So few particles leave an error that ge
 _RENEWAL_SCANS = 32  # Uneven gaps make one step's renewal a poor guide, so it is averaged.
 
 
-class Plan(NamedTuple):
+class Plan(msgspec.Struct, frozen=True):
     """A scan's step and findings. With no prediction, the step starts the track."""
 
     step: Step

@@ -16,14 +16,14 @@ from typing import NamedTuple
 import numpy as np
 
 from tracker.filters.model import Array
-from tracker.kernels.compiling import brief_kernel, require
-from tracker.models.motion import X, Y, predicted_cov
+from tracker.kernels.compiling import brief_kernel, require, subroutine
+from tracker.models.motion import X, Y, predict_cov
 from tracker.models.step import Step
 from tracker.models.step_builder import Prediction
 
 _NEGLIGIBLE = 0.01  # Of the variance within the lag. It is less than one step of regularisation adds.
 _AVERAGED = 8.0  # About so many bearings go into a position, which divides their white variance.
-_NO_PULL, _NO_SHARES = np.zeros((4, 4)), np.zeros(4)
+_NONE, _NO_SHARES = np.zeros((4, 4)), np.zeros(4)
 
 
 class Carryover(NamedTuple):
@@ -36,20 +36,41 @@ class Carryover(NamedTuple):
 
 def hand_down(prediction: Prediction, step: Step, lag_shortens: bool) -> Carryover | None:
     """For the level that `step` draws. None if there is no error to speak of."""
-    cloud, pull, lasting = prediction.cloud, _NO_PULL, 0.0
-    carried, mc_var, shares = cloud.carried_error, cloud.summary.mc_var, _NO_SHARES
-    if lag_shortens or len(step.terms.wedge):
-        shares = _shares(mc_var, cloud.cov)
-    if len(step.terms.wedge):
-        hidden = step.terms.wedge["step"].item() * np.sqrt(shares)
-        carried = cloud.cov * hidden * hidden[:, None] + (0.0 if carried is None else carried)
-    if carried is not None and any(carried.item(i, i) > _NEGLIGIBLE * mc_var.item(i) for i in (X, Y)):
-        pull = _mapped(_inverse(prediction.cov), predicted_cov(prediction.transition, carried, 0.0))
-        share = (carried.item(X, X) + carried.item(Y, Y)) / (cloud.spread_m**2 + 1e-60)
-        lasting = share * _kept(step, step.time - cloud.step.time)
-    elif not lag_shortens:
+    cloud, wedge, (reach, decay, *_) = prediction.cloud, step.terms.wedge, prediction.transition
+    if cloud.carried_error is None and not (lag_shortens or len(wedge)):
         return None
-    return Carryover(pull, shares if lag_shortens else _NO_SHARES, lasting)
+    carried, pull, shares = (
+        _NONE if cloud.carried_error is None else cloud.carried_error,
+        np.empty((4, 4)),
+        np.empty(4),
+    )
+    jitter = wedge["step"].item() if len(wedge) else 0.0
+    share = _pull(
+        carried, cloud.summary.mc_var, cloud.cov, jitter, reach, decay, prediction.cov, pull, shares
+    )
+    if not (share or lag_shortens):
+        return None
+    return Carryover(
+        pull, shares if lag_shortens else _NO_SHARES, share * _kept(step, step.time - cloud.step.time)
+    )
+
+
+@brief_kernel
+def _pull(
+    older: Array, mc_var: Array, cov: Array, jitter: float, reach: float, decay: float, predicted: Array,
+    pull: Array, shares: Array,
+) -> float:  # fmt: skip
+    """Fill a `Carryover`'s arrays. Returns the older error's share of the position's variance."""
+    require(older.shape == pull.shape == (4, 4) and len(shares) == 4)
+    own, carried, moved = _shares(mc_var, cov), np.empty((4, 4)), np.empty((4, 4))
+    for row, column in np.ndindex(4, 4):
+        hidden = jitter * jitter * math.sqrt(own[row] * own[column]) * cov[row, column]
+        carried[row, column], pull[row, column], shares[row] = older[row, column] + hidden, 0.0, own[row]
+    if carried[X, X] <= _NEGLIGIBLE * mc_var[X] and carried[Y, Y] <= _NEGLIGIBLE * mc_var[Y]:
+        return 0.0
+    predict_cov(reach, decay, 0.0, 0.0, 0.0, carried, 0.0, moved)
+    _map(_inverse(predicted), moved, pull)
+    return (carried[X, X] + carried[Y, Y]) / (cov[X, X] + cov[Y, Y] + 1e-60)
 
 
 def _kept(step: Step, gap_s: float) -> float:
@@ -59,11 +80,20 @@ def _kept(step: Step, gap_s: float) -> float:
     return math.exp(-2 * gap_s / noise.correlation_s) * (slow / (slow + white)) ** (1 / _AVERAGED)
 
 
-@brief_kernel
 def carried_error(pull: Array, shares_before: Array, lasting: float, mc_var: Array, cov: Array) -> Array:
     """What is left of the parent's, and what this step lost sight of. Never more than the posterior's."""
+    carried = np.empty((4, 4))
+    _carry(pull, shares_before, lasting, mc_var, cov, carried)
+    return carried
+
+
+@brief_kernel
+def _carry(
+    pull: Array, shares_before: Array, lasting: float, mc_var: Array, cov: Array, carried: Array
+) -> None:
     require(len(shares_before) == 4)
-    carried, lost, excess = _mapped(cov, pull), _shares(mc_var, cov), 1.0
+    _map(cov, pull, carried)
+    lost, excess = _shares(mc_var, cov), 1.0
     faded = max(lasting - (carried[X, X] + carried[Y, Y]) / (cov[X, X] + cov[Y, Y] + 1e-60), 0.0)
     for row in range(4):
         lost[row] = math.sqrt(max(shares_before[row] - lost[row], 0.0) + (faded if row <= Y else 0.0))
@@ -74,10 +104,9 @@ def carried_error(pull: Array, shares_before: Array, lasting: float, mc_var: Arr
         excess = max(excess, carried[row, row] / cov[row, row] if cov[row, row] > 0.0 else 0.0)
     for row, column in np.ndindex(4, 4):
         carried[row, column] /= excess
-    return carried
 
 
-@brief_kernel
+@subroutine
 def _shares(mc_var: Array, cov: Array) -> Array:
     """Each Monte Carlo variance over its posterior variance."""
     require(len(mc_var) == 4 and cov.shape == (4, 4))
@@ -87,19 +116,18 @@ def _shares(mc_var: Array, cov: Array) -> Array:
     return shares
 
 
-@brief_kernel
-def _mapped(matrix: Array, cov: Array) -> Array:
+@subroutine
+def _map(matrix: Array, cov: Array, result: Array) -> None:
     """matrix @ cov @ matrix.T, without the library call that would take longer."""
-    require(matrix.shape == cov.shape == (4, 4))
-    half, result = np.zeros((4, 4)), np.zeros((4, 4))
+    require(matrix.shape == cov.shape == result.shape == (4, 4))
+    half, result[:] = np.zeros((4, 4)), 0.0
     for row, column, inner in np.ndindex(4, 4, 4):
         half[row, column] += matrix[row, inner] * cov[inner, column]
     for row, column, inner in np.ndindex(4, 4, 4):
         result[row, column] += half[row, inner] * matrix[column, inner]
-    return result
 
 
-@brief_kernel
+@subroutine
 def _inverse(cov: Array) -> Array:
     """By Gram-Schmidt. A direction without spread, such as a still target's velocity, is left out."""
     require(cov.shape == (4, 4))

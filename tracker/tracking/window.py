@@ -7,7 +7,7 @@ drawing again would not undo, so asking for an estimate never alters a later res
 import bisect
 import math
 
-from msgspec.structs import replace
+from msgspec.structs import astuple, replace
 
 from tracker.config import Config
 from tracker.filters.bank import Bank
@@ -149,7 +149,7 @@ class Window:
 
     def _draw_next(self, for_good: bool = False) -> None:
         scan = self.scans[index := len(self.history.levels)]
-        step, scan.findings, prediction = self._plan(index)
+        step, scan.findings, prediction = astuple(self._plan(index))
         self._free_memory()
         level = self.history.append(step, restart=prediction is None)
         lag_shortens = (

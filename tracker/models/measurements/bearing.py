@@ -25,7 +25,7 @@ from tracker.models.motion import X, Y
 MISS_DEVIATIONS = 4.0  # A Gaussian error passes this once in 16,000 times, so a miss is hardly ever chance.
 _NEVER = -1e30  # A log density that float32 can still add to.
 _OUT_OF_RANGE = f32(50)  # A finite penalty, so that a cloud wholly out of range keeps its weights.
-_EXACT = SensorNoise()
+_EXACT, _LOG_TAU = SensorNoise(), math.log(math.tau)
 
 
 class LineOfBearing(msgspec.Struct, frozen=True, gc=False):
@@ -95,21 +95,18 @@ def terms_of(measurement: Measurement, line: LineOfBearing, origin: Place, filte
     noise, sine, cosine = line.noise, math.sin(line.angle), math.cos(line.angle)
     east, north = origin[0] - line.x, origin[1] - line.y
     variance, errors = filters.update(measurement.sensor, noise)
-    return Terms(
-        sine,
-        cosine,
-        along=east * sine + north * cosine,
-        across=east * cosine - north * sine,
-        precision=1 / variance,
-        log_peak=noise.log_peak(variance) + math.log1p(-noise.front_back),
-        plain=not (noise.dof or noise.outlier_rate or noise.front_back or noise.max_range_m),
-        dof=noise.dof,
-        log_floor=math.log(noise.outlier_rate) - math.log(math.tau) if noise.outlier_rate else _NEVER,
-        log_behind=math.log(noise.front_back / (1 - noise.front_back)) if noise.front_back else 1.0,
-        range_squared=(noise.max_range_m or 1e18) ** 2,
-        errors=errors,
-        mirror=line.mirror,
+    along, across = east * sine + north * cosine, east * cosine - north * sine
+    behind, rate, range_m = noise.front_back, noise.outlier_rate, noise.max_range_m
+    log_peak, plain = (
+        noise.log_peak(variance) + math.log1p(-behind),
+        not (noise.dof or rate or behind or range_m),
     )
+    log_floor = math.log(rate) - _LOG_TAU if rate else _NEVER
+    log_behind, range_squared = math.log(behind / (1 - behind)) if behind else 1.0, (range_m or 1e18) ** 2
+    return Terms(
+        sine, cosine, along, across, 1 / variance, log_peak, plain, noise.dof, log_floor, log_behind,
+        range_squared, errors, line.mirror,
+    )  # fmt: skip
 
 
 @inlined

@@ -14,6 +14,7 @@ import numpy as np
 
 from tracker.filters.model import Array
 from tracker.kernels.compiling import inlined
+from tracker.kernels.records import packed
 from tracker.models.geodesy import Place
 from tracker.models.measurements import bearing
 from tracker.models.measurements.bearing import LineOfBearing
@@ -38,8 +39,11 @@ def terms_of(
     """An array of records for each kind."""
     arrays = []
     for kind in KINDS:
-        terms = [kind.terms_of(*pair, origin, filters) for pair in zip(measurements, lines, strict=True)]
-        arrays.append(np.array([each for each in terms if each is not None], kind.TERMS))
+        terms = []
+        for measurement, line in zip(measurements, lines, strict=True):
+            if (own := kind.terms_of(measurement, line, origin, filters)) is not None:
+                terms.append(own)
+        arrays.append(packed(terms, kind.TERMS))
     return tuple(arrays)
 
 
@@ -47,5 +51,8 @@ def misses(
     measurements: Sequence[Measurement], lines: Sequence[LineOfBearing], position: Place, cov: Array
 ) -> list[bool]:
     """For each measurement, whether it fails any kind's gate around a predicted position."""
-    pairs = zip(measurements, lines, strict=True)
-    return [True in [kind.misses(*pair, position, cov) for kind in KINDS] for pair in pairs]
+    missed = [False] * len(measurements)
+    for kind in KINDS:
+        for index, line in enumerate(lines):
+            missed[index] |= kind.misses(measurements[index], line, position, cov)
+    return missed

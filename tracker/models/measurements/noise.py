@@ -6,6 +6,7 @@ particles share the covariance. What is left of a residual is the innovation. It
 mixed with a uniform share of outliers.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -45,12 +46,18 @@ class SensorNoise(msgspec.Struct, frozen=True, gc=False):
         """The log density, per radian, of an innovation of zero that is no outlier."""
         peak, dof = -0.5 * math.log(2 * math.pi * variance), self.dof
         if dof:
-            peak += math.lgamma((dof + 1) / 2) - math.lgamma(dof / 2) + 0.5 * math.log(2 / dof)
+            peak += _log_student_over_normal(dof)
             # The tails beyond half a turn do not exist, so the rest must weigh more.
             edge = math.pi**2 / variance
             at_edge = math.exp(peak) * (1 + edge / dof) ** (-(dof + 1) / 2)
             peak -= math.log1p(-min(2 * at_edge * math.pi * (dof + edge) / (dof * edge), 0.5))
         return peak + math.log1p(-self.outlier_rate)
+
+
+@functools.lru_cache(maxsize=64)
+def _log_student_over_normal(dof: float) -> float:
+    """Of their densities at zero."""
+    return math.lgamma((dof + 1) / 2) - math.lgamma(dof / 2) + 0.5 * math.log(2 / dof)
 
 
 class ErrorState(msgspec.Struct, frozen=True, gc=False):
@@ -74,7 +81,7 @@ class ErrorTerms(NamedTuple):
     persistent_gain: float = 0.0
 
 
-class ErrorFilters(NamedTuple):
+class ErrorFilters(msgspec.Struct, frozen=True):
     """Each remembered sensor's state at `time`, the latest heard last. Their rows start at `first_row`."""
 
     states: dict[str, ErrorState]
