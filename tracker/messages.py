@@ -296,6 +296,12 @@ def check_bearing(bearing: Bearing) -> None:
         _within("sensor_z", bearing.sensor_z, -MAX_COORDINATE_M, MAX_COORDINATE_M)
 
 
+def plain_bearing(bearing: Bearing) -> Bearing:
+    """With Python's own numbers and text in place of NumPy's, which JSON cannot hold."""
+    fields = msgspec.structs.astuple(bearing)
+    return Bearing(*(each.item() if hasattr(each, "item") else each for each in fields))
+
+
 def _within(field: str, value: float | None, low: float, high: float) -> None:
     if value is None:
         raise BearingError("missing_field", f"{field} is missing, and a position needs both coordinates")

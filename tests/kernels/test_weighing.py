@@ -113,3 +113,17 @@ def test_the_hot_loops_use_wide_vector_registers(name):
     compiled = njit(tuple(map(typeof, arguments)), **compiling._OPTIONS)(function)
     lines = next(iter(compiled.inspect_asm().values())).splitlines()
     assert any(instruction in line and ("ymm" in line or "zmm" in line) for line in lines)
+
+
+def test_sums_do_not_depend_on_where_the_arrays_lie():
+    """Small arrays can be neighbours on the heap, which must not switch a loop from vectors to scalars."""
+    random = np.random.default_rng(0)
+    for size in range(4, 72):
+        block, logs, found = random.normal(size=(4, size)).astype("f4"), random.normal(size=size), set()
+        for weights_at, logs_at in ((size, 0), (0, size), (1000, 0)):
+            memory, sums = np.zeros(1100, "f4"), np.empty((5 + selection.FAMILIES + 1, 5))
+            memory[logs_at : logs_at + size] = logs
+            log_weights, weights = memory[logs_at : logs_at + size], memory[weights_at : weights_at + size]
+            weighing.weigh(block, log_weights, 0, block.copy(), weights, np.zeros(size, np.uint32), sums)
+            found.add(sums.tobytes())
+        assert len(found) == 1, size

@@ -219,3 +219,16 @@ def test_a_failing_subscriber_is_only_logged(caplog):
 
     assert len(asyncio.run(run()).finals) == 1
     assert "ZeroDivisionError" in caplog.text
+
+
+def test_a_fed_bearing_may_hold_numpy_numbers():
+    async def run():
+        daemon = Daemon(small_config())
+        heard = Heard(daemon)
+        async with daemon:
+            await daemon.feed(
+                Bearing(np.float64(1), np.float32(45), np.str_("a"), np.int64(0), np.float64(0))
+            )
+        return heard
+
+    assert [final.time for final in asyncio.run(run()).finals] == [1.0]

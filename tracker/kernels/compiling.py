@@ -11,8 +11,14 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numba
+from llvmlite import binding
 
 from tracker.kernels.cache import KernelCache
+
+# A vectorised loop falls back to scalars, which round differently, if two of its arrays lie within one stride
+# of each other. Only arrays shorter than that stride can, and with this option they always take the scalar
+# loop. So no result depends on the heap, and a replay is exact. It holds for all numba code in the process.
+binding.set_option("tracker", "-enable-epilogue-vectorization=false")
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -11,7 +11,7 @@ import msgspec
 from tracker.config import Config
 from tracker.errors import BearingError, RunError
 from tracker.formats.read.live_poses import RecentPoses
-from tracker.messages import Bearing, Estimate, Pose, check_bearing
+from tracker.messages import Bearing, Estimate, Pose, check_bearing, plain_bearing
 from tracker.service.journal.writer import Journal
 from tracker.service.lifecycle import Service, cancel
 from tracker.service.logs import inform
@@ -66,7 +66,7 @@ class Daemon(Service):
         except BearingError as error:
             self.counters.refuse(error, bearing)
         else:
-            self.admit(Arrival(bearing, time.time(), time.monotonic()))
+            self.admit(Arrival(plain_bearing(bearing), time.time(), time.monotonic()))
 
     async def drain(self) -> None:
         """Wait until the queue is empty, and the estimates that it brought are out."""
