@@ -12,7 +12,7 @@ RING = 1000 * np.exp(2j * np.pi * np.arange(4) / 4)
 
 
 def taught(white_deg, drift_deg=0.0, seed=0, places=RING, count=1200, radius=400.0, lap_s=500):
-    """A target that circles at 5 m/s by default. Each sensor's drift lasts while it covers about 0.3 of its range."""
+    """A target that circles inside the sensors. Their drift lasts while it covers about 0.3 of its range."""
     random, learner, kept = np.random.default_rng(seed), Learner.new(), math.exp(-1 / 60)
     drifts, whites = random.normal(size=len(places)), np.broadcast_to(white_deg, len(places))
     for time in range(count):
