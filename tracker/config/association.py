@@ -35,5 +35,7 @@ class Association(Section, frozen=True):
     area: Area | None = None
     detection: Annotated[float, Meta(gt=0, lt=1)] | None = None
     end_after_s: Positive | None = None
+    speed: Positive | None = None  # These two stand in for `[motion]`, if that is left to be learned.
+    decay_s: Positive | None = None
     max_targets: Annotated[int, Meta(ge=1, le=4096)] = 256
     max_tentative: Annotated[int, Meta(ge=1, le=65_536)] = 512

@@ -219,3 +219,9 @@ def test_the_example_in_the_docs(capsys):
     page = (Path(__file__).parents[3] / "docs" / "association.md").read_text(encoding="utf-8")
     exec(page.partition("```python")[2].partition("```")[0], {})
     assert [line.split()[0] for line in capsys.readouterr().out.splitlines()] == ["pier-1", "pier-2"]
+
+
+def test_the_speed_for_association_stands_in_only_for_a_learned_motion():
+    own = {"association": {"speed": 5.0, "decay_s": 10.0}}
+    assert Targets(config=config_from_tables(own)).config.motion.speed == 5
+    assert Targets(config=config_from_tables(own | {"motion": {"speed": 2.0}})).config.motion.speed == 2

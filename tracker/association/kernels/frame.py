@@ -30,6 +30,7 @@ _FRAMES_IN_SIGHT, _LOOKS_IN_SIGHT = 1.3, 20.0
 # None is larger: a target with errors of 9 degrees fits any broad hump of clutter, and would be confirmed.
 _ERROR_SCALES = (1.0, 0.35, 0.12, 0.35)
 _SPEED_SCALES = (2.0, 0.5, 0.1)  # Likewise for the motion. The two lengths share no factor.
+_SHARERS = 4.0  # Lone bearings may be those of several targets, which makes the guessed speed too high.
 _MOST_EXISTENCE = 1 - 1e-9
 
 
@@ -172,7 +173,7 @@ def take_frame(
             if sensor.guessed and not scene.confirmed:
                 born.error_scale = _ERROR_SCALES[turn % len(_ERROR_SCALES)]
             if settings.learns_motion and not scene.moving:
-                born.speed_scale = _SPEED_SCALES[turn % len(_SPEED_SCALES)]
+                born.speed_scale = _SPEED_SCALES[turn % len(_SPEED_SCALES)] / (1.0 if framed else _SHARERS)
             born.existence, born.floor = new[j] * unclaimed[j], _FORGOTTEN * min(new[j], _BIRTHS)
 
 

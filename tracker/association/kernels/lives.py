@@ -19,6 +19,8 @@ _CONFIRMED = 0.995
 _ENDED, _ENDED_IF_LONE = 0.2, 0.03
 _GAPS_UNHEARD = 25.0  # Without a bearing for so long, a target could be almost anywhere.
 _CAUTION = 2.0  # The first target fits best of all, and errors taken too small would split the others in two.
+_SLOWEST = 0.15  # Of the guessed speed: the least that a first target can lower it to.
+_BRIEF = 100.0  # Gaps: four times as long as a target lasts without any bearing.
 _LOCATED = 0.2  # The spread of a confirmed position, over its range from the nearest sensor that hears it.
 _SECOND_SENSOR_HITS = 1.5  # Any two lines cross once, so it takes a second bearing to agree.
 # Squared deviations over five dimensions. Within the first, a tentative target is a copy of another. Lone
@@ -46,6 +48,8 @@ def review(scene: Any, settings: Any, sensors: Array, targets: Array, views: Arr
     scene.confirmed = 0
     for target in targets[: scene.targets]:
         scene.confirmed += target.confirmed and target.existence > 0
+    if scene.moving and not scene.confirmed and scene.speeds < _BRIEF:
+        _guess_again(scene, sensors)
     for index in range(scene.targets):
         target = targets[index]
         if target.confirmed or target.existence < _CONFIRMED or target.heard < scene.time:
@@ -56,7 +60,7 @@ def review(scene: Any, settings: Any, sensors: Array, targets: Array, views: Arr
             if old >= 0:
                 target.confirmed, target.serial, targets[old].existence = True, targets[old].serial, 0.0
             elif scene.confirmed < settings.max_targets:
-                speed_scale = max(target.speed_scale, 1.0) if framed else target.speed_scale
+                speed_scale = max(target.speed_scale, 1.0 if framed else _SLOWEST)
                 _adopt_scales(
                     scene, sensors, targets, target.error_scale, 1.0 if scene.moving else speed_scale
                 )
@@ -81,6 +85,15 @@ def _adopt_scales(scene: Any, sensors: Array, targets: Array, scale: float, spee
             sensor.log_scale[1] += 2 * math.log(scale)
     for target in targets[: scene.targets]:
         target.error_scale = target.speed_scale = 1.0
+
+
+@inlined
+def _guess_again(scene: Any, sensors: Array) -> None:
+    """The target that set the scales was soon lost, so it may have been none."""
+    scene.moving, scene.speeds, scene.log_agility = False, 0.0, 0.0
+    for sensor in sensors:
+        if sensor.guessed:
+            sensor.log_scale[0] = sensor.log_scale[1] = 0.0
 
 
 @inlined

@@ -15,6 +15,7 @@ from tracker.kernels.compiling import inlined, subroutine
 _GAPS_TO_CROSS, _GAPS_ON_COURSE, _GUESSED_SPEEDS = 100.0, 25.0, 20.0
 _AGILE_SAY = 2.0  # Beside a calm one. Too little agility loses a target, and too much only blurs it.
 _NEWCOMER = 2.0  # Times the learned speed, which may be that of targets at rest.
+_HASTE = 8.0  # It moves this much faster at first, when the guess may be a hundred times out.
 _SPEED_MEMORY = 1000.0  # Looks at a target. Many, since one that pauses says little of the next.
 _MODE_RATIO = 8.0  # Of the acceleration's density from one mode to the next.
 # How long a mode, a target, and a departure from a known height last. On people in a room, a life of 50 gaps
@@ -132,7 +133,8 @@ def _learn_motion(scene: Any, target: Any, mixture: Array) -> None:
     for k in range(target.components):
         mode = mixture[k].mode
         lean += mixture[k].weight * (_AGILE_SAY * (mode == AGILE) - (mode == CALM))
-    step = _AGILITY_STEP * lean / max(scene.confirmed, 1)
+    haste = 1 + _HASTE * _GUESSED_SPEEDS / (_GUESSED_SPEEDS + scene.speeds)
+    step = _AGILITY_STEP * haste * lean / max(scene.confirmed, 1)
     scene.log_agility = min(max(scene.log_agility + step, -_MOST_LOG_AGILITY), _MOST_LOG_AGILITY)
     scene.speeds = min(scene.speeds + 1, _SPEED_MEMORY)
     squared = (target.state[VX] ** 2 + target.state[VY] ** 2) / 2

@@ -49,7 +49,7 @@ class Targets:
     falling_back = False  # Each target's track decides that for itself.
 
     def __init__(self, name: str = "default", config: Config | None = None, *, threads: int = 1) -> None:
-        self.name, self.config, self._threads = name, config or Config(), threads
+        self.name, self.config, self._threads = name, _with_motion(config or Config()), threads
         self._associator, self._progress = Associator(name, self.config), Progress()
         self._targets: dict[int, Target] = {}
         self._in_order = False
@@ -293,6 +293,14 @@ class Targets:
             elif target.life.published < stale:
                 finals += target.coasted(time, _belief(confirmed[rows[serial]]))
         return finals
+
+
+def _with_motion(config: Config) -> Config:
+    """One config can then leave a labelled track to learn its motion, and still help association."""
+    own = config.association
+    if config.motion.kind != "learned" or own.speed is None:
+        return config
+    return replace(config, motion=replace(config.motion, speed=own.speed, decay_s=own.decay_s))
 
 
 def _belief(row: np.void) -> Belief:
