@@ -119,15 +119,21 @@ def _sum_exactly(pairs: Array, members: Array, bits: Array, sets: int, idle: Arr
     earlier, following = np.zeros(sets), np.empty(sets)
     earlier[0] = 1.0
     for i in range(targets):
+        # Sums and stores have loops of their own. In one, the compiler may choose the order of the sum by
+        # how close the arrays lie in memory, and a replay could differ in the last digit.
         without = 0.0
         for taken in range(sets):
-            without, following[taken] = without + earlier[taken] * later[i + 1, taken], earlier[taken]
+            without += earlier[taken] * later[i + 1, taken]
+        for taken in range(sets):
+            following[taken] = earlier[taken]
         for index in members[starts[i] : starts[i + 1]]:
             pair, left = pairs[index], 0.0
             bit, odds = bits[pair.bearing], pair.odds / (idle[pair.target] * spare[pair.bearing])
             for taken in range(sets):
                 if not taken & bit:
                     left += earlier[taken] * later[i + 1, taken | bit]
+            for taken in range(sets):
+                if not taken & bit:
                     following[taken | bit] += odds * earlier[taken]
             pair.free = left / without / spare[pair.bearing]
         earlier, following = following, earlier
