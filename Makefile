@@ -2,15 +2,19 @@ PYTHON ?= python3
 BIN := .venv/bin
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test test-bounds lint install
+.PHONY: demo test kernels test-bounds lint install
 
 demo: install
 	$(BIN)/tracker demo $(ARGS)
 
 # With ARGS, only the tests that they choose.
-test: .venv/dev $(if $(ARGS),,test-bounds)
+# Many tests wait on sockets and timers, so three workers keep two cores busy.
+test: .venv/dev
+	$(MAKE) --no-print-directory -j2 kernels $(if $(ARGS),,test-bounds)
+	$(ONE_THREAD) $(BIN)/python -m pytest -q -n 3 --dist loadfile $(ARGS)
+
+kernels: .venv/dev
 	$(BIN)/python -m tests.compile_kernels
-	$(ONE_THREAD) $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile $(ARGS)
 
 # Random sequences of operations, with every array access checked. MINUTES=20 keeps drawing new ones.
 test-bounds: .venv/dev

@@ -111,22 +111,20 @@ class Candidate(NamedTuple):
         """With at least the persistent errors that the learner found, in degrees.
 
         The likelihood misses them: each bearing predicts the next, and the rest passes for motion.
-        Noise that stays plain cannot carry them, so they only widen its ellipse.
+        If they are less than the white error, or the noise must stay plain, they only widen the ellipse.
         """
         sigma, robust = self.values["sigma_deg"], self.noise == "robust"
-        share = self.values["correlated_share"] if robust else 0.0
+        share, bias = (self.values["correlated_share"], self.values["bias_std_deg"]) if robust else (0.0, 0.0)
         white, drift = sigma * math.sqrt(1 - share), sigma * math.sqrt(share)
-        if not robust and not (may_be_robust and errors.drift > white / 2):
-            return self._replace(unseen_deg=errors.persistent)
-        result = self._replace(noise="robust", unseen_deg=errors.unseen, most_bias_deg=math.inf)
-        result = result.changed(bias_std_deg=max(self.values["bias_std_deg"] * robust, errors.bias))
-        if errors.drift <= drift:
-            return result
+        if not may_be_robust or errors.drift <= max(white, drift):
+            missing = errors.persistent**2 - drift**2 - bias**2
+            return self._replace(unseen_deg=math.sqrt(max(missing, errors.unseen**2)))
         sigma = math.hypot(max(white, errors.white), errors.drift)
-        return result.changed(
+        return self._replace(noise="robust", unseen_deg=errors.unseen, most_bias_deg=math.inf).changed(
             sigma_deg=sigma,
             correlated_share=(errors.drift / sigma) ** 2,
             correlation_s=errors.correlation_s,
+            bias_std_deg=max(bias, errors.bias),
             dof=max(self.values["dof"], 4.0),
         )
 

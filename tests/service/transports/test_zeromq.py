@@ -186,7 +186,7 @@ def test_curve_admits_only_the_listed_keys(tmp_path, new_socket, caplog):
     ("table", "cause"),
     [
         ({"allowed_keys": ["short"]}, "allowed_keys: a CURVE key is 40 characters"),
-        ({"allowed_keys": ["0" * 40]}, "needs --set zeromq.secret_key_file=FILE"),
+        ({"allowed_keys": ["0" * 40]}, "give --set zeromq.secret_key_file=FILE"),
         ({"secret_key_file": "absent.key"}, "absent.key: No such file"),
     ],
 )
