@@ -17,6 +17,7 @@ import click
 
 from sim.scenarios import demo
 from tests.service.rig import Heard, changed
+from tracker import Config
 from tracker.messages import encode
 from tracker.service.daemon import Daemon
 from tracker.service.journal.replay import replay_journal
@@ -30,7 +31,7 @@ def run_disorderly(folder, fallback, seed=1, length=120, max_particles=8192, che
     )
     stream = sorted(scenario.bearings, key=lambda bearing: bearing.time + generator.expovariate(4))
     config = changed(
-        scenario.config,
+        Config() if seed % 4 > 1 else scenario.config,  # Half the runs have the model that learns.
         filter=changed(scenario.config.filter, max_particles=max_particles, fallback=fallback),
         journal=changed(scenario.config.journal, checkpoint_s=length / 1200, checkpoint_mb=checkpoint_mb),
     )
