@@ -11,6 +11,7 @@ from msgspec.structs import replace
 from sim.crowd import crowd
 from tests.association.test_associator import PLACES, seen, stated
 from tracker import Bearing, InputError, Targets, config_from_tables, track_bearings
+from tracker.config import config_tables
 from tracker.messages import encode
 from tracker.models.geodesy import distance, project, unproject
 
@@ -225,3 +226,16 @@ def test_the_speed_for_association_stands_in_only_for_a_learned_motion():
     own = {"association": {"speed": 5.0, "decay_s": 10.0}}
     assert Targets(config=config_from_tables(own)).config.motion.speed == 5
     assert Targets(config=config_from_tables(own | {"motion": {"speed": 2.0}})).config.motion.speed == 2
+
+
+def test_targets_on_a_map_grid_keep_it_and_gain_their_place_on_the_globe():
+    world, (east, north) = crowd(1, tracks=2, length=15, life_s=math.inf), (500_000, 5_300_000)
+    moved = [replace(b, sensor_x=b.sensor_x + east, sensor_y=b.sensor_y + north) for b in world.bearings]
+    tables = config_tables(world.config)
+    tables["association"]["area"], tables["input"]["crs"] = None, "EPSG:32621"
+    targets = tracked(moved, config_from_tables(tables))
+    assert len(targets) == 2
+    for *_, last in targets.values():
+        ends = (truth.at(np.array([last.time]))[0] + (east, north) for truth in world.truth.values())
+        assert min(math.dist(last.state.planar[:2], end) for end in ends) < 2 * last.ellipse.major_m
+        assert (last.lat, last.lon) == pytest.approx((47.85, -57.0), abs=0.03)
