@@ -20,7 +20,9 @@ WHITE = SimpleNamespace(  # A step with white errors and no jitter.
 def cloud_of(cov, share, carried=None):
     summary = SimpleNamespace(mc_var=share * cov.diagonal())
     spread_m = np.sqrt(cov[0, 0] + cov[1, 1])
-    return SimpleNamespace(summary=summary, cov=cov, carried_error=carried, spread_m=spread_m, step=WHITE)
+    return SimpleNamespace(
+        summary=summary, cov=cov, carried_error=carried, spread_m=spread_m, step=WHITE, shares=None
+    )
 
 
 def passed_on(parent, child, transition=MOVE, lag_shortens=False):

@@ -17,6 +17,7 @@ import numpy as np
 
 from tracker.filters.model import Array
 from tracker.kernels.compiling import brief_kernel, require, subroutine
+from tracker.models.cloud import Cloud
 from tracker.models.motion import X, Y, predict_cov
 from tracker.models.step import Step
 from tracker.models.step_builder import Prediction
@@ -50,9 +51,7 @@ def hand_down(prediction: Prediction, step: Step, lag_shortens: bool) -> Carryov
     )
     if not (share or lag_shortens):
         return None
-    return Carryover(
-        pull, shares if lag_shortens else _NO_SHARES, share * _kept(step, step.time - cloud.step.time)
-    )
+    return Carryover(pull, shares if lag_shortens else _NO_SHARES, share * _kept(step, cloud))
 
 
 @brief_kernel
@@ -73,11 +72,13 @@ def _pull(
     return (carried[X, X] + carried[Y, Y]) / (cov[X, X] + cov[Y, Y] + 1e-60)
 
 
-def _kept(step: Step, gap_s: float) -> float:
-    """What a gap leaves of a variance that the latest sensor's persistent error holds."""
-    noise = step.lines[-1].noise
+def _kept(step: Step, cloud: Cloud) -> float:
+    """What a step leaves of an older error: all of it where the target is still or steady, which forgets
+    nothing, and elsewhere what the latest sensor's persistent error holds."""
+    noise, agile = step.lines[-1].noise, cloud.shares[-1] if cloud.shares else 1.0
     white, slow = noise.white**2 / _AVERAGED, noise.persistent**2 + noise.bias**2
-    return math.exp(-2 * gap_s / noise.correlation_s) * (slow / (slow + white)) ** (1 / _AVERAGED)
+    lasts = math.exp(-2 * (step.time - cloud.step.time) / noise.correlation_s)
+    return 1 - agile * (1 - lasts * (slow / (slow + white)) ** (1 / _AVERAGED))
 
 
 def carried_error(pull: Array, shares_before: Array, lasting: float, mc_var: Array, cov: Array) -> Array:
