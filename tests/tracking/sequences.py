@@ -11,8 +11,9 @@ MOTIONS = ["auto", "auto", "still", "constant_velocity", "decaying_velocity", "m
 GAPS_S = [0, 0, 1e-6, 0.3, 1, 1, 1, 1, 2, 500, 1e7]
 
 
-def seeds(count, share):
+def seeds(count, share, once_failed=()):
     """`count` seeds, or as many as fit into this share of TRACKER_TEST_MINUTES."""
+    yield from once_failed
     first = seed = int(os.environ.get("TRACKER_TEST_SEED") or 0)
     end = time.monotonic() + 60 * share * float(os.environ.get("TRACKER_TEST_MINUTES") or 0)
     while seed < first + count or time.monotonic() < end:

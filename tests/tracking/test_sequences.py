@@ -68,7 +68,7 @@ def meddler(chance):
 
 
 def test_a_track_gives_the_same_finite_bytes_whoever_looks_at_it_or_restores_it():
-    for seed in seeds(100, share=0.45):
+    for seed in seeds(100, 0.45, once_failed=[2492]):
         with named(seed) as chance:
             config, operations = some_config(chance), list(some_operations(chance))
             assert driven(config, operations) == driven(config, operations, meddler(chance))
@@ -103,7 +103,7 @@ def by_hand(bearings, config):
 
 
 def test_the_memory_that_a_replay_frees_never_changes_a_result():
-    for seed in seeds(60, share=0.2):
+    for seed in seeds(60, 0.2, once_failed=[1023]):
         with named(seed) as chance:
             config, bearings = some_config(chance), list(some_bearings(chance, late=False))
             finals = replayed(bearings, config)[0]
@@ -145,7 +145,7 @@ EXTREMES = {
 
 
 def test_any_setting_that_the_config_allows_gives_finite_estimates():
-    for seed in seeds(200, share=0.1):
+    for seed in seeds(200, 0.1, once_failed=[1140]):
         with named(seed) as chance:
             some = {
                 table: {key: chance.choice(values) for key, values in keys.items() if chance.random() < 0.3}

@@ -244,7 +244,7 @@ class Window:
             parent, child = self.history.levels[-2:]
             scan = self.scans[len(self.history.levels) - 1]
             missed = self.planner.model.motion.regimes and recovery.missed(scan)
-            if parent.size and child.size >= self.bank.max_particles and not missed:
+            if min(parent.size, child.size) >= self.bank.max_particles and not missed:
                 self.history.spare = parent.release()
 
     def _begin(self, scan: Scan, level: Level, for_good: bool) -> None:

@@ -33,6 +33,7 @@ _LOG_UNIFORM = -math.log(math.pi)  # From straight down to straight up.
 _ENDLESS_M, _HIDDEN = 1e30, f32(50)  # The penalty is finite, so that a hidden cloud keeps its weights.
 _WIDEST_ARC = 1.5  # Radians round the Earth, within which the series hold. Nothing is seen from farther.
 VAGUEST_RANGE = 0.5  # A range whose relative error is larger is no range, as for a crossing.
+_WIDEST_DOUBT = 1e3  # Radians. On top of the sensor, the doubt of a height would overflow float32.
 _STEEPEST = math.pi / 2 - 1e-3  # A ray that is steeper says nothing more of the height above a place.
 
 
@@ -149,6 +150,7 @@ def terms_of(
 ) -> Terms:
     """Brings the sensor's filter up to date. `doubt` is the variance that a usual height adds."""
     noise = sight.noise
+    doubt = min(doubt, _WIDEST_DOUBT**2)
     shared, errors = filters.update(sight.sensor, noise, doubt)
     variance = max(shared - doubt, noise.white**2)
     return placing_terms(sight, line, origin)._replace(
@@ -208,6 +210,8 @@ def _linearise(heights: Array, terms: Terms, outs: Array, drops: Array, on_rays:
         growth = lift + curvature * z
         out, up = growth * outs[i], z - sensor_z - growth * drops[i]
         slope = (out * (ONE - curvature * drops[i]) - up * curvature * outs[i]) / (out * out + up * up)
+        steepest = f32(_WIDEST_DOUBT) / (np.sqrt(variances[i]) + f32(1e-6))
+        slope = min(max(slope, -steepest), steepest)
         outs[i], drops[i] = slope, angle - atan2(up, out) + slope * step
 
 
@@ -239,7 +243,7 @@ def _weigh_innovations(variances: Array, terms: Terms, scratch: Array, log_weigh
     noise, peak, floor, student = terms.variance, terms.log_peak, terms.log_floor, terms.dof > ZERO
     per_dof, power = ONE / max(f32(terms.dof), ONE), -HALF * (terms.dof + ONE)
     for i in range(len(residuals)):
-        doubt = min(gradients[i] * (gradients[i] * variances[i]), f32(1e12))
+        doubt = gradients[i] * (gradients[i] * variances[i])
         squared = residuals[i] * residuals[i] / (noise + doubt)
         stretch = ONE + squared * per_dof
         core = peak - HALF * log(ONE + doubt / noise) + (power * log(stretch) if student else -HALF * squared)
