@@ -145,7 +145,7 @@ EXTREMES = {
 
 
 def test_any_setting_that_the_config_allows_gives_finite_estimates():
-    for seed in seeds(200, 0.1, once_failed=[1140]):
+    for seed in seeds(200, 0.1, once_failed=[1140, 2407, 2617]):
         with named(seed) as chance:
             some = {
                 table: {key: chance.choice(values) for key, values in keys.items() if chance.random() < 0.3}

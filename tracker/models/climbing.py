@@ -24,6 +24,7 @@ Z, VZ, ZZ, ZV, VV, LAST_SPEED, ROWS = range(7)
 # A known height is forgotten as a manoeuvre is, four times in each range travelled. Its spread is added to
 # the range, so that the climb stays under half the speed.
 _DECAYS_PER_RANGE, _SPREADS_PER_RANGE = f32(4), f32(8)
+FARTHEST_M = f32(4e9)  # Beyond any two places that a config can state. Its squares still fit float32.
 _SERIES_BELOW = f32(0.1)  # The closed forms cancel to nothing in float32 for fewer decays than this.
 
 
@@ -71,6 +72,23 @@ class Climb(NamedTuple):
 
 
 _FIELDS = len(Climb._fields)
+
+
+@inlined
+def bounded(metres: f32) -> f32:
+    """NaN counts as too far."""
+    return metres if abs(metres) < FARTHEST_M else -FARTHEST_M if metres < ZERO else FARTHEST_M
+
+
+@inlined
+def keep_finite(heights: Array) -> None:
+    """An absurd speed or gap must not overflow. A height that vague has nothing to do with its climb."""
+    zs, vzs, zzs, zvs, vvs = heights[Z], heights[VZ], heights[ZZ], heights[ZV], heights[VV]
+    most = FARTHEST_M * FARTHEST_M
+    for i in range(len(zs)):
+        zs[i], vzs[i] = bounded(zs[i]), bounded(vzs[i])
+        zvs[i] = zvs[i] if (zzs[i] < most) & (vvs[i] < most) else ZERO
+        zzs[i], vvs[i] = zzs[i] if zzs[i] < most else most, vvs[i] if vvs[i] < most else most
 
 
 @inlined

@@ -74,6 +74,7 @@ def climb_and_weigh(
         climbing.start(states, heights, terms, scratch[0], scratch[1])
     else:
         climbing.climb(states, heights, terms, scratch[0], scratch[1])
+    climbing.keep_finite(heights)
     for index in range(len(elevations)):
         if terms.fresh and not terms.known and index == 0:
             elevation.place(states, heights, elevations[index], scratch, log_weights)

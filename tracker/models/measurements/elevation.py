@@ -15,7 +15,7 @@ from tracker.filters.model import Array
 from tracker.kernels.compiling import inlined
 from tracker.kernels.maths import HALF, ONE, ZERO, atan2, log, log_sum
 from tracker.kernels.records import record_type
-from tracker.models.climbing import VV, VZ, ZV, ZZ, KnownHeight, Z
+from tracker.models.climbing import FARTHEST_M, VV, VZ, ZV, ZZ, KnownHeight, Z, bounded
 from tracker.models.geodesy import Place
 from tracker.models.measurements.bearing import MISS_DEVIATIONS, LineOfBearing
 from tracker.models.measurements.measurement import Elevation
@@ -174,13 +174,14 @@ def _ground(states: Array, terms: Terms, outs: Array, drops: Array, on_rays: Arr
     lift = ONE + curvature * terms.origin_z
     for i in range(len(outs)):
         range_m = np.sqrt((xs[i] - x) * (xs[i] - x) + (ys[i] - y) * (ys[i] - y)) + f32(LEAST)
+        range_m = min(range_m, FARTHEST_M)
         arc = min(curvature * range_m, f32(_WIDEST_ARC))
         squared = arc * arc
         out = range_m * (ONE - squared * (f32(1 / 6) - squared * f32(1 / 120)))
         drop = HALF * range_m * arc * (ONE - squared * (f32(1 / 12) - squared * f32(1 / 360)))
         rise = drop * cosine + out * sine
         outs[i], drops[i] = out, drop
-        on_rays[i] = (z * cosine + lift * rise) / max(cosine - curvature * rise, f32(1e-3))
+        on_rays[i] = bounded((z * cosine + lift * rise) / max(cosine - curvature * rise, f32(1e-3)))
 
 
 @inlined
@@ -206,7 +207,7 @@ def _linearise(heights: Array, terms: Terms, outs: Array, drops: Array, on_rays:
     for i in range(len(outs)):
         beam = spread * outs[i]
         step = (on_rays[i] - zs[i]) * (variances[i] / (variances[i] + beam * beam + f32(1e-30)))
-        z = zs[i] + step
+        z = bounded(zs[i] + step)
         growth = lift + curvature * z
         out, up = growth * outs[i], z - sensor_z - growth * drops[i]
         slope = (out * (ONE - curvature * drops[i]) - up * curvature * outs[i]) / (out * out + up * up)
