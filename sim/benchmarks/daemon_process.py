@@ -1,24 +1,27 @@
 """A real `tracker run` or `tracker worker` in a process of its own, seen only from outside."""
 
 import json
+import os
 import signal
 import subprocess
 import sys
 import threading
 import time
 import urllib.request
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import IO, Any, Self, TypeVar
 
 from tracker.errors import RunError
 
 Found = TypeVar("Found")
 
+_PATIENCE_S = 240.0  # Enough for a first compile on a busy machine.
 _DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
-def wait_for(find: Callable[[], Found | None], what: str, timeout_s: float = 120.0) -> Found:
-    """Poll until `find` returns something true. The default allows for a first compile."""
+def wait_for(find: Callable[[], Found | None], what: str, timeout_s: float = _PATIENCE_S) -> Found:
+    """Poll until `find` returns something true."""
     deadline = time.monotonic() + timeout_s
     while not (found := find()):
         if time.monotonic() > deadline:
@@ -36,8 +39,9 @@ class TrackerProcess:
         http: bool = True,
         stdout: IO[bytes] | int = subprocess.DEVNULL,
         env: Mapping[str, str] | None = None,
+        program: Sequence[str] = (sys.executable, "-m", "tracker"),
     ) -> None:
-        command = [sys.executable, "-m", "tracker", *map(str, arguments), "--log-format", "json"]
+        command = [*program, *map(str, arguments), "--log-format", "json"]
         command += ["--http", "127.0.0.1:0"] if http else []
         self.events: list[dict[str, Any]] = []
         self.process = subprocess.Popen(command, stdout=stdout, stderr=subprocess.PIPE, env=env)
@@ -54,7 +58,7 @@ class TrackerProcess:
     def log(self) -> str:
         return "\n".join(event["message"] for event in self.events)
 
-    def event(self, name: str, index: int = 0) -> dict[str, Any]:
+    def event(self, name: str, index: int = 0, timeout_s: float = _PATIENCE_S) -> dict[str, Any]:
         """Wait for an event of the log."""
 
         def find() -> list[dict[str, Any]]:
@@ -64,7 +68,7 @@ class TrackerProcess:
                 raise RunError(f"the process ended before {name!r}:\n{self.log}")
             return found
 
-        return wait_for(find, f"the event {name!r}")[0]
+        return wait_for(find, f"the event {name!r}", timeout_s)[0]
 
     def get(self, path: str) -> tuple[int, str]:
         try:
@@ -82,6 +86,11 @@ class TrackerProcess:
         """Each series by its name and labels, as /metrics writes them."""
         lines = (line for line in self.get("/metrics")[1].splitlines() if not line.startswith("#"))
         return {name: float(value) for name, _, value in (line.rpartition(" ") for line in lines)}
+
+    def cpu_s(self) -> float:
+        """The processor time of all its threads so far, on Linux."""
+        fields = Path(f"/proc/{self.process.pid}/stat").read_text().rpartition(")")[2].split()
+        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
     def stop(self, number: int = signal.SIGTERM) -> int:
         self.process.send_signal(number)

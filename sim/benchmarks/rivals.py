@@ -134,9 +134,12 @@ def peer_options(*peers: str) -> Callable[[Callable[..., Any]], Callable[..., An
     return decorate
 
 
+def cache_folder() -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "anytime-tracker"
+
+
 def environment_of(peer: str) -> Path:
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    return cache / "anytime-tracker" / f"{peer}-{PEERS[peer]}"
+    return cache_folder() / f"{peer}-{PEERS[peer]}"
 
 
 def installed(peer: str) -> Path:

@@ -1,0 +1,271 @@
+"""`tracker bench release`: this version against an earlier release, taking turns on one machine."""
+
+import contextlib
+import math
+import statistics
+import tempfile
+import time
+from collections.abc import Callable, Generator, Iterator, Sequence
+from importlib import metadata
+from pathlib import Path
+from typing import NamedTuple
+
+import click
+import numpy as np
+
+from sim.benchmarks.tables import figure, print_setup, print_table
+from sim.benchmarks.traffic import TRACKS, Feed, Stream, latencies_s, mean_particles, read_heard
+from sim.benchmarks.versions import RELEASE, Version, earlier_version, this_version
+from sim.scenarios import stations
+from tracker.config import shipped_configs
+
+PARTICLES = 1024
+MODELS = ("textbook", "none")
+LATENCY_S, ON_TIME = 0.02, 0.99
+_NAMES = {"textbook": "textbook model", "none": "no config"}
+_STEADY_RATE = 1000  # Bearings a second: the release holds it with room to spare.
+_WARM_BEARINGS = 60 * TRACKS  # A track that learns draws its first 48 times again and again.
+_REPLAYED, _FLOODED, _STEADY = 15_000, 8_000, 2_000  # Bearings in a round: a second or more of the clock.
+_RAMP_S = 1.0  # The daemon measures its load, and each track's rate, before it sizes its work by them.
+_FIRST_RATE, _LOWEST_RATE, _RATE_STEP = 2000.0, 100.0, 1.1
+_THREADED_SIZES = (1024, 2048)  # An overloaded daemon draws no more than 2,048.
+
+
+class Trial(NamedTuple):
+    """A daemon at one rate of bearings."""
+
+    rate: float
+    median_s: float
+    high_s: float  # Of the share `ON_TIME`.
+    particles: float
+
+
+class _Bench:
+    """What the parts share. Each part prints one table."""
+
+    def __init__(self, versions: Sequence[Version], folder: Path, rounds: int) -> None:
+        self.versions, self.folder, self.rounds = versions, folder, rounds
+        self.stream = Stream()
+        self.names = [version.name for version in versions]
+
+    def start(self) -> None:
+        def daemon_s(version: Version) -> float:
+            started = time.monotonic()
+            with version.serve("--listen", "tcp://127.0.0.1:0", http=True) as daemon:
+                daemon.wait_until_ready()
+                return time.monotonic() - started
+
+        def replay_s(version: Version) -> float:
+            return version.run("replay", recording).wall_s
+
+        recording, rows = self._recording(100), []
+        for label, timed in (
+            ("daemon, to a healthy /healthz", daemon_s),
+            ("replay of 100 bearings", replay_s),
+        ):
+            runs = [[timed(version) for version in self.versions] for _ in range(2 * self.rounds + 1)]
+            rows.append([label, *_compared(runs[1:])])
+        print_table("Warm start with no config, seconds", ["", *self.names, "Ratio"], rows)
+
+    def compile(self) -> None:
+        seconds = []
+        for version in self.versions:
+            fresh = version.with_cache(Path(tempfile.mkdtemp(dir=self.folder)))
+            started = time.monotonic()
+            with fresh.serve("--listen", "tcp://127.0.0.1:0") as daemon:
+                daemon.event("listening", timeout_s=900.0)
+                seconds.append(time.monotonic() - started)
+        row = ["daemon, until it listens", *_compared([seconds])]
+        print_table("First run with no config and an empty cache, seconds", ["", *self.names, "Ratio"], [row])
+
+    def cpu(self) -> None:
+        rows = [row for model in MODELS for row in (self._replay_cpu(model), *self._daemon_cpu(model))]
+        header = ["", *self.names, "Ratio", "Particles in a final"]
+        print_table(f"CPU for each bearing at {PARTICLES:,} particles, µs", header, rows)
+
+    def rate(self, model: str, seconds: float) -> None:
+        searches = {version: highest_rate() for version in self.versions}
+        rates = {version: next(search) for version, search in searches.items()}
+        best: dict[Version, Trial] = {}
+        while rates:
+            for version, rate in list(rates.items()):
+                trial = self._trial(version, model, rate, seconds)
+                click.echo(f"{version.name} at {rate:,.0f} a second: {1000 * trial.high_s:.1f} ms", err=True)
+                if holds := trial.high_s <= LATENCY_S:
+                    best[version] = trial
+                try:
+                    rates[version] = searches[version].send(holds)
+                except StopIteration:
+                    del rates[version]
+        rows = [[version.name, *_trial_cells(best.get(version))] for version in self.versions]
+        title = f"Highest rate with {ON_TIME:.0%} of first estimates within {1000 * LATENCY_S:g} ms"
+        header = ["", "Bearings a second", "Median, ms", f"{ON_TIME:.0%}, ms", "Particles in a final"]
+        print_table(f"{title}: {TRACKS} tracks, {_NAMES[model]}, {seconds:g} s at each rate", header, rows)
+        if len(best) == len(self.versions):
+            ours, theirs = (best[version].rate for version in self.versions)
+            click.echo(f"\nRatio: {figure(ours / theirs)}. Each rate is found to within a tenth.")
+
+    def threads(self) -> None:
+        rows = [self._threads(model, particles) for model in MODELS for particles in _THREADED_SIZES]
+        header = ["", "Two threads", "One thread", "Ratio", "Particles in a final"]
+        print_table(
+            f"Bearings a second in this version's daemon, flat out over {TRACKS} tracks", header, rows
+        )
+
+    def _replay_cpu(self, model: str) -> list[str]:
+        """A short recording's cost is taken from a long one's, which leaves out the start."""
+        short, long = self._recording(100), self._recording(100 + _REPLAYED)
+        outs = [self.folder / f"estimates-{index}.jsonl" for index, _ in enumerate(self.versions)]
+
+        def cpu_s(version: Version, recording: Path, out: Path) -> float:
+            out.unlink(missing_ok=True)
+            return version.run("replay", recording, "--out", out, *self._config(model, PARTICLES)).cpu_s
+
+        def each_us(version: Version, out: Path) -> float:
+            start_s = cpu_s(version, short, out)
+            return 1e6 * (cpu_s(version, long, out) - start_s) / _REPLAYED
+
+        for version, out in zip(self.versions, outs, strict=True):
+            cpu_s(version, short, out)  # In case it has to compile.
+        runs = [list(map(each_us, self.versions, outs)) for _ in range(self.rounds)]
+        drawn = [mean_particles(list(map(read_heard, out.read_bytes().splitlines()))) for out in outs]
+        return [f"{_NAMES[model]}, replay", *_compared(runs), _listed(drawn)]
+
+    def _daemon_cpu(self, model: str) -> Iterator[list[str]]:
+        with contextlib.ExitStack() as stack:
+            config = self._config(model, PARTICLES)
+            feeds = [_warmed(Feed(stack, version, self.stream, *config)) for version in self.versions]
+            for label, count, rate in (
+                ("flat out", _FLOODED, math.inf),
+                (f"at {_STEADY_RATE:,} a second", _STEADY, _STEADY_RATE),
+            ):
+                runs = [[_cpu_us(feed, count, rate) for feed in feeds] for _ in range(self.rounds)]
+                costs, drawn = [[cost for cost, _ in run] for run in runs], [each for _, each in runs[-1]]
+                yield [f"{_NAMES[model]}, daemon {label}", *_compared(costs), _listed(drawn)]
+
+    def _trial(self, version: Version, model: str, rate: float, seconds: float) -> Trial:
+        skipped = _opening(model) + int(rate * _RAMP_S)
+        count = skipped + int(rate * seconds)
+        self.stream.extend_to(count)
+        with contextlib.ExitStack() as stack:
+            feed = Feed(stack, version, self.stream, *self._config(model))
+            feed.play(_opening(model), math.inf)
+            feed.settle()
+            due = feed.play(count - _opening(model), rate)[skipped - count :]
+            feed.linger(10 * LATENCY_S)
+        heard = feed.take_estimates()
+        waits = latencies_s(self.stream.keys[skipped:count], due, heard)
+        median_s, high_s = np.quantile(waits, [0.5, ON_TIME], method="higher")
+        return Trial(rate, median_s, high_s, mean_particles([each for at, each in heard if at >= due[0]]))
+
+    def _threads(self, model: str, particles: int) -> list[str]:
+        def per_second(feed: Feed) -> float:
+            started = feed.play(_FLOODED, math.inf)[0]
+            speed = _FLOODED / (feed.settle() - started)
+            drawn[feed] = mean_particles([estimate for _, estimate in feed.take_estimates()])
+            return speed
+
+        drawn: dict[Feed, float] = {}
+        with contextlib.ExitStack() as stack:
+            # Hearing a tenth of the tracks leaves the second core to the daemon.
+            feeds = [
+                _warmed(Feed(stack, self.versions[0], self.stream, *options, prefix="target1"))
+                for options in [(*self._config(model, particles), "--threads", count) for count in (2, 1)]
+            ]
+            runs = [list(map(per_second, feeds)) for _ in range(self.rounds)]
+        return [f"{_NAMES[model]}, {particles:,} particles", *_compared(runs), _listed(list(drawn.values()))]
+
+    def _config(self, model: str, particles: int | None = None) -> list[object]:
+        """As a file, since the release has no --set."""
+        text = shipped_configs()["paper"].read_text() if model == "textbook" else ""
+        if particles:
+            text += f"\n[filter]\nparticles = {particles}\nmax_particles = {particles}\n"
+        (path := self.folder / f"{model}-{particles}.toml").write_text(text)
+        return ["--config", path]
+
+    def _recording(self, count: int) -> Path:
+        """One track, as CSV."""
+        path = self.folder / f"bearings-{count}.csv"
+        if not path.exists():
+            bearings = stations(1, length=count, rate=100.0, together=False).bearings
+            rows = (f"{b.time},{b.bearing_deg},{b.sensor},{b.sensor_x},{b.sensor_y}\n" for b in bearings)
+            path.write_text("time,bearing_deg,sensor,sensor_x,sensor_y\n" + "".join(rows))
+        return path
+
+
+def highest_rate() -> Generator[float, bool, None]:
+    """Yields rates to try, and is told whether each held. It doubles, and then halves the interval."""
+    held, failed, rate = 0.0, math.inf, _FIRST_RATE
+    while failed > max(_RATE_STEP * held, _LOWEST_RATE):
+        held, failed = (rate, failed) if (yield rate) else (held, rate)
+        rate = 2 * held if failed == math.inf else math.sqrt(held * failed) or failed / 2
+
+
+def _opening(model: str) -> int:
+    """Bearings that start the tracks before a trial's clock does."""
+    return _WARM_BEARINGS if model == "none" else TRACKS
+
+
+def _warmed(feed: Feed) -> Feed:
+    feed.play(_WARM_BEARINGS, math.inf)
+    feed.settle()
+    feed.take_estimates()
+    return feed
+
+
+def _cpu_us(feed: Feed, count: int, rate: float) -> tuple[float, float]:
+    """For each bearing, with the mean particles of the finals."""
+    before_s = feed.daemon.cpu_s()
+    feed.play(count, rate)
+    feed.settle()
+    cost_us = 1e6 * (feed.daemon.cpu_s() - before_s) / count
+    return cost_us, mean_particles([estimate for _, estimate in feed.take_estimates()])
+
+
+def _compared(runs: Sequence[Sequence[float]]) -> list[str]:
+    """The median of each column, and the ratio of the first to the second, with its range over the rounds."""
+    ratios = [first / second for first, second in runs]
+    spread = f" ({figure(min(ratios))} to {figure(max(ratios))})" if len(runs) > 1 else ""
+    medians = [figure(statistics.median(column)) for column in zip(*runs, strict=True)]
+    return [*medians, figure(statistics.median(ratios)) + spread]
+
+
+def _listed(particles: Sequence[float]) -> str:
+    return " and ".join(f"{each:,.0f}" for each in particles)
+
+
+def _trial_cells(trial: Trial | None) -> list[str]:
+    if trial is None:
+        return [f"below {_LOWEST_RATE:g}", "", "", ""]
+    return list(map(figure, (trial.rate, 1000 * trial.median_s, 1000 * trial.high_s, trial.particles)))
+
+
+_PARTS = ("start", "cpu", "rate", "threads", "compile")
+
+
+@click.command()
+@click.argument("parts", nargs=-1, type=click.Choice(_PARTS))
+@click.option(
+    "--release",
+    "given",
+    type=click.Path(exists=True, path_type=Path),
+    help=f"A checkout of the release, or a Python that has it. [default: commit {RELEASE} of this clone]",
+)
+@click.option("--rounds", type=click.IntRange(1), default=3, show_default=True)
+@click.option("--model", type=click.Choice(MODELS), default=MODELS[0], show_default=True, help="For rate.")
+@click.option(
+    "--duration", type=click.FloatRange(0.1), default=3.0, show_default=True, help="Seconds at each rate."
+)
+def release(parts: tuple[str, ...], given: Path | None, rounds: int, model: str, duration: float) -> None:
+    """Compare this version with an earlier release. With no part named, all of them run. Needs Linux.
+
+    Each ratio is the first column over the second: the median of the rounds, with their range.
+    """
+    parts = parts or _PARTS
+    versions = [this_version(), *([] if set(parts) == {"threads"} else [earlier_version(given)])]
+    print_setup({name: metadata.version(name) for name in ("anytime-tracker", "numba", "pyzmq")})
+    with tempfile.TemporaryDirectory() as folder:
+        bench = _Bench(versions, Path(folder), rounds)
+        others: dict[str, Callable[[], None]] = {"rate": lambda: bench.rate(model, duration)}
+        for part in parts:
+            (others.get(part) or getattr(bench, part))()
