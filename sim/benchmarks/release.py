@@ -23,9 +23,9 @@ PARTICLES = 1024
 MODELS = ("textbook", "none")
 LATENCY_S, ON_TIME = 0.02, 0.99
 _NAMES = {"textbook": "textbook model", "none": "no config"}
-_STEADY_RATE = 1000  # Bearings a second: the release holds it with room to spare.
+_STEADY_RATE = 400  # Bearings a second. At 1,000 the release has no time to draw all its particles.
 _WARM_BEARINGS = 60 * TRACKS  # A track that learns draws its first 48 times again and again.
-_REPLAYED, _FLOODED, _STEADY = 15_000, 8_000, 2_000  # Bearings in a round: a second or more of the clock.
+_REPLAYED, _FLOODED, _STEADY = 15_000, 8_000, 800  # Bearings in a round: a second or more of the clock.
 _RAMP_S = 1.0  # The daemon measures its load, and each track's rate, before it sizes its work by them.
 _FIRST_RATE, _LOWEST_RATE, _RATE_STEP = 2000.0, 100.0, 1.1
 _THREADED_SIZES = (1024, 2048)  # An overloaded daemon draws no more than 2,048.
@@ -152,7 +152,7 @@ class _Bench:
             feed.play(_opening(model), math.inf)
             feed.settle()
             due = feed.play(count - _opening(model), rate)[skipped - count :]
-            feed.linger(10 * LATENCY_S)
+            feed.settle(within_s=10 * LATENCY_S)
         heard = feed.take_estimates()
         waits = latencies_s(self.stream.keys[skipped:count], due, heard)
         median_s, high_s = np.quantile(waits, [0.5, ON_TIME], method="higher")

@@ -25,6 +25,7 @@ TRACKS = 100
 _STREAM_RATE = 2000.0  # Bearings in a second of their own time. Other rates play it faster or slower.
 _TICK_S = 0.001  # It counts towards each latency, once on the way in and once on the way out.
 _JOIN_S = 0.3  # ZeroMQ does not say when a subscription has arrived.
+_PAUSE_S = 0.03  # Parsing waits for such a pause, so that it delays no estimate.
 _SILENCE_S = 30.0  # A daemon that publishes nothing for so long is not going to.
 _NO_WAIT = int(zmq.NOBLOCK)
 
@@ -97,22 +98,18 @@ class Feed:
             self._listen()
         return np.array(due)
 
-    def linger(self, seconds: float) -> None:
-        end = time.monotonic() + seconds
-        while time.monotonic() < end:
-            self._listen()
-
-    def settle(self) -> float:
+    def settle(self, within_s: float = math.inf) -> float:
         """Wait until each track that is heard has the final of its last bearing. Returns when that came."""
         last = dict(self._stream.keys[: self._sent])
         owed = {key for key in last.items() if key[0].startswith(self._prefix)}
         checked, heard_at = 0, time.monotonic()
-        while owed:
-            self.linger(0.05)
-            for at, estimate in _estimates(self._heard[checked:]):
-                heard_at = at
-                if estimate.final:
-                    owed.discard((estimate.track, estimate.time))
+        deadline = heard_at + within_s
+        while owed and time.monotonic() < deadline:
+            if self._listen():
+                heard_at = self._heard[-1][0]
+            if time.monotonic() - heard_at < _PAUSE_S:
+                continue
+            owed -= {(each.track, each.time) for _, each in _estimates(self._heard[checked:]) if each.final}
             checked = len(self._heard)
             if owed and time.monotonic() - heard_at > _SILENCE_S:
                 raise RunError(f"the daemon still owes {len(owed)} finals:\n{self.daemon.log}")
@@ -123,7 +120,7 @@ class Feed:
         heard, self._heard = self._heard, []
         return list(_estimates(heard))
 
-    def _listen(self) -> None:
+    def _listen(self) -> bool:
         time.sleep(_TICK_S)
         frames, receive = [], self._sub.recv
         with contextlib.suppress(zmq.Again):
@@ -132,6 +129,7 @@ class Feed:
                 frames.append(receive())
         if frames:
             self._heard.append((time.monotonic(), frames))
+        return bool(frames)
 
 
 def latencies_s(
