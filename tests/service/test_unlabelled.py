@@ -8,10 +8,8 @@ import pytest
 from sim.crowd import crowd
 from tests.service.journal import test_exact_replay
 from tests.service.rig import Heard, changed, monitored, track_live, until
-from tracker.messages import encode
 from tracker.service.daemon import Daemon
-from tracker.service.journal.replay import Replayer, replay_journal
-from tracker.service.scheduling.guarded_track import GuardedTrack
+from tracker.service.journal.replay import replay_journal
 
 
 def small(world, **association):
@@ -26,19 +24,7 @@ def test_records_repeat_the_finals_whatever_order_the_turns_come_in(seed):
     stream = sorted(
         world.bearings, key=lambda bearing: bearing.time + generator.expovariate(4 if world.together else 30)
     )
-    config, from_start, from_saved, compared = small(world), Replayer(), None, 0
-    from_start.config = config
-    for turn, state in test_exact_replay.random_turns(generator, config, stream):
-        if turn.failure:
-            raise turn.failure
-        published = [encoded for estimate, encoded in turn.estimates if estimate.final]
-        for replayer in filter(None, (from_start, from_saved)):
-            assert [encode(final) for record in turn.records for final in replayer.apply(record)] == published
-        compared += len(published)
-        if state:
-            from_saved = Replayer()
-            from_saved.tracks[turn.queue.name] = GuardedTrack.restore(state, config)
-    assert from_saved and compared >= 15
+    assert test_exact_replay.finals_repeated(generator, small(world), stream) >= 15
 
 
 def test_names_outlast_a_restart_and_the_journal_repeats_both_runs(tmp_path):

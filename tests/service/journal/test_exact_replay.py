@@ -43,18 +43,8 @@ def random_turns(generator, config, stream):
     yield queue.run(Turn(queue), queue.finish), None
 
 
-@pytest.mark.parametrize("seed", range(12))
-def test_records_repeat_the_finals_from_the_start_and_from_a_saved_state(seed):
-    generator, scenario = random.Random(seed), demo(seed, length=30, tracks=1, together=True, sensors=3)
-    stream = sorted(scenario.bearings, key=lambda bearing: bearing.time + generator.expovariate(4))
-    settings = {
-        "max_particles": 2048,
-        "fallback": generator.choice(["smc", "sqmc", "none"]),
-        "window": generator.choice([1, 3, 8]),
-        "variance_lag": generator.choice(["auto", "auto", 5]),
-        "step": generator.choice(["block", "block", "metropolis"]),
-    }
-    config = changed(scenario.config, filter=changed(scenario.config.filter, **settings))
+def finals_repeated(generator, config, stream):
+    """Checks each turn's finals against a replay from the start and one from the last save. Counts them."""
     from_start, from_saved, compared = Replayer(), None, 0
     from_start.config = config
     for turn, state in random_turns(generator, config, stream):
@@ -69,4 +59,19 @@ def test_records_repeat_the_finals_from_the_start_and_from_a_saved_state(seed):
             from_saved = Replayer()
             from_saved.tracks[turn.queue.name] = GuardedTrack.restore(state, config)
     assert from_saved
-    assert compared >= 25
+    return compared
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_records_repeat_the_finals_from_the_start_and_from_a_saved_state(seed):
+    generator, scenario = random.Random(seed), demo(seed, length=30, tracks=1, together=True, sensors=3)
+    stream = sorted(scenario.bearings, key=lambda bearing: bearing.time + generator.expovariate(4))
+    settings = {
+        "max_particles": 2048,
+        "fallback": generator.choice(["smc", "sqmc", "none"]),
+        "window": generator.choice([1, 3, 8]),
+        "variance_lag": generator.choice(["auto", "auto", 5]),
+        "step": generator.choice(["block", "block", "metropolis"]),
+    }
+    config = changed(scenario.config, filter=changed(scenario.config.filter, **settings))
+    assert finals_repeated(generator, config, stream) >= 25
