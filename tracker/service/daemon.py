@@ -185,6 +185,7 @@ class Daemon(Service):
         journal = self._journal
         if journal and self._is_started and not self._failure:
             self._note_delivered(journal)
+            journal.unsaved_s += self.scheduler.workload.take_tracking_s()
             if journal.wants_checkpoint and (self._checkpointing is None or self._checkpointing.done()):
                 last_seqs = self.counters.last_seqs()
                 self._checkpointing = self.spawn(journal.checkpoint(self.scheduler, last_seqs))

@@ -234,10 +234,13 @@ class Service:
     def _deliver(self, turns: list[Turn]) -> None:
         try:
             self._store(turns)
+            # Back to back, so that ZeroMQ's thread is woken once and packs many into each write.
             for turn in turns:
                 for estimate, encoded in turn.estimates:
                     self._publish(estimate, encoded)
-                self.counters.record(turn, time.monotonic())
+            now = time.monotonic()
+            for turn in turns:
+                self.counters.record(turn, now)
         except Exception as error:
             self.fail(error)
 

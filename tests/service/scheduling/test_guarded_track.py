@@ -132,3 +132,13 @@ def test_a_repeat_is_known_after_a_restore_but_a_restarted_counter_is_new():
     assert guarded.has_seen(first)
     assert not guarded.has_seen(changed(first, time=2.0))
     assert not guarded.has_seen(changed(first, seq=1))
+
+
+def test_a_repeat_is_seen_among_the_bearings_of_the_latest_time_even_after_a_restore():
+    guarded = GuardedTrack("default", small_config())
+    taken = [seen_by(sensor, time) for sensor, time in (("a", 1.0), ("a", 2.0), ("b", 1.0), ("b", 2.0))]
+    for bearing in taken:
+        assert not guarded.has_seen(bearing)
+        guarded.apply(Take("default", 0, NOW, bearing, 256), Effects())
+    assert all(map(guarded.has_seen, taken))
+    assert all(map(GuardedTrack.restore(guarded.save(), small_config()).has_seen, taken))

@@ -87,9 +87,12 @@ class Journal:
         position, records = self.position, []
         for turn in turns:
             records += turn.records
-            self.unsaved_s += turn.cpu_s
-            self.owed.extend([(position, encoded) for estimate, encoded in turn.estimates if estimate.final])
-            self._waiting += [arrival.acknowledge for arrival in turn.arrivals if arrival.acknowledge]
+            for estimate, encoded in turn.estimates:
+                if estimate.final:
+                    self.owed.append((position, encoded))
+            for arrival in turn.arrivals:
+                if arrival.acknowledge:
+                    self._waiting.append(arrival.acknowledge)
         if records:
             self._append(records)
         if self._waiting:

@@ -2,12 +2,10 @@
 
 import bisect
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Container
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
-
-from msgspec.structs import replace
 
 from tracker.config.service import Limits
 from tracker.errors import BearingError, set_option
@@ -34,13 +32,28 @@ class _Sensor:
     awaited: tuple[int, ...] = ()  # The latest missing numbers, which may only have been overtaken.
 
 
+@dataclass(slots=True)
+class _Row:
+    """One sensor's bearings on one track."""
+
+    last: Bearing
+    heard_at: float
+    accepted: int = 0
+    late: int = 0
+    refused: dict[str, int] = field(default_factory=dict)
+
+    def health(self, now: float, lost: int) -> SensorHealth:
+        latest = self.last.sensor, self.last.time, self.last.bearing_deg, now - self.heard_at
+        return SensorHealth(*latest, self.accepted, self.late, lost, dict(self.refused))
+
+
 class Counters:
     """Counts messages, refusals, estimates and latencies, and logs what is refused or missing."""
 
     def __init__(self, limits: Limits, watches_seq: bool = True) -> None:
         self.received = self.accepted = self.late = self.lost = self.proposals = self.poses = 0
         self.refused: Counter[str] = Counter()
-        self.estimates: Counter[tuple[str, bool]] = Counter()
+        self.estimates: defaultdict[tuple[str, bool], int] = defaultdict(int)  # Faster than a Counter.
         self.closed: Counter[str] = Counter()
         self.dropped_targets = {"tentative": 0, "confirmed": 0}
         self.latencies = [0] * (len(LATENCY_BOUNDS_S) + 1)
@@ -49,7 +62,7 @@ class Counters:
         self.sensors: dict[str, _Sensor] = {}
         self._limits = limits
         self._watches_seq = watches_seq
-        self._rows: dict[str, dict[str, tuple[float, SensorHealth]]] = {}  # With when each was last heard.
+        self._rows: dict[str, dict[str, _Row]] = {}
 
     def admit(self, bearing: Bearing, now: float) -> None:
         """Note an arrival and any gap in its sensor's `seq`. Raises if there are too many sensors."""
@@ -96,9 +109,10 @@ class Counters:
         for bearing, is_late in effects.used:
             row = self._row(bearing, now)
             row.accepted += 1
-            row.late += is_late
             self.accepted += 1
-            self.late += is_late
+            if is_late:
+                row.late += 1
+                self.late += 1
         for bearing, error in effects.refused:
             self.refuse(error, bearing)
         if effects.used:
@@ -107,7 +121,7 @@ class Counters:
                 self.latency_sum_s += now - arrival.clock
         for estimate, _ in turn.estimates:
             self.estimates[estimate.engine, estimate.final] += 1
-        if any(turn.dropped_targets):
+        if queue.is_source:
             self._record_drops(turn)
         if effects.restarted:
             message = f"Track {queue.name!r} starts again: its sensors keep an earlier clock than it did"
@@ -118,10 +132,7 @@ class Counters:
     def sensors_of(self, track: str | None) -> list[SensorHealth]:
         rows, now = self._rows.get(track or "", {}), time.monotonic()
         lost = {name: self.sensors[name].lost for name in rows if name in self.sensors}
-        return [
-            replace(row, age_s=now - heard_at, lost=lost.get(name, 0), refused=dict(row.refused))
-            for name, (heard_at, row) in sorted(rows.items())
-        ]
+        return [rows[name].health(now, lost.get(name, 0)) for name in sorted(rows)]
 
     def prune(self, tracks: Container[str]) -> None:
         """Forget silent sensors, and all but the latest tracks that have only had refusals."""
@@ -147,12 +158,15 @@ class Counters:
                 self.throttle.warn("seq_gap", message, sensor=bearing.sensor, missing=missing)
         sensor.seq, sensor.time = seq, bearing.time
 
-    def _row(self, bearing: Bearing, now: float) -> SensorHealth:
-        rows = self._rows.setdefault(bearing.track, {})
-        if bearing.sensor not in rows and len(rows) >= _SENSORS_SHOWN:
-            del rows[min(rows, key=lambda name: rows[name][0])]
-        row = rows[bearing.sensor][1] if bearing.sensor in rows else SensorHealth(bearing.sensor)
-        row.time, row.bearing_deg, rows[bearing.sensor] = bearing.time, bearing.bearing_deg, (now, row)
+    def _row(self, bearing: Bearing, now: float) -> _Row:
+        try:
+            row = self._rows[bearing.track][bearing.sensor]
+        except KeyError:
+            rows = self._rows.setdefault(bearing.track, {})
+            if len(rows) >= _SENSORS_SHOWN:
+                del rows[min(rows, key=lambda name: rows[name].heard_at)]
+            row = rows[bearing.sensor] = _Row(bearing, now)
+        row.last, row.heard_at = bearing, now
         return row
 
     def _record_drops(self, turn: Turn) -> None:

@@ -22,7 +22,7 @@ _MIN_PATIENCE_S = 1.0  # Time for another sensor to speak, however fast the bear
 _FAR = 12  # In tolerances: more than any delay on the way explains.
 
 
-class Timed(msgspec.Struct, array_like=True):
+class Timed(msgspec.Struct, array_like=True, gc=False):
     """A bearing with its arrival time, its place in the order of arrival, and the evidence against it."""
 
     bearing: Bearing
@@ -31,7 +31,7 @@ class Timed(msgspec.Struct, array_like=True):
     strikes: int = 0
 
 
-class _Clock(msgspec.Struct, array_like=True):
+class _Clock(msgspec.Struct, array_like=True, gc=False):
     """A sensor's last bearing, and how many in a row were off the track's clock."""
 
     serial: int
@@ -71,8 +71,9 @@ class ClockGuard(msgspec.Struct):
 
     def is_before_start(self, timed: Timed) -> bool:
         """A young track would take any earlier time, even one from a clock that says 1970."""
-        reach_s = max(_FAR * self.tolerance_s, self.newest - self.earliest)
-        return self.used > 0 and timed.bearing.time < self.earliest - reach_s
+        if not self.used or timed.bearing.time >= self.earliest:
+            return False
+        return timed.bearing.time < self.earliest - max(_FAR * self.tolerance_s, self.newest - self.earliest)
 
     def hold(self, timed: Timed) -> bool:
         """Keep a bearing that is ahead for `release`. False if it is to be refused at once."""
@@ -97,21 +98,23 @@ class ClockGuard(msgspec.Struct):
         """Follow a bearing that the track took. Returns the held ones that it proves wrong."""
         time, sensor = timed.bearing.time, timed.bearing.sensor
         advances = not self.used or time > self.newest
-        if self.used:
-            growth_s = min(max(time - timed.at - self.lead_s, 0.0), self._allowance_s)
-            self.lead_s = max(self.lead_s, time - timed.at)
-            if advances:
-                self.stride_s += 0.2 * (growth_s - self.stride_s)
-                self.gap_s = max(0.9 * self.gap_s, timed.at - self.heard_at)
-        else:
-            self.lead_s, self.earliest = time - timed.at, time
+        lead_s, growth_s = time - timed.at, 0.0
+        if not self.used:
+            self.lead_s, self.earliest = lead_s, time
+        elif lead_s > self.lead_s:
+            self.lead_s, growth_s = lead_s, min(lead_s - self.lead_s, self._allowance_s)
+        if advances and self.used:
+            self.stride_s += 0.2 * (growth_s - self.stride_s)
+            self.gap_s = max(0.9 * self.gap_s, timed.at - self.heard_at)
         if advances:
             self.newest, self.heard_at = time, timed.at
         self.used += 1
         self.users[sensor] = self.used
         self.clocks[sensor] = _Clock(timed.serial, time)
-        is_far_behind = time < self.newest - _FAR * self.tolerance_s
-        self.beneath = [*self.beneath[-MAX_WAITING:], timed] if is_far_behind else []
+        if not advances and time < self.newest - _FAR * self.tolerance_s:
+            self.beneath = [*self.beneath[-MAX_WAITING:], timed]
+        elif self.beneath:
+            self.beneath = []
         if not (self.held or self.behind):
             return []
         for other in self.held:

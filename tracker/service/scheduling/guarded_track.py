@@ -3,7 +3,6 @@
 The daemon, recovery and replay all change a track through `apply` alone, so they cannot disagree.
 """
 
-from dataclasses import dataclass, field
 from hashlib import blake2b
 
 import msgspec
@@ -21,13 +20,12 @@ REMEMBERED_BEARINGS = 2048  # Twice what an MQTT broker may deliver again after 
 _PRINT_BYTES = 8  # A new bearing is then taken for a repeat about once in 10^15.
 
 
-@dataclass(slots=True)
-class Effects:
+class Effects(msgspec.Struct):
     """What some operations brought about. Each used bearing comes with whether it was late."""
 
-    finals: list[Estimate] = field(default_factory=list)
-    used: list[tuple[Bearing, bool]] = field(default_factory=list)
-    refused: list[tuple[Bearing, BearingError]] = field(default_factory=list)
+    finals: list[Estimate] = []
+    used: list[tuple[Bearing, bool]] = []
+    refused: list[tuple[Bearing, BearingError]] = []
     restarted: bool = False
 
 
@@ -56,6 +54,7 @@ class GuardedTrack:
         self.used = 0
         self._prints = bytearray()
         self._latest = float("-inf")
+        self._since_latest = REMEMBERED_BEARINGS  # No more bearings than these can have the latest time.
 
     @property
     def is_anytime(self) -> bool:
@@ -69,7 +68,10 @@ class GuardedTrack:
 
     def has_seen(self, bearing: Bearing) -> bool:
         """Whether an equal bearing came lately. A restarted counter repeats `seq`, but not the time."""
-        return bearing.time <= self._latest and fingerprint(bearing) in self._prints
+        if bearing.time > self._latest:
+            return False
+        count = self._since_latest if bearing.time == self._latest else REMEMBERED_BEARINGS
+        return self._prints.find(fingerprint(bearing), -count * _PRINT_BYTES) >= 0
 
     def apply(self, operation: Operation, effects: Effects) -> None:
         """Carry out an operation whose `work` is already done."""
@@ -108,7 +110,9 @@ class GuardedTrack:
 
     def _take(self, operation: Take, effects: Effects) -> None:
         bearing, clock_guard = operation.bearing, self.clock_guard
-        self._latest = max(self._latest, bearing.time)
+        if bearing.time > self._latest:
+            self._latest, self._since_latest = bearing.time, 0
+        self._since_latest += 1
         self._prints += fingerprint(bearing)
         del self._prints[: -REMEMBERED_BEARINGS * _PRINT_BYTES]
         timed = clock_guard.stamp(bearing, operation.at)

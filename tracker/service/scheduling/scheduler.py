@@ -1,8 +1,9 @@
 """Shares the processor and the memory among tracks.
 
 All bookkeeping happens on the event loop, so nothing here needs a lock. Tracks with bearings waiting take
-turns, a few bearings each. A first estimate is mostly Python, which threads would only fight over, so the
-loop makes it itself. Whatever is mostly kernel goes to threads: refinement, large SMC steps, checkpoints.
+turns, a few bearings each. The loop does their Python, which threads would only fight over. A small first
+estimate is drawn there too, unless many tracks wait: other threads then draw them in batches. Whatever is
+mostly kernel has a thread to itself: a large first estimate, refinement, a checkpoint.
 """
 
 import asyncio
@@ -10,20 +11,24 @@ import itertools
 import time
 from collections import deque
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import TypeVar
 
 from tracker.config import Config
 from tracker.errors import BearingError, set_option
+from tracker.service.scheduling.batches import Batches
 from tracker.service.scheduling.guarded_track import GuardedTrack
 from tracker.service.scheduling.track_queue import Arrival, TrackQueue, Turn
-from tracker.service.scheduling.workload import BEARINGS_A_TURN, Workload
+from tracker.service.scheduling.workload import Workload
 
 Result = TypeVar("Result")
 
 _PUMP_S = 0.003  # The loop returns to its sockets this often, which keeps a new bearing's wait short.
-_CANDIDATES = 128  # Of those that have waited longest: a look at thousands would cost more than a slice.
+_BEARINGS_A_TURN = 16  # About a millisecond's work, so that a flood on one track keeps no other waiting.
+# In tracks. Fewer do not repay a hand-over, and more would keep the first of them waiting.
+_SMALLEST_BATCH, _LARGEST_BATCH = 8, 32
+_CANDIDATES = 32  # Of those that have waited longest: a look at hundreds would cost more than a slice.
 _CHORE_PAUSE_S, _CHORE_S = 0.05, 5.0  # For each track, and for all: a checkpoint must still end in seconds.
 _AGEING_S = 0.05  # Added to each wait, so that the error decides among tracks that were all just served.
 
@@ -41,12 +46,14 @@ class Scheduler:
         self._loop = asyncio.get_running_loop()
         self._pool = ThreadPoolExecutor(threads, "tracker")
         self._running = 0
+        self._batches = Batches(threads - 1, self._on_drawn)  # The loop is the other thread.
         # Three lines of tracks, as ordered sets: with work to do, waiting for a thread, and worth refining.
         self._ready: dict[TrackQueue, None] = {}
         self._without_thread: dict[TrackQueue, None] = {}
         self._refinable: dict[TrackQueue, None] = {}
         self._finished: list[Turn] = []
         self._waiters: deque[tuple[Callable[[], bool], asyncio.Future[None]]] = deque()
+        self._share_bytes = config.limits.memory_mb * 1e6  # For each track.
         self._is_pump_due = False
         self._is_pressed = False  # First estimates are waiting, so refinement should give way.
         self.is_closed = False
@@ -57,8 +64,7 @@ class Scheduler:
 
     def submit(self, arrival: Arrival, may_shed: bool = False) -> Arrival | None:
         """Queue a bearing. Returns the one shed for it, if any: the oldest of a track with its full share."""
-        limits = self._config.limits
-        queue = self.queues.get(arrival.bearing.track)
+        limits, queue = self._config.limits, self.queues.get(arrival.bearing.track)
         if queue is None:
             if len(self.queues) >= limits.tracks:
                 more = set_option("limits.tracks", 2 * limits.tracks)
@@ -78,6 +84,7 @@ class Scheduler:
 
     def adopt(self, queue: TrackQueue) -> TrackQueue:
         self.queues[queue.name] = queue
+        self._share_memory()
         if queue.owes_final:
             self._refinable[queue] = None
             self._schedule_pump()
@@ -88,6 +95,7 @@ class Scheduler:
         if queue := self.queues.pop(name, None):
             self.queued -= len(queue.waiting)
             queue.waiting.clear()
+            self._share_memory()
             for line in (self._ready, self._without_thread, self._refinable):
                 line.pop(queue, None)
             self._schedule_pump()
@@ -145,6 +153,7 @@ class Scheduler:
     def tick(self) -> None:
         """Do what only the passing of time calls for."""
         self.workload.measure()
+        self.workload.note_queue(self.queued)
         expire_s, share_bytes = self._config.limits.expire_s, self._share_bytes
         now, active = time.monotonic(), 0
         for queue in self.queues.values():
@@ -170,11 +179,11 @@ class Scheduler:
         """Stop for good. Turns under way are never delivered."""
         self.is_closed = self._is_pressed = True
         self._pool.shutdown(wait=True, cancel_futures=True)
+        self._batches.close()
         self._wake_waiters()
 
-    @property
-    def _share_bytes(self) -> float:
-        return self._config.limits.memory_mb * 1e6 / max(len(self.queues), 1)
+    def _share_memory(self) -> None:
+        self._share_bytes = self._config.limits.memory_mb * 1e6 / max(len(self.queues), 1)
 
     def _is_idle(self, queue: TrackQueue) -> bool:
         return self.queues.get(queue.name) is not queue or not (queue.errands or queue.busy)
@@ -198,15 +207,23 @@ class Scheduler:
         self._is_pump_due = False
         if self.is_closed:
             return
-        started = time.monotonic()
-        end = started + _PUMP_S
-        while self._without_thread and self._running < self._threads and time.monotonic() < end:
-            self._serve(_pop_first(self._without_thread))
-        while self._ready and time.monotonic() < end:
-            self._serve(_pop_first(self._ready))
-        if self._ready or (self._without_thread and self._running < self._threads):
+        started, started_cpu_s, batches = time.monotonic(), time.thread_time(), self._batches
+        self.workload.note_queue(self.queued)
+        while time.monotonic() < started + _PUMP_S:
+            if self._without_thread and self._running < self._threads:
+                self._serve(_pop_first(self._without_thread))
+            elif batches.drawn:
+                self._answer_batch()
+            elif not self._ready:
+                break
+            elif batches.under_way < batches.most and len(self._ready) >= 2 * _SMALLEST_BATCH:
+                self._start_batch()
+            else:
+                self._serve(_pop_first(self._ready))
+        else:
             self._schedule_pump()
-        self._is_pressed = bool(self._ready or self._without_thread)
+        self.workload.tracking_s += time.thread_time() - started_cpu_s
+        self._is_pressed = bool(self._ready or self._without_thread or batches.under_way)
         turns, self._finished = self._finished, []
         if turns:
             self._deliver(turns)
@@ -214,30 +231,62 @@ class Scheduler:
                 turn.is_delivered = True
         self.workload.serving_s += time.monotonic() - started
         self._wake_waiters()
-        if not self._is_pressed and not self.is_closed:
+        if self._refinable and not self._is_pressed and not self.is_closed:
             self._refine()
 
-    def _serve(self, queue: TrackQueue) -> None:
-        """Give a track one turn: its next errand, or else its waiting bearings."""
-        budget = self.workload.budget(queue, self.queued)
-        is_light = self.workload.is_light(queue, budget)
-        if (queue.errands or not is_light) and self._running >= self._threads:
-            self._without_thread[queue] = None
+    def _serve(self, queue: TrackQueue, batch: list[Turn] | None = None) -> None:
+        """Give a track one turn: its next errand, or else its waiting bearings, perhaps in a batch."""
+        workload = self.workload
+        budget, will_refine = workload.budget(queue, self.queued), not workload.is_crowded
+        if queue.errands or not workload.is_light(queue, budget):
+            if self._running >= self._threads:
+                self._without_thread[queue] = None
+            elif queue.errands:
+                self._start(Turn(queue), queue.errands.popleft())
+            else:
+                take = partial(
+                    queue.take, budget=budget, share_bytes=self._share_bytes, will_refine=will_refine
+                )
+                self._start(Turn(queue, queue.next_scan(_BEARINGS_A_TURN)), take)
             return
-        turn = Turn(queue)
-        if queue.errands:
-            self._start(turn, queue.errands.popleft())
-            return
-        count = min(len(queue.waiting), BEARINGS_A_TURN if is_light else 1)
-        turn.arrivals = [queue.waiting.popleft() for _ in range(count)]
-        will_refine = not self.workload.is_crowded(self.queued)
-        action = partial(queue.take, budget=budget, share_bytes=self._share_bytes, will_refine=will_refine)
-        if is_light:
-            self._settle(queue.run(turn, action))
-            if self.workload.is_busy:
-                queue.skip_first_refinement()
+        # A second time would have the first one drawn here, and the loop must be back for the batches.
+        if len(queue.waiting) == 1 or batch is not None or self._batches.under_way:
+            turn = Turn(queue, queue.next_scan(_BEARINGS_A_TURN))
         else:
-            self._start(turn, action)
+            turn = Turn(
+                queue, [queue.waiting.popleft() for _ in range(min(len(queue.waiting), _BEARINGS_A_TURN))]
+            )
+        if batch is None or queue.is_source:
+            self._settle_light(queue.run(turn, queue.take, budget, self._share_bytes, will_refine))
+        elif queue.run(turn, queue.observe, budget, self._share_bytes).closed:
+            self._settle(turn)
+        else:
+            queue.busy = True
+            self._refinable.pop(queue, None)
+            batch.append(turn)
+
+    def _start_batch(self) -> None:
+        """Of half the waiting tracks at most, so that the loop has work while it is drawn."""
+        batch: list[Turn] = []
+        for _ in range(min(len(self._ready) // 2, _LARGEST_BATCH)):
+            self._serve(_pop_first(self._ready), batch)
+        if batch:
+            self._batches.start(batch)
+
+    def _on_drawn(self) -> None:
+        if not self.is_closed:
+            self._loop.call_soon_threadsafe(self._schedule_pump)
+
+    def _answer_batch(self) -> None:
+        turns, cpu_s = self._batches.collect()
+        self.workload.tracking_s += cpu_s
+        for turn in turns:
+            self._settle_light(turn.queue.run(turn, turn.queue.answer, not self.workload.is_crowded))
+
+    def _settle_light(self, turn: Turn) -> None:
+        self._settle(turn)
+        if self.workload.is_busy:
+            turn.queue.skip_first_refinement()
 
     def _refine(self) -> None:
         """Give each free thread to the track with the largest error, weighted by its wait."""
@@ -258,22 +307,25 @@ class Scheduler:
         queue.busy = True
         self._refinable.pop(queue, None)
         self._running += 1
-        self._pool.submit(queue.run, turn, action).add_done_callback(self._hand_back)
+        self._pool.submit(self._run_on_thread, turn, action)
 
-    def _hand_back(self, future: Future[Turn]) -> None:
+    def _run_on_thread(self, turn: Turn, action: Callable[[Turn], object]) -> None:
+        started = time.thread_time()
+        turn.queue.run(turn, action)
+        turn.cpu_s = time.thread_time() - started
         if not self.is_closed:
-            self._loop.call_soon_threadsafe(self._collect, future.result())
+            self._loop.call_soon_threadsafe(self._collect, turn)
 
     def _collect(self, turn: Turn) -> None:
         self._running -= 1
-        turn.queue.busy = False
-        self.workload.time_proposals(turn)
+        self.workload.time_turn(turn)
         self._settle(turn)
         self._schedule_pump()
 
     def _settle(self, turn: Turn) -> None:
         """After a turn, put its track in the line for what it needs next."""
         queue = turn.queue
+        queue.busy = False
         self.queued -= len(turn.arrivals)
         if self.queues.get(queue.name) is not queue:
             return

@@ -8,25 +8,28 @@ import math
 import time
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any
 
+import msgspec
+
 from tracker.errors import BearingError
+from tracker.filters.bank import FIRST_SHARE
 from tracker.messages import Bearing, Estimate, encode
 from tracker.service.scheduling import operations as op
 from tracker.service.scheduling.guarded_track import Effects, GuardedTrack
 from tracker.tracking.targets import TargetCounts, Targets
 
 MIN_PARTICLES = 256  # A cap is never cut below this: it is the smallest block that the bank draws.
-_SLICE_PROPOSALS = 32_768  # About a millisecond, which is the longest that a new bearing should wait.
+LEAST_ANSWER = 1024  # Fewer particles save little beside a bearing's cost in Python.
+LEAST_BANK_BUDGET = math.ceil(LEAST_ANSWER / FIRST_SHARE)  # The bank's first block is a share of its budget.
+_SLICE_PROPOSALS = 32_768  # Under a millisecond, which is the longest that a new bearing should wait.
 _FIRST_SLICE_PROPOSALS = 4096  # Small, so that a better estimate follows the first one at once.
 _REFINING_TURN_S = 0.02  # Long beside a hand-over between threads, and short beside a page's refresh.
-_SIZE_CHECK_BEARINGS = 8  # A track's size changes slowly, and adding it up at each bearing would show.
+_SIZE_CHECK_BEARINGS = 128  # Adding up a track's size costs as much as a bearing, and it soon settles.
 _REGROWTH = 2.2  # A cap doubles only with a tenth to spare, so that it does not flap.
 
 
-@dataclass(slots=True)
-class Arrival:
+class Arrival(msgspec.Struct, gc=False):
     """A queued bearing. `at` is Unix time and `clock` is monotonic; both say when it came."""
 
     bearing: Bearing
@@ -36,18 +39,17 @@ class Arrival:
     position: int = 0
 
 
-@dataclass(slots=True)
-class Turn:
+class Turn(msgspec.Struct):
     """What one turn took, and what came of it: lines for the journal, and estimates for the outputs."""
 
     queue: "TrackQueue"
-    arrivals: list[Arrival] = field(default_factory=list)
-    records: list[op.Record] = field(default_factory=list)
-    effects: Effects = field(default_factory=Effects)
-    estimates: list[tuple[Estimate, bytes]] = field(default_factory=list)
+    arrivals: list[Arrival] = []
+    records: list[op.Record] = []
+    effects: Effects = msgspec.field(default_factory=Effects)
+    estimates: list[tuple[Estimate, bytes]] = []
     proposals: int = 0
     dropped_targets: tuple[int, int] = (0, 0)  # Tentative and confirmed ones that a cap had no room for.
-    cpu_s: float = 0.0
+    cpu_s: float = 0.0  # Of a turn on a thread. The loop times its own turns together.
     failure: Exception | None = None
     closed: str | None = None
     is_delivered: bool = False
@@ -72,10 +74,12 @@ class TrackQueue:
         self.memory_bytes = guarded.track.memory_bytes
         self.engine: str = guarded.config.filter.engine
         self.particles = 0
+        self.is_source = isinstance(guarded.track, Targets)  # Of unlabelled targets.
         self.targets = guarded.track.counts if isinstance(guarded.track, Targets) else TargetCounts()
         self._work = 0  # Proposals since the last record, which the next one carries.
         self._share_bytes = 0.0
-        self._is_refined = False
+        self._size_check_at = 0  # In bearings used.
+        self._is_refined = self._owes_answer = False
         self._last_time = -math.inf
         self._last_clock: float | None = None
 
@@ -87,51 +91,89 @@ class TrackQueue:
                 self.gap_s += 0.25 * (arrival.clock - self._last_clock - self.gap_s)
             self._last_time, self._last_clock = arrival.bearing.time, arrival.clock
 
-    def run(self, turn: Turn, action: Callable[[Turn], Any]) -> Turn:
-        """Take a turn. A failure ends this track, and no other."""
-        started = time.thread_time()
+    def next_scan(self, most: int) -> list[Arrival]:
+        """Take the next bearing from the queue, with those after it that bring no later time."""
+        waiting = self.waiting
+        arrivals = [waiting.popleft()]
+        while waiting and len(arrivals) < most and waiting[0].bearing.time <= arrivals[0].bearing.time:
+            arrivals.append(waiting.popleft())
+        return arrivals
+
+    def run(self, turn: Turn, action: Callable[..., Any], *arguments: Any) -> Turn:
+        """Take a turn, or a part of one. A failure ends this track, and no other."""
         if not self._is_open:
             self._is_open = True
             turn.records.append(op.Open(self.name, 0))
         try:
-            action(turn)
-            if not self.guarded.used and not self.waiting and not turn.closed:
+            action(turn, *arguments)
+            guarded = self.guarded
+            if not guarded.used and not self.waiting and not turn.closed:
                 self.close(turn, "unused")
-            if not turn.arrivals or self.guarded.used % _SIZE_CHECK_BEARINGS == 1:
-                self.memory_bytes = self.guarded.track.memory_bytes
-            if isinstance(self.guarded.track, Targets):
-                self._count_targets(turn, self.guarded.track.counts)
+            if not turn.arrivals:
+                self.memory_bytes = guarded.track.memory_bytes
+            if isinstance(guarded.track, Targets):
+                self._count_targets(turn, guarded.track.counts)
         except Exception as error:
             turn.failure = error
             self._work = 0
             self._log_close(turn, "failed")
-        turn.cpu_s = time.thread_time() - started
         return turn
 
     def take(self, turn: Turn, budget: int, share_bytes: float, will_refine: bool) -> None:
-        """Track the turn's arrivals, and answer at once unless more are waiting.
+        self.observe(turn, budget, share_bytes)
+        self.answer(turn, will_refine)
 
-        Without `will_refine` that answer is the final, which saves making the same estimate twice.
-        """
-        backlog = len(turn.arrivals) + len(self.waiting)
+    def observe(self, turn: Turn, budget: int, share_bytes: float) -> None:
+        """Give the track the turn's arrivals. The last one's particles are not drawn yet."""
+        guarded, backlog = self.guarded, len(turn.arrivals) + len(self.waiting)
         for arrival in turn.arrivals:
             backlog -= 1
             bearing = arrival.bearing
             self.position = arrival.position
-            if self.guarded.has_seen(bearing):
+            if guarded.has_seen(bearing):
                 turn.effects.refused.append((bearing, BearingError("duplicate", "it has come before")))
                 continue
-            if share_bytes != self._share_bytes or self.guarded.used % _SIZE_CHECK_BEARINGS == 1:
+            if share_bytes != self._share_bytes or guarded.used >= self._size_check_at:
+                self._size_check_at = min(2 * guarded.used, guarded.used + _SIZE_CHECK_BEARINGS)
                 self.fit(turn, share_bytes)
-            affordable = min(budget, self.guarded.cap)
-            self._apply(turn, op.Take(self.name, self._work, arrival.at, bearing, affordable, backlog))
-        self._answer(turn, will_refine)
+                self.memory_bytes = guarded.track.memory_bytes
+            self._apply(
+                turn, op.Take(self.name, self._work, arrival.at, bearing, self._usable(budget), backlog)
+            )
+
+    def answer(self, turn: Turn, will_refine: bool) -> None:
+        """Publish what the bearings have brought, unless one that waits will change it at once.
+
+        If no refinement can follow, that answer is the final, which saves making the same estimate twice.
+        """
+        guarded, now = self.guarded, time.monotonic()
+        if not guarded.clock_guard.held:
+            self.held_at = None
+        elif self.held_at is None or turn.effects.used:
+            self.held_at = now
+        if turn.effects.used:
+            self.used_at, self._is_refined = now, False
+            self.owes_final = self._owes_answer = True
+        if not self._owes_answer:
+            return
+        if self.waiting:
+            if not self.is_source and self.waiting[0].bearing.time > guarded.clock_guard.newest:
+                self.finish(turn)
+        elif will_refine and guarded.is_anytime and (self.is_source or not guarded.track.resting):
+            if self.is_source:
+                self._apply(turn, op.Assign(self.name, self._work))
+            estimates = guarded.provisional()
+            for estimate in estimates:
+                self._publish(turn, estimate)
+            self.error, self._owes_answer = max(map(_error_share, estimates), default=1.0), False
+        else:
+            self.finish(turn)
 
     def release(self, turn: Turn, budget: int) -> None:
         if self.guarded.clock_guard.hold_s is not None:
             self.held_at = None
-            self._apply(turn, op.Release(self.name, self._work, min(budget, self.guarded.cap)))
-            self._answer(turn, will_refine=True)
+            self._apply(turn, op.Release(self.name, self._work, self._usable(budget)))
+            self.answer(turn, will_refine=True)
 
     def refine(self, turn: Turn, refresh_s: float, is_wanted: Callable[[], bool]) -> None:
         """Add particles in slices, until the track rests, a bearing comes, or it is another's turn."""
@@ -161,7 +203,7 @@ class TrackQueue:
     def finish(self, turn: Turn) -> None:
         if self.owes_final:
             self._apply(turn, op.Finish(self.name, self._work))
-            self.owes_final = False
+            self.owes_final = self._owes_answer = False
 
     def is_over(self, share_bytes: float) -> bool:
         cap = self.guarded.cap
@@ -188,7 +230,7 @@ class TrackQueue:
     def end_targets(self, turn: Turn) -> None:
         if isinstance(self.guarded.track, Targets):
             self._apply(turn, op.End(self.name, self._work))
-            self.owes_final = False
+            self.owes_final = self._owes_answer = False
 
     def close(self, turn: Turn, reason: str) -> None:
         self.end_targets(turn)
@@ -214,35 +256,24 @@ class TrackQueue:
         turn.records.append(op.Close(self.name, 0, reason))
         turn.closed = reason
 
-    def _answer(self, turn: Turn, will_refine: bool) -> None:
-        now = time.monotonic()
-        if not self.guarded.clock_guard.held:
-            self.held_at = None
-        elif self.held_at is None or turn.effects.used:
-            self.held_at = now
-        if turn.effects.used:
-            self.used_at, self.owes_final, self._is_refined = now, True, False
-            if self.waiting:
-                return
-            if will_refine and self.guarded.is_anytime:
-                if isinstance(self.guarded.track, Targets):
-                    self._apply(turn, op.Assign(self.name, self._work))
-                estimates = self.guarded.provisional()
-                for estimate in estimates:
-                    self._publish(turn, estimate)
-                self.error = max(map(_error_share, estimates), default=1.0)
-            else:
-                self.finish(turn)
+    def _usable(self, budget: int) -> int:
+        """No more than the cap, so that a first answer is quick; but a small cap is filled at once."""
+        return (
+            budget if budget <= LEAST_BANK_BUDGET else min(budget, max(self.guarded.cap, LEAST_BANK_BUDGET))
+        )
 
     def _apply(self, turn: Turn, operation: op.Operation) -> None:
-        effects, refused = turn.effects, len(turn.effects.refused)
+        effects = turn.effects
+        refused = len(effects.refused)
         self.guarded.apply(operation, effects)
         self._work = 0
         turn.records.append(operation)
-        turn.records += [op.Refused(error.cause, bearing) for bearing, error in effects.refused[refused:]]
-        for final in effects.finals:
-            self._publish(turn, final)
-        effects.finals.clear()
+        if len(effects.refused) > refused:
+            turn.records += [op.Refused(error.cause, bearing) for bearing, error in effects.refused[refused:]]
+        if effects.finals:
+            for final in effects.finals:
+                self._publish(turn, final)
+            effects.finals.clear()
 
     def _publish(self, turn: Turn, estimate: Estimate) -> None:
         turn.estimates.append((estimate, encode(estimate)))

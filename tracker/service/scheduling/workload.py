@@ -1,15 +1,14 @@
 """How busy the service is, and so how many proposals each bearing can have."""
 
-import math
 import time
 
 from tracker.config.tracking import Filter
 from tracker.filters.bank import FIRST_SHARE
-from tracker.service.scheduling.track_queue import TrackQueue, Turn
+from tracker.service.scheduling.track_queue import LEAST_ANSWER, LEAST_BANK_BUDGET, TrackQueue, Turn
 
-BEARINGS_A_TURN = 16  # A few milliseconds' work, so that a flood on one track keeps no other waiting.
-_INLINE_PROPOSALS = 8192  # About what a hand-over to a thread costs. The loop does smaller steps itself.
-_LEAST_BUDGET = 2048  # Fewer save little beside a bearing's cost in Python.
+_LONG_QUEUE = 16  # Bearings. So many do not wait together by chance.
+_INLINE_PROPOSALS = 16_384  # About what a hand-over to a thread costs. The loop does smaller steps itself.
+_CROWDED_ANSWER = 2 * LEAST_ANSWER  # It costs about as much as the bearing's Python.
 _SQMC_COST = 8  # In the bank's proposals, roughly: SQMC also sorts its particles.
 _BUSY_LOOP = 0.35  # Above this share of a core, the loop counts as one of the threads.
 _FULL_LOOP = 0.6  # Above this, refinement would delay first estimates by contending for the GIL.
@@ -20,10 +19,13 @@ class Workload:
 
     def __init__(self, settings: Filter, threads: int) -> None:
         self.load = 0.0  # The share of its time that the loop has lately spent working.
+        self.is_busy = False
+        self.is_crowded = False  # There is no time for refinement.
         self.serving_s = 0.0  # The loop's time on turns since `measure`.
+        self.tracking_s = 0.0  # The processor time of turns on any thread, since it was last taken.
         self.active_tracks = 1
         self._settings, self._threads = settings, threads
-        self._proposal_s = 30e-9  # A first guess, until a refinement has been timed.
+        self._proposal_s = 20e-9  # A first guess, until a refinement has been timed.
         self._measured = (time.monotonic(), time.thread_time())
 
     def measure(self) -> None:
@@ -31,44 +33,50 @@ class Workload:
         # On a crowded machine the loop is busy for longer than its processor time shows.
         busy_s = max(cpu_s - self._measured[1], self.serving_s)
         self.load = min(busy_s / max(now - self._measured[0], 1e-3), 1.0)
+        self.is_busy = self.load > _BUSY_LOOP
         self._measured, self.serving_s = (now, cpu_s), 0.0
 
-    def time_proposals(self, turn: Turn) -> None:
+    def note_queue(self, queued: int) -> None:
+        """The queue shows a crowd at once, and `load` only when next measured."""
+        self.is_crowded = self.load >= _FULL_LOOP or (self.is_busy and queued > _LONG_QUEUE)
+
+    def time_turn(self, turn: Turn) -> None:
+        self.tracking_s += turn.cpu_s
         if turn.proposals >= _INLINE_PROPOSALS:
             self._proposal_s += 0.1 * (turn.cpu_s / turn.proposals - self._proposal_s)
 
-    @property
-    def is_busy(self) -> bool:
-        return self.load > _BUSY_LOOP
+    def take_tracking_s(self) -> float:
+        taken_s, self.tracking_s = self.tracking_s, 0.0
+        return taken_s
 
     @property
     def refining_threads(self) -> int:
         return 0 if self.load >= _FULL_LOOP else max(self._threads - self.is_busy, 1)
 
-    def is_crowded(self, queued: int) -> bool:
-        """No time for refinement. The queue shows that at once, and `load` only when next measured."""
-        return self.load >= _FULL_LOOP or (self.is_busy and queued > BEARINGS_A_TURN)
-
     def is_light(self, queue: TrackQueue, budget: int) -> bool:
-        """Whether a first estimate is so little work that a thread would only delay it."""
-        return queue.guarded.is_anytime or min(budget, queue.guarded.cap) <= self._inline_budget(queue)
+        """Whether a first estimate is so little work that a thread of its own would only delay it."""
+        if budget <= _CROWDED_ANSWER:
+            return True
+        budget = min(budget, queue.guarded.cap)
+        return budget * (FIRST_SHARE if queue.guarded.is_anytime else 1) <= self._inline_budget(queue)
 
     def budget(self, queue: TrackQueue, queued: int) -> int:
         """The proposals that fit in half of this track's share of a gap; fewer as bearings queue up."""
-        if len(queue.waiting) > max(3, queued / 2):
+        waiting = len(queue.waiting)
+        if waiting > 3 and 2 * waiting > queued:
             # One track's burst. Error builds up over its many steps, and the other tracks need little time.
             return self._inline_budget(queue)
-        if self.is_crowded(queued):
-            # Nothing will be refined, and the bank's first block is a fixed share of its budget.
-            least = _LEAST_BUDGET // 2 if queued > BEARINGS_A_TURN else _LEAST_BUDGET
-            is_bank = queue.guarded.is_anytime and len(queue.waiting) == 1
-            return math.ceil(least / FIRST_SHARE) if is_bank else _LEAST_BUDGET
+        # Behind other bearings, the track may be about to fall back on an engine that spends all of it.
+        is_bank = waiting <= 1 and queue.guarded.is_anytime
+        least = LEAST_BANK_BUDGET if is_bank else _CROWDED_ANSWER
+        if self.is_crowded:
+            return 2 * least if is_bank and queued <= _LONG_QUEUE else least
         spare = max(self._threads - self.load, 0.1)
         seconds = 0.5 * queue.gap_s * min(spare / self.active_tracks, 1.0) / (1 + queued / 8)
-        return max(int(seconds / self._proposal_s / self._cost(queue)), _LEAST_BUDGET)
+        return max(int(seconds / self._proposal_s / self._cost(queue)), least)
 
     def _inline_budget(self, queue: TrackQueue) -> int:
-        return max(_INLINE_PROPOSALS // self._cost(queue), _LEAST_BUDGET)
+        return max(_INLINE_PROPOSALS // self._cost(queue), _CROWDED_ANSWER)
 
     def _cost(self, queue: TrackQueue) -> int:
         """Of this track's proposals, in the bank's."""

@@ -12,6 +12,7 @@ from dataclasses import replace
 
 import zmq
 import zmq.asyncio
+import zmq.backend
 from zmq.utils import z85
 from zmq.utils.monitor import parse_monitor_message
 
@@ -37,8 +38,9 @@ _HANDSHAKE_FAULTS: dict[int, str] = {
     zmq.EVENT_DISCONNECTED: _UNEXPLAINED,  # Before a handshake, it is often all that ZeroMQ says.
 }
 _CONNECTION_EVENTS = sum(_HANDSHAKE_FAULTS) | zmq.EVENT_HANDSHAKE_SUCCEEDED
-_BATCH = 256  # Messages read at a time: a few milliseconds, after which the tracks get their turn.
+_BATCH = 256  # Messages read at a time: about a millisecond, after which the tracks get their turn.
 _EVENTS, _LAST, _MORE = int(zmq.EVENTS), int(zmq.NOBLOCK), int(zmq.NOBLOCK | zmq.SNDMORE)
+_send = zmq.backend.Socket.send  # `zmq.Socket.send` wraps it in Python, which doubles its cost.
 
 
 class Sockets:
@@ -183,13 +185,14 @@ class ZeromqInput(Input):
 
     def read(self) -> bool:
         """Pass on a batch of messages. True if more may wait: the descriptor signals only news."""
-        socket = self._socket
-        for _ in range(_BATCH):
-            if not socket.get(_EVENTS):
-                return False
-            frame = socket.recv(_LAST, copy=False)
-            if not frame.more:  # Frames before the last are topics.
-                self._hub.receive(frame.bytes, self, None)
+        recv, receive = self._socket.recv, self._hub.receive
+        try:
+            for _ in range(_BATCH):  # Asking first whether one waits would cost twice as much as reading it.
+                frame = recv(_LAST, copy=False)
+                if not frame.more:  # Frames before the last are topics.
+                    receive(frame.bytes, self, None)
+        except zmq.Again:
+            return False
         return True
 
     wind_down = read
@@ -233,8 +236,8 @@ class ZeromqOutput(Output):
         super().__init__(str(pool.bind(self._socket, url)))
 
     def send(self, estimate: Estimate, encoded: bytes) -> None:
-        self._socket.send(estimate.track.encode(), _MORE)
-        self._socket.send(encoded, _LAST)
+        _send(self._socket, estimate.track.encode(), _MORE)
+        _send(self._socket, encoded, _LAST)
 
 
 @contextlib.contextmanager
