@@ -55,14 +55,16 @@ class Numbers:
         self._stated = decimal
         self._point_is_decimal = decimal == "." or (decimal is None and delimiter in (",", None))
         self._votes: Counter[str] = Counter()
+        self.is_settled = False
 
     def notice(self, value: Any, *, small: bool) -> None:
         """`small` marks a field, such as an angle, that never reaches 1,000 and so has no thousands mark."""
-        # Under commas, a hundred decimal points settle the matter.
-        if isinstance(value, str) and not (self._point_is_decimal and self._votes["."] > 100):
+        if not self.is_settled and isinstance(value, str):
             text = plain_text(value).strip("()+-")
             if _UNSIGNED.fullmatch(text) and (mark := _evident_decimal(text, small)):
                 self._votes[mark] += 1
+                # Under commas, a hundred decimal points settle the matter.
+                self.is_settled = self._point_is_decimal and self._votes["."] > 100
 
     def read(self, field: str, value: Any, *, small: bool) -> float | None:
         """None if the cell is empty. Raises `BearingError`, or `InputError` if the file is ambiguous."""

@@ -19,12 +19,13 @@ class Conventions:
     def __init__(self, settings: Input, column_map: ColumnMap) -> None:
         self.unit = settings.angle_unit or column_map.unit("bearing_deg")
         usual = self.unit or "degrees"
-        self._scales = {
+        scales = {
             "bearing_deg": _DEGREES_IN[usual],
             "sigma_deg": _DEGREES_IN[column_map.unit("sigma_deg") or usual],
             "heading_deg": _DEGREES_IN[column_map.unit("heading_deg") or usual],
             "elevation_deg": _DEGREES_IN[column_map.unit("elevation_deg") or usual],
         }
+        self._scales = {field: scale for field, scale in scales.items() if scale != 1.0}
         self._sense = 1.0 if settings.direction == "clockwise" else -1.0
         self._zero_deg = _ZERO_DEG[settings.zero]
         self._settings = settings
@@ -35,7 +36,7 @@ class Conventions:
                 values[field] *= scale
         bearing, heading = values.get("bearing_deg"), values.get("heading_deg")
         # A marker such as 999 must be refused as it stands, not wrapped into a plausible angle.
-        if not all(abs(angle or 0) <= 720 for angle in (bearing, heading)):
+        if not (abs(bearing or 0) <= 720 and abs(heading or 0) <= 720):
             return
         if bearing is None:
             # The bearings that will use this pose have no heading of their own, and so get `zero` below.

@@ -96,6 +96,9 @@ def _rows(file: InputFile, header_line: int, delimiter: str, names: list[str]) -
             yield number, line
             continue
         cells = _split(line, delimiter)
+        if len(cells) == width and '"' not in line and (start := cells[0].strip()) and start != names[0]:
+            yield number, cells  # The usual row, which none of the rules below would touch.
+            continue
         if line.count('"') % 2:
             ahead.extend(itertools.islice(lines, MAX_LINES_IN_A_ROW - len(ahead)))
             cells = _over_several_lines(line, ahead, delimiter, width) or _with_stray_quotes(line, delimiter)

@@ -29,6 +29,9 @@ _NAMES = ("sensor", "track")
 _TEXTS = ("engine", "reason", "mc_method", "flags", "final", "source", "status")
 _ANGLES = ("bearing_deg", "sigma_deg", "heading_deg", "elevation_deg")
 _MAY_BE_LEFT_OFF = ("sigma_deg", "seq", "elevation_deg")
+# The same few short names fill most rows. A live feed keeps this many for each kind of message.
+_KNOWN_TEXTS, _KNOWN_LENGTH = 256, 64
+_COUNTER = re.compile(r"\d{1,19}")
 _TOTALS = re.compile(r"\s*(grand |sub)?(totals?|sum|average|mean):?\s*", re.IGNORECASE)
 
 Values = dict[str, Any]
@@ -60,6 +63,7 @@ class Fields:
         needed = [max(at) for field, at in column_map.fields.items() if field not in _MAY_BE_LEFT_OFF]
         self._least_cells = 1 + max(needed, default=0)
         self._guessed_encoding = False
+        self._known_texts: dict[str, Any] = {}
 
     @classmethod
     def of_file(
@@ -104,6 +108,8 @@ class Fields:
         """Learn from a row how the table spells its dates and numbers."""
         if self._time:
             self._times.notice(line, [cells[column] for column in self._time])
+        if self._numbers.is_settled:
+            return
         for _, column, small in self._numeric:
             self._numbers.notice(cells[column], small=small)
         for column in self.column_map.thresholds.values():
@@ -121,7 +127,7 @@ class Fields:
         for field, column, small in self._numeric:
             cell = cells[column]
             # A counter may be too long for a float, and `bearing_from_fields` checks it.
-            whole = field == "seq" and re.fullmatch(r"\d{1,19}", str(cell))
+            whole = field == "seq" and _COUNTER.fullmatch(str(cell))
             values[field] = int(cell) if whole else self._numbers.read(field, cell, small=small)
         for field, columns in self._texts.items():
             if len(columns) == 1:
@@ -140,7 +146,11 @@ class Fields:
         return tuple("" if name in (None, "") else checked_name(field, name) for name in names)
 
     def _text(self, line: int, field: str, cell: Any) -> Any:
+        if type(cell) is str and cell in self._known_texts:
+            return self._known_texts[cell]
         text = name_from(field, from_text(cell) if cell and self.table.delimiter else cell)
+        if type(cell) is str and len(cell) <= _KNOWN_LENGTH and len(self._known_texts) < _KNOWN_TEXTS:
+            self._known_texts[cell] = text
         if not self._guessed_encoding and isinstance(cell, str) and legacy_text(cell) != cell:
             self._guessed_encoding = True
             log.warning(

@@ -26,21 +26,30 @@ def json_table(file: InputFile, request: Request) -> Table | None:
     if not is_json(file):
         return None
     names: dict[str, str] = {}
+    keys: list[str] = []
     for _, record in json_records(file):
         if isinstance(record, dict):
-            for name, _ in flattened(record):
+            before, keys = keys, list(_flat(record))
+            for name in keys if keys != before else ():
                 if len(names) < MAX_COLUMNS:
                     names.setdefault(column_key(name), name)
+    columns = list(names.values())
 
     def rows() -> Iterator[Row]:
         for line, record in json_records(file):
             if isinstance(record, BearingError):
                 yield line, record
+            elif list(flat := _flat(record)) == columns:
+                yield line, list(flat.values())
             else:
                 values = {column_key(name): value for name, value in flattened(record)}
                 yield line, [values.get(key) for key in names]
 
-    return Table(file.name, list(names.values()), rows)
+    return Table(file.name, list(columns), rows)
+
+
+def _flat(record: dict[str, Any]) -> dict[str, Any]:
+    return dict(flattened(record)) if dict in map(type, record.values()) else record
 
 
 def flattened(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

@@ -1,5 +1,6 @@
 """The one reader for recordings of bearings. `docs/recordings.md` says what it accepts."""
 
+import itertools
 import logging
 from array import array
 from collections.abc import Iterable, Iterator, Sequence
@@ -7,6 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from msgspec.structs import asdict, astuple
 
 from tracker.config import Config
 from tracker.errors import BearingError, InputError
@@ -31,6 +33,7 @@ _WHOLE = ("track", "sensor", "seq")
 _REAL = ("bearing_deg", "sensor_x", "sensor_y", "lat", "lon", "sigma_deg", "heading_deg")
 _RAISED = ("elevation_deg", "sensor_z")  # Only a file that has one of these pays for their columns.
 _ORDER = ("time", *_WHOLE, *_REAL)
+_BLOCK_ROWS = 1024  # Rows become columns, and columns rows, in blocks that stay in the processor's cache.
 _TIMELESS = replace(BEARINGS, required=("bearing_deg",))
 
 Labels = tuple[str, ...]
@@ -75,8 +78,8 @@ class Recording:
         return f"<Recording of {self.name}: {len(self):,} bearings, {self.skipped.counts.total():,} skipped>"
 
     def __iter__(self) -> Iterator[Bearing]:
-        for start in range(0, len(self), 4096):
-            yield from self._bearings(slice(start, start + 4096))
+        for start in range(0, len(self), _BLOCK_ROWS):
+            yield from self._bearings(slice(start, start + _BLOCK_ROWS))
 
     @property
     def tracks(self) -> list[str]:
@@ -95,40 +98,39 @@ class Recording:
         self.skipped.add(next((line for line, own in rows if own == bearing), 0), error)
 
     def _bearings(self, rows: slice) -> Iterator[Bearing]:
-        tracks, sensors = self._names["track"], self._names["sensor"]
-        columns = [self._columns[field][rows].tolist() for field in self._order]
-        for time, track, sensor, seq, bearing_deg, *others in zip(*columns, strict=True):
-            x, y, lat, lon, sigma, heading, *raised = (None if value == ABSENT else value for value in others)
-            name, counter = tracks[track], None if seq < 0 else seq
-            yield Bearing(
-                time, bearing_deg, sensors[sensor], x, y, lat, lon, sigma, heading, name, counter, *raised
-            )
+        fields = (field for field in Bearing.__struct_fields__ if field in self._columns)
+        return map(Bearing, *(self._values(field, rows) for field in fields))
+
+    def _values(self, field: str, rows: slice) -> list[Any]:
+        column = self._columns[field][rows]
+        if field in self._names:
+            return [self._names[field][rank] for rank in column.tolist()]
+        values = column.astype(object)
+        values[column < 0 if field == "seq" else column == ABSENT] = None
+        return values.tolist()
 
     def _gather(self, rows: Iterable[tuple[Any, ...]]) -> dict[str, Any]:
-        reals = ["time", *_REAL]
-        columns: dict[str, Any] = {field: array("d") for field in reals}
+        columns: dict[str, Any] = {field: array("d") for field in ("time", *_REAL)}
         numbers: dict[str, dict[Any, int]] = {"track": {}, "sensor": {}, "labels": {}}
         columns |= {field: array("i") for field in numbers} | {"seq": array("q"), "line": array("q")}
-        for count, (line, item, *labels) in enumerate(rows):
-            if count == MAX_BEARINGS:
+        rows, count = iter(rows), 0
+        while block := list(itertools.islice(rows, _BLOCK_ROWS)):
+            if count + len(block) > MAX_BEARINGS:
                 raise InputError(f"{self.name} holds over {MAX_BEARINGS:,} bearings, the limit; split it")
-            raised = item.sensor_z is not None or getattr(item, "elevation_deg", None) is not None
-            if raised and "sensor_z" not in columns:
+            fields = _by_field(block)
+            if "sensor_z" not in columns and any(fields[field].count(None) < len(block) for field in _RAISED):
                 columns |= {field: array("d", [ABSENT]) * count for field in _RAISED}
-                reals += _RAISED
-            for field in reals:
-                value = getattr(item, field, None)
-                columns[field].append(ABSENT if value is None else value)
-            for field, known in numbers.items():
-                name = (labels[0] if labels else ()) if field == "labels" else getattr(item, field, "default")
-                columns[field].append(known.setdefault(name, len(known)))
+            for field, column in columns.items():
+                if (known := numbers.get(field)) is None:
+                    absent = -1 if field == "seq" else ABSENT
+                    column.fromlist([absent if value is None else value for value in fields[field]])
+                    continue
+                column.fromlist([known.setdefault(name, len(known)) for name in fields[field]])
                 if len(known) > MAX_NAMES and field != "labels":
                     raise InputError(
                         f"{self.name} names over {MAX_NAMES:,} {field}s, the limit; is that the right column?"
                     )
-            seq = getattr(item, "seq", None)
-            columns["seq"].append(-1 if seq is None else seq)
-            columns["line"].append(line)
+            count += len(block)
         columns = {field: np.asarray(column) for field, column in columns.items()}
         for field, known in numbers.items():
             self._names[field] = sorted(known)
@@ -199,6 +201,17 @@ class Recording:
         yield from sanity_checks.check_metres(
             self.name, column_map, self._columns["sensor_x"][placed], self._columns["sensor_y"][placed]
         )
+
+
+def _by_field(rows: list[tuple[Any, ...]]) -> dict[str, Sequence[Any]]:
+    """A pose counts as a bearing whose angle is absent."""
+    items = (row[1] for row in rows)
+    bearings = (
+        Bearing(bearing_deg=ABSENT, **asdict(item)) if isinstance(item, Pose) else item for item in items
+    )
+    values = zip(*map(astuple, bearings), strict=True)
+    own = {"line": [row[0] for row in rows], "labels": [row[2] if len(row) > 2 else () for row in rows]}
+    return {**dict(zip(Bearing.__struct_fields__, values, strict=True)), **own}
 
 
 def read_recording(

@@ -39,7 +39,7 @@ class RowMapper:
             # A pose is checked as a bearing is.
             own = self._placed(bearing_from_fields(values | {"bearing_deg": 0.0}))
             return Pose(own.time, own.sensor, *(getattr(own, field) for field in _POSE_FIELDS))
-        if values.get("bearing_deg") is not None:
+        if self._config.input.at_least and values.get("bearing_deg") is not None:
             check_thresholds(values.get("at_least", {}), self._config.input.at_least)
         return self._placed(bearing_from_fields(values))
 

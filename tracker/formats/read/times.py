@@ -37,6 +37,8 @@ _DATE_TIME = re.compile(
 )
 _ISO = re.compile(r"\d{4}-\d\d-\d\d[T ](?!24)\d\d:\d\d:[0-5]\d(\.\d+)?(Z|[+-]\d\d:\d\d)?", re.ASCII)
 _PLAIN_NUMBER = re.compile(r"\d{4,}\.\d+|\d+\.\d{4,}")
+# No date, clock or group of thousands looks like this, so it needs no search.
+_MERE_COUNT = re.compile(r"\d{1,3}(\.(\d\d?|\d{4,40}))?|(\d{4,7}|\d{9,11})(\.\d{1,40})?", re.ASCII)
 _COMPACT = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)[T_ -]?([0-2]\d)([0-5]\d)(?:([0-5]\d)(\.\d+)?)?(Z?)")
 
 
@@ -70,6 +72,9 @@ class Times:
         if len(cells) == 2 and (clock := str(cells[1]).strip()).isdigit():
             self._clock_digits = max(self._clock_digits, 6 if len(clock) > 4 else 4)
         if len(cells) == 1 and self._tells_nothing(str(cells[0])):
+            return
+        if len(cells) == 1 and self._may_be_days is False and _MERE_COUNT.fullmatch(str(cells[0])):
+            self._numbers.notice(cells[0], small=False)
             return
         text = self._joined(cells)
         if match := _DATE_TIME.fullmatch(text):
@@ -128,7 +133,10 @@ class Times:
 
     def read(self, cells: Sequence[Any]) -> float | None:
         """Seconds, or None if a cell is empty. Raises `BearingError`."""
-        if any(is_missing(cell) for cell in cells):
+        if len(cells) == 1 and self._unit != "spreadsheet" and _MERE_COUNT.fullmatch(text := str(cells[0])):
+            self._previous = self._counted(float(text))
+            return self._previous
+        if any(map(is_missing, cells)):
             return None
         if len(cells) == 1 and isinstance(cells[0], timedelta):
             return cells[0].total_seconds()

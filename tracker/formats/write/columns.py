@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable
-from operator import attrgetter
+from operator import attrgetter, itemgetter
 from typing import Any, NamedTuple
 
 from tracker.formats.write.places import utc_text
@@ -35,7 +35,7 @@ def _part(name: str, whole: str, pick: Callable[[Any], Any]) -> Column:
 
 
 def _ends(*names: str, of: str, prefix: str = "") -> list[Column]:
-    ends = {"low": lambda interval: interval[0], "high": lambda interval: interval[1]}
+    ends = {"low": itemgetter(0), "high": itemgetter(1)}
     return [_part(f"{prefix}{name}_{end}", f"{of}.{name}", ends[end]) for name in names for end in ends]
 
 

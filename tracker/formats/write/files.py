@@ -18,6 +18,7 @@ from tracker.formats.write.protocol import PathLike
 log = logging.getLogger(__name__)
 
 GZIP_LEVEL = 6  # The gzip program's own default. Python's 9 is much slower for little gain.
+_BUFFER_BYTES = 1 << 16  # The default would make a system call for every two or three estimates.
 _DRAFT = "unfinished-"
 
 
@@ -79,7 +80,7 @@ def replacing(path: PathLike) -> Iterator[IO[bytes]]:
         folder = target.parent if os.access(target.parent, os.W_OK) else None
         descriptor, draft = tempfile.mkstemp(f".{target.name[-50:]}", _DRAFT, folder)
     try:
-        with open(descriptor, "wb") as file:
+        with open(descriptor, "wb", _BUFFER_BYTES) as file:
             shutil.copymode(target, draft)
             yield file
             file.flush()
@@ -117,7 +118,7 @@ def writing_errors(path: PathLike) -> Iterator[None]:
 def _creating(path: PathLike) -> Iterator[IO[bytes]]:
     is_new = not os.path.lexists(path)
     with writing_errors(path):
-        file = open(path, "wb")  # noqa: SIM115
+        file = open(path, "wb", _BUFFER_BYTES)  # noqa: SIM115
     try:
         with file:
             yield file

@@ -1,24 +1,27 @@
 """An estimate as one flat row, safe to open in a spreadsheet."""
 
 import codecs
-import csv
-import io
+import math
 import re
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
+from msgspec import Raw
+
 from tracker.formats.write.columns import COLUMNS as COLUMNS
 from tracker.formats.write.columns import FIRST_COLUMNS, TABLE, Column
 from tracker.formats.write.lines import LineFormat
-from tracker.messages import Estimate
+from tracker.messages import Estimate, encode
 
 _AFTER_SOURCE = re.compile(rb",[-.\de]+,(confirmed|ended)\r?")
+_NEEDS_QUOTES = re.compile('[,"\r\n]')
+_EMPTY = Raw(b"")
 _FORMULA_STARTS = tuple("=+-@'\uff1d\uff0b\uff0d\uff20")
 
 
 def csv_row(estimate: Estimate, table: Sequence[Column] = TABLE) -> list[Any]:
-    """The values of `COLUMNS`, for `csv.writer`."""
+    """The values of `COLUMNS`, for `csv_line`."""
     return [value(estimate) if kind is float else _cell(value(estimate)) for _, value, kind in table]
 
 
@@ -29,9 +32,22 @@ def _cell(value: Any) -> Any:
 
 
 def csv_line(cells: Sequence[Any]) -> bytes:
-    text = io.StringIO()
-    csv.writer(text).writerow(cells)
-    return text.getvalue().encode(errors="replace")
+    """As a JSON array without its brackets, since msgspec spells numbers ten times as fast as `csv` does."""
+    spelled = [
+        _EMPTY
+        if cell is None
+        else cell
+        if type(cell) is float and math.isfinite(cell)
+        else _quoted(str(cell))
+        for cell in cells
+    ]
+    return encode(spelled)[1:-1] + b"\r\n"
+
+
+def _quoted(text: str) -> Raw:
+    if _NEEDS_QUOTES.search(text):
+        text = '"' + text.replace('"', '""') + '"'
+    return Raw(text.encode(errors="replace"))
 
 
 def as_text(text: str) -> str:

@@ -1,8 +1,8 @@
 """Users' text inside XML."""
 
+import html
 import re
 from typing import Any
-from xml.sax.saxutils import escape
 
 DECLARATION = '<?xml version="1.0" encoding="UTF-8"?>\n'
 
@@ -13,5 +13,5 @@ def element(tag: str, value: Any) -> str:
     """`<tag>value</tag>`, or nothing for None. Characters that XML cannot hold become U+FFFD."""
     if value is None:
         return ""
-    text = _FORBIDDEN.sub("\ufffd", escape(str(value), {"\r": "&#13;"}))
+    text = _FORBIDDEN.sub("\ufffd", html.escape(str(value), quote=False).replace("\r", "&#13;"))
     return f"<{tag}>{text}</{tag}>"
