@@ -65,7 +65,9 @@ class Version:
     @property
     def _environment(self) -> dict[str, str]:
         own = {"PYTHONPATH": self.checkout or "", "NUMBA_CACHE_DIR": self.kernel_cache}
-        return os.environ | _ONE_THREAD | {key: str(path) for key, path in own.items() if path is not None}
+        # An installed program starts from bytecode.
+        usual = {key: value for key, value in os.environ.items() if key != "PYTHONDONTWRITEBYTECODE"}
+        return usual | _ONE_THREAD | {key: str(path) for key, path in own.items() if path is not None}
 
 
 def this_version() -> Version:

@@ -1,10 +1,11 @@
 """The command group. Subcommands load on demand, so each starts without the others' imports."""
 
+import atexit
+import gc
 import logging
 import os
 import pkgutil
 import sys
-from importlib import metadata
 from typing import Any
 
 import click
@@ -12,24 +13,30 @@ import click
 from tracker.errors import InputError, RunError
 
 _BUILT_IN = ("config", "fit", "locate", "replay", "report", "run", "send", "smooth", "worker")
+# Loading numba makes half a million objects that last. At Python's 700, the collector walks them many times.
+_YOUNG_OBJECTS = 20_000
 
 
-def _targets() -> dict[str, str]:
-    added = {entry.name: entry.value for entry in metadata.entry_points(group="tracker.commands")}
-    return added | {name: f"tracker.cli.{name}:{name}" for name in _BUILT_IN}
+def _added() -> dict[str, str]:
+    """The commands of other packages. Finding them reads every installed package's metadata."""
+    from importlib import metadata
+
+    return {entry.name: entry.value for entry in metadata.entry_points(group="tracker.commands")}
 
 
 class _Commands(click.Group):
     """Loads a command when it is asked for, and turns our errors into a message and an exit status."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return sorted(_targets())
+        return sorted({*_BUILT_IN, *_added()})
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        target = _targets().get(cmd_name)
+        target = f"tracker.cli.{cmd_name}:{cmd_name}" if cmd_name in _BUILT_IN else _added().get(cmd_name)
         return pkgutil.resolve_name(target) if target else None
 
     def invoke(self, ctx: click.Context) -> Any:
+        gc.set_threshold(_YOUNG_OBJECTS)
+        atexit.register(gc.freeze)  # Or Python would search all of them for cycles several times as it ends.
         try:
             return super().invoke(ctx)
         except BrokenPipeError:

@@ -6,11 +6,11 @@ import time
 
 import numpy as np
 
+from tracker.filters.model import Array
 from tracker.messages import Estimate
 from tracker.models.grid import Grid
 from tracker.service.monitoring.health import RunningService
 from tracker.views import plan
-from tracker.views.contours import Array, regions
 from tracker.views.history import History, decode_estimate
 from tracker.views.stream import named_event
 
@@ -79,6 +79,8 @@ class Posteriors:
 
     def _events(self, estimate: Estimate, points: Array) -> tuple[bytes, bytes, float]:
         """With and without the dots, and the CPU time that they took."""
+        from tracker.views.contours import regions  # It needs SciPy, which would slow every start.
+
         started = time.thread_time()
         if estimate.source is not None:
             points = _as_wide_as(estimate, points)
