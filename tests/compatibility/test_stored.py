@@ -1,9 +1,10 @@
-"""What users stored with the first release opens whole, and its tracks go on."""
+"""What users stored with an earlier version opens whole, and its tracks go on."""
 
 import asyncio
 import csv
 import functools
 import json
+import math
 import shutil
 import tomllib
 
@@ -12,7 +13,15 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from tests.compatibility.release import BEARINGS, FOLDER, SEEN, UNSEEN
+from tests.compatibility.release import (
+    BEARINGS,
+    FOLDER,
+    FOLDERS,
+    SEEN,
+    UNSEEN,
+    newest_estimates,
+    read_bearings,
+)
 from tests.service.rig import keys, send, track_live, until
 from tracker import Config, Estimate, Track, config_from_tables, load_config, track_bearings
 from tracker.cli.main import main
@@ -20,19 +29,30 @@ from tracker.config import config_tables
 from tracker.formats.read.estimates import read_estimates
 from tracker.messages import encode
 from tracker.service.journal.replay import journal_bearings
+from tracker.tracking.targets import kind_of
+
+each_release = pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+
+
+def never_stopped(bearings, config=None):
+    in_order = sorted(bearings, key=lambda bearing: bearing.time)
+    return {(final.track, final.time): final for final in track_bearings(in_order, config, particles=4096)}
 
 
 @functools.cache
 def uninterrupted():
-    in_order = sorted(BEARINGS, key=lambda bearing: bearing.time)
-    return {(final.track, final.time): final for final in track_bearings(in_order, particles=4096)}
+    return never_stopped(BEARINGS)
 
 
 def assert_goes_on(finals, bearings):
+    assert_like(finals, bearings, uninterrupted())
+
+
+def assert_like(finals, bearings, reference):
     """Each bearing has a final like that of a track which never stopped. A new track's would be far wider."""
-    assert keys(finals) >= keys(bearings)
+    assert {(final.source or final.track, final.time) for final in finals} >= keys(bearings)
     for final in finals:
-        whole = uninterrupted()[final.track, final.time]
+        whole = reference[final.track, final.time]
         cov, apart = (
             np.array(whole.cov)[:2, :2],
             [final.state.x - whole.state.x, final.state.y - whole.state.y],
@@ -109,11 +129,36 @@ def test_a_track_resumes_from_its_checkpoint(engine):
     assert_goes_on([final for bearing in rest for final in track.observe(bearing)] + track.finish(), rest)
 
 
-def test_a_journal_gives_every_bearing_and_every_final():
-    assert list(journal_bearings(FOLDER / "journal")) == SEEN
-    result = CliRunner().invoke(main, ["replay", str(FOLDER / "journal")])
+@pytest.mark.parametrize("name", ["no_config", "smc", "sqmc", "heights", "association"])
+@pytest.mark.parametrize("folder", FOLDERS[1:], ids=lambda folder: folder.name)
+def test_every_kind_of_track_resumes_from_a_later_checkpoint(folder, name):
+    config = load_config(folder / f"tracks/{name}.toml")
+    seen, unseen = (read_bearings(folder / f"tracks/{name}.{part}.jsonl") for part in ("seen", "unseen"))
+    track = kind_of(config).restore((folder / f"tracks/{name}.checkpoint").read_bytes(), config)
+    lines = (folder / f"tracks/{name}.estimates.jsonl").read_bytes()
+    stored = msgspec.json.Decoder(Estimate).decode_lines(lines)
+    assert len(stored) == (2 if name == "association" else 1)
+    for now, then in zip(newest_estimates(track), stored, strict=True):
+        assert (now.track, now.time, now.particles) == (then.track, then.time, then.particles)
+        assert (now.state.z is not None) == (name == "heights")
+        assert msgspec.structs.astuple(now.state) == pytest.approx(msgspec.structs.astuple(then.state))
+        assert np.allclose(now.cov_xyz or now.cov, then.cov_xyz or then.cov)
+    track.limit(2048)
+    finals = []
+    for bearing in unseen:
+        finals += track.observe(bearing)
+        track.work(math.inf)
+    finals += track.finish()
+    assert {final.track for final in finals} == {each.track for each in stored}
+    assert_like(finals, unseen, never_stopped([*seen, *unseen], config))
+
+
+@each_release
+def test_a_journal_gives_every_bearing_and_every_final(folder):
+    assert list(journal_bearings(folder / "journal")) == SEEN
+    result = CliRunner().invoke(main, ["replay", str(folder / "journal")])
     assert result.exit_code == 0, result.output
-    published = (FOLDER / "journal_finals.jsonl").read_text().splitlines()
+    published = (folder / "journal_finals.jsonl").read_text().splitlines()
     old, new = (
         [(final["track"], final["time"]) for final in map(json.loads, lines)]
         for lines in (published, result.stdout.splitlines())
@@ -121,9 +166,10 @@ def test_a_journal_gives_every_bearing_and_every_final():
     assert new == old
 
 
+@each_release
 @pytest.mark.parametrize("with_checkpoint", [True, False])
-def test_a_daemon_resumes_from_a_journal(tmp_path, caplog, with_checkpoint):
-    journal = shutil.copytree(FOLDER / "journal", tmp_path / "journal")
+def test_a_daemon_resumes_from_a_journal(folder, tmp_path, caplog, with_checkpoint):
+    journal = shutil.copytree(folder / "journal", tmp_path / "journal")
     # Without the first segment, only the checkpoint can supply the tracks.
     next(journal.glob("journal-00000001.jsonl" if with_checkpoint else "checkpoint-*")).unlink()
     daemon, heard = track_live([SEEN[-1], SEEN[10], *UNSEEN], Config(), gap_s=0.002, journal=journal)
@@ -133,7 +179,8 @@ def test_a_daemon_resumes_from_a_journal(tmp_path, caplog, with_checkpoint):
     assert list(journal_bearings(journal))[-48:] == BEARINGS[-48:]
 
 
-def test_a_worker_resumes_from_a_roster_and_its_checkpoints(tmp_path, missing_program):
+@each_release
+def test_a_worker_resumes_from_a_roster_and_its_checkpoints(folder, tmp_path, missing_program):
     from sim.benchmarks.cluster_servers import NatsServers, find_nats_server
 
     find_nats_server() or missing_program("nats-server")
@@ -153,9 +200,9 @@ def test_a_worker_resumes_from_a_roster_and_its_checkpoints(tmp_path, missing_pr
         for bearing in SEEN:
             await jetstream.publish(f"bearings.{bearing.track}", encode(bearing))
         roster = await jetstream.create_key_value(bucket="TRACKER_ROSTER")
-        await roster.put("roster", (FOLDER / "cluster/roster.json").read_bytes())
+        await roster.put("roster", (folder / "cluster/roster.json").read_bytes())
         tracks = await jetstream.create_key_value(bucket="TRACKER_TRACKS")
-        for path in (FOLDER / "cluster").glob("*.bin"):
+        for path in (folder / "cluster").glob("*.bin"):
             await tracks.put(path.stem, path.read_bytes())
         await client.close()
 

@@ -1,10 +1,15 @@
-"""How `release_1/` was made. It runs against commit 7a65333, and the files are never written again.
+"""Writes small files in today's stored formats, which every later version must open. From the checkout:
 
-From a checkout of that commit: PYTHONPATH=. python PATH/TO/write_fixtures.py FOLDER
+    python -m tests.compatibility.write_fixtures tests/compatibility/release_2
+
+Commit 7a65333 wrote `release_1/`, with this script as it was in commit 840c0be. Its bearings are used again:
+one target twice, as `plane` in metres and as `globe` by latitude and longitude, with one late bearing.
 """
 
 import asyncio
 import json
+import logging
+import math
 import re
 import shutil
 import subprocess
@@ -12,44 +17,30 @@ import sys
 import tempfile
 from pathlib import Path
 
-import interface
-import msgspec
-from geographiclib.geodesic import Geodesic
+import click
+import tomli_w
 
 from sim.benchmarks.cluster_servers import NatsServers, store_bearings
-from sim.scenarios import stations
-from tracker import Bearing, Estimate, Track, config_from_tables
+from sim.crowd import crowd
+from tests.compatibility import interface
+from tests.compatibility.release import BEARINGS, SEEN, newest_estimates
+from tests.service.rig import until
+from tracker import Bearing, Estimate, config_from_tables
+from tracker.fitting.candidate import stated_tables
 from tracker.messages import encode
 from tracker.service.cluster.connection import ROSTER_BUCKET, TRACKS_BUCKET, Bucket
 from tracker.service.cluster.worker import Worker
 from tracker.service.daemon import Daemon
+from tracker.tracking.targets import kind_of
 
-STORED = 72  # The bearings that the stored states have seen. The rest are for resuming.
-replace = msgspec.structs.replace
-
-
-def simulated():
-    """One target twice: as `plane` in metres, and as `globe` by latitude and longitude."""
-    stream = []
-    for bearing in stations(3, length=48, together=False, rate=1.0).bearings:
-        east, north = bearing.sensor_x, bearing.sensor_y
-        scale = Geodesic.WGS84.a * 3.141592653589793 / 180
-        place = {"lat": 10 + north / scale, "lon": 20 + east / scale / 0.984807753}
-        timed = replace(bearing, time=1_700_000_000 + bearing.time)
-        stream.append(replace(timed, track="plane", seq=len(stream)))
-        stream.append(replace(timed, track="globe", seq=len(stream), sensor_x=None, sensor_y=None, **place))
-    stream[60], stream[62] = stream[62], stream[60]  # A late bearing.
-    return stream
-
-
-async def until(condition):
-    while not condition():
-        await asyncio.sleep(0.02)
+STORED = len(SEEN)  # The bearings that the stored states have seen. The rest are for resuming.
+PARTICLES = 256  # The fewest that the bank draws, which keeps the files small.
 
 
 async def write_journal(folder, scratch, stream):
     """Two runs. The second is copied while it runs, as a kill would leave it: lines follow its checkpoint."""
-    config, finals = config_from_tables({"journal": {"checkpoint_mb": 0.1, "checkpoint_s": 1e6}}), []
+    settings = {"checkpoint_mb": 0.1, "checkpoint_s": 1e6}
+    config, finals = config_from_tables({"journal": settings, "filter": {"max_particles": 4096}}), []
     for part in (stream[:48], stream[48:STORED]):
         daemon = Daemon(config, journal=scratch)
         daemon.subscribe(lambda estimate, encoded: estimate.final and finals.append(encoded))
@@ -58,7 +49,7 @@ async def write_journal(folder, scratch, stream):
                 await until(lambda: list(scratch.glob("checkpoint-00000002-*")))
             for bearing in part:
                 await daemon.feed(bearing)
-                await until(lambda d=daemon: not any(x.owes_final for x in d.scheduler.lanes.values()))
+                await until(lambda d=daemon: not any(x.owes_final for x in d.scheduler.queues.values()))
                 await asyncio.sleep(0.1)
             await asyncio.sleep(2.0)
             if part[0] is not stream[0]:
@@ -85,17 +76,37 @@ async def write_cluster(folder, url, stream):
             (folder / f"cluster/{key}.bin").write_bytes((await tracks.get(key))[0])
 
 
+def stored_tracks(stream):
+    """Each kind of track by name: its settings, and its bearings, of which it sees three quarters."""
+    plane, globe = ([bearing for bearing in stream if bearing.track == name] for name in ("plane", "globe"))
+    world, short = crowd(1, tracks=2, length=16), {"filter": {"window": 3}}
+    return {
+        "no_config": ({}, plane),
+        "smc": ({"filter": {"engine": "smc", "window": 3}}, globe),
+        "sqmc": ({"filter": {"engine": "sqmc", "window": 3}}, plane),
+        "heights": (short, crowd(1, tracks=1, length=16, clutter=0.0, elevation=True).bearings),
+        "association": (stated_tables(world.config) | short, world.bearings),
+    }
+
+
 def write_tracks(folder, stream):
-    (folder / "tracks").mkdir()
-    for engine, name in (("simcmc", "plane"), ("smc", "globe"), ("sqmc", "plane")):
-        settings = {"engine": engine, "max_particles": 512, "particles": 512, "window": 3}
-        track = Track(name, config_from_tables({"filter": settings}))
-        for bearing in stream[:STORED]:
-            if bearing.track == name:
-                track.observe(bearing)
-                track.work(2048)
-        (folder / f"tracks/{engine}.json").write_bytes(encode(track.estimate()))
-        (folder / f"tracks/{engine}.checkpoint").write_bytes(track.checkpoint())
+    (folder := folder / "tracks").mkdir()
+    for name, (tables, bearings) in stored_tracks(stream).items():
+        config, seen = config_from_tables(tables), 3 * len(bearings) // 4
+        track = kind_of(config)(bearings[0].track, config)
+        track.limit(PARTICLES)
+        for bearing in bearings[:seen]:
+            track.observe(bearing)
+            track.work(math.inf)
+        (folder / f"{name}.toml").write_text(tomli_w.dumps(tables))
+        write_lines(folder / f"{name}.seen.jsonl", bearings[:seen])
+        write_lines(folder / f"{name}.unseen.jsonl", bearings[seen:])
+        write_lines(folder / f"{name}.estimates.jsonl", newest_estimates(track))
+        (folder / f"{name}.checkpoint").write_bytes(track.checkpoint())
+
+
+def write_lines(path, messages):
+    path.write_bytes(b"".join(encode(message) + b"\n" for message in messages))
 
 
 def write_with_commands(folder, scratch, stream):
@@ -133,18 +144,26 @@ def write_interface(folder):
         (folder / f"examples/{page}.txt").write_text("\n\n".join(blocks) + "\n")
 
 
-def main(folder, scratch):
+@click.command()
+@click.argument("folder", type=click.Path(path_type=Path))
+@click.option("--whole", is_flag=True, help="Add the interface, the configs and files of estimates.")
+def main(folder, whole):
+    if folder.exists():
+        raise click.ClickException(f"{folder} exists. Once it is released, it is never written again")
+    logging.disable(logging.WARNING)  # The two tracks share one `seq`, which looks like gaps.
     folder.mkdir()
-    stream = simulated()
-    (folder / "bearings.jsonl").write_bytes(b"".join(encode(bearing) + b"\n" for bearing in stream))
-    write_interface(folder)
-    asyncio.run(write_journal(folder, scratch / "journal", stream))
-    with NatsServers(scratch) as servers:
-        asyncio.run(write_cluster(folder, servers.urls[0], stream))
-    write_tracks(folder, stream)
-    write_with_commands(folder, scratch, stream)
+    (folder / ".gitattributes").write_text("* -text\n")
+    write_lines(folder / "bearings.jsonl", BEARINGS)
+    write_tracks(folder, BEARINGS)
+    with tempfile.TemporaryDirectory() as temporary:
+        scratch = Path(temporary)
+        asyncio.run(write_journal(folder, scratch / "journal", BEARINGS))
+        with NatsServers(scratch) as servers:
+            asyncio.run(write_cluster(folder, servers.urls[0], BEARINGS))
+        if whole:
+            write_interface(folder)
+            write_with_commands(folder, scratch, BEARINGS)
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as temporary:
-        main(Path(sys.argv[1]), Path(temporary))
+    main()
