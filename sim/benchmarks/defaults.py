@@ -158,7 +158,7 @@ def _cost(sensors: int, particles: int) -> list[str]:
     scenario, best = stations(0, sensors=sensors, length=400), [math.inf, math.inf]
     for _, (index, config) in product(range(3), enumerate((scenario.config, Config()))):
         windows = drawn_windows(scenario.bearings, config, particles, None)
-        marks = [(time.process_time(), window.memory_bytes()) for window in windows][100:]
+        marks = [(time.process_time(), window.history.memory_bytes) for window in windows][100:]
         best[index] = min(best[index], 1e9 * (marks[-1][0] - marks[0][0]) / (len(marks) - 1) / particles)
     early, late = (max(size for _, size in half) for half in (marks[:150], marks[150:]))
     return [

@@ -25,9 +25,7 @@ def breed(states, labels, count, ancestors):
 
 
 def weigh(start=0, rows=4, label=0, sums=(70, 5)):
-    weighing.weigh(
-        floats(4, 2), floats(2), start, floats(rows, 2), floats(2), words(0, label), np.zeros(sums)
-    )
+    weighing.weigh(floats(rows, 2), floats(2), start, floats(2), words(0, label), np.zeros(sums))
 
 
 def merge(stop=2, held=-1):
@@ -47,6 +45,7 @@ CALLS = {
     "a small pool": lambda: selection.pick_balanced(words(0), 0, 0, 2, 0.5, words(0, 0)),
     "an empty pool": lambda: selection.pick_independent(words(), 0, 0, 0, words(0)),
     "a block past the end": lambda: weigh(start=1),
+    "a stored block past the end": lambda: selection.store(floats(4, 2), 1, floats(4, 2)),
     "too few rows": lambda: weigh(rows=3),
     "an unknown family": lambda: weigh(label=200 << 24),
     "short sums": lambda: weigh(sums=(9, 5)),

@@ -15,8 +15,11 @@ LOOP = """
 from tracker.kernels.compiling import kernel
 from tracker.kernels.step import step
 @kernel
-def loop():
+def inner():
     return step()
+@kernel
+def loop():
+    return inner()
 """
 RUN = (
     "from tracker.kernels.loop import loop; print(loop(), 'cached' if loop.stats.cache_hits else 'compiled')"
@@ -26,7 +29,7 @@ RUN = (
 def checkout(folder, answer):
     kernels = folder / "tracker" / "kernels"
     kernels.mkdir(parents=True, exist_ok=True)
-    for name in ("cache.py", "compiling.py"):
+    for name in ("cache.py", "compiling.py", "linking.py"):
         shutil.copy(Path(cache.__file__).with_name(name), kernels)
     (folder / "tracker" / "__init__.py").touch()
     (kernels / "step.py").write_text(STEP.format(answer))
@@ -50,6 +53,9 @@ def test_the_key_is_the_content_of_every_source_and_the_kind_of_build(tmp_path):
     assert run(checkout(tmp_path / "b", 1), **shared) == "1 cached"
     assert run(tmp_path / "b", NUMBA_BOUNDSCHECK=1, **shared) == "1 compiled"
     assert run(checkout(tmp_path / "a", 2), **shared) == "2 compiled"
+    for entry in (tmp_path / "cache").rglob("tracker.kernels.loop.inner*"):
+        entry.unlink()  # The kernel that calls it must find it again, under whatever symbol it then has.
+    assert run(tmp_path / "a", **shared) == "2 cached"
     for entry in (tmp_path / "cache").rglob("tracker.kernels.loop*"):
         entry.write_bytes(entry.read_bytes()[:-9])
     assert run(tmp_path / "a", **shared) == "2 compiled"

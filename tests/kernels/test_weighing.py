@@ -73,18 +73,18 @@ def test_a_cloud_without_weight_is_an_error():
 
 
 ROW, BLOCK, WORDS = np.ones(64, np.float32), np.ones((8, 64), np.float32), np.zeros(64, np.uint32)
-MOTION, BEARING = np.zeros(1, motion.MOTION_TERMS), np.zeros(1, bearing.TERMS)
+MOTION, BEARING = motion.MotionTerms(), bearing.Terms()
 HOT_LOOPS = {
     "Philox": (lambda out: random._fill_words(out, len(out), 1, 2, 3), [ROW], "vpmuludq"),
     "Box-Muller": (lambda out: random._box_muller(out), [ROW], "vsqrtps"),
     "motion": (
-        lambda a, b, c, d: motion.advance(a, b, c, d[0], d[0].shift_x),
+        lambda a, b, c, d: motion.advance(a, b, c, d, d.shift_x),
         [ROW, ROW, ROW, MOTION],
         "vfmadd",
     ),
-    "residual": (lambda a, b, c: bearing._fill_residuals(a, b[0], c), [BLOCK, BEARING, ROW], "vdivps"),
+    "residual": (lambda a, b, c: bearing._fill_residuals(a, b, c), [BLOCK, BEARING, ROW], "vdivps"),
     "Student": (
-        lambda a, b, c, d: bearing._weigh_robustly(a, b[0], c, d),
+        lambda a, b, c, d: bearing._weigh_robustly(a, b, c, d),
         [BLOCK, BEARING, ROW, ROW],
         "vdivps",
     ),
@@ -124,6 +124,6 @@ def test_sums_do_not_depend_on_where_the_arrays_lie():
             memory, sums = np.zeros(1100, "f4"), np.empty((5 + selection.FAMILIES + 1, 5))
             memory[logs_at : logs_at + size] = logs
             log_weights, weights = memory[logs_at : logs_at + size], memory[weights_at : weights_at + size]
-            weighing.weigh(block, log_weights, 0, block.copy(), weights, np.zeros(size, np.uint32), sums)
+            weighing.weigh(block, log_weights, 0, weights, np.zeros(size, np.uint32), sums)
             found.add(sums.tobytes())
         assert len(found) == 1, size

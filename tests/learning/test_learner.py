@@ -5,15 +5,26 @@ import math
 import numpy as np
 import pytest
 
-from tracker.learning.learner import MOST_SENSORS, Learner
+from tracker.learning.learner import MOST_SENSORS, Calibration, Learner
 from tracker.learning.unseen_error import unseen_cov
 
 RING = 1000 * np.exp(2j * np.pi * np.arange(4) / 4)
 
 
+def after(learner, key, time, x, y, angle, other_side=0.0, stated=False, unseen=-1.0):
+    learner.reserve(learner.count + 1)
+    learner.learn(key, time, x, y, angle, other_side, stated, unseen)
+    return learner
+
+
+def calibration(learner):
+    learner.calibrate(known := Calibration())
+    return known
+
+
 def taught(white_deg, drift_deg=0.0, seed=0, places=RING, count=1200, radius=400.0, lap_s=500):
     """A target that circles inside the sensors. Their drift lasts while it covers about 0.3 of its range."""
-    random, learner, kept = np.random.default_rng(seed), Learner.new(), math.exp(-1 / 60)
+    random, learner, kept = np.random.default_rng(seed), Learner(), math.exp(-1 / 60)
     drifts, whites = random.normal(size=len(places)), np.broadcast_to(white_deg, len(places))
     for time in range(count):
         index = time % len(places)
@@ -21,12 +32,12 @@ def taught(white_deg, drift_deg=0.0, seed=0, places=RING, count=1200, radius=400
         seen = radius * np.exp(2j * np.pi * time / lap_s) - places[index]
         error = math.radians(whites[index] * random.normal() + drift_deg * drifts[index])
         angle = math.atan2(seen.real, seen.imag) + error
-        learner = learner.after(str(index), float(time), places[index].real, places[index].imag, angle)
+        after(learner, index, float(time), places[index].real, places[index].imag, angle)
     return learner
 
 
 def degrees(learner, field):
-    return np.degrees([getattr(each, field) for each in learner.calibration().sensors.values()])
+    return np.degrees([getattr(each.errors, field) for each in calibration(learner).sensors])
 
 
 @pytest.mark.parametrize("white_deg", [0.05, 1.0, 12.0])
@@ -45,7 +56,7 @@ def test_each_sensor_has_its_own_white_error():
 
 def test_error_that_persists_shows_in_the_misclosure_and_not_in_the_white_part():
     clean, drifting = taught(0.5), taught(0.5, drift_deg=6.0)
-    assert clean.calibration().checked and drifting.calibration().checked
+    assert calibration(clean).checked and calibration(drifting).checked
     assert degrees(clean, "persistent").max() < 1.0
     assert 6.0 < degrees(drifting, "persistent").mean() < 18.0  # It is meant to allow 1.75 times the truth.
     assert degrees(drifting, "white").max() < 4.0
@@ -53,30 +64,28 @@ def test_error_that_persists_shows_in_the_misclosure_and_not_in_the_white_part()
 
 def test_two_sensors_cannot_check_each_other():
     learner = taught(0.5, places=RING[:2])
-    assert not learner.calibration().checked and degrees(learner, "unseen").min() > 1.0
+    assert not calibration(learner).checked and degrees(learner, "unseen").min() > 1.0
 
 
 @pytest.mark.parametrize("scale", [0.003, 1.0, 100.0])
 def test_no_scale_is_special(scale):
-    usual, scaled = (
-        taught(1.0, places=RING * each, radius=400 * each).calibration() for each in (1.0, scale)
-    )
+    usual, scaled = (calibration(taught(1.0, places=RING * each, radius=400 * each)) for each in (1.0, scale))
     assert usual.scale_m == pytest.approx(1000, rel=0.1)  # The mean log range to a circle inside the ring.
     assert scaled.scale_m == pytest.approx(scale * usual.scale_m) and scaled.pace == pytest.approx(usual.pace)
     assert 0.001 < usual.pace < 0.01
 
 
 def test_unseen_error_is_that_of_a_least_squares_fix():
-    learner = Learner.new().after("south", 0.0, 0.0, -100.0, 0.0, stated=True, unseen=0.02)
-    learner = learner.after("west", 0.0, -300.0, 0.0, math.pi / 2, stated=True, unseen=0.01)
+    learner = after(Learner(), 0, 0.0, 0.0, -100.0, 0.0, stated=True, unseen=0.02)
+    learner = after(learner, 1, 0.0, -300.0, 0.0, math.pi / 2, stated=True, unseen=0.01)
     learner.errors[:, :3] = 1e-4  # So that the ridge, which bounds parallel lines, plays no part.
     assert unseen_cov(learner, 0.0, 0.0, 0.0) == pytest.approx((2.0**2, 0.0, 3.0**2), rel=1e-3, abs=1e-9)
 
 
 def test_memory_is_bounded_and_an_earlier_learner_is_left_as_it_was():
-    first = learner = taught(1.0, count=20)
-    before = first.calibration(), first.filters.tobytes()
+    first = taught(1.0, count=20)
+    learner, before = first.twin(), (repr(calibration(first)), first.filters.tobytes())
     for index in range(50):
-        learner = learner.after(f"new {index}", 20.0 + index, float(index), 0.0, 0.5)
-    assert len(learner.names) == MOST_SENSORS and "new 49" in learner.names
-    assert (first.calibration(), first.filters.tobytes()) == before
+        after(learner, 100 + index, 20.0 + index, float(index), 0.0, 0.5)
+    assert learner.heard["key"].tolist() == list(range(150 - MOST_SENSORS, 150))
+    assert (repr(calibration(first)), first.filters.tobytes()) == before

@@ -4,11 +4,8 @@ import numpy as np
 import pytest
 
 from tracker.models import regimes
-from tracker.models.guided_proposal import UNGUIDED
-from tracker.models.measurements import kinds
 from tracker.models.motion import (
     DECAY_RATE,
-    MOTION_TERMS,
     OWN_SPEED,
     VELOCITY_VARIANCE,
     VX,
@@ -16,17 +13,21 @@ from tracker.models.motion import (
     MotionTerms,
     Regimes,
     X,
+    given_position,
 )
-from tracker.models.regularise import NO_PLAN
-from tracker.models.step import move_and_weigh
+from tracker.models.step import Step, move_and_weigh
 
 COUNT = 200_000
 
 
+def terms_of(scene, gap_s):
+    regimes.fill_terms(scene, gap_s, False, False, terms := regimes.RegimeTerms())
+    return terms
+
+
 def moved(states, terms, noise):
-    shared, measured = np.array([MotionTerms(0, 1, 1, 0)], MOTION_TERMS), kinds.terms_of([], [], (0, 0), None)
-    changes, log_weights = np.array([terms], regimes.REGIME_TERMS), np.empty(noise.shape[1], np.float32)
-    move_and_weigh(states, noise, log_weights, shared, measured, UNGUIDED, *NO_PLAN, changes)
+    step = Step.blank().copy(motion=MotionModel(learned=True), moves=MotionTerms(0, 1, 1, 0), changes=terms)
+    move_and_weigh(states, noise, np.empty(noise.shape[1], np.float32), step)
     return states
 
 
@@ -35,12 +36,12 @@ def test_a_particle_moves_as_a_decaying_velocity_does(decays):
     speed, gap_s, variance, states = 3.0, 7.0, 0.5, np.zeros((7, 16), np.float32)
     states[VX], states[OWN_SPEED], states[VELOCITY_VARIANCE] = 2.0, speed, variance
     states[DECAY_RATE] = decays / gap_s
-    terms = regimes.terms_of(Regimes(), gap_s, (0, 0), (0, 0), False)
-    moved(states, terms._replace(still_changes=0, steady_changes=0, agile_changes=0), np.ones((3, 16), "f4"))
+    terms = terms_of(Regimes(), gap_s)
+    moved(states, terms.copy(still_changes=0, steady_changes=0, agile_changes=0), np.ones((3, 16), "f4"))
 
     decay_s = gap_s / decays
-    exact = MotionModel(2 * speed**2 / decay_s, speed, decay_s, False, False, 0.0, None).transition(gap_s)
-    spread, gain, left = exact.given_position(variance)
+    exact = MotionModel(2 * speed**2 / decay_s, speed, decay_s).transition(gap_s)
+    spread, gain, left = given_position(exact, variance)
     assert states[X, 0] == pytest.approx(2 * exact.reach + spread, rel=1e-3)
     assert states[VX, 0] == pytest.approx(2 * exact.decay + gain * spread, rel=1e-3)
     assert states[VELOCITY_VARIANCE, 0] == pytest.approx(left, rel=1e-3, abs=1e-6)
@@ -48,8 +49,8 @@ def test_a_particle_moves_as_a_decaying_velocity_does(decays):
 
 def test_regimes_change_at_their_stated_chances_and_a_still_particle_stays_put():
     noise = np.random.default_rng(0).standard_normal((3, COUNT)).astype(np.float32)
-    terms = regimes.terms_of(Regimes(0.01, 100.0, 1.0, False, True), 1.0, (0, 0), (0, 100), False)
-    terms = terms._replace(still_changes=0.2, to_still=0.1, to_steady=0.3)
+    terms = terms_of(Regimes(0.01, 100.0, 1.0, False, True), 1.0)
+    terms = terms.copy(sensor_y=100, still_changes=0.2, to_still=0.1, to_steady=0.3)
     states = moved(np.zeros((7, COUNT), np.float32), terms, noise)
     rates = states[DECAY_RATE]
     for share, expected in ((np.mean(rates < 0), 0.06), (np.mean(rates > 0), 0.12)):

@@ -8,7 +8,7 @@ from sim.scenarios import stations
 from tracker import InputError, Load, Track
 from tracker.filters.level import Particles
 from tracker.kernels.selection import CHUNK
-from tracker.tracking import checkpoint
+from tracker.tracking import stored_fields
 
 SCENARIO = stations(2, together=False, length=6)
 
@@ -29,7 +29,7 @@ def altered(data, change):
 
 
 def stored(array):
-    return checkpoint._pack_array(array)
+    return stored_fields.plain(array)
 
 
 FAULTS = {
@@ -38,9 +38,9 @@ FAULTS = {
     "states": stored(np.zeros((2, 256), "f4")),
     "labels": stored(np.full(256, 2**31, "u4")),
     "weights": stored(np.ones(256)),
-    "chunks": stored(np.array([(9_000_000, 1, 1)], CHUNK)),
+    "chunk_room": stored(np.array([(9_000_000, 1, 1)], CHUNK)),
     "sums": stored(np.ones((5, 5))),
-    "pool": stored(np.full(2048, 2**30, "u4")),
+    "pooled": 2048,
 }
 
 
@@ -48,10 +48,7 @@ FAULTS = {
 def test_a_level_whose_sizes_disagree_is_refused(field):
     def damage(saved):
         level = saved["levels"][-1]
-        if field in Particles._fields:
-            level["particles"][Particles._fields.index(field)] = FAULTS[field]
-        else:
-            level[field] = FAULTS[field]
+        (level["particles"] if field in Particles.fields else level)[field] = FAULTS[field]
 
     data = tracked().checkpoint()
     assert Track.restore(altered(data, lambda saved: None)).estimate().particles == 256

@@ -1,34 +1,41 @@
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 
 from sim.benchmarks.bank import METHODS, make_stream
 from sim.scenarios import stations
 from tracker import Track
+from tracker.kernels.compiling import brief_kernel
+from tracker.kernels.records import Table
+from tracker.models.cloud import Cloud
+from tracker.models.measurements.bearing import LineOfBearing
 from tracker.models.measurements.noise import SensorNoise
-from tracker.models.motion import Transition, predicted_cov
+from tracker.models.motion import Transition, predict_cov
+from tracker.models.step import Step
 from tracker.models.step_builder import Prediction
-from tracker.tracking.variance_carryover import carried_error, hand_down
+from tracker.tracking.variance_carryover import Carryover, carry, hand_down
 
 MOVE = Transition(reach=2.0, decay=0.9, xx=1.0, xv=0.5, vv=0.7)
-WHITE = SimpleNamespace(  # A step with white errors and no jitter.
-    time=0.0, lines=[SimpleNamespace(noise=SensorNoise(white=0.01))], terms=SimpleNamespace(wedge=[])
-)
+WHITE = Step(
+    lines=Table(LineOfBearing, items=[LineOfBearing(noise=SensorNoise(white=0.01))])
+)  # And no jitter.
 
 
 def cloud_of(cov, share, carried=None):
-    summary = SimpleNamespace(mc_var=share * cov.diagonal())
-    spread_m = np.sqrt(cov[0, 0] + cov[1, 1])
-    return SimpleNamespace(
-        summary=summary, cov=cov, carried_error=carried, spread_m=spread_m, step=WHITE, shares=None
-    )
+    cloud = Cloud(cov=cov, mc_var=share * cov.diagonal())
+    return cloud if carried is None else cloud.copy(carries=True, carried_error=carried)
+
+
+@brief_kernel
+def pass_on(parent, prediction, step, lag_shortens, carryover, child):
+    hand_down(parent, prediction, step, 0.0, lag_shortens, carryover)
+    carry(carryover, child)
 
 
 def passed_on(parent, child, transition=MOVE, lag_shortens=False):
-    prediction = Prediction(parent, transition, (0.0, 0.0), predicted_cov(transition, parent.cov, 1.0), 0.0)
-    carryover = hand_down(prediction, WHITE, lag_shortens)
-    return carryover and carried_error(*carryover, child.summary.mc_var, child.cov)
+    prediction = Prediction(transition)
+    predict_cov(transition, parent.cov, 1.0, prediction.cov)
+    pass_on(parent, prediction, WHITE, lag_shortens, Carryover(), child)
+    return child.carried_error if child.carries else None
 
 
 def some_covariance(seed):
@@ -62,7 +69,7 @@ def test_a_checkpoint_keeps_the_older_error():
         track.observe(bearing)
         estimate = track.estimate()
         carryover = track.window.scans[-1].carryover
-        carried += carryover is not None and carryover.pull.any()
+        carried += carryover.pull.any()
         assert Track.restore(track.checkpoint(), scenario.config).estimate() == estimate
     assert carried
 

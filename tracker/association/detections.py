@@ -25,8 +25,8 @@ def settings_of(config: Config, origin: Place | None) -> Array:
     """`origin` is the centre of a geographic source's plane. Raises `BearingError` for a useless area."""
     settings, own, stated = np.zeros(1, SETTINGS), config.association, config.motion
     motion = motion_of(stated)
-    learns = stated.kind == "learned" or (motion.manoeuvring and motion.log_speed is None)
-    unit = math.exp((motion.log_speed or 0.0) + stated.agility**2) if motion.manoeuvring else 1.0
+    learns = stated.kind == "learned" or (motion.manoeuvring and motion.learns_speed)
+    unit = math.exp(motion.log_speed + stated.agility**2) if motion.manoeuvring else 1.0
     values = {
         "range_m": config.start.range_m or 0.0,
         "learns_motion": learns,

@@ -15,23 +15,33 @@ from tracker.filters.history import LevelHistory
 from tracker.filters.level import Level
 from tracker.filters.model import Array, Layout
 from tracker.kernels import accepting, selection, weighing
+from tracker.kernels.compiling import brief_kernel, require, rule
 from tracker.kernels.random import NOISE, fill_normal
-from tracker.kernels.selection import CHUNK, FAMILIES
+from tracker.kernels.selection import FAMILIES
 
 CHUNK_SIZE = 32_768  # Enough to repay a chunk's Python, while its rows still fit a core's second cache.
+COMPILED_CHUNK_SIZE = 8192  # Without that Python, a chunk can stay well within the cache.
 MULTIPLE_TRY = -1.0  # As a `held_share`: let the weights decide it.
 
 
 class Block:
-    """`count` proposals for a level. Chunk i takes the level's columns `columns[i]`."""
+    """`count` proposals for a level. Chunk i takes the level's columns `columns[i]`.
 
-    def __init__(self, history: LevelHistory, level: Level, count: int) -> None:
-        level.reserve(level.size + count)
+    A model may define `kernel_for_chunks(level)`, which gives a compiled `propagate_and_weigh` or None.
+    A block that is `whole` has chunks for an engine that calls `propagate` and `weigh` itself.
+    """
+
+    def __init__(self, history: LevelHistory, level: Level, count: int, whole: bool = False) -> None:
         self.history, self.level, self.count = history, level, count
         self.layout = history.model.layout(level.observation)
-        self.columns = _chunk_columns(level.size, count)
-        self._sums = np.empty((len(self.columns), *level.sums.shape))
-        self._shifts = np.empty(len(self.columns))
+        own = getattr(history.model, "kernel_for_chunks", None)
+        self._compiled = own(level) if own and not whole else None
+        chunks = chunk_count(count, COMPILED_CHUNK_SIZE if self._compiled else CHUNK_SIZE)
+        starts = [level.size + chunk_start(count, chunks, chunk) for chunk in range(chunks + 1)]
+        self.columns = [*map(slice, starts, starts[1:])]
+        self._sums, self._shifts = np.empty((chunks, *level.sums.shape)), np.empty(chunks)
+        level.reserve(level.size + count, self.layout)
+        level.reserve_chunks(chunks)
 
     def for_each_chunk(self, draw: Callable[[int], None]) -> None:
         run_all(draw, len(self.columns), self.history.threads)
@@ -78,30 +88,53 @@ class Block:
     def weigh(self, chunk: int, states: Array, log_weights: Array) -> None:
         """Store a chunk's proposals and their weights in the level's memory, and sum them."""
         into, start = self.level.particles, self.columns[chunk].start
+        selection.store(states, start, into.states)
         self._shifts[chunk] = weighing.weigh(
-            states, log_weights, start, into.states, into.weights, into.labels, self._sums[chunk]
+            into.states, log_weights, start, into.weights, into.labels, self._sums[chunk]
         )
 
+    def propagate_and_weigh(self, chunk: int) -> None:
+        """For a chunk whose ancestors are chosen."""
+        if self._compiled is None:
+            self.weigh(chunk, *self.propagate(chunk, self.ancestors(chunk)))
+        else:
+            level, columns = self.level, self.columns[chunk]
+            self._shifts[chunk] = self._compiled(
+                self.history, level, level.observation, columns.start, columns.stop, self._sums[chunk]
+            )
+
     def accept(self, chance: float = 0.0, held_share: float = MULTIPLE_TRY) -> float:
-        """Add the block to the level, as `accepting.merge_block` says. Returns the log of its mean weight."""
-        level, into = self.level, self.level.particles
-        chunks = np.array([(each.stop, 0.0, 0.0) for each in self.columns], CHUNK)
-        if level.size:  # Faster than np.concatenate, which compares the records' fields.
-            chunks = np.frombuffer(bytearray(level.chunks.tobytes() + chunks.tobytes()), CHUNK)
-        level.chunks, level.pool, level.known = chunks, None, None
-        level.size, level.proposals = level.size + self.count, level.proposals + self.count
-        return accepting.merge_block(
-            self._sums, self._shifts, self.count, held_share, chance,
-            into.states, into.weights, into.labels, chunks, level.sums, level.chain_state,
-        )  # fmt: skip
+        """Add the block to the level. Returns the log of its mean weight."""
+        level = self.level
+        return accept(level, level.particles.states, self._sums, self._shifts, self.count, held_share, chance)
 
 
-def _chunk_columns(start: int, count: int) -> list[slice]:
-    """The thread count plays no part, so it cannot change a result."""
-    if count <= CHUNK_SIZE:
-        return [slice(start, start + count)]
-    chunks = 2 * -(-count // (2 * CHUNK_SIZE))  # Even and equal, so that two threads finish together.
-    return [slice(start + count * i // chunks, start + count * (i + 1) // chunks) for i in range(chunks)]
+@rule
+def chunk_count(count: int, largest: int) -> int:
+    """Even, so that two threads finish together. The thread count must not change a result."""
+    return 1 if count <= largest else 2 * -(-count // (2 * largest))
+
+
+@rule
+def chunk_start(count: int, chunks: int, chunk: int) -> int:
+    return count * chunk // chunks
+
+
+@brief_kernel
+def accept(
+    level: Level, states: Array, parts: Array, shifts: Array, count: int, held_share: float, chance: float
+) -> float:
+    """Add a weighed block to the level whose `states` these are, as `accepting.merge_block` says."""
+    chunks, into = len(shifts), level.particles
+    require(0 <= level.chunk_count <= len(level.chunk_room) - chunks)
+    for chunk in range(chunks):
+        level.chunk_room[level.chunk_count + chunk].stop = level.size + chunk_start(count, chunks, chunk + 1)
+    level.chunk_count, level.pooled, level.is_summed = level.chunk_count + chunks, 0, False
+    level.size, level.proposals, level.blocks = level.size + count, level.proposals + count, level.blocks + 1
+    return accepting.merge_block(
+        parts, shifts, count, held_share, chance,
+        states, into.weights, into.labels, level.chunks, level.sums, level.chain_state,
+    )  # fmt: skip
 
 
 class _Memory(threading.local):

@@ -57,4 +57,4 @@ def estimate_log_likelihood(engine: Engine, observations: Iterable[Any]) -> floa
     for level in levels(engine, observations):
         if level.log_evidence == -math.inf:
             return -math.inf
-    return engine.history.log_likelihood() if engine.history.levels else 0.0
+    return engine.history.log_likelihood() if engine.history.count else 0.0

@@ -1,16 +1,27 @@
 """The recent levels of a filter, each fed by the one before. Every engine draws into such a history."""
 
-from typing import Any, Literal, NamedTuple
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
-from tracker.filters.level import Level
+from tracker.filters.level import NO_PARTICLES, Level, Particles
 from tracker.filters.model import Array, Model
-from tracker.filters.variance import MANY_FAMILIES, LabelAges, lagged_variances, student_factors
+from tracker.filters.variance import (
+    FIRST_AGES,
+    MANY_FAMILIES,
+    aged,
+    lagged_variances,
+    student_multiplier,
+    widen,
+)
+from tracker.kernels.compiling import brief_kernel, rule
 from tracker.kernels.random import RESAMPLE, make_key, uniform
+from tracker.kernels.records import Record, links, python_only
 
 _JUDGED_LEVELS = 4  # Half the default window: the bank has usually mended a level by that age.
 VarianceLag = int | Literal["auto"]
+Item = TypeVar("Item")
 
 
 class Summary(NamedTuple):
@@ -30,11 +41,28 @@ class Summary(NamedTuple):
     @property
     def mc_half_width(self) -> Array:
         """Half the width of the 95% Monte Carlo interval around `mean`."""
-        return student_factors(round(self.families))[1] * np.sqrt(self.mc_var)
+        return student_multiplier(self.families) * np.sqrt(self.mc_var)
 
 
-class LevelHistory:
-    """Holds the recent levels and sums them up. It keeps what it needs of the `dropped` ones before."""
+def ring(items: Sequence[Item], first_serial: int) -> list[Item]:
+    """Successive items, turned so that each lies at its serial modulo their number."""
+    cut = -first_serial % max(len(items), 1)
+    return [*items[cut:], *items[:cut]]
+
+
+class LevelHistory(Record):
+    """Holds the `count` recent levels and sums them up. It keeps what it needs of the `dropped` ones."""
+
+    key: int
+    count: int
+    dropped: int
+    dropped_log_likelihood: float
+    slots: Sequence[Level] = links()  # A `ring`, so that a level can be reused where it lies.
+    model: Model = python_only()
+    variance_lag: VarianceLag = python_only()
+    threads: int = python_only()
+    dropped_ancestors: list[Array] = python_only()
+    spare: Particles = python_only(NO_PARTICLES)  # Memory that was let go, which the next level takes.
 
     def __init__(
         self,
@@ -46,51 +74,67 @@ class LevelHistory:
     ) -> None:
         if variance_lag != "auto" and not (isinstance(variance_lag, int) and variance_lag >= 0):
             raise ValueError(f'variance_lag must be "auto" or a number of generations, not {variance_lag!r}')
-        self.model, self.variance_lag, self.threads = model, variance_lag, threads
-        self.key = make_key(seed, name)
-        self.levels: list[Level] = []
-        self.dropped = 0
-        self.dropped_log_likelihood = 0.0
-        self.dropped_ancestors: list[Array] = []
-        self.spare: Level | None = None  # A level that was let go, whose memory the next one takes.
+        super().__init__(make_key(seed, name), model=model, variance_lag=variance_lag, threads=threads)
+        self.dropped_ancestors = []
+
+    @rule
+    def level(self, serial: int) -> Level:
+        return self.slots[serial % max(len(self.slots), 1)]
+
+    @property
+    @rule
+    def newest(self) -> Level:
+        return self.level(self.dropped + self.count - 1)
+
+    @rule
+    def parent(self, level: Level) -> Level:
+        return self.level(level.serial - 1)
+
+    @property
+    def levels(self) -> list[Level]:
+        slots, size = self.slots, len(self.slots)
+        return [slots[serial % size] for serial in range(self.dropped, self.dropped + self.count)]
 
     def append(self, observation: Any, *, restart: bool = False) -> Level:
         """Add an empty level. With `restart` it is drawn from the model's start, not from its parent."""
-        first = restart or not self.levels
-        ages = LabelAges() if first else self.levels[-1].label_ages.aged(self._families())
-        serial = self.dropped + len(self.levels)
-        level = Level.empty(observation, self.model.layout(observation), serial, first, ages, self.spare)
-        self.levels.append(level)
-        self.spare = None
+        if self.count and not restart:
+            self.newest.check_weight()
+        layout = self.model.layout(observation)
+        level = Level.blank(layout.reported_dim or layout.state_dim, observation)
+        level.particles, self.spare = self.spare, NO_PARTICLES
+        self.slots = ring([*self.levels, level], self.dropped)
+        self.open_level(restart)
         return level
 
-    def _families(self) -> float:
-        """A starved level shows few families only until it is mended, so the best of the latest counts."""
-        families = self.levels[-1].moments().families
-        if families > MANY_FAMILIES:
-            return families
-        return max(level.moments().families for level in self.levels[-_JUDGED_LEVELS:])
-
-    def truncate(self, count: int) -> None:
-        """Forget all but the oldest `count` levels, so that the others can be drawn again."""
-        while len(self.levels) > count:
-            self.spare = self.levels.pop()
+    @brief_kernel
+    def open_level(self, restart: bool) -> None:
+        """Empty the level in the next slot, which becomes the newest."""
+        serial, first, ages = self.dropped + self.count, restart or not self.count, FIRST_AGES
+        if not first:
+            # A starved level shows few families only until it is mended, so the best of the latest counts.
+            families = 0.0
+            for back in range(min(self.count, _JUDGED_LEVELS)):
+                if families <= MANY_FAMILIES:
+                    earlier = self.level(serial - 1 - back)
+                    earlier.sum_up()
+                    families = max(families, earlier.families)
+            ages = aged(self.newest.label_ages, families)
+        self.level(serial).reset(serial, first, ages)
+        self.count += 1
 
     def trim(self, count: int) -> None:
         """Let go of all but the newest `count` levels."""
-        while len(self.levels) > count:
-            level = self.spare = self.levels.pop(0)
-            self.dropped += 1
-            self.dropped_log_likelihood += level.log_evidence
-            if self.variance_lag != "auto":
-                older = self.dropped_ancestors if _has_lineage(level) else []
-                own = [level.ancestors.copy()] if _has_lineage(level) else []
-                self.dropped_ancestors = (own + older)[: self.variance_lag]
+        while self.count > count:
+            oldest = self.level(self.dropped)
+            self.drop(oldest)
+            self.spare = oldest.particles
 
-    def thin(self, limit: int) -> None:
-        """Resample every larger level down to `limit` particles, and free the rest of its memory."""
-        self.levels, self.dropped_ancestors = self.packed(limit)
-        self.spare = None
+    def drop(self, oldest: Level) -> None:
+        self.dropped, self.count = self.dropped + 1, self.count - 1
+        self.dropped_log_likelihood += oldest.log_evidence
+        if self.variance_lag != "auto":
+            kept = [oldest.ancestors.copy(), *self.dropped_ancestors] if _has_lineage(oldest) else []
+            self.dropped_ancestors = kept[: self.variance_lag]
 
     def packed(self, limit: int | None) -> tuple[list[Level], list[Array]]:
         """Copies of the levels, thinned to `limit`, and the dropped ancestors that still belong to them."""
@@ -100,9 +144,7 @@ class LevelHistory:
             level.traced = level.traced and not thins
         return levels, [] if thins else self.dropped_ancestors
 
-    def parent(self, level: Level) -> Level:
-        return self.levels[level.serial - self.dropped - 1]
-
+    @rule
     def offset(self, level: Level, purpose: int = RESAMPLE, index: int = 0) -> float:
         """A uniform number that belongs to this level."""
         return uniform(self.key, level.serial, purpose, index)
@@ -113,21 +155,26 @@ class LevelHistory:
 
     @property
     def memory_bytes(self) -> int:
-        levels = [*self.levels, self.spare] if self.spare else self.levels
-        return sum(each.memory_bytes for each in levels) + sum(each.nbytes for each in self.dropped_ancestors)
+        return sum(each.memory_bytes for each in self.slots) + sum(
+            each.nbytes for each in self.dropped_ancestors
+        )
 
-    def log_likelihood(self, index: int = -1) -> float:
+    @brief_kernel
+    def log_likelihood_at(self, level: Level) -> float:
         """Of every observation up to this level's."""
         result = self.dropped_log_likelihood
-        for level in self.levels[: index % len(self.levels) + 1]:
-            result += level.log_evidence
+        for serial in range(self.dropped, level.serial + 1):
+            result += self.level(serial).log_evidence
         return result
+
+    def log_likelihood(self, index: int = -1) -> float:
+        return self.log_likelihood_at(self.levels[index])
 
     def summary(self, index: int = -1, rows: list[int] | None = None) -> Summary:
         """Of the reported rows, or else of these."""
-        if not self.levels:
+        if not self.count:
             raise ValueError("there is no estimate before the first observation")
-        level = self.levels[index]
+        level = self.level(self.dropped + range(self.count)[index])
         mean, cov, variance, ess, families = level.moments() if rows is None else level.moments_of(rows)
         lag, method = level.label_ages.oldest, "fixed_lag"
         if level.replicates:
@@ -136,19 +183,16 @@ class LevelHistory:
             lineage = self._lineage(index)[: self.variance_lag]
             values = level.states[: len(mean)] if rows is None else level.states[rows]
             variances, counts = lagged_variances(values, level.weights(), lineage)
-            variance, families, lag = variances[-1], float(counts[-1]), len(lineage)
-        variance = variance * student_factors(round(families))[0]
-        if families < 1.5:
-            # One family deviates from nothing. Its mean is no better than a single draw.
-            variance = np.maximum(variance, cov.diagonal())
+            variance, families, lag = variances[-1].copy(), float(counts[-1]), len(lineage)
+        widen(variance, cov, families)
         return Summary(
             mean, cov, variance, lag, method, families,
-            level.proposals, ess, level.acceptance, self.log_likelihood(index),
+            level.proposals, ess, level.acceptance, self.log_likelihood_at(level),
         )  # fmt: skip
 
     def _lineage(self, index: int) -> list[Array]:
         lineage: list[Array] = []
-        for level in self.levels[index % len(self.levels) :: -1]:
+        for level in self.levels[index % self.count :: -1]:
             if not _has_lineage(level):
                 return lineage
             lineage.append(level.ancestors)

@@ -1,35 +1,62 @@
 """The weighted cloud at one observation. It grows a block at a time and keeps its sums as it goes."""
 
 import math
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
-import msgspec
 import numpy as np
 
 from tracker.filters.model import Array, Layout
 from tracker.filters.variance import LabelAges
 from tracker.kernels import accepting, selection, weighing
 from tracker.kernels.accepting import CHAIN_STATE
+from tracker.kernels.arrays import clear
+from tracker.kernels.compiling import brief_kernel, kernel, require, rule
+from tracker.kernels.records import Record, inline, link, outside, python_only
 from tracker.kernels.selection import CHUNK, FAMILIES
 
-Observation = TypeVar("Observation")
 _SMALLEST_POOL = 2048  # Eight combs, so that even a small parent gives its first blocks different samples.
-_NO_CHUNKS, _UNHELD = np.empty(0, CHUNK), np.array([(-1, -math.inf, 0, 0)], CHAIN_STATE).tobytes()
 
 
-class Particles(NamedTuple):
+class Particles(Record):
     """A level's memory, with a column for each particle and some to spare."""
 
-    states: Array
-    weights: Array  # Each is still to be multiplied by its chunk's scale.
-    labels: Array  # The particle's family; see `LabelAges`.
-    ancestors: Array
+    states: Array = outside(np.float32, 2)  # Only the compiled step needs that type.
+    weights: Array = outside(np.float32)  # Each is still to be multiplied by its chunk's scale.
+    labels: Array = outside(np.uint32)  # The particle's family; see `LabelAges`.
+    ancestors: Array = outside(np.uint32)
+    pool: Array = outside(np.uint32)  # Room for `Level.fill_pool`.
 
     @classmethod
     def allocate(cls, rows: int, dtype: Any, size: int) -> "Particles":
-        size = size + 80 if size else 0  # Rows a power of two apart would compete for the same cache sets.
-        states, weights = np.empty((rows, size), dtype), np.empty(size, np.float32)
-        return cls(states, weights, np.empty(size, np.uint32), np.zeros(size, np.uint32))
+        room = size + 80  # Rows a power of two apart would compete for the same cache sets.
+        states, weights = np.empty((rows, room), dtype), np.empty(room, np.float32)
+        labels, pool = np.empty(room, np.uint32), np.empty(pool_size(size), np.uint32)
+        return cls(states, weights, labels, np.zeros(room, np.uint32), pool)
+
+    @property
+    def columns(self) -> tuple[Array, Array, Array, Array]:
+        """The arrays that have a column for each particle."""
+        return self.states, self.weights, self.labels, self.ancestors
+
+    @property
+    @rule
+    def room(self) -> int:
+        return min(len(self.labels), len(self.pool))
+
+    @property
+    def memory_bytes(self) -> int:
+        return self.states.nbytes + 3 * self.labels.nbytes + self.pool.nbytes
+
+
+@rule
+def pool_size(particles: int) -> int:
+    size = _SMALLEST_POOL
+    while size < particles:
+        size *= 2
+    return size
+
+
+NO_PARTICLES = Particles()
 
 
 class Moments(NamedTuple):
@@ -42,45 +69,51 @@ class Moments(NamedTuple):
     families: float
 
 
-class Level(msgspec.Struct, Generic[Observation], eq=False):
+class Level(Record):
     """Particles in the order they were proposed. Only the first `size` columns are in use."""
 
-    observation: Observation
     serial: int
     first: bool  # It starts a run, so it has no parent.
     label_ages: LabelAges
-    particles: Particles
-    chunks: Array  # See `selection.CHUNK`.
-    sums: Array  # See `weighing`.
-    chain_state: Array  # See `accepting.CHAIN_STATE`.
-    size: int = 0
-    proposals: int = 0
-    mass: float = 0.0  # The proposals, less what has been discounted.
-    log_evidence: float = -math.inf  # The log of the mean proposal weight: its share of the log likelihood.
-    parent_noise: float = 0.0  # The parent's Monte Carlo noise at the latest block; see `Bank`.
-    usual_need: float = 0.0  # The recent levels' mean need for proposals, or 0 if unknown; see `Bank`.
-    replicates: int = 0  # The independent runs that sit side by side in an SQMC level.
-    sealed: bool = False  # It takes no more blocks.
-    traced: bool = True  # Its ancestors still index its parent.
-    pool: Array | None = None  # What `resampled` gave, until the next block.
-    known: Moments | None = None  # What `moments` gave, until the next block.
+    size: int
+    proposals: int
+    blocks: int
+    mass: float  # The proposals, less what has been discounted.
+    log_evidence: float  # The log of the mean proposal weight: its share of the log likelihood.
+    parent_noise: float  # The parent's Monte Carlo noise at the latest block; see `schedule`.
+    usual_need: float  # The recent levels' mean need for proposals, or 0 if unknown; see `schedule`.
+    replicates: int  # The independent runs that sit side by side in an SQMC level.
+    sealed: bool  # It takes no more blocks.
+    traced: bool  # Its ancestors still index its parent.
+    particles: Particles = link()
+    chunk_room: Array = outside(CHUNK)  # See `selection.CHUNK`.
+    chunk_count: int
+    sums: Array = outside(float, 2)  # See `weighing`.
+    chain_state: Array = inline(CHAIN_STATE, 1)
+    # The rest is worked out on demand, and holds until the next block.
+    pooled: int  # The size of the pool, or 0.
+    is_summed: bool
+    table: Array = outside(float, 2)  # The covariance's rows, then the mean, then `Moments.mc_var`.
+    ess: float
+    families: float
+    observation: Any = python_only()
 
     @classmethod
-    def empty(
-        cls,
-        observation: Any,
-        layout: Layout,
-        serial: int,
-        first: bool,
-        ages: LabelAges,
-        spare: "Level | None",
-    ) -> "Level":
-        """A level with no particles, in the memory of `spare` when that fits."""
-        width, memory = 1 + (layout.reported_dim or layout.state_dim), spare.particles if spare else None
-        if memory is None or len(memory.states) != layout.state_dim or memory.states.dtype != layout.dtype:
-            memory = Particles.allocate(layout.state_dim, layout.dtype, 0)
-        sums, unheld = np.zeros((width + FAMILIES + 1, width)), np.frombuffer(bytearray(_UNHELD), CHAIN_STATE)
-        return cls(observation, serial, first, ages, memory, _NO_CHUNKS, sums, unheld)
+    def blank(cls, reported: int, observation: Any) -> "Level":
+        """With no memory for particles yet."""
+        sums, table = np.zeros((reported + FAMILIES + 2, reported + 1)), np.zeros((reported + 2, reported))
+        return cls(particles=NO_PARTICLES, sums=sums, table=table, observation=observation)
+
+    @rule
+    def reset(self, serial: int, first: bool, ages: LabelAges) -> None:
+        """Empty it, and keep its memory."""
+        self.serial, self.first, self.label_ages = serial, first, ages
+        self.size = self.proposals = self.blocks = self.chunk_count = self.replicates = self.pooled = 0
+        self.mass = self.parent_noise = self.usual_need = 0.0
+        self.log_evidence, self.sealed, self.traced, self.is_summed = -math.inf, False, True, False
+        clear(self.sums)
+        chain = self.chain_state[0]
+        chain.held, chain.log_weight, chain.moves, chain.steps = -1, -math.inf, 0.0, 0.0
 
     @property
     def states(self) -> Array:
@@ -92,6 +125,11 @@ class Level(msgspec.Struct, Generic[Observation], eq=False):
         """Each particle's column in the level before. A view, like `states`."""
         return self.particles.ancestors[: self.size]
 
+    @property
+    @rule
+    def chunks(self) -> Array:
+        return self.chunk_room[: self.chunk_count]
+
     def weights(self) -> Array:
         """float64 weights that sum to one."""
         scales = np.repeat(self.chunks["scale"], np.diff(self.chunks["stop"], prepend=0))
@@ -99,75 +137,91 @@ class Level(msgspec.Struct, Generic[Observation], eq=False):
         return weights / weights.sum()
 
     @property
+    @rule
     def has_weight(self) -> bool:
-        return self.sums.item(0, 0) > 0.0
+        return len(self.sums) > 0 and self.sums[0, 0] > 0.0
 
     @property
     def family_masses(self) -> Array:
         return self.sums[-1 - FAMILIES : -1, 0]
 
     @property
+    @rule
     def acceptance(self) -> float:
         """The share of steps on which the level's chain left the state that it held."""
-        *_, moves, steps = self.chain_state.item()
-        return moves / steps if steps else 1.0
+        chain = self.chain_state[0]
+        return float(chain["moves"] / chain["steps"]) if chain["steps"] else 1.0
 
     @property
     def memory_bytes(self) -> int:
-        return sum(each.nbytes for each in (*self.particles, self.sums, self.pool) if each is not None)
+        return self.particles.memory_bytes + self.sums.nbytes
+
+    @brief_kernel
+    def sum_up(self) -> None:
+        """Bring `table`, `ess` and `families` up to date."""
+        if not self.is_summed:
+            table, self.is_summed = self.table, True
+            require(len(table) > 1)
+            self.ess, self.families = weighing.summarise(self.sums, table[-2], table[:-2], table[-1])
+
+    def check_weight(self) -> None:
+        if not self.has_weight:
+            raise ValueError(f"every particle has zero or undefined weight at observation {self.serial}")
 
     def moments(self) -> Moments:
-        """The arrays are shared with later callers."""
-        if self.known is None:
-            if not self.has_weight:
-                raise ValueError(f"every particle has zero or undefined weight at observation {self.serial}")
-            rows = self.sums.shape[1] - 1
-            mean, cov, variance = np.empty(rows), np.empty((rows, rows)), np.empty(rows)
-            self.known = Moments(mean, cov, variance, *weighing.summarise(self.sums, mean, cov, variance))
-        return self.known
+        self.check_weight()
+        self.sum_up()
+        table = self.table.copy()
+        return Moments(table[-2], table[:-2], table[-1], self.ess, self.families)
 
     def moments_of(self, rows: list[int]) -> Moments:
         """As `moments`, for rows that have no sums. It takes a pass over the particles."""
-        block, width = self.states.take(rows, axis=0), len(rows)
+        block, other = self.states.take(rows, axis=0), Level.blank(len(rows), None)
         with np.errstate(divide="ignore"):
             log_weights = np.log(self.weights().astype(block.dtype))
-        sums, weights = np.empty((width + FAMILIES + 2, width + 1)), np.empty(self.size, np.float32)
-        weighing.weigh(block, log_weights, 0, block, weights, self.particles.labels, sums)
-        mean, cov, variance = np.empty(width), np.empty((width, width)), np.empty(width)
-        return Moments(mean, cov, variance, *weighing.summarise(sums, mean, cov, variance))
+        weights = np.empty(self.size, np.float32)
+        weighing.weigh(block, log_weights, 0, weights, self.particles.labels, other.sums)
+        return other.moments()
 
     def check(self, layout: Layout, serial: int) -> None:
         """Raise `ValueError` unless a level that `packed` made, and a file then held, is whole."""
-        size, blank = self.size, Level.empty(None, layout, serial, self.first, self.label_ages, None)
-        arrays, models = (
-            (*each.particles, each.chunks, each.sums, each.chain_state) for each in (self, blank)
-        )
+        size, blank = self.size, Level.blank(layout.reported_dim or layout.state_dim, None)
+        arrays = *self.particles.columns, self.chunk_room, self.sums, self.table
+        dtypes: Any = layout.dtype, np.float32, np.uint32, np.uint32, CHUNK, float, float
         shapes = [(layout.state_dim if size else 0, size), *[(size,)] * 3]
-        shapes += [(max(self.chunks.size, 1),), blank.sums.shape, (1,)]
-        for array, model, shape in zip(arrays, models, shapes, strict=True):
-            if array.dtype != model.dtype or array.shape != shape:
-                raise ValueError(f"level {serial} has {array.dtype} {array.shape} for {model.dtype} {shape}")
-        stops, families = self.chunks["stop"], self.particles.labels.view(np.uint8)
+        shapes += [(max(self.chunk_count, 1),), blank.sums.shape, blank.table.shape]
+        for array, dtype, shape in zip(arrays, map(np.dtype, dtypes), shapes, strict=True):
+            if array.dtype != dtype or array.shape != shape:
+                raise ValueError(f"level {serial} has {array.dtype} {array.shape} for {dtype} {shape}")
+        stops, families = self.chunk_room["stop"], self.particles.labels.view(np.uint8)
         fits = stops[-1] == size > self.chain_state["held"][0] and (np.diff(stops, prepend=0) > 0).all()
         if size and not (fits and families.max() < FAMILIES):
             raise ValueError(f"level {serial} has indices beyond its {size} particles or their families")
-        if self.serial != serial or self.pool is not None or self.known is not None:
+        if self.serial != serial or self.pooled or self.is_summed:
             raise ValueError(f"level {serial} is not as it was saved")
 
-    def release(self) -> "Level":
-        """Give up the particles' memory, in a spare level. The sums stay."""
-        spare = msgspec.structs.replace(self)
-        self.particles, self.size, self.sealed, self.pool = _RELEASED, 0, True, None
-        return spare
+    def release(self) -> Particles:
+        """Give up the particles' memory. The sums stay."""
+        memory, self.particles = self.particles, NO_PARTICLES
+        self.size, self.sealed, self.pooled = 0, True, 0
+        return memory
 
-    def reserve(self, size: int) -> None:
+    def reserve(self, size: int, layout: Layout) -> None:
         """Make room for `size` particles in all."""
         old = self.particles
-        if size > len(old.labels):
-            self.particles = Particles.allocate(len(old.states), old.states.dtype, size)
-            for before, after in zip(old, self.particles, strict=True):
+        if size > old.room or len(old.states) != layout.state_dim or old.states.dtype != layout.dtype:
+            self.particles, self.pooled = Particles.allocate(layout.state_dim, layout.dtype, size), 0
+            for before, after in zip(old.columns, self.particles.columns, strict=True) if self.size else ():
                 after[..., : self.size] = before[..., : self.size]
 
+    def reserve_chunks(self, count: int) -> None:
+        """Make room for this many more."""
+        if (needed := self.chunk_count + count) > len(self.chunk_room):
+            larger = np.zeros(2 * needed + 8, CHUNK)
+            larger[: self.chunk_count] = self.chunks
+            self.chunk_room = larger
+
+    @brief_kernel
     def add_evidence(self, count: int, log_mean_weight: float) -> None:
         """Average a block's mean weight into the likelihood (equation 2.6 of the SIMCMC paper)."""
         before = self.log_evidence
@@ -177,43 +231,62 @@ class Level(msgspec.Struct, Generic[Observation], eq=False):
             self.log_evidence = top + math.log(weight / (self.mass + count))
         self.mass += count
 
+    @rule
     def discount(self, factor: float) -> None:
         """Count everything drawn so far for less."""
         accepting.discount(factor, self.chunks, self.sums)
         self.mass *= factor
 
-    def resampled(self, offset: float) -> Array:
+    @property
+    @rule
+    def pool(self) -> Array:
+        return self.particles.pool[: self.pooled]
+
+    @kernel
+    def fill_pool(self, offset: float) -> None:
         """A systematic sample of 2^k ancestors, made once, from which the bank's blocks pick theirs."""
-        if self.pool is None:
-            size = max(1 << (self.size - 1).bit_length(), _SMALLEST_POOL)
-            self.pool = np.empty(size, np.uint32)
-            selection.systematic(self.particles.weights, self.chunks, 0, size, offset, self.pool)
-        return self.pool
+        if not self.pooled:
+            size = pool_size(self.size)
+            require(size <= len(self.particles.pool))
+            selection.systematic(
+                self.particles.weights, self.chunks, 0, size, offset, self.particles.pool[:size]
+            )
+            self.pooled = size
+
+    @rule
+    def choose_sample(self, ess: float, chosen: Array) -> None:
+        """Fill `chosen` with equally weighted columns, at a cost set by their number and not by the cloud."""
+        stride = (
+            max(int(ess / len(chosen)), 1) - 1
+        ) | 1  # Odd, so that it does not follow pairs of particles.
+        selection.thin_sample(self.particles.weights, self.chunks, stride, chosen)
 
     def sample(self, count: int, ess: float) -> Array:
-        """(state_dim, count) equally weighted states, at a cost set by `count` and not by the cloud."""
+        """(state_dim, count) equally weighted states."""
         chosen, states = np.empty(count, np.uint32), self.particles.states
-        stride = (max(int(ess / count), 1) - 1) | 1  # Odd, so that it does not follow pairs of particles.
-        selection.thin_sample(self.particles.weights, self.chunks, stride, chosen)
+        self.choose_sample(ess, chosen)
         sample = np.empty((len(states), count), states.dtype)
         selection.gather(states, chosen, sample)
         return sample
 
     def packed(self, limit: int | None = None) -> "Level":
-        """A copy without spare room, resampled down to `limit` if it is larger. Its sums stay."""
-        copy = msgspec.structs.replace(self, pool=None, known=None)
-        copy.chunks = self.chunks.copy()
-        copy.sums = self.sums.copy()
-        copy.chain_state = self.chain_state.copy()
+        """A copy without spare room or a pool, resampled down to `limit` if it is larger. Its sums stay."""
+        copy = self.copy(
+            chunk_room=self.chunks.copy(), sums=self.sums.copy(), table=np.zeros_like(self.table)
+        )
+        copy.pooled, copy.is_summed, copy.ess, copy.families = 0, False, 0.0, 0.0
         copy.size = self.size if limit is None else min(self.size, limit)
         chosen = np.arange(copy.size, dtype=np.uint32)
         if copy.size < self.size:
             selection.systematic(self.particles.weights, self.chunks, 0, copy.size, 0.5, chosen)
-        copy.particles = Particles(*(each.take(chosen, axis=-1) for each in self.particles))
+        copy.particles = Particles(*(each.take(chosen, axis=-1) for each in self.particles.columns))
         if copy.size < self.size:
-            copy.particles.weights[:], copy.chunks = 1, selection.one_chunk(copy.size, float(copy.size))
-            copy.sealed, copy.replicates, copy.chain_state["held"] = True, 0, -1
+            copy.chunk_room, copy.chunk_count = selection.one_chunk(copy.size, float(copy.size)), 1
+            copy.particles.weights[:], copy.sealed, copy.replicates, copy.chain_state["held"] = 1, True, 0, -1
         return copy
 
-
-_RELEASED = Particles.allocate(0, np.float32, 0)
+    def unpacked(self) -> "Level":
+        """A packed level, made ready to be a parent."""
+        if self.size:
+            self.particles.pool = np.empty(pool_size(self.size), np.uint32)
+        return self

@@ -38,10 +38,8 @@ class SMC(Engine):
         block, resample = Block(self.history, level, self.particles), self._resampler(level)
 
         def draw(chunk: int) -> None:
-            ancestors = block.ancestors(chunk)
-            resample(block.columns[chunk], ancestors)
-            states, log_weights = block.propagate(chunk, ancestors)
-            block.weigh(chunk, states, log_weights)
+            resample(block.columns[chunk], block.ancestors(chunk))
+            block.propagate_and_weigh(chunk)
 
         block.for_each_chunk(draw)
         level.add_evidence(block.count, block.accept())

@@ -58,7 +58,7 @@ class SQMC(Engine):
 
     def begin(self, level: Level) -> None:
         """Choose ancestors along the Hilbert curve, propagate them with Sobol noise, and weigh."""
-        history, block = self.history, Block(self.history, level, self.particles)
+        history, block = self.history, Block(self.history, level, self.particles, whole=True)
         tables = sobol.sobol_tables(block.layout.noise_dim)
         level.replicates, level.sealed = min(self.scramblings, block.count), True
         bounds = _bounds(block.count, level.replicates)
@@ -90,7 +90,7 @@ class SQMC(Engine):
         matrix = _sorting_axes(history.model, cov, level.observation)
         masses = parent.family_masses[:scramblings].tolist()
         if parent.replicates == scramblings and min(masses) * scramblings >= LEAST_SHARE * sum(masses):
-            columns, (states, weights, *_) = None, parent.particles
+            columns, (states, weights, *_) = None, parent.particles.columns
             cloud = _Cloud(states, weights, parent.chunks, _bounds(parent.size, scramblings))
         else:
             columns, cloud = _regrouped(parent, scramblings)

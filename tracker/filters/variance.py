@@ -8,18 +8,30 @@ A fixed lag traces stored ancestors. The automatic lag pools the families of a g
 lets each particle inherit its group's label, which costs the same at any lag.
 """
 
-import functools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
 
 from tracker.filters.model import Array
+from tracker.kernels.compiling import brief_kernel, require, rule
 
 _LONGEST_PERIOD = 24  # Generations. It gives a lag of up to 96, by when a moving target's past is forgotten.
 _FEW_FAMILIES = 10  # With fewer the variance errs by nearly half, so the lag shortens.
 MANY_FAMILIES = 18  # With more it lengthens. The gap between the two keeps it from swinging.
+# The 97.5% points of Student's distribution from three degrees of freedom, until its series is within 1e-6.
+_STUDENT_975 = (
+    3.1824463,
+    2.7764451,
+    2.5705818,
+    2.4469119,
+    2.3646243,
+    2.3060041,
+    2.2621572,
+    2.2281389,
+    2.2009852,
+)
 
 
 class LabelAges(NamedTuple):
@@ -36,14 +48,22 @@ class LabelAges(NamedTuple):
     period: int = _LONGEST_PERIOD
     renewed: bool = False
 
-    def aged(self, families: float) -> "LabelAges":
-        """One generation later: the longest lag that still leaves enough families."""
-        period = max(min(self.period, self.oldest // 5), 1) if families < _FEW_FAMILIES else self.period
-        if self.youngest < period:
-            return LabelAges(self.oldest + 1, self.second + 1, self.third + 1, self.youngest + 1, period)
+
+FIRST_AGES = LabelAges()
+
+
+@rule
+def aged(ages: LabelAges, families: float) -> LabelAges:
+    """One generation later: the longest lag that still leaves enough families."""
+    oldest, second, third, youngest, period, _ = ages
+    if families < _FEW_FAMILIES:
+        period = max(min(period, oldest // 5), 1)
+    renewed = youngest >= period
+    if renewed:
+        oldest, second, third, youngest = second, third, youngest, 0
         if families > MANY_FAMILIES:
             period = min(period + 1 + period // 2, _LONGEST_PERIOD)
-        return LabelAges(self.second + 1, self.third + 1, self.youngest + 1, 1, period, renewed=True)
+    return LabelAges(oldest + 1, second + 1, third + 1, youngest + 1, period, renewed)
 
 
 def lagged_variances(values: Array, weights: Array, ancestors: Sequence[Array]) -> tuple[Array, Array]:
@@ -66,13 +86,29 @@ def lagged_variances(values: Array, weights: Array, ancestors: Sequence[Array]) 
     return table[:, 1:], 1.0 / table[:, 0]
 
 
-@functools.lru_cache(maxsize=1024)
-def student_factors(families: int) -> tuple[float, float]:
-    """What widens a variance estimated from few families, and the 95% multiplier of the widened one.
+@rule
+def _freedom(families: float) -> int:
+    return max(round(families) - 1, 3)
+
+
+@brief_kernel
+def widen(variance: Array, cov: Array, families: float) -> None:
+    """Allow for a variance that was estimated from few families.
 
     Given the estimate, the error follows Student's distribution, whose variance is dof / (dof - 2) times
     the estimate. Reporting that keeps a plain 1.96 standard errors close to 95% too.
     """
-    dof = max(families - 1, 3)
-    widening = dof / (dof - 2)
-    return widening, float(stdtrit(dof, 0.975)) / widening**0.5
+    require(len(cov) == cov.shape[1] == len(variance))
+    dof = _freedom(families)
+    for row in range(len(variance)):
+        variance[row] *= dof / (dof - 2)
+        if families < 1.5:  # One family deviates from nothing. Its mean is no better than a single draw.
+            variance[row] = max(variance[row], cov[row, row])
+
+
+@rule
+def student_multiplier(families: float) -> float:
+    """Half the width of a 95% interval, in deviations of a variance that `widen` has widened."""
+    dof = _freedom(families)
+    series = 1.959963985 + (2.372271230 + (2.822498616 + (2.555849680 + 1.65 / dof) / dof) / dof) / dof
+    return (_STUDENT_975[dof - 3] if dof - 3 < len(_STUDENT_975) else series) * math.sqrt((dof - 2) / dof)

@@ -108,7 +108,7 @@ def _share(streams: Streams, base: dict[str, Any]) -> None:
 def _log_likelihood(job: tuple[Candidate, int, int, int]) -> float:
     (candidate, stream, particles, seed), (streams, base) = job, _shared
     *_, window = drawn_windows(streams[stream], candidate.config(base, seed), particles, None)
-    return window.cloud().summary.log_likelihood
+    return window.cloud().log_likelihood
 
 
 def _residual(sensor: str, line: LineOfBearing, position: Place, bias_deg: float) -> Residual:

@@ -11,12 +11,13 @@ from msgspec.structs import replace
 
 from tracker.config import Config
 from tracker.errors import BearingError
-from tracker.learning.learner import Calibration, SensorErrors
+from tracker.learning.learner import MOST_SENSORS, Calibration, Learner, SensorErrors, index_of
 from tracker.messages import Bearing
 from tracker.models.grid import grid_of
 from tracker.models.inputs import StatedModel
+from tracker.models.measurements.bearing import placed
 from tracker.models.measurements.measurement import measure
-from tracker.tracking.calibrating import Calibrator
+from tracker.tracking import calibrating
 from tracker.tracking.scan import Scan
 
 # Fifty bearings give a sensor's white error to about a sixth, so half as much again is no chance.
@@ -38,15 +39,23 @@ class Lessons(NamedTuple):
     checked: bool
 
 
+class _Scene(NamedTuple):
+    """As in a `Calibration`."""
+
+    scale_m: float
+    pace: float
+    checked: bool
+
+
 def learn(streams: Iterable[list[Bearing]], config: Config) -> Lessons:
     """Whatever noise the config and the bearings state."""
     own: dict[str, list[SensorErrors]] = defaultdict(list)
     scenes = []
     for stream in streams:
         calibrations = list(_calibrations(stream, config))
-        for sensor, calibration in calibrations[min(len(calibrations) // 2, _SETTLING) :]:
-            own[sensor].append(calibration.sensors[sensor])
-            scenes.append(calibration)
+        for sensor, errors, scene in calibrations[min(len(calibrations) // 2, _SETTLING) :]:
+            own[sensor].append(errors)
+            scenes.append(scene)
     rows = np.array([each for seen in own.values() for each in seen])
     usual, bad = (SensorErrors._make(row) for row in np.quantile(rows, [0.5, _BAD_SPELL], axis=0).tolist())
     angles = map(math.degrees, (usual.white, bad.drift, bad.bias, bad.unseen))
@@ -65,20 +74,28 @@ def learn(streams: Iterable[list[Bearing]], config: Config) -> Lessons:
     )
 
 
-def _calibrations(stream: list[Bearing], stated: Config) -> Iterator[tuple[str, Calibration]]:
+def _calibrations(stream: list[Bearing], stated: Config) -> Iterator[tuple[str, SensorErrors, _Scene]]:
+    """After each bearing: its sensor, that sensor's errors, and the scene."""
     sensors = {name: replace(each, learn=True, unseen_deg=None) for name, each in stated.sensors.items()}
     config, grid = Config(sensors=sensors), grid_of(stated.input)
-    calibrator, reference = Calibrator(config, StatedModel(config)), None
-    scans: list[Scan] = []
+    model, learner, known, first = StatedModel(config), Learner(), Calibration(), None
+    scan = Scan(learner=learner, calibration=known)
+    learner.reserve(MOST_SENSORS)
+    scan.readings.reserve(1)
+    reading = scan.readings.add()
     for bearing in stream:
         try:
             measurement = measure(replace(bearing, sigma_deg=None), config.sensor(bearing.sensor), grid)
         except BearingError:
             continue  # As a track would, which also keeps to one kind of place.
-        if scans and measurement.geographic != scans[-1].measurements[0].geographic:
+        if measurement.geographic != (first := first or measurement).geographic:
             continue
-        reference = reference or measurement.own_centre
-        scans = [*scans[-1:], Scan(bearing.time, [measurement], "smc", "configured", 0)]
-        calibrator.learn(scans, len(scans) - 1, None, reference)
-        if (calibration := scans[-1].calibration) is not None:
-            yield bearing.sensor, calibration
+        reading.sensor, reading.mirror = model.bearings_of(measurement), measurement.mirror
+        scan.time, scan.measurements, reading.shown = (
+            bearing.time,
+            [measurement],
+            placed(measurement, first.own_centre),
+        )
+        calibrating.learn(model, [scan], 0, one_is_new=True)
+        errors = known.sensors[index_of(known.sensors, reading.sensor.key)].errors
+        yield bearing.sensor, errors, _Scene(known.scale_m, known.pace, known.checked)

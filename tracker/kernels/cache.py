@@ -13,6 +13,7 @@ import inspect
 import logging
 import os
 import pickle
+import pkgutil
 import shutil
 import sys
 import tempfile
@@ -23,12 +24,15 @@ from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import binding
 from numba.core import caching, compiler, config, serialize
+
+from tracker.kernels.linking import Call
 
 log = logging.getLogger(__name__)
 
 _PACKAGE = Path(__file__).resolve().parents[1]
-_LAYERS = [_PACKAGE / name for name in ("kernels", "filters", "learning", "models", "tracking")]
+_LAYERS = [_PACKAGE / name for name in ("kernels", "filters", "models", "learning", "tracking")]
 _KEPT_FOLDERS = 40  # One version fills a folder for each layer, so about ten versions can share a cache.
 _SWITCHES = ("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "ENABLE_AVX", "DEBUGINFO_DEFAULT")
 
@@ -37,7 +41,7 @@ class KernelCache(caching.NullCache):
     """One kernel's entries: a file for each signature, written whole, so that processes can race safely."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self._name = f"{function.__module__}.{function.__name__}"
+        self._name = f"{function.__module__}.{function.__qualname__}"
         self._sources = _sources_digest(Path(inspect.getfile(function)).resolve().parent)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
@@ -51,12 +55,15 @@ class KernelCache(caching.NullCache):
             return None
         if hashlib.sha256(data[32:]).digest() != data[:32]:
             return None
-        return compiler.CompileResult._rebuild(target_context, *pickle.loads(data[32:]))
+        calls, result = pickle.loads(data[32:])
+        for call in calls:
+            _bind(call)
+        return compiler.CompileResult._rebuild(target_context, *result)
 
     def save_overload(self, sig: Any, cres: Any) -> None:
         if (path := self._path(sig, cres.codegen)) is None or cres.library.has_dynamic_globals:
             return
-        data, draft = serialize.dumps(cres._reduce()), path.with_name(uuid.uuid4().hex)
+        data, draft = serialize.dumps((cres.library.calls, cres._reduce())), path.with_name(uuid.uuid4().hex)
         with contextlib.suppress(OSError):
             if not path.parent.exists():
                 path.parent.mkdir(parents=True, exist_ok=True)
@@ -69,6 +76,14 @@ class KernelCache(caching.NullCache):
         build = str((sig, codegen.magic_tuple(), switches, numba.__version__, np.__version__, sys.version))
         name, root = f"{self._name}-{hashlib.sha256(build.encode()).hexdigest()[:24]}", _root()
         return root and root / self._sources / name
+
+
+def _bind(call: Call) -> None:
+    """Load a kernel that another calls. Its symbol may differ, if another process compiled it."""
+    kernel: Any = pkgutil.resolve_name(f"{call.module}:{call.name}")
+    kernel.compile(call.arguments)
+    compiled = kernel.overloads[call.arguments]
+    binding.add_symbol(call.symbol, compiled.library.get_pointer_to_function(compiled.fndesc.mangled_name))
 
 
 @functools.cache

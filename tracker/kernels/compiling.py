@@ -7,13 +7,15 @@ Kernels run without bounds checks. So each begins by checking, with `require`, e
 was given. `NUMBA_BOUNDSCHECK=1` checks each access as well.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import numba
 from llvmlite import binding
+from numba import types
 
 from tracker.kernels.cache import KernelCache
+from tracker.kernels.linking import Compiled, KernelCompiler, StepCompiler
 
 # A vectorised loop falls back to scalars, which round differently, if two of its arrays lie within one stride
 # of each other. Only arrays shorter than that stride can, and with this option they always take the scalar
@@ -22,12 +24,15 @@ binding.set_option("tracker", "-enable-epilogue-vectorization=false")
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-njit: Any = numba.njit  # Its type stub lacks the options that leave out unused wrappers.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
+
+
+def _compiled(function: Any, compiler: type, **options: bool) -> Any:
+    return Compiled(function, {}, _OPTIONS | options | {"nopython": True, "no_cfunc_wrapper": True}, compiler)
 
 
 def _cached(function: Function, nogil: bool) -> Function:
-    compiled = njit(nogil=nogil, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    compiled = _compiled(function, KernelCompiler, nogil=nogil)
     compiled._cache = KernelCache(function)
     return compiled
 
@@ -44,15 +49,25 @@ def brief_kernel(function: Function) -> Function:
 
 def inlined(function: Function) -> Function:
     """A step of a kernel, which Python cannot call. A real call would stop the vectoriser."""
-    return njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    return _compiled(function, StepCompiler, no_cpython_wrapper=True, forceinline=True)
 
 
 def subroutine(function: Function) -> Function:
     """A step that a kernel takes in several places. It is compiled once, and called."""
-    return njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    return _compiled(function, StepCompiler, no_cpython_wrapper=True)
 
 
-@inlined
+def rule(function: Function, compile_as: Callable[[Function], Function] = subroutine) -> Function:
+    """A subroutine that Python can call too, and then interprets.
+
+    The two may round differently. So what either side may work out for the same step must be a kernel.
+    """
+    compiled: Any = compile_as(function)
+    vars(function).update(compiled=compiled, _numba_type_=types.Dispatcher(compiled))
+    return function
+
+
+@functools.partial(rule, compile_as=inlined)
 def require(fits: Any) -> None:
     """Stop a kernel before it reads or writes outside an array."""
     if not fits:

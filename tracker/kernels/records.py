@@ -1,47 +1,339 @@
-"""Named values that Python builds and a kernel reads.
+"""State that Python and kernels share. A `Record` is one block of memory, with named fields on both sides.
 
-Declare a `NamedTuple`, and pack instances with `packed(instances, record_type(TheClass))`. A kernel then
-reads `terms[0].reach` as Python would. numba takes such an array as quickly as a plain one, whereas it
-inspects each field of a tuple at every call.
+Declare it like a dataclass. A field is a `float`, `Single`, `int` or `bool`, a `NamedTuple` of those, another
+record, or one of the markers below. Assigning a record or a tuple to a field copies it. Methods and
+properties that are rules or kernels work on both sides too; `record_types` teaches numba all this.
+
+Only Python allocates. It keeps alive whatever a record refers to, and it alone may change the references.
 """
 
-import functools
+import ctypes
+import math
 import struct
-from collections.abc import Callable, Sequence
-from typing import Any
+import typing
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-_FIELD_TYPES = {float: np.float32, int: np.int32, bool: np.bool_}
+from tracker.kernels import record_types
+from tracker.kernels.compiling import rule
+from tracker.kernels.record_types import SCALARS, Field
+
+Item = TypeVar("Item", bound="Record")
+_WORD = ctypes.c_int64
+if typing.TYPE_CHECKING:
+    Single = Any
+else:
+    Single = np.float32  # A field that takes any number, and that kernels read as float32.
 
 
-def record_type(fields: type) -> np.dtype[Any]:
-    """The NumPy type for a `NamedTuple` of numbers, flags and other such tuples. Floats become float32."""
-    kinds = fields.__annotations__.items()
-    return np.dtype([(name, _FIELD_TYPES.get(kind) or record_type(kind)) for name, kind in kinds])
+class _Marker(NamedTuple):
+    """The kind of a field that is more than a plain value."""
+
+    kind: str
+    detail: Any = None
 
 
-def packed(instances: Sequence[tuple[Any, ...]], dtype: np.dtype[Any]) -> np.ndarray[Any, Any]:
-    """`np.array(instances, dtype)` in a third of the time."""
-    try:
-        return np.frombuffer(bytearray().join(map(_packer(type(instances[0])), instances)), dtype)
-    except (IndexError, OverflowError):  # There are none, or one holds what float32 calls infinity.
-        return np.array(instances, dtype)
+def inline(dtype: Any, *shape: int) -> Any:
+    """An array of a fixed shape, within the record."""
+    return _Marker("inline", (np.dtype(dtype), shape))
 
 
-@functools.cache
-def _packer(fields: type) -> Callable[[Any], bytes]:
-    kinds = list(fields.__annotations__.values())
-    nested = [at for at, kind in enumerate(kinds) if kind not in _FIELD_TYPES]
-    pack = struct.Struct("=" + _codes(fields)).pack
-    if not nested:
-        return lambda values: pack(*values)
-    [at] = nested  # No terms need more than one tuple inside them.
-    return lambda values: pack(*values[:at], *values[at], *values[at + 1 :])
+def outside(dtype: Any, dimensions: int = 1) -> Any:
+    """A reference to a contiguous array. One of any other type or shape looks empty to kernels."""
+    return _Marker("outside", (np.dtype(dtype), dimensions))
 
 
-def _codes(fields: type) -> str:
-    kinds = fields.__annotations__.values()
-    return "".join(
-        np.dtype(_FIELD_TYPES[kind]).char if kind in _FIELD_TYPES else _codes(kind) for kind in kinds
+def link() -> Any:
+    """A reference to another record. It is None until it is set, and a kernel that follows it then stops."""
+    return _Marker("link")
+
+
+def links() -> Any:
+    """A tuple of such references."""
+    return _Marker("links")
+
+
+def table(capacity: int = 0) -> Any:
+    """A `Table` of the record's own."""
+    return _Marker("table", capacity)
+
+
+def python_only(default: Any = None) -> Any:
+    """An ordinary attribute, which kernels do not see."""
+    return _Marker("python", default)
+
+
+class _Reference:
+    """Writes down where a value lies. With no `__get__`, reading it is a plain look in the instance."""
+
+    def __init__(self, name: str, offset: int, words: int, locate: Callable[[Any], tuple[int, ...]]) -> None:
+        self._name, self._offset, self._locate = name, offset, locate
+        self._write = struct.Struct(f"{words}q").pack_into
+
+    def __set__(self, record: "Record", value: Any) -> None:
+        self._write(record, self._offset, *self._locate(value))
+        record.__dict__[self._name] = value
+
+
+class _Links(_Reference):
+    """Keeps a table of the records' addresses beside them."""
+
+    def __set__(self, record: "Record", value: Any) -> None:
+        addresses = (_WORD * (3 + len(value)))(
+            len(value), len(value), 0, *(self._locate(v)[0] for v in value)
+        )
+        addresses[2] = ctypes.addressof(addresses) + 24
+        self._write(record, self._offset, ctypes.addressof(addresses))
+        record.__dict__.update({self._name: tuple(value), f"_{self._name}_addresses": addresses})
+
+
+def _locate_array(dtype: np.dtype[Any], dimensions: int) -> Callable[[Any], tuple[int, ...]]:
+    def locate(array: Any) -> tuple[int, ...]:
+        if array.dtype != dtype or array.ndim != dimensions or not array.flags.carray:
+            return (0,) * (1 + dimensions)
+        return array.ctypes.data, *array.shape
+
+    return locate
+
+
+def _locate_record(kind: Any, item: type | None = None) -> Callable[[Any], tuple[int, ...]]:
+    def locate(record: Any) -> tuple[int, ...]:
+        if record is not None and not (type(record) is kind and (item is None or record.item is item)):
+            raise TypeError(f"{record!r} is no {kind.__name__} of the right kind")
+        return (0 if record is None else ctypes.addressof(record),)
+
+    return locate
+
+
+def _tuple_property(kind: Any, offset: int) -> property:
+    layout = struct.Struct("".join(SCALARS[each][0]._type_ for each in kind.__annotations__.values()))
+    read, write, make = layout.unpack_from, layout.pack_into, tuple.__new__
+    return property(lambda self: make(kind, read(self, offset)), lambda self, new: write(self, offset, *new))
+
+
+def _array_property(dtype: np.dtype[Any], shape: tuple[int, ...], offset: int) -> property:
+    def view(self: Any) -> Any:
+        return np.ndarray(shape, dtype, self, offset)
+
+    return property(view, lambda self, new: np.copyto(view(self), new))
+
+
+def _storage(kind: str, hint: Any, detail: Any) -> Any:
+    """The C type that holds a field."""
+    if kind == "scalar":
+        return SCALARS[hint][0]
+    if kind == "record":
+        if not hint.is_plain:
+            raise TypeError(f"a {hint.__name__} holds references, so it can only be linked")
+        return hint
+    if kind == "tuple":
+        return _WORD * len(hint._fields)
+    if kind == "inline":
+        return _WORD * -(-detail[0].itemsize * math.prod(detail[1]) // 8)
+    return _WORD * (1 + detail[1] if kind == "outside" else 1)
+
+
+def _accessor(name: str, field: Field) -> Any:
+    kind, offset, hint, detail = field
+    if kind == "tuple":
+        return _tuple_property(hint, offset)
+    if kind == "inline":
+        return _array_property(detail[0], detail[1], offset)
+    if kind == "outside":
+        return _Reference(name, offset, 1 + detail[1], _locate_array(*detail))
+    if kind == "links":
+        return _Links(name, offset, 1, _locate_record(hint))
+    return _Reference(
+        name, offset, 1, _locate_record(Table, hint) if kind == "table" else _locate_record(hint)
     )
+
+
+def _marker_of(hint: Any, default: Any) -> _Marker:
+    if isinstance(default, _Marker):
+        return default
+    return _Marker("scalar" if hint in SCALARS else "tuple" if issubclass(hint, tuple) else "record")
+
+
+def _codes(kind: Any) -> str:
+    """For `struct`: a plain record's numbers, with those of its tuples and arrays in their place."""
+    codes = ""
+    for field in kind.fields.values():
+        codes += "x" * (field.offset - struct.calcsize(codes))
+        if field.kind == "inline":
+            codes += field.detail[0].char * math.prod(field.detail[1]) * (field.detail[0].names is None)
+        elif field.kind != "record":
+            members = field.hint.__annotations__.values() if field.kind == "tuple" else [field.hint]
+            codes += "".join(SCALARS[each][0]._type_ for each in members)
+    return codes
+
+
+class _Declared(type(ctypes.Union)):  # type: ignore[misc]
+    """Lays out a record from its annotations. It is a union of one member, which numba tells apart faster."""
+
+    def __new__(cls, name: str, bases: tuple[type, ...], body: dict[str, Any]) -> Any:
+        hints = body.get("__annotations__", {})
+        hints = {key: hint for key, hint in hints.items() if typing.get_origin(hint) is not ClassVar}
+        if not hints:
+            return super().__new__(cls, name, bases, body)
+        defaults = {key: body.pop(key) for key in hints if key in body}
+        markers = {key: _marker_of(hint, defaults.get(key)) for key, hint in hints.items()}
+        shared = {key: marker for key, marker in markers.items() if marker.kind != "python"}
+        members = [(key, _storage(kind, hints[key], detail)) for key, (kind, detail) in shared.items()]
+        layout = type(f"{name}Layout", (ctypes.Structure,), {"_fields_": members})
+        made = super().__new__(
+            cls, name, bases, body | {"_anonymous_": ["_all"], "_fields_": [("_all", layout)]}
+        )
+        made.fields, made._blank = {}, {}
+        for key, (kind, detail) in markers.items():
+            hint = typing.get_args(hints[key])[0] if kind in ("table", "links") else hints[key]
+            field = made.fields[key] = Field(
+                kind, getattr(layout, key).offset if key in shared else -1, hint, detail
+            )
+            if kind not in ("scalar", "record", "python"):
+                setattr(made, key, _accessor(key, field))
+            if kind == "outside":
+                made._blank[key] = np.empty((0,) * detail[1], detail[0])
+            elif kind in ("link", "python"):
+                made._blank[key] = detail
+        made._made = [(key, field) for key, field in made.fields.items() if field.kind in ("table", "links")]
+        made.is_plain, made._numba_type_ = not (made._blank or made._made), record_types.RecordType(made)
+        first = made.from_buffer(bytearray(ctypes.sizeof(made)))
+        for key, field in made.fields.items():
+            if not isinstance(default := defaults.get(key), _Marker) and (
+                default or field.kind in ("record", "tuple")
+            ):
+                setattr(first, key, default or field.hint())
+        made._read = struct.Struct(_codes(made)).unpack_from if made.is_plain else None
+        made._start = first._all if any(bytes(first)) else None
+        return made
+
+
+_Base: Any = ctypes.Union
+
+
+class Record(_Base, metaclass=_Declared):
+    """Fields that are not given start at their defaults, or else at zero."""
+
+    fields: ClassVar[dict[str, Field]]
+    is_plain: ClassVar[bool]  # It holds no reference, so it can lie within another record or in a table.
+
+    def __init__(self, *values: Any, **named: Any) -> None:
+        if self._start is not None:
+            self._all = self._start
+        if not self.is_plain:
+            self.__dict__.update(self._blank)
+            for name, field in self._made:
+                setattr(self, name, Table(field.hint, field.detail) if field.kind == "table" else ())
+        for name, value in zip(self.fields, values, strict=False):
+            setattr(self, name, value)
+        for name, value in named.items():
+            if name not in self.fields:
+                raise TypeError(f"a {type(self).__name__} has no field {name!r}")
+            setattr(self, name, value)
+
+    def copy(self, **changes: Any) -> Self:
+        """With tables of its own. The arrays and records that it refers to are shared."""
+        twin = type(self).from_buffer_copy(self)
+        if not self.is_plain:
+            twin.__dict__.update(self.__dict__)
+            for name, field in self._made:
+                if field.kind == "table":
+                    setattr(twin, name, getattr(self, name).copy())
+        for name, value in changes.items():
+            setattr(twin, name, value)
+        return twin
+
+    def numbers(self) -> tuple[Any, ...]:
+        """Of a plain record, at one go: each field's in order, but for records within it."""
+        return self._read(self)
+
+    def __reduce__(self) -> Any:
+        """By value, since the addresses would not hold in a copy."""
+        return blank, (type(self), {name: getattr(self, name) for name in self.fields})
+
+    def __repr__(self) -> str:
+        return (
+            f"{type(self).__name__}({', '.join(f'{name}={getattr(self, name)!r}' for name in self.fields)})"
+        )
+
+
+def blank(kind: type[Item], values: dict[str, Any] | None = None) -> Item:
+    """A record with its defaults, or these values, whatever its class's own constructor takes."""
+    record = kind.__new__(kind)
+    Record.__init__(record, **values or {})
+    return record
+
+
+def _array_of(item: Any, count: int) -> Any:
+    return (item * count)()
+
+
+class Table(Record, Generic[Item]):
+    """A list of plain records. Kernels may change its `count`, within the room that Python has reserved."""
+
+    count: int
+    capacity: int
+    address: int
+
+    def __init__(self, item: type[Item], capacity: int = 0, items: Any = ()) -> None:
+        self.item: Any = item
+        self._items, self._size = _array_of(item, 0), ctypes.sizeof(item)
+        self.reserve(max(capacity, len(items)))
+        self._items[: len(items)], self.count = items, len(items)
+
+    def reserve(self, capacity: int) -> None:
+        """Make room for this many. Items taken out before then no longer belong to it."""
+        if capacity > self.capacity:
+            larger = _array_of(self.item, capacity)
+            ctypes.memmove(larger, self._items, ctypes.sizeof(self._items))
+            self._items, self.capacity, self.address = larger, capacity, ctypes.addressof(larger)
+
+    @rule
+    def add(self) -> Item:
+        """One more item, which holds whatever was last in its place."""
+        self.count += 1
+        return self[self.count - 1]
+
+    @rule
+    def remove(self, index: int) -> None:
+        for later in range(index + 1, self.count):
+            self[later - 1] = self[later]
+        self.count -= 1
+
+    @rule
+    def take(self, other: "Table[Item]") -> None:
+        """Become a copy of the other."""
+        self.count = other.count
+        for index in range(other.count):
+            self[index] = other[index]
+
+    def copy(self, **_: Any) -> Self:
+        return type(self)(self.item, self.capacity, list(self))
+
+    def rows(self) -> list[Any]:
+        """Each item's `numbers`."""
+        read, items, size = self.item._read, self._items, self._size
+        return [read(items, offset) for offset in range(0, self.count * size, size)]
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __getitem__(self, index: int) -> Item:
+        return self._items[range(self.count)[index]]
+
+    def __setitem__(self, index: int, value: Item) -> None:
+        self._items[range(self.count)[index]] = value
+
+    def __iter__(self) -> Iterator[Item]:
+        return iter(self._items[: self.count])
+
+    def __reduce__(self) -> Any:
+        return Table, (self.item, self.capacity, list(self))
+
+    def __repr__(self) -> str:
+        return repr(list(self))
+
+
+record_types.register(Record, Table)

@@ -10,6 +10,7 @@ import numpy as np
 from numpy import float32 as f32
 from numpy.typing import NDArray
 
+from tracker.kernels.arrays import clear, copy, matrix
 from tracker.kernels.compiling import brief_kernel, inlined, kernel, require
 from tracker.kernels.maths import ZERO
 from tracker.kernels.random import NOISE, PICK, fill_normal, uniform
@@ -208,13 +209,21 @@ def gather(source: Array, ancestors: Array, out: Array) -> None:
     if whole < shared:
         _copy_columns(source[whole:], shared - whole, ancestors, out[whole:])
     for rest in range(shared, len(out)):
-        out[rest, :] = 0
+        clear(out[rest])
+
+
+@kernel
+def store(block: Array, start: int, states: Array) -> None:
+    """Copy a block into a level's states, from column `start`."""
+    require(len(block) == len(states) and start >= 0)
+    for row in range(len(block)):
+        copy(block[row], states[row, start : start + block.shape[1]])
 
 
 @inlined
 def _inherit(labels: Array, ancestors: Array, parent_count: int, renew: bool, out: Array) -> None:
     """A label holds the particle's family at four generations, a byte each, the oldest on top."""
-    _copy_columns(labels.reshape(1, -1), 1, ancestors, out.reshape(1, -1))
+    _copy_columns(matrix(labels, 0, 1, len(labels)), 1, ancestors, matrix(out, 0, 1, len(out)))
     if renew:
         families_per_parent = FAMILIES / parent_count
         for i in range(len(out)):

@@ -15,6 +15,7 @@ import numpy as np
 from numpy import float32 as f32
 from numpy.typing import NDArray
 
+from tracker.kernels.arrays import clear
 from tracker.kernels.compiling import brief_kernel, inlined, kernel, require
 from tracker.kernels.maths import ZERO, exp
 from tracker.kernels.selection import FAMILIES, largest, total
@@ -110,15 +111,15 @@ def _add_four_to_families(labels: Array, weights: Array, weighted: Array, tables
 
 
 @inlined
-def _add_any_rows(block: Array, best: int, labels: Array, weights: Array, sums: Array) -> None:
+def _add_any_rows(block: Array, start: int, best: int, labels: Array, weights: Array, sums: Array) -> None:
     rows = sums.shape[1] - 1
     deviations = np.empty((rows, len(weights)))
     for i in range(len(weights)):
         sums[rows + 1 + (labels[i] >> 24), 0] += weights[i]
     for row in range(rows):
-        values, own = block[row], deviations[row]
+        values, own = block[row, start:], deviations[row]
         for i in range(len(weights)):
-            own[i] = values[i] - values[best] if weights[i] > ZERO else 0.0
+            own[i] = values[i] - block[row, best] if weights[i] > ZERO else 0.0
         for i in range(len(weights)):
             sums[rows + 1 + (labels[i] >> 24), row + 1] += weights[i] * own[i]
         for other in range(row + 1):
@@ -129,39 +130,35 @@ def _add_any_rows(block: Array, best: int, labels: Array, weights: Array, sums: 
 
 
 @kernel
-def weigh(
-    block: Array, log_weights: Array, start: int, states: Array, weights: Array, labels: Array, sums: Array
-) -> float:
-    """Store a chunk at column `start` and fill its sums. Returns the log weight that became weight 1."""
+def weigh(states: Array, log_weights: Array, start: int, weights: Array, labels: Array, sums: Array) -> float:
+    """Fill the weights and sums of a chunk stored at column `start`. Returns the log weight that became 1."""
     size, rows = len(log_weights), sums.shape[1] - 1
     check_sums(sums)
-    require(rows <= len(block) <= len(states) and block.shape[1] == size)
-    require(0 <= start < start + size <= min(states.shape[1], len(weights), len(labels)))
+    require(
+        rows <= len(states) and 0 <= start < start + size <= min(states.shape[1], len(weights), len(labels))
+    )
     weights, labels = weights[start : start + size], labels[start : start + size]
     require(largest(labels) >> 24 < FAMILIES)
-    for row in range(len(block)):
-        source, stored = block[row], states[row, start : start + size]
-        for i in range(size):
-            stored[i] = source[i]
-    best = _heaviest(log_weights)
-    sums.reshape(-1)[:] = 0.0
-    sums[CENTRE, 0] = _exponentiate(log_weights, log_weights[best], weights)
+    heaviest = _heaviest(log_weights)
+    best = start + heaviest
+    clear(sums)
+    sums[CENTRE, 0] = _exponentiate(log_weights, log_weights[heaviest], weights)
     if rows == 4:
         weighted, tables = np.empty(4 * TILE, f32), np.zeros(FAMILIES * _TABLES * 8, f32)
         for low in range(0, size, TILE):
-            _add_four_rows(block, low, best, weights[low : low + TILE], weighted, sums)
+            _add_four_rows(states, start + low, best, weights[low : low + TILE], weighted, sums)
             _add_four_to_families(labels[low : low + TILE], weights[low : low + TILE], weighted, tables)
         for entry in range(FAMILIES * _TABLES):
             for column in range(4):
                 sums[5 + entry // _TABLES, column + 1] += tables[8 * entry + column]
                 sums[5 + entry // _TABLES, 0] += tables[8 * entry + 4 + column]
     else:
-        _add_any_rows(block, best, labels, weights, sums)
+        _add_any_rows(states, start, best, labels, weights, sums)
     for column in range(rows + 1):
         sums[0, column] = total(sums[rows + 1 : CENTRE, column])
     for row in range(rows):
-        sums[CENTRE, row + 1] = block[row, best]
-    return float(log_weights[best]) if sums[0, 0] > 0.0 else -math.inf
+        sums[CENTRE, row + 1] = states[row, best]
+    return float(log_weights[heaviest]) if sums[0, 0] > 0.0 else -math.inf
 
 
 @brief_kernel

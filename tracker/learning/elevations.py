@@ -9,12 +9,11 @@ import math
 
 import msgspec
 import numpy as np
-from msgspec.structs import replace
 
 from tracker.filters.model import Array
 from tracker.kernels.compiling import brief_kernel, require
 from tracker.learning import crossing, misclosure
-from tracker.learning.learner import PLACE_RADIANS, Calibration, Learner, SensorErrors
+from tracker.learning.learner import PLACE_RADIANS, Calibration, Learner, SensorErrors, index_of
 
 # Until a sensor has given a few elevations, they are taken to be no worse than twice its bearings. The angle
 # filter needs three before it learns anything.
@@ -24,48 +23,60 @@ _MOST_RANGES_PER_RADIAN = 50.0  # That a known height's elevation may stand for.
 
 
 class ElevationLearner(msgspec.Struct, frozen=True):
-    """The learner after some elevations. Like the bearings', it is never changed."""
+    """The learner after some elevations. It is never changed, so a late one can go back to an earlier."""
 
     angles: Learner
-    heights: dict[str, float]  # Of the sensors that it remembers.
+    heights: dict[int, float]  # Of the sensors that it remembers, by their keys.
     time: float = -math.inf
     ranged: bool = False  # An elevation has met the known height, so one sensor has a range.
 
     @classmethod
     def new(cls) -> "ElevationLearner":
-        return cls(Learner.new(), {})
+        return cls(Learner(), {})
 
     def after(
-        self, ground: Learner, sensor: str, time: float, angle: float, z: float, curvature: float,
+        self, ground: Learner, sensor: int, time: float, angle: float, z: float, curvature: float,
         stated: bool, known: tuple[float, float] | None, ranged: bool,
     ) -> "ElevationLearner":  # fmt: skip
         """`ground` has already seen the bearing. `known` is the mean and the spread of a known height."""
         # With every sensor in one place the angles never cross, and so only their heights are compared.
-        angles = self.angles.after(sensor, time, 0.0, 0.0, angle, 0.0, stated, 0.0 if stated else -1.0)
-        heights = {name: z if name == sensor else self.heights[name] for name in angles.names}
-        if len(ground.names) > 1 and len(angles.names) + (known is not None) > 1:
-            partners = [ground.names.index(name) if name in ground.names else -1 for name in angles.names]
+        angles = self.angles.twin(spare=sensor not in self.heights)
+        angles.learn(sensor, time, 0.0, 0.0, angle, 0.0, stated, 0.0 if stated else -1.0)
+        heights = {key: z if key == sensor else self.heights[key] for key in angles.heard["key"].tolist()}
+        if ground.count > 1 and angles.count + (known is not None) > 1:
+            keys = ground.heard["key"].tolist()
+            partners = [keys.index(key) if key in keys else -1 for key in heights]
             _compare_heights(
-                ground.scene, ground.sensors, angles.scene, angles.sensors, np.array(partners),
+                ground.scene, ground.heard, angles.scene, angles.heard, np.array(partners),
                 np.array([*heights.values()]), curvature, *(known or (0.0, math.inf)), time - self.time,
             )  # fmt: skip
         return ElevationLearner(angles, heights, time, self.ranged or ranged)
 
-    def amend(self, ground: Calibration) -> Calibration:
+    def amend(self, ground: Calibration) -> None:
         """Add what the elevations have shown to the bearings' calibration."""
-        pace = max(ground.pace, self._pace())
-        counts = dict(zip(self.angles.names, self.angles.sensors["count"].tolist(), strict=True))
-        errors = {
-            name: _blended(own, ground.sensors.get(name, own), counts[name], PLACE_RADIANS / pace)
-            for name, own in self.angles.calibration().sensors.items()
-        }
-        amended = replace(ground, pace=pace, elevations=errors)
-        # A range that is measured needs no help from parallax, nor from a belief in a steady course.
-        return replace(amended, alone=False, scale_m=0.0) if self.ranged and not ground.crossed else amended
+        ground.pace, heard = max(ground.pace, self._pace()), self.angles.heard
+        ground.elevations.reserve(len(heard))
+        rows = zip(
+            self.heights, self.angles.errors.tolist(), heard["count"].tolist(), heard["stated"], strict=False
+        )
+        for key, row, count, is_stated in rows:
+            if not is_stated:
+                own, index = SensorErrors._make(row), index_of(ground.sensors, key)
+                errors = _blended(
+                    own,
+                    ground.sensors[index].errors if index >= 0 else own,
+                    count,
+                    PLACE_RADIANS / ground.pace,
+                )
+                learned = ground.elevations.add()
+                learned.key, learned.errors = key, errors
+        if self.ranged and not ground.crossed:
+            # A range that is measured needs no help from parallax, nor from a belief in a steady course.
+            ground.alone, ground.scale_m = False, 0.0
 
     def _pace(self) -> float:
         """The ranges a second that the elevations have shown. At a known height they show the range's."""
-        scene, sensors, ranges = self.angles.scene[0], self.angles.sensors, 1.0
+        scene, sensors, ranges = self.angles.scene[0], self.angles.heard, 1.0
         if self.ranged:
             steepness = abs(math.sin(2 * sensors["angle"][sensors["time"].argmax()])) / 2
             ranges = 1 / max(steepness, 1 / _MOST_RANGES_PER_RADIAN)
@@ -75,7 +86,7 @@ class ElevationLearner(msgspec.Struct, frozen=True):
     def check(self) -> None:
         """Raises `ValueError` unless its parts, which may come from a checkpoint, fit each other."""
         self.angles.check()
-        if tuple(self.heights) != self.angles.names:
+        if [*self.heights] != self.angles.heard["key"].tolist():
             raise ValueError("what it has learned of elevations does not match its sensors")
 
 

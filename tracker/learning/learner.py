@@ -3,11 +3,12 @@
 import math
 from typing import Any, NamedTuple
 
-import msgspec
 import numpy as np
 
 from tracker.filters.model import Array
-from tracker.kernels.compiling import brief_kernel, inlined, require
+from tracker.kernels.arrays import clear, copy
+from tracker.kernels.compiling import brief_kernel, inlined, require, rule, subroutine
+from tracker.kernels.records import Record, Table, inline, outside, table
 from tracker.learning import angle_filter, crossing, misclosure
 from tracker.learning import scene as scenery
 from tracker.learning.state import AGILITIES, ANGLE_FILTER, SCENE, SENSOR, wrap
@@ -37,11 +38,11 @@ _LOG_FLUKE = 4.0  # Lines with k spare degrees of freedom close e^(4/k) times to
 class SensorErrors(NamedTuple):
     """One sensor's learned errors in radians. The particles carry `drift` and `bias`, and not `unseen`."""
 
-    white: float
-    drift: float
-    bias: float
-    unseen: float  # Error that only shifts the crossing, so that no misclosure shows it; see `unseen_error`.
-    correlation_s: float  # Of the drift.
+    white: float = 0.0
+    drift: float = 0.0
+    bias: float = 0.0
+    unseen: float = 0.0  # It only shifts the crossing, so that no misclosure shows it; see `unseen_error`.
+    correlation_s: float = 0.0  # Of the drift.
 
     @property
     def persistent(self) -> float:
@@ -50,98 +51,169 @@ class SensorErrors(NamedTuple):
 
 _FIELDS = len(SensorErrors._fields)
 WHITE, DRIFT, BIAS, UNSEEN, CORRELATION_S = range(_FIELDS)
-Found = tuple[int, float, float, float, bool, bool, bool]  # The fields of a `Calibration` after `sensors`.
 
 
-class Calibration(msgspec.Struct, frozen=True):
-    """What `bearings` bearings have shown. `scale_m` is the usual range, or 0 while nothing shows it."""
+class LearnedSensor(Record):
+    """The errors of the sensor with this key."""
 
-    sensors: dict[str, SensorErrors]
+    key: int
+    errors: SensorErrors
+
+
+class Calibration(Record):
+    """What `bearings` bearings have shown, which is nothing while there are none."""
+
     bearings: int
     pace: float  # The target's usual speed, in ranges a second.
-    scale_m: float
+    scale_m: float  # The usual range, or 0 while nothing shows it.
     scale_spread: float  # Of the logarithm of the range.
     alone: bool  # Whether one sensor gave them all.
     crossed: bool  # Whether sensors have crossed bearings at one time. If not, the scale is from parallax.
     checked: bool  # Whether misclosures have measured the persistent errors, or they are mostly a guess.
-    elevations: dict[str, SensorErrors] | None = None
+    sensors: Table[LearnedSensor] = table(MOST_SENSORS)
+    elevations: Table[LearnedSensor] = table()
 
 
-class Learner(msgspec.Struct, frozen=True):
-    """The learner after some bearings. It never changes, so a late bearing can go back to an earlier one."""
+@rule
+def index_of(sensors: Table[LearnedSensor], key: int) -> int:
+    """-1 for a sensor that is not there."""
+    index = len(sensors) - 1
+    while index >= 0 and sensors[index].key != key:
+        index -= 1
+    return index
 
-    names: tuple[str, ...]
-    scene: Array
-    sensors: Array
-    filters: Array
-    errors: Array  # A row of `SensorErrors` for each sensor.
-    found: Found = 0, 0.0, 0.0, 0.0, True, False, False
 
-    @classmethod
-    def new(cls) -> "Learner":
-        filters = np.zeros((0, len(AGILITIES)), ANGLE_FILTER)
-        return cls((), np.zeros(1, SCENE), np.zeros(0, SENSOR), filters, np.zeros((0, _FIELDS)))
+class Learner(Record):
+    """What some bearings have taught. Its arrays have a row for each of `count` sensors, and some spare."""
 
-    def after(
-        self, sensor: str, time: float, x: float, y: float, angle: float,
-        other_side: float = 0.0, stated: bool = False, unseen: float = -1.0,
-    ) -> "Learner":  # fmt: skip
-        """`other_side` is what to add to the angle for a second direction that it may mean.
+    count: int
+    scene: Array = inline(SCENE, 1)
+    sensors: Array = outside(SENSOR)
+    filters: Array = outside(ANGLE_FILTER, 2)
+    errors: Array = outside(float, 2)  # Rows of `SensorErrors`.
+
+    def reserve(self, sensors: int) -> None:
+        if min(sensors, MOST_SENSORS) > len(self.sensors):
+            self._resize(min(sensors, MOST_SENSORS))
+
+    def twin(self, spare: int = 0) -> "Learner":
+        """A copy with arrays of its own."""
+        twin = self.copy()
+        twin._resize(min(self.count + spare, MOST_SENSORS))
+        return twin
+
+    def _resize(self, room: int) -> None:
+        old, self.sensors = self.copy(), np.zeros(room, SENSOR)
+        self.filters, self.errors = np.zeros((room, len(AGILITIES)), ANGLE_FILTER), np.zeros((room, _FIELDS))
+        if old.count:
+            self.take(old)
+
+    @property
+    def heard(self) -> Array:
+        return self.sensors[: self.count]
+
+    def check(self) -> None:
+        """Raises `ValueError` unless the arrays, which may come from a checkpoint, fit each other."""
+        count, arrays = self.count, (self.filters, self.sensors, self.errors)
+        shapes = [(count, len(AGILITIES)), (count,), (count, _FIELDS)]
+        if [(each.dtype, each.shape) for each in arrays] != [
+            *zip((ANGLE_FILTER, SENSOR, float), shapes, strict=True)
+        ]:
+            raise ValueError("what it has learned does not match its sensors")
+
+    @rule
+    def forget(self) -> None:
+        self.count = 0
+        clear(self.scene)
+
+    @brief_kernel
+    def take(self, other: "Learner") -> None:
+        """Become a copy of the other."""
+        count = self.count = other.count
+        copy(other.scene, self.scene)
+        copy(other.sensors[:count], self.sensors[:count])
+        copy(other.filters[:count], self.filters[:count])
+        copy(other.errors[:count], self.errors[:count])
+
+    @brief_kernel
+    def learn(
+        self,
+        key: int,
+        time: float,
+        x: float,
+        y: float,
+        angle: float,
+        other_side: float,
+        stated: bool,
+        unseen: float,
+    ) -> None:
+        """Take in a bearing. `other_side` is what to add to the angle for a second direction it may mean.
 
         A sensor whose error is `stated` helps to learn the others', and is left out of the calibration.
         Its `unseen` error is learned if that is negative.
         """
-        names, scene, sensors, filters = self.names, *map(_copied, (self.scene, self.sensors, self.filters))
-        if sensor not in names:
-            kept = np.arange(len(names))
-            if len(names) == MOST_SENSORS:
-                kept = np.delete(kept, sensors["time"].argmin())
-            names = (*(names[index] for index in kept), sensor)
-            sensors, filters = _with_blank(sensors[kept]), _with_blank(filters[kept])
-        errors, index = np.empty((len(names), _FIELDS)), names.index(sensor)
-        found = _learn(scene, sensors, filters, errors, index, time, x, y, angle, other_side, stated, unseen)
-        return Learner(names, scene, sensors, filters, errors, found)
+        require(0 <= self.count <= len(self.sensors) == len(self.filters) == len(self.errors))
+        require(self.filters.shape[1] == len(AGILITIES) and self.errors.shape[1] == _FIELDS)
+        index = _row_of(self, key)
+        scene, sensors = self.scene[0], self.sensors[: self.count]
+        sensors[index].stated, sensors[index].unseen = stated, unseen
+        _learn(scene, sensors, self.filters, index, time, x, y, angle, other_side)
+        _fill_errors(scene, sensors, self.errors)
 
-    def calibration(self) -> Calibration:
-        rows = zip(self.names, self.errors.tolist(), self.sensors["stated"].tolist(), strict=True)
-        learned = {name: SensorErrors._make(row) for name, row, stated in rows if not stated}
-        return Calibration(learned, *self.found)
-
-    def check(self) -> None:
-        """Raises `ValueError` unless the arrays, which may come from a checkpoint, fit each other."""
-        count, arrays = len(self.names), (self.filters, self.sensors, self.scene, self.errors)
-        shapes = [(count, len(AGILITIES)), (count,), (1,), (count, _FIELDS)]
-        if [each.dtype for each in arrays] != [*TYPES, float] or [each.shape for each in arrays] != shapes:
-            raise ValueError("what it has learned does not match its sensors")
-
-
-def _copied(records: Array) -> Array:
-    """Many times as fast as `copy`, which goes field by field."""
-    return np.ndarray(records.shape, records.dtype, bytearray(records.tobytes()))
-
-
-def _with_blank(records: Array) -> Array:
-    longer = np.zeros((len(records) + 1, *records.shape[1:]), records.dtype)
-    longer[:-1] = records
-    return longer
+    @brief_kernel
+    def calibrate(self, known: Calibration) -> None:
+        """Say what the track should assume."""
+        require(
+            0 <= self.count <= min(len(self.sensors), len(self.errors)) and self.errors.shape[1] == _FIELDS
+        )
+        scene = self.scene[0]
+        known.bearings, known.pace, known.scale_m = int(scene.count), scene.pace, scene.scale_m
+        known.alone, known.crossed = self.count == 1, scene.crossings > 0
+        known.checked, known.scale_spread = scene.checks + scene.checks_now >= _CHECKED, 1.1
+        # Parallax gives the scale to a factor of 3. Crossings give it only to 1.6, since targets roam.
+        if scene.crossings:
+            known.scale_spread = math.sqrt(scene.log_range_variance + 0.5**2 + 0.6 / scene.crossings)
+        known.sensors.count = known.elevations.count = 0
+        for index in range(self.count):
+            if not self.sensors[index].stated:
+                own, row = known.sensors.add(), self.errors[index]
+                own.key = self.sensors[index].key
+                own.errors = SensorErrors(row[WHITE], row[DRIFT], row[BIAS], row[UNSEEN], row[CORRELATION_S])
 
 
-@brief_kernel
+@subroutine
+def _row_of(learner: Learner, key: int) -> int:
+    """A new sensor gets a blank row at the end, for which the longest silent may have to go."""
+    sensors, filters, count, silent = learner.sensors, learner.filters, learner.count, 0
+    for index in range(count):
+        if sensors[index].key == key:
+            return index
+        silent = index if sensors[index].time < sensors[silent].time else silent
+    if count == MOST_SENSORS:
+        copy(sensors[silent + 1 : count], sensors[silent : count - 1])
+        copy(filters[silent + 1 : count], filters[silent : count - 1])
+        count -= 1
+    require(count < len(sensors))
+    clear(sensors[count : count + 1])
+    clear(filters[count])
+    sensors[count].key, learner.count = key, count + 1
+    return count
+
+
+@inlined
 def _learn(
-    scenes: Array, sensors: Array, filters: Array, errors: Array, index: int,
-    time: float, x: float, y: float, angle: float, other_side: float, stated: bool, unseen: float,
-) -> Found:  # fmt: skip
+    scene: Any, sensors: Array, filters: Array, index: int,
+    time: float, x: float, y: float, angle: float, other_side: float,
+) -> None:  # fmt: skip
     """Follow the sensor's angle, measure the pace, cross the lines, and weigh their misclosure."""
-    require(len(scenes) == 1 and 0 <= index < len(sensors))
-    require(filters.shape == (len(sensors), len(AGILITIES)) and errors.shape == (len(sensors), _FIELDS))
-    scene, sensor = scenes[0], sensors[index]
+    sensor = sensors[index]
     if scene.count == 0:
         scene.start = scene.time = time
     gap_s, scene.time, scene.count = time - scene.time, time, scene.count + 1
     moved_m = math.hypot(x - sensor.x, y - sensor.y) if sensor.count else 0.0
     if sensor.count and abs(wrap(angle + other_side - sensor.angle)) < abs(wrap(angle - sensor.angle)):
         angle, other_side = angle + other_side, -other_side
-    sensor.other_side, sensor.stated, sensor.unseen = other_side, stated, unseen
+    sensor.other_side = other_side
     angle_filter.follow(sensor, filters[index], time, x, y, angle, scene.scale_m)
     if len(sensors) == 1:
         sensor.white = max(sensor.white, math.exp(filters[index, _CALM].log_white))
@@ -159,7 +231,6 @@ def _learn(
     if variance < math.inf and scenery.note_crossing(scene, lines, variance) and len(lines) > 2:
         misclosure.note_misses(scene, sensors, lines)
     scene.persistent, scene.scale_m = misclosure.persistent_error(scene), scenery.scale_m(scene, sensor)
-    return _calibrate(scene, sensors, errors)
 
 
 @inlined
@@ -180,8 +251,8 @@ def _white(sensor: Any, scene: Any, persistent: float) -> float:
 
 
 @inlined
-def _calibrate(scene: Any, sensors: Array, errors: Array) -> Found:
-    """Fill a row of `SensorErrors` for each sensor, and return the rest of a `Calibration`."""
+def _fill_errors(scene: Any, sensors: Array, errors: Array) -> None:
+    """A row of `SensorErrors` for each sensor."""
     feared = min(_FEARED * math.degrees(math.exp(scene.log_white)) ** _FEARED_POWER, _MOST_FEARED)
     feared, checks = max(feared, _LEAST_FEARED_ALONE * (len(sensors) == 1)), scene.checks + scene.checks_now
     fear = math.exp(-max(checks - _CHANCE_CHECKS, 0.0) / _CONVINCING_CHECKS)
@@ -200,7 +271,3 @@ def _calibrate(scene: Any, sensors: Array, errors: Array) -> Found:
         row = errors[index]
         row[WHITE], row[DRIFT], row[BIAS] = math.hypot(white, _WHITE_FLOOR * drift), drift, bias
         row[UNSEEN], row[CORRELATION_S] = unseen, PLACE_RADIANS / turning
-    # Parallax gives the scale to a factor of 3. Crossings give it no better than to 1.6, since targets roam.
-    spread = math.sqrt(scene.log_range_variance + 0.5**2 + 0.6 / scene.crossings) if scene.crossings else 1.1
-    alone, crossed = len(sensors) == 1, scene.crossings > 0
-    return int(scene.count), scene.pace, scene.scale_m, spread, alone, crossed, checks >= _CHECKED

@@ -27,21 +27,31 @@ ANGLE_FILTER = np.dtype(
 )
 
 SENSOR = np.dtype(
-    _floats(
-        "count",  # Of its bearings.
-        "stated",  # Whether its error is stated, so that it only helps to learn the rest.
-        "unseen",  # Its stated unseen error, or a negative number.
-        "run",  # How many of them the angle filters have followed without a break.
-        *("time", "gap_s"),  # Of the latest, and the usual time between two.
-        *("x", "y", "vx", "vy", "speed"),  # The sensor's own. The velocity is 0 after a break.
-        *("reported", "resolution", "repeats"),  # The latest angle as given, its least step, and its repeats.
-        "other_side",  # What to add to `angle` for the other direction that it may mean, or 0.
-        *("angle", "rate", "aa", "ar", "rr", "wander"),  # The filters' consensus, with its process noise.
-        "gain",  # The share of the white variance that is left in `angle`.
-        *("log_white", "log_white_variance", "white"),
-        *("anchor", "anchor_time", "anchored"),  # An angle that trails this one; see `scene.note_travel`.
-        *("missed", "expected"),  # Its squared misclosures, and what the sensors' common error would give.
-    )
+    [
+        ("key", np.int64),
+        *_floats(
+            "count",  # Of its bearings.
+            "stated",  # Whether its error is stated, so that it only helps to learn the rest.
+            "unseen",  # Its stated unseen error, or a negative number.
+            "run",  # How many of them the angle filters have followed without a break.
+            *("time", "gap_s"),  # Of the latest, and the usual time between two.
+            *("x", "y", "vx", "vy", "speed"),  # The sensor's own. The velocity is 0 after a break.
+            *(
+                "reported",
+                "resolution",
+                "repeats",
+            ),  # The latest angle as given, its least step, and its repeats.
+            "other_side",  # What to add to `angle` for the other direction that it may mean, or 0.
+            *("angle", "rate", "aa", "ar", "rr", "wander"),  # The filters' consensus, with its process noise.
+            "gain",  # The share of the white variance that is left in `angle`.
+            *("log_white", "log_white_variance", "white"),
+            *("anchor", "anchor_time", "anchored"),  # An angle that trails this one; see `scene.note_travel`.
+            *(
+                "missed",
+                "expected",
+            ),  # Its squared misclosures, and what the sensors' common error would give.
+        ),
+    ]
 )
 
 SCENE = np.dtype(

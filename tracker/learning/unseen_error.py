@@ -7,28 +7,22 @@ learned it. So it is kept out of the particles, and its covariance is added to e
 
 import numpy as np
 
-from tracker.filters.model import Array
 from tracker.kernels.compiling import brief_kernel, require
 from tracker.learning.learner import BIAS, DRIFT, UNSEEN, WHITE, Learner
 
 _ALONG = 1.5  # A lone observer's bias also errs in range, by this many times what it does across the line.
 
 
-def unseen_cov(learner: Learner, x: float, y: float, spread_m: float) -> tuple[float, float, float]:
-    """xx, xy and yy at an estimate that has this spread."""
-    return _mapped(learner.scene, learner.sensors, learner.errors, x, y, spread_m)
-
-
 @brief_kernel
-def _mapped(
-    scenes: Array, sensors: Array, errors: Array, x: float, y: float, spread_m: float
-) -> tuple[float, float, float]:
-    """Pass variances of angle through a least-squares fix from each sensor's latest line.
+def unseen_cov(learner: Learner, x: float, y: float, spread_m: float) -> tuple[float, float, float]:
+    """xx, xy and yy at an estimate that has this spread.
 
-    A line counts for less as the target may have moved since. A ridge bounds the range of parallel lines.
+    Variances of angle pass through a least-squares fix from each sensor's latest line. A line counts for less
+    as the target may have moved since. A ridge bounds the range of parallel lines.
     """
-    require(len(scenes) == 1 and 0 < len(sensors) == len(errors) and errors.shape[1] > UNSEEN)
-    scene, farthest = scenes[0], 0.0
+    sensors, errors = learner.sensors[: learner.count], learner.errors
+    require(0 < len(sensors) <= len(errors) and errors.shape[1] > UNSEEN)
+    scene, farthest = learner.scene[0], 0.0
     pulls, xx, xy, yy = np.empty((len(sensors), 2)), 0.0, 0.0, 0.0
     for index in range(len(sensors)):
         east, north = x - sensors[index].x, y - sensors[index].y

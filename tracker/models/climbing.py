@@ -14,7 +14,7 @@ from numpy import float32 as f32
 from tracker.filters.model import Array
 from tracker.kernels.compiling import brief_kernel, inlined, require
 from tracker.kernels.maths import ONE, TWO, ZERO, exp
-from tracker.kernels.records import record_type
+from tracker.kernels.terms import record_type
 from tracker.models import regimes
 from tracker.models.motion import DECAY_RATE, LEAST, LOG_SPEED, OWN_SPEED, Transition, X, Y
 

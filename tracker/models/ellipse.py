@@ -3,17 +3,23 @@
 import math
 from collections.abc import Sequence
 
+from tracker.kernels.compiling import rule
 from tracker.messages import Ellipse
 
 _CHI_SQUARED_95 = -2 * math.log(0.05)
 
 
 def ellipse_of(cov: Sequence[Sequence[float]]) -> Ellipse:
-    xx, xy, yy = cov[0][0], cov[0][1], cov[1][1]
+    return Ellipse(*axes(cov[0][0], cov[0][1], cov[1][1]))
+
+
+@rule
+def axes(xx: float, xy: float, yy: float) -> tuple[float, float, float]:
+    """The fields of an `Ellipse`."""
     middle, reach = (xx + yy) / 2, math.hypot((xx - yy) / 2, xy)
     major = math.sqrt(_CHI_SQUARED_95 * max(middle + reach, 0.0))
     minor = math.sqrt(_CHI_SQUARED_95 * max(middle - reach, 0.0))
-    return Ellipse(major, minor, math.degrees(math.atan2(2 * xy, yy - xx)) / 2 % 180)
+    return major, minor, math.degrees(math.atan2(2 * xy, yy - xx)) / 2 % 180
 
 
 def is_inside(cov: Sequence[Sequence[float]], east: float, north: float) -> bool:

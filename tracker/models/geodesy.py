@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 from geographiclib.geodesic import Geodesic
 
+from tracker.kernels.compiling import rule
+
 Place = tuple[float, float]
 RECENTRE_M = 2000.0  # This near the centre, the plane's scale is true to one part in 50 million.
 _EARTH = Geodesic.WGS84
@@ -64,6 +66,7 @@ def curvature(lat: float, azimuth_deg: float) -> float:
     return float(east + (north - east) * math.cos(math.radians(azimuth_deg)) ** 2)
 
 
+@rule
 def turned(x: Any, y: Any, angle: float) -> tuple[Any, Any]:
     """A vector, or arrays of them, turned clockwise."""
     sine, cosine = math.sin(angle), math.cos(angle)

@@ -6,17 +6,16 @@ are outliers, and the importance weight makes the result exact either way.
 """
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import float32 as f32
 
 from tracker.filters.model import Array
-from tracker.kernels.compiling import inlined
+from tracker.kernels.arrays import clear
+from tracker.kernels.compiling import brief_kernel, inlined, rule
 from tracker.kernels.maths import HALF, ONE, log, log_sum
-from tracker.kernels.records import packed, record_type
-from tracker.models.geodesy import Place
+from tracker.kernels.records import Record, Single, Table
 from tracker.models.measurements.bearing import LineOfBearing
 from tracker.models.motion import VX, VY, MotionTerms, X, Y
 
@@ -29,7 +28,8 @@ _LOG_UNGUIDED, _LOG_GUIDED = f32(math.log(0.2)), f32(math.log(0.8))
 class Crossing(NamedTuple):
     """Where lines meet, and what they say of a position: an information matrix and its vector."""
 
-    place: Place
+    x: float
+    y: float
     xx: float
     xy: float
     yy: float
@@ -37,30 +37,33 @@ class Crossing(NamedTuple):
     pull_y: float
 
 
-class GuideTerms(NamedTuple):
+class GuideTerms(Record):
     """The lines' constraint on its own axes: the sharp one's direction, and each precision and target."""
 
-    cosine: float
-    sine: float
-    sharp: float
-    sharp_at: float
-    blunt: float = 0.0
-    blunt_at: float = 0.0
+    active: bool
+    cosine: Single
+    sine: Single
+    sharp: Single
+    sharp_at: Single
+    blunt: Single
+    blunt_at: Single
 
 
-GUIDE_TERMS = record_type(GuideTerms)
-UNGUIDED = np.empty(0, GUIDE_TERMS)
+@rule
+def crossing(lines: Any, centre_x: float, centre_y: float, spread_m: float) -> Crossing:
+    """By reweighted least squares, with a round prior about a centre, from which the vector counts.
 
-
-def crossing(lines: Sequence[LineOfBearing], centre: Place, spread_m: float) -> Crossing:
-    """By reweighted least squares, with a round prior about `centre`. The vector counts from `centre`."""
-    x = y = 0.0
+    Either side of a mirror may be the right one, so it plays no part.
+    """
+    x = y = xx = xy = yy = pull_x = pull_y = 0.0
     vague, doubt = 1 / (spread_m * spread_m), spread_m * spread_m
-    for attempt in range(1 if len(lines) == 1 else 8):
-        xx = xy = yy = pull_x = pull_y = 0.0
+    for attempt in range(8):
+        xx = xy = yy = pull_x = pull_y = count = 0.0
         for line in lines:
+            if line.mirror:
+                continue
             normal_x, normal_y = math.cos(line.angle), -math.sin(line.angle)
-            east, north = line.x - centre[0], line.y - centre[1]
+            east, north = line.x - centre_x, line.y - centre_y
             width = line.noise.spread**2 * ((x - east) ** 2 + (y - north) ** 2 + doubt) + 1e-30
             offset = normal_x * east + normal_y * north
             miss = normal_x * x + normal_y * y - offset
@@ -70,36 +73,44 @@ def crossing(lines: Sequence[LineOfBearing], centre: Place, spread_m: float) -> 
             yy += weight * normal_y * normal_y
             pull_x += weight * normal_x * offset
             pull_y += weight * normal_y * offset
+            count += 1
         ridge = max(vague, 1e-12 * (xx + yy))
         determinant = max(xx * yy - xy * xy, 0.0) + ridge * (xx + yy + ridge)
         x = ((yy + ridge) * pull_x - xy * pull_y) / determinant
         y = ((xx + ridge) * pull_y - xy * pull_x) / determinant
         doubt = (xx + yy + 2 * ridge) / determinant
-    return Crossing((centre[0] + x, centre[1] + y), xx, xy, yy, pull_x, pull_y)
+        if count == 1:
+            break
+    return Crossing(centre_x + x, centre_y + y, xx, xy, yy, pull_x, pull_y)
 
 
-def guide_terms(lines: Sequence[LineOfBearing], origin: Place, step_m: float, spread_m: float) -> Array:
-    """One record if a particle's random step is much wider than the beams at `origin`, or else none.
+@brief_kernel
+def fill_guide(
+    lines: Table[LineOfBearing], x: float, y: float, step_m: float, spread_m: float, terms: GuideTerms
+) -> None:
+    """Guide proposals if a particle's random step is much wider than the beams at the origin (x, y).
 
     `spread_m` is that of the whole prediction.
     """
-    sharpness, (x, y) = 0.0, origin
-    for line in lines:  # Either side of a mirror may be the right one, so it guides nothing.
+    clear(terms)
+    sharpness = 0.0
+    for line in lines:
         sharpness += (not line.mirror) / ((line.noise.spread * line.range_m(x, y)) ** 2 + 1e-30)
     if step_m * step_m * sharpness <= _WORTHWHILE:
-        return UNGUIDED
-    _, xx, xy, yy, pull_x, pull_y = crossing([each for each in lines if not each.mirror], origin, spread_m)
+        return
+    _, _, xx, xy, yy, pull_x, pull_y = crossing(lines, x, y, spread_m)
     angle = 0.5 * math.atan2(2 * xy, xx - yy)
     cosine, sine = math.cos(angle), math.sin(angle)
     sharp = (xx + yy) / 2 + math.hypot((xx - yy) / 2, xy)
-    terms = GuideTerms(cosine, sine, sharp / _WIDENING**2, (pull_x * cosine + pull_y * sine) / sharp)
-    if (blunt := xx + yy - sharp) >= 1e-9 * sharp:
-        terms = terms._replace(blunt=blunt / _WIDENING**2, blunt_at=(pull_y * cosine - pull_x * sine) / blunt)
-    return packed([terms], GUIDE_TERMS)
+    terms.active, terms.cosine, terms.sine = True, cosine, sine
+    terms.sharp, terms.sharp_at = sharp / _WIDENING**2, (pull_x * cosine + pull_y * sine) / sharp
+    blunt = xx + yy - sharp
+    if blunt >= 1e-9 * sharp:
+        terms.blunt, terms.blunt_at = blunt / _WIDENING**2, (pull_y * cosine - pull_x * sine) / blunt
 
 
 @inlined
-def _steer_axis(noise: f32, guided: bool, step: f32, precision: float, gap: f32) -> tuple[f32, f32]:
+def _steer_axis(noise: f32, guided: bool, step: f32, precision: Single, gap: f32) -> tuple[f32, f32]:
     """The noise after steering, and the log of the guided density over the unguided one there."""
     sharpening = ONE + step * step * precision
     mean, narrowing = step * precision * gap / sharpening, np.sqrt(sharpening)

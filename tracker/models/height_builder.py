@@ -7,17 +7,20 @@ from typing import NamedTuple
 import numpy as np
 
 from tracker.filters.model import Array
+from tracker.kernels.records import Table
+from tracker.models import step_builder
 from tracker.models.climbing import CLIMB_TERMS, ROWS, Climb, ClimbTerms, Z, mean_spring
 from tracker.models.cloud import Cloud
-from tracker.models.geodesy import Place
+from tracker.models.guided_proposal import fill_guide
 from tracker.models.height import jitter
 from tracker.models.height.step import HeightStep, HeightTerms, Witness
-from tracker.models.inputs import StepInputs
+from tracker.models.inputs import HeightInputs
 from tracker.models.measurements import elevation
 from tracker.models.measurements.bearing import LineOfBearing
 from tracker.models.measurements.elevation import Sight
 from tracker.models.measurements.noise import REMEMBERED_SENSORS, ErrorFilters
 from tracker.models.motion import LEAST, Transition
+from tracker.models.step import Step
 
 # After so many elevations in a row have missed, the height is wrong and not they. That is two fewer than make
 # a sensor count as missing, so a lost height starts again and leaves the rest of the track alone.
@@ -42,7 +45,7 @@ class _Forecast(NamedTuple):
     cov: Array | None = None  # Of x, y and z. None at a start, which has no gate.
 
 
-def range_lines(inputs: StepInputs, lines: Sequence[LineOfBearing]) -> list[LineOfBearing]:
+def range_lines(inputs: HeightInputs, lines: Sequence[LineOfBearing]) -> list[LineOfBearing]:
     """What the elevations say of the place on the ground, if the height is known."""
     if (known := inputs.known_height) is None:
         return []
@@ -51,7 +54,7 @@ def range_lines(inputs: StepInputs, lines: Sequence[LineOfBearing]) -> list[Line
     ]
 
 
-def likely_range_m(inputs: StepInputs) -> float | None:
+def likely_range_m(inputs: HeightInputs) -> float | None:
     """Where the first measurement's ray meets the known height, however noisy its elevation may be."""
     if inputs.known_height is None or not inputs.sights or inputs.sights[0].index:
         return None
@@ -59,10 +62,25 @@ def likely_range_m(inputs: StepInputs) -> float | None:
     return found[0] if found else None
 
 
-def height_step(
-    inputs: StepInputs, lines: Sequence[LineOfBearing], origin: Place, end_row: int, parent: Parent | None
-) -> HeightStep:
-    """`end_row` follows the rows that the particles have so far, which include any that the parent had."""
+def add_height(inputs: HeightInputs, step: Step, parent: Parent | None) -> HeightStep:
+    """To a step that is complete on the ground, once it or an earlier one has had an elevation."""
+    if ranges := range_lines(inputs, lines := list(step.lines)):
+        fill_guide(
+            Table(LineOfBearing, items=lines + ranges), *step.origin, step.step_m, step.spread_m, step.guide
+        )
+        step.noise_dim = step_builder.noise_rows(step, parent is None)
+    height = step.height_step = _height_step(inputs, step, parent)
+    step.state_dim += height.rows - (parent.cloud.step.height_rows if parent else 0)
+    step.height_rows, step.gives_range = height.rows, height.gives_range
+    return height
+
+
+def _height_step(inputs: HeightInputs, step: Step, parent: Parent | None) -> HeightStep:
+    lines, origin, end_row = (
+        step.lines,
+        step.origin,
+        step.state_dim,
+    )  # The rows include any that the parent had.
     sights, known = inputs.sights, inputs.known_height
     before = parent.cloud.step.height if parent else None
     if before and not sights:
@@ -70,13 +88,16 @@ def height_step(
     fresh = not before or known != before.known or (bool(sights) and before.miss_run >= _LOST_AFTER)
     sensor_z = sights[-1].elevation.z if sights or not before else before.sensor_z
     origin_z = before.origin if before and not fresh else known.mean if known else sensor_z
-    row, errors = (before.row, dict(before.errors)) if before else (end_row, {})
-    filters = ErrorFilters(errors, end_row - 2 * len(errors) if before else end_row + ROWS, inputs.time)
+    row, filters = (before.row, before.errors.copy()) if before else (end_row, ErrorFilters())
+    filters.first_row, filters.time = (
+        end_row - 2 * len(filters.states) if before else end_row + ROWS,
+        step.time,
+    )
 
-    motion, gap_s = inputs.motion, inputs.time - parent.cloud.step.time if parent else 0.0
+    motion, gap_s = step.motion, step.time - parent.cloud.step.time if parent else 0.0
     sensor = lines[-1].x - origin[0], lines[-1].y - origin[1], sensor_z - origin_z
-    shared = Transition() if motion.regimes else motion.transition(gap_s)
-    kind = motion.regimes is not None, motion.manoeuvring, motion.speed, shared
+    shared = Transition() if motion.learned else motion.transition(gap_s)
+    kind = motion.learned, motion.manoeuvring, motion.speed, shared
     own = ClimbTerms(row, fresh, gap_s, *kind, known is not None, known.std if known else 0.0, *sensor)
     climbs, climb = np.array([own], CLIMB_TERMS), None
     if parent and not fresh:
@@ -102,13 +123,13 @@ def height_step(
             found = elevation.terms_of(sight, line, place, filters, within / lever_m**2)
             terms.append(found._replace(farthest_m=elevation.farthest_m(sight, known)) if known else found)
             within *= terms[-1].variance / terms[-1].shared
-        _note(witnesses, sight, inputs.time, lever_m)
+        _note(witnesses, sight, step.time, lever_m)
         if known and elevation.range_at(sight.elevation, 0.0, known):
             lasting = elevation.range_at(sight.elevation, sight.unseen, known)
             gives_range, range_doubt = True, lasting[1] if lasting else elevation.VAGUEST_RANGE
     jitters = parent.jitter if parent and not fresh else jitter.NO_JITTER
     return HeightStep(
-        row=row, origin=origin_z, known=known, sensor_z=sensor_z, climb=climb, errors=errors,
+        row=row, origin=origin_z, known=known, sensor_z=sensor_z, climb=climb, errors=filters,
         terms=HeightTerms(climbs, jitters, np.array(terms, elevation.TERMS)), witnesses=witnesses,
         missed=missed, miss_run=run, gives_range=gives_range, range_doubt=range_doubt,
     )  # fmt: skip

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import msgspec
 import numpy as np
-from scipy.special import ndtr
 
 from tracker.config.tracking import Prior, Start
 from tracker.filters.model import Array
+from tracker.kernels.compiling import brief_kernel
 from tracker.models.geodesy import Place
 from tracker.models.guided_proposal import crossing
 from tracker.models.measurements.bearing import LineOfBearing
@@ -45,7 +45,7 @@ def crossing_range(lines: Sequence[LineOfBearing]) -> tuple[float, float] | None
     baseline = max(line.range_m(other.x, other.y) for other in lines)
     if baseline == 0:
         return None
-    (x, y), xx, xy, yy, *_ = crossing(lines, (line.x, line.y), 100 * baseline)
+    x, y, xx, xy, yy, *_ = crossing(lines, line.x, line.y, 100 * baseline)
     sine, cosine = math.sin(line.angle), math.cos(line.angle)
     along = (x - line.x) * sine + (y - line.y) * cosine
     across_information = xx * cosine * cosine - 2 * xy * sine * cosine + yy * sine * sine
@@ -65,7 +65,7 @@ def make_fan(lines: Sequence[LineOfBearing], settings: Start, hint_m: float | No
         farthest = math.log(max(lines[0].noise.max_range_m or FARTHEST_M, LEAST))
         nearest = min(math.log(NEAREST_M), farthest - 3)
         prior = (farthest + nearest) / 2, (farthest - nearest) / 2, True
-    return Fan(lines[0], *prior, focus)
+    return Fan(lines[0].copy(), *prior, focus)
 
 
 def spread_along(fan: Fan, origin: Place, motion: MotionModel, noise: Array, states: Array) -> Array:
@@ -106,6 +106,15 @@ def spread_along(fan: Fan, origin: Place, motion: MotionModel, noise: Array, sta
     return log_ratios
 
 
+@brief_kernel
+def ndtr(values: Array) -> Array:
+    """The standard normal distribution function. SciPy's would add a quarter of a second to every start."""
+    shares = np.empty(len(values))
+    for i in range(len(values)):
+        shares[i] = 0.5 * math.erfc(-values[i] * math.sqrt(0.5))
+    return shares
+
+
 def _wrapped_normal(angles: Array, sigma: float) -> Array:
     angles = (angles + np.pi) % (2 * np.pi) - np.pi
     turns = range(-2, 3) if sigma > 0.5 else (0,)
@@ -118,7 +127,7 @@ def shared_spreads(prior: Prior, motion: MotionModel) -> tuple[float, float]:
 
     The first is drawn like a step of motion, so it can be guided. The second is integrated out.
     """
-    std, is_shared = prior.std, not (motion.still or motion.manoeuvring or motion.regimes)
+    std, is_shared = prior.std, not (motion.still or motion.manoeuvring or motion.learned)
     return min(std.x, std.y), min(std.vx, std.vy) if is_shared else 0.0
 
 
@@ -138,7 +147,7 @@ def spread_about(prior: Prior, motion: MotionModel, noise: Array, states: Array)
 def _start_speeds(motion: MotionModel, guess: Array | float, noise: Array, states: Array) -> None:
     if not motion.manoeuvring:
         return
-    if motion.log_speed is None:
+    if motion.learns_speed:
         states[BASE] = states[LOG_SPEED] = np.clip(guess + _TURN_RATE_SPREAD * noise, *LOG_SPEED_LIMITS)
     else:
         states[BASE], states[LOG_SPEED] = motion.log_speed, motion.log_speed + motion.agility * noise

@@ -3,37 +3,61 @@
 import functools
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import msgspec
 from msgspec.structs import replace
 
 from tracker.config import Config
 from tracker.config.tracking import Motion, Sensor
+from tracker.kernels.records import Record
 from tracker.models.climbing import KnownHeight
-from tracker.models.geodesy import Place
-from tracker.models.measurements.bearing import LineOfBearing
+from tracker.models.measurements.bearing import Line
 from tracker.models.measurements.elevation import Sight
 from tracker.models.measurements.measurement import Measurement
-from tracker.models.measurements.noise import SensorNoise
-from tracker.models.motion import LEAST, MotionModel, Regimes
+from tracker.models.measurements.noise import SensorNoise, sensor_key
+from tracker.models.motion import LEAST, MotionModel
 
 # For keys that a config leaves out: a vehicle that holds its course for minutes.
 _DEFAULT_Q, _DEFAULT_SPEED, _DEFAULT_DECAY_S = 1.0, 10.0, 300.0
 
 
-class StepInputs(msgspec.Struct, frozen=True):
-    """The measurements of one time, the noise of each, and the motion since the time before."""
+class Pair(NamedTuple):
+    """x and y, or latitude and longitude."""
 
-    time: float
-    measurements: Sequence[Measurement]
-    noises: Sequence[SensorNoise]
-    motion: MotionModel
-    sights: Sequence[Sight] = ()  # The measurements' elevations.
+    first: float = 0.0
+    second: float = 0.0
+
+
+class SensorModel(Record):
+    """What the config and a message state of one sensor's noise, and what they leave to be learned."""
+
+    key: int
+    noise: SensorNoise
+    learns: bool
+    robust: bool
+    states_bias: bool
+    states_share: bool  # Of the error that persists.
+    correlation_s: float  # 0 if it is not stated.
+    unseen: float  # In radians; negative if it is not stated.
+
+
+class Reading(Record):
+    """A measurement as kernels take it."""
+
+    sensor: SensorModel
+    place: Pair  # As the measurement's.
+    mirror: float
+    shown: Line  # In the plane that the track's estimates count from.
+    placed: Line  # In its step's plane.
+    missed: bool  # It failed its gate.
+
+
+class HeightInputs(msgspec.Struct, frozen=True):
+    """The elevations of one time."""
+
+    sights: Sequence[Sight] = ()
     known_height: KnownHeight | None = None
-
-    def lines(self, centre: Place | None) -> list[LineOfBearing]:
-        pairs = zip(self.measurements, self.noises, strict=True)
-        return [LineOfBearing.of(measurement, centre, noise) for measurement, noise in pairs]
 
 
 class StatedModel:
@@ -45,25 +69,44 @@ class StatedModel:
         height_m, std_m = config.motion.height_m, config.motion.height_std_m or 0.0
         self.known_height = None if height_m is None else KnownHeight(height_m, std_m)
         textbook = {each.noise for each in config.sensors.values()} == {"gaussian"} and self.prior is not None
-        self.textbook = textbook
-        self._noise = functools.lru_cache(256)(lambda name, sigma: noise_of(config.sensor(name), sigma))
+        self.learns_noise = not textbook and any(
+            each.learns for each in (*config.sensors.values(), config.sensor("default"))
+        )
+        self.learns_scale = config.prior is None and config.start.range_m is None
+        widens = any(each.unseen_deg for each in config.sensors.values())
+        self.learns = self.motion.learned or self.learns_scale or self.learns_noise or widens
         self.regularises = not textbook if config.motion.regularise is None else config.motion.regularise
         self.restarts = not textbook if config.start.restart is None else config.start.restart
 
-    def inputs(self, time: float, measurements: Sequence[Measurement]) -> StepInputs:
-        noises, sights = [], []
-        for index, each in enumerate(measurements):
-            noises.append(self._noise(each.sensor, each.sigma))
-            if (own := each.elevation) is not None:
-                noise = noise_of(elevation_settings(self._config.sensor(each.sensor)), own.sigma)
-                sights.append(Sight(index, each.sensor, own, noise))
-        return StepInputs(time, measurements, noises, self.motion, sights, self.known_height)
+    def bearings_of(self, measurement: Measurement) -> SensorModel:
+        settings = self._config.sensor(measurement.sensor)
+        learns = self.learns_noise and settings.learns and measurement.message.sigma_deg is None
+        return _sensor_model(measurement.sensor, settings, measurement.sigma, learns)
+
+    def elevations_of(self, sensor: str, sigma: float) -> SensorModel:
+        settings = self._config.sensor(sensor)
+        learns = self.learns_noise and settings.learns and settings.sigma_elevation_deg is None
+        return _sensor_model(sensor, elevation_settings(settings), sigma, learns)
+
+
+@functools.lru_cache(maxsize=1024)
+def _sensor_model(name: str, settings: Sensor, sigma: float, learns: bool) -> SensorModel:
+    return SensorModel(
+        sensor_key(name),
+        noise_of(settings, sigma),
+        learns,
+        robust=settings.noise == "robust",
+        states_bias=settings.bias_std_deg is not None,
+        states_share=settings.correlated_share is not None,
+        correlation_s=settings.correlation_s or 0.0,
+        unseen=-1.0 if settings.unseen_deg is None else math.radians(settings.unseen_deg),
+    )
 
 
 def motion_of(settings: Motion) -> MotionModel:
     """`[motion]` with its defaults filled in."""
     if settings.kind == "learned":
-        return MotionModel(0.0, 0.0, math.inf, False, False, 0.0, None, Regimes())
+        return MotionModel(decay_s=math.inf, learned=True)
     kind, q, speed = settings.kind, settings.q, settings.speed and max(settings.speed, LEAST)
     still, manoeuvring, decay_s = (
         kind == "still",
@@ -75,10 +118,10 @@ def motion_of(settings: Motion) -> MotionModel:
     elif speed is None and q:
         speed = max(math.sqrt(q * decay_s / 2), LEAST)
     # Chosen so that the mean square of a particle's speed is the config's.
-    log_speed = None if speed is None else math.log(speed) - settings.agility**2
+    log_speed, learns_speed = math.log(speed) - settings.agility**2 if speed else 0.0, speed is None
     speed = 0.0 if still else 1.0 if manoeuvring else speed or _DEFAULT_SPEED
     q = 2 * speed**2 / decay_s if q is None or manoeuvring else q
-    return MotionModel(q, speed, decay_s, still, manoeuvring, settings.agility, log_speed)
+    return MotionModel(q, speed, decay_s, still, manoeuvring, settings.agility, log_speed, learns_speed)
 
 
 def noise_of(settings: Sensor, sigma: float) -> SensorNoise:
@@ -96,7 +139,7 @@ def noise_of(settings: Sensor, sigma: float) -> SensorNoise:
         dof=0.0 if settings.noise == "gaussian" else settings.dof,
         outlier_rate=_given(settings.outlier_rate, 0.02 if robust else 0.0),
         front_back=settings.front_back,
-        max_range_m=settings.max_range_m,
+        max_range_m=settings.max_range_m or 0.0,
     )
 
 

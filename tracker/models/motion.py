@@ -10,14 +10,12 @@ base, and the base is itself learned when the config gives no speed.
 import math
 from typing import NamedTuple
 
-import msgspec
-import numpy as np
 from numpy import float32 as f32
 
 from tracker.filters.model import Array
-from tracker.kernels.compiling import brief_kernel, inlined, require
+from tracker.kernels.compiling import inlined, require, rule
 from tracker.kernels.maths import exp
-from tracker.kernels.records import record_type
+from tracker.kernels.records import Record, Single
 
 X, Y, VX, VY, LOG_SPEED, BASE = range(6)
 """A particle's rows. Only a manoeuvring target has the last two. The sensors' errors follow."""
@@ -39,32 +37,44 @@ class Transition(NamedTuple):
     xv: float = 0.0
     vv: float = 0.0
 
-    def given_position(self, variance: float) -> tuple[float, float, float]:
-        """For one particle, whose position is exact and whose velocity has this variance.
 
-        Returns the spread of its new position, its velocity's gain on the surprise, and the variance left.
-        """
-        position, cross = self.reach**2 * variance + self.xx, self.reach * self.decay * variance + self.xv
-        gain = cross / position if position > 1e-60 else 0.0
-        return math.sqrt(position), gain, max(self.decay**2 * variance + self.vv - gain * cross, 0.0)
+@rule
+def given_position(move: Transition, variance: float) -> tuple[float, float, float]:
+    """For one particle, whose position is exact and whose velocity has this variance.
+
+    Returns the spread of its new position, its velocity's gain on the surprise, and the variance left.
+    """
+    reach, decay, xx, xv, vv = move
+    position, cross = reach * reach * variance + xx, reach * decay * variance + xv
+    gain = cross / position if position > 1e-60 else 0.0
+    return math.sqrt(position), gain, max(decay * decay * variance + vv - gain * cross, 0.0)
 
 
-class Regimes(msgspec.Struct, frozen=True, gc=False):
+class Regimes(Record):
     """The scene as learned motion needs it: the usual range, or 0, and the usual speed in ranges a second."""
 
-    pace: float = 0.0
-    scale_m: float = 0.0
+    pace: float
+    scale_m: float
     scale_spread: float = 1.0  # Of the logarithm of the range.
     alone: bool = True  # One sensor has given all the bearings.
-    crossed: bool = False  # Sensors have crossed their bearings, so the scale is measured.
-    alert: bool = False  # Bearings missed from here on, so half the particles try a faster manoeuvre.
+    crossed: bool  # Sensors have crossed their bearings, so the scale is measured.
+    alert: bool  # Bearings missed from here on, so half the particles try a faster manoeuvre.
 
 
-class MotionModel(msgspec.Struct, frozen=True, gc=False):
+class Wander(Record):
+    """How each particle's log speed moves over one gap."""
+
+    active: bool
+    kept: Single  # The share that stays of its excess over the base.
+    jolt: Single  # The spread of its random change.
+    learning: Single  # The share of that change that the base takes.
+
+
+class MotionModel(Record):
     """White acceleration of density `q`, on a velocity that decays in `decay_s` and starts within `speed`.
 
     When manoeuvring, `q` and `speed` are in units of each particle's own speed. Its logarithm has the spread
-    `agility` around a base. The base starts at `log_speed`, or is learned if that is None.
+    `agility` around a base. The base starts at `log_speed`, unless it `learns_speed`.
     """
 
     q: float
@@ -73,80 +83,62 @@ class MotionModel(msgspec.Struct, frozen=True, gc=False):
     still: bool
     manoeuvring: bool
     agility: float
-    log_speed: float | None
-    regimes: Regimes | None = None  # With these, each particle has its own motion, and the rest is unused.
+    log_speed: float
+    learns_speed: bool
+    learned: bool  # Each particle has its own motion, and only `regimes` is used.
+    regimes: Regimes
 
     @property
+    @rule
     def rows(self) -> int:
-        return VELOCITY_VARIANCE + 1 if self.regimes else BASE + 1 if self.manoeuvring else VY + 1
+        return VELOCITY_VARIANCE + 1 if self.learned else BASE + 1 if self.manoeuvring else VY + 1
 
+    @rule
     def transition(self, gap_s: float) -> Transition:
         """The exact discretisation of white acceleration, with any Ornstein-Uhlenbeck decay."""
         if self.still:
-            return Transition()
+            return Transition(0.0, 0.0, 0.0, 0.0, 0.0)
         q, u = self.q, gap_s / self.decay_s
-        lost = -math.expm1(-u)
+        lost, cube = -math.expm1(-u), u * u * u
         reach = gap_s * lost / u if u > 0 else gap_s
         # The closed form cancels to nothing for a short gap, so its series stands in.
         shape = (
-            1 / 3 - u / 4 + 7 * u * u / 60 - u**3 / 24 if u < 0.01 else (u - lost - lost * lost / 2) / u**3
+            1 / 3 - u / 4 + 7 * u * u / 60 - cube / 24 if u < 0.01 else (u - lost - lost * lost / 2) / cube
         )
-        return Transition(
-            reach, 1 - lost, q * gap_s**3 * shape, q * reach * reach / 2, q * reach * (1 - lost / 2)
-        )
+        xx = q * gap_s * gap_s * gap_s * shape
+        return Transition(reach, 1 - lost, xx, q * reach * reach / 2, q * reach * (1 - lost / 2))
 
-    def wander(self, gap_s: float) -> "Wander":
-        if not self.manoeuvring:
-            return Wander()
-        kept, learning = (
-            math.exp(-_MANOEUVRES_PER_DECAY * gap_s / self.decay_s),
-            _LEARNING * (self.log_speed is None),
-        )
-        return Wander(True, kept, self.agility * math.sqrt(1 - kept * kept), learning)
+    @rule
+    def fill_wander(self, gap_s: float, wander: Wander) -> None:
+        if self.manoeuvring:
+            kept = math.exp(-_MANOEUVRES_PER_DECAY * gap_s / self.decay_s)
+            wander.active, wander.kept, wander.jolt = True, kept, self.agility * math.sqrt(1 - kept * kept)
+            wander.learning = _LEARNING * self.learns_speed
 
 
-class Wander(NamedTuple):
-    """How each particle's log speed moves over one gap."""
+class MotionTerms(Record):
+    """What the kernel needs to move particles over one gap."""
 
-    active: bool = False
-    kept: float = 0.0  # The share that stays of its excess over the base.
-    jolt: float = 0.0  # The spread of its random change.
-    learning: float = 0.0  # The share of that change that the base takes.
-
-
-class MotionTerms(NamedTuple):
-    """What the kernel needs to move particles over one gap. The defaults move nothing."""
-
-    reach: float = 0.0
-    spread: float = 0.0  # Of the new position, given the old one.
-    decay: float = 1.0
-    gain: float = 0.0  # Of the velocity, on the surprise in the new position.
-    shift_x: float = 0.0  # The parent's origin, as an offset from this step's.
-    shift_y: float = 0.0
-    wander: Wander = Wander()
+    reach: Single
+    spread: Single  # Of the new position, given the old one.
+    decay: Single
+    gain: Single  # Of the velocity, on the surprise in the new position.
+    shift_x: Single  # The parent's origin, as an offset from this step's.
+    shift_y: Single
+    wander: Wander
 
 
-MOTION_TERMS = record_type(MotionTerms)
-
-
-def predicted_cov(transition: Transition, cov: Array, speed: float) -> Array:
+@rule
+def predict_cov(move: Transition, cov: Array, speed: float, result: Array) -> None:
     """F P F' + speed^2 Q: the covariance of x, y, vx and vy after a gap. A `speed` of 0 adds no noise."""
-    result = np.empty((4, 4))
-    predict_cov(*transition, cov, speed, result)
-    return result
-
-
-@brief_kernel
-def predict_cov(
-    reach: float, decay: float, xx: float, xv: float, vv: float, cov: Array, speed: float, result: Array
-) -> None:
-    """`predicted_cov` for kernels. Passing a tuple in, or a new array out, would double its cost."""
-    require(cov.shape == result.shape == (4, 4))
-    for a, b in np.ndindex(2, 2):
-        va, vb, noise = a + VX, b + VX, speed * speed if a == b else 0.0
-        result[a, b] = cov[a, b] + reach * (cov[a, vb] + cov[va, b] + reach * cov[va, vb]) + noise * xx
-        result[a, vb] = result[vb, a] = decay * (cov[a, vb] + reach * cov[va, vb]) + noise * xv
-        result[va, vb] = decay * decay * cov[va, vb] + noise * vv
+    require(len(cov) == cov.shape[1] == len(result) == result.shape[1] == 4)
+    reach, decay, xx, xv, vv = move
+    for a in range(2):
+        for b in range(2):
+            va, vb, noise = a + VX, b + VX, speed * speed if a == b else 0.0
+            result[a, b] = cov[a, b] + reach * (cov[a, vb] + cov[va, b] + reach * cov[va, vb]) + noise * xx
+            result[a, vb] = result[vb, a] = decay * (cov[a, vb] + reach * cov[va, vb]) + noise * xv
+            result[va, vb] = decay * decay * cov[va, vb] + noise * vv
 
 
 @inlined
@@ -162,7 +154,7 @@ def vary_speed(states: Array, jolts: Array, wander: Wander, speeds: Array) -> No
 
 
 @inlined
-def advance(positions: Array, velocities: Array, noise: Array, terms: MotionTerms, shift: float) -> None:
+def advance(positions: Array, velocities: Array, noise: Array, terms: MotionTerms, shift: Single) -> None:
     """Move one axis. `noise` is already scaled by each particle's speed."""
     reach, spread, decay, gain = terms.reach, terms.spread, terms.decay, terms.gain
     for i in range(len(noise)):

@@ -8,17 +8,17 @@ Velocity is integrated out as in `motion`, but its variance is now each particle
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy import float32 as f32
 from numpy import uint64 as u64
 
 from tracker.filters.model import Array
-from tracker.kernels.compiling import brief_kernel, inlined, require
+from tracker.kernels.compiling import inlined, require, rule, subroutine
 from tracker.kernels.maths import HALF, ONE, PI, TWO, ZERO, exp, log, sincos
 from tracker.kernels.random import philox
-from tracker.kernels.records import record_type
+from tracker.kernels.records import Record, Single
 from tracker.models.motion import DECAY_RATE, OWN_SPEED, VELOCITY_VARIANCE, VX, VY, Regimes, Transition, X, Y
 
 # Of a new regime, the chance that it is still and that it is steady. A lone observer finds the range only by
@@ -38,62 +38,56 @@ _SERIES_BELOW = f32(0.15)  # The closed forms cancel to nothing in float32 for f
 _PREDICTED = 64  # Particles that a prediction averages over. It only places the origin and judges misses.
 
 
-class RegimeTerms(NamedTuple):
+class RegimeTerms(Record):
     """What the kernel needs to change regimes and move particles over one gap. Places are from the origin."""
 
-    gap_s: float
-    shift_x: float
-    shift_y: float
-    sensor_x: float
-    sensor_y: float
-    still_changes: float  # The chance of a new regime, in each of the three.
-    steady_changes: float
-    agile_changes: float
-    to_still: float
-    to_steady: float
-    pace: float
-    scale_m: float  # 0 if it is not known, when each particle's own range stands in.
-    speed_spread: float
+    gap_s: Single
+    shift_x: Single
+    shift_y: Single
+    sensor_x: Single
+    sensor_y: Single
+    still_changes: Single  # The chance of a new regime, in each of the three.
+    steady_changes: Single
+    agile_changes: Single
+    to_still: Single
+    to_steady: Single
+    pace: Single
+    scale_m: Single  # 0 if it is not known, when each particle's own range stands in.
+    speed_spread: Single
     first: bool  # The track starts here, so nothing moves.
     starts: bool  # Nor has a prior given the particles a velocity.
     alert: bool
-    log_scale: float
-    pull: float  # The log weight that a range loses, for each squared unit of log range from the scale.
+    log_scale: Single
+    pull: Single  # The log weight that a range loses, for each squared unit of log range from the scale.
 
 
-REGIME_TERMS = record_type(RegimeTerms)
-NO_REGIMES = np.empty(0, REGIME_TERMS)
-
-
-def terms_of(
-    regimes: Regimes,
-    gap_s: float | None,
-    shift: tuple[float, float],
-    sensor: tuple[float, float],
-    starts: bool,
-) -> RegimeTerms:
-    """`gap_s` is None at a track's first scan. It `starts` there unless a prior gives it a velocity."""
-    alone, travel = regimes.alone, regimes.pace * (gap_s or 0.0)
-    if gap_s is None:
-        changes, (to_still, to_steady) = [1.0] * 3, _ALONE_AT_START if alone else _AT_START
-        to_still *= starts
+@rule
+def fill_terms(regimes: Regimes, gap_s: float, first: bool, starts: bool, terms: RegimeTerms) -> None:
+    """All but the places. A track `starts` at its `first` scan, unless a prior gives it a velocity."""
+    alone, travel = regimes.alone, regimes.pace * gap_s
+    if first:
+        terms.still_changes = terms.steady_changes = terms.agile_changes = 1.0
+        to_still, terms.to_steady = _ALONE_AT_START if alone else _AT_START
+        terms.to_still = to_still * starts
     elif regimes.alert:
-        changes, to_still, to_steady = [0.5] * 3, 0.0, 0.0
+        terms.still_changes = terms.steady_changes = terms.agile_changes = 0.5
+        terms.to_still = terms.to_steady = 0.0
     else:
-        odds = [
-            each * travel + least for each, least in zip(_CHANGES_PER_RANGE, _CHANGES_PER_SCAN, strict=True)
-        ]
-        if alone:
-            odds[:2] = _ALONE_CHANGES * odds[0], _ALONE_CHANGES * odds[1]
-        changes = [each / (1 + each) for each in odds]
-        to_still, to_steady = _ALONE_LATER if alone else _LATER
-    first, measured_m = gap_s is None, regimes.scale_m * regimes.crossed
+        calm = _ALONE_CHANGES if alone else 1.0
+        terms.still_changes, terms.steady_changes = _chance(0, travel, calm), _chance(1, travel, calm)
+        terms.agile_changes = _chance(2, travel, 1.0)
+        terms.to_still, terms.to_steady = _ALONE_LATER if alone else _LATER
+    terms.gap_s, terms.pace, terms.scale_m = gap_s, regimes.pace, regimes.scale_m * regimes.crossed
+    terms.speed_spread = _SPEED_SPREAD_AT_START if first else _SPEED_SPREAD
+    terms.first, terms.starts, terms.alert = first, starts, regimes.alert and not first
     pulls = min(_PULLS_PER_RANGE * travel, 1.0) * (regimes.scale_m > 0)
-    return RegimeTerms._make((
-        gap_s or 0.0, *shift, *sensor, *changes, to_still, to_steady, regimes.pace, measured_m,
-        _SPEED_SPREAD_AT_START if first else _SPEED_SPREAD, first, starts, regimes.alert and not first,
-        math.log(regimes.scale_m or 1.0), pulls / (2 * regimes.scale_spread**2),
-    ))  # fmt: skip
+    terms.log_scale, terms.pull = math.log(regimes.scale_m or 1.0), pulls / (2 * regimes.scale_spread**2)
+
+
+@rule
+def _chance(regime: int, travel: float, share: float) -> float:
+    odds = share * (_CHANGES_PER_RANGE[regime] * travel + _CHANGES_PER_SCAN[regime])
+    return odds / (1 + odds)
 
 
 @inlined
@@ -201,17 +195,12 @@ def keep_in_scene(states: Array, terms: RegimeTerms, log_weights: Array) -> None
         log_weights[i] -= pull * off * off
 
 
+@subroutine
 def mean_transition(sample: Array, regimes: Regimes, gap_s: float) -> Transition:
     """The mean over a cloud's sample, and over the changes of regime that the gap may bring."""
-    odds = 0.0 if regimes.alone else _CHANGES_PER_RANGE[0] * regimes.pace * gap_s
+    pace, scale_m = regimes.pace, regimes.scale_m
+    odds = 0.0 if regimes.alone else _CHANGES_PER_RANGE[0] * pace * gap_s
     changed = 0.5 if regimes.alert else odds / (1 + odds)
-    return Transition(*_mean_transition(sample, gap_s, changed, regimes.pace, regimes.scale_m))
-
-
-@brief_kernel
-def _mean_transition(
-    sample: Array, gap_s: float, changed: float, pace: float, scale_m: float
-) -> tuple[float, float, float, float, float]:
     require(len(sample) > VELOCITY_VARIANCE and sample.shape[1] >= _PREDICTED)
     reach = decay = xx = xv = vv = 0.0
     for i in range(_PREDICTED + 1):
@@ -224,10 +213,10 @@ def _mean_transition(
         own = transition(speed, rate, f32(gap_s))
         reach, decay = reach + share * own[0], decay + share * own[1]
         xx, xv, vv = xx + share * own[2], xv + share * own[3], vv + share * own[4]
-    return reach, decay, xx, xv, vv
+    return Transition(reach, decay, xx, xv, vv)
 
 
-@brief_kernel
+@subroutine
 def census(sample: Array) -> tuple[float, float, float]:
     """A sample's mean velocity variance, and the shares of it that are still and steady."""
     require(len(sample) > VELOCITY_VARIANCE)

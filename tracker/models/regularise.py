@@ -16,7 +16,7 @@ import numpy as np
 from numpy import float32 as f32
 
 from tracker.filters.model import Array
-from tracker.kernels.compiling import brief_kernel, inlined, require
+from tracker.kernels.compiling import brief_kernel, inlined, require, subroutine
 from tracker.kernels.maths import ONE, ZERO, exp, log
 from tracker.models.geodesy import Place
 from tracker.models.motion import VX, VY, X, Y
@@ -31,7 +31,6 @@ WEDGE = np.dtype(
         ("whiten", f32, (4, 4)),  # Makes those coordinates standard.
     ]
 )
-NO_PLAN = np.empty(0, WEDGE), np.empty((0, 4), f32)
 NOISE_ROWS = 4
 DUE = 0.02  # A smaller squared step is saved up, since a step costs more than the rest of the kernel.
 _LARGEST = 0.4  # A larger one would blur the cloud's shape towards a Gaussian.
@@ -39,6 +38,7 @@ _FEWEST_COPIED = 0.02  # An old, still cloud makes few copies, but its tails mus
 _TAIL = f32(25)  # Five deviations, squared. Particles beyond would distort the plan, and be dragged in by it.
 
 
+@subroutine
 def accrue(debt: float, ess: float, mass: float, renewal: float) -> float:
     """The squared step that is owed: Silverman's bandwidth for each copy made, less the process noise."""
     copied = min(max(0.4 * math.sqrt(max(mass / ess - 1, 0.0)), _FEWEST_COPIED), 1.0)
@@ -70,7 +70,7 @@ def _round_coordinates(sample: Array, wedge: Any) -> tuple[Array, Array]:
     return values, inside
 
 
-@brief_kernel
+@subroutine
 def _mean(values: Array, used: Array) -> float:
     require(len(values) == len(used))
     result, count = 0.0, 1e-300
@@ -80,7 +80,7 @@ def _mean(values: Array, used: Array) -> float:
     return result / count
 
 
-@brief_kernel
+@subroutine
 def _covariance(a: Array, b: Array, used: Array) -> float:
     mean_a, mean_b, result, count = _mean(a, used), _mean(b, used), 0.0, 1e-300
     for i in range(len(used)):
@@ -115,16 +115,16 @@ def _whiten(values: Array, used: Array, wedge: Any, effects: Array, standard: Ar
 
 
 def make_plan(sample: Array, mean: Place, sensor: Place, spread_m: float, debt: float) -> tuple[Array, Array]:
-    """From an equally weighted sample of the parent. The places are offsets, like the sample's."""
     plan = np.zeros(1, WEDGE), np.zeros((len(sample), 4), f32)
-    _fit(sample, mean, sensor, spread_m, debt, *plan)
+    fit_plan(sample, mean, sensor, spread_m, debt, *plan)
     return plan
 
 
 @brief_kernel
-def _fit(
+def fit_plan(
     sample: Array, mean: Place, sensor: Place, spread_m: float, debt: float, wedges: Array, effects: Array
 ) -> None:
+    """From an equally weighted sample of the parent. The places are offsets, like the sample's."""
     require(len(sample) >= 4 and len(wedges) == 1 and effects.shape == (len(sample), 4))
     wedge = wedges[0]
     east, north = mean[0] - sensor[0], mean[1] - sensor[1]

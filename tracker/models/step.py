@@ -1,102 +1,151 @@
 """One observation time as the engines see it, and the model that runs it on blocks of particles."""
 
 import functools
-from typing import NamedTuple
+from typing import Any
 
-import msgspec
 import numpy as np
 
 from tracker.config.tracking import Prior
+from tracker.filters.history import LevelHistory
+from tracker.filters.level import Level
 from tracker.filters.model import Array, Layout
-from tracker.kernels.compiling import kernel, require
+from tracker.kernels import selection, weighing
+from tracker.kernels.arrays import clear, matrix
+from tracker.kernels.compiling import kernel, require, rule
 from tracker.kernels.hilbert import whitening
-from tracker.models import guided_proposal, initiation, motion, regimes, regularise
+from tracker.kernels.records import Record, Table, inline, link, python_only, table
+from tracker.models import climbing, guided_proposal, initiation, motion, regimes, regularise
 from tracker.models.geodesy import Place, turned
-from tracker.models.height.step import TERM_TYPES as HEIGHT_TERM_TYPES
+from tracker.models.guided_proposal import GuideTerms
 from tracker.models.height.step import HeightStep, climb_and_weigh
 from tracker.models.measurements import kinds
 from tracker.models.measurements.bearing import LineOfBearing
-from tracker.models.measurements.noise import ErrorState
-from tracker.models.motion import BASE, VELOCITY_VARIANCE, VX, VY, MotionModel, Transition, X, Y
+from tracker.models.measurements.kinds import Measured
+from tracker.models.measurements.noise import REMEMBERED_SENSORS, ErrorFilters
+from tracker.models.motion import BASE, VELOCITY_VARIANCE, VX, VY, MotionModel, MotionTerms, Transition, X, Y
+from tracker.models.regimes import RegimeTerms
 
 EAST, NORTH, JOLT, CHOICE = range(4)
 """The rows of noise: two move a particle, one changes its speed, and one says whether it is guided."""
 
-TERM_TYPES = [
-    motion.MOTION_TERMS,
-    guided_proposal.GUIDE_TERMS,
-    regularise.WEDGE,
-    regimes.REGIME_TERMS,
-    *(kind.TERMS for kind in kinds.KINDS),
-    *HEIGHT_TERM_TYPES,
-]
+_MOST_ROWS = VELOCITY_VARIANCE + 1 + climbing.ROWS + 4 * REMEMBERED_SENSORS
+_TILE = 1024  # Particles that go through the whole model together, while they are in the first cache.
 
 
-class StepTerms(NamedTuple):
-    """All that the kernel reads, as arrays of records. A part that does not apply has an empty array."""
+class Plane(Record):
+    """Where a geographic track's plane is centred."""
 
-    motion: Array
-    measured: tuple[Array, ...]
-    guide: Array
-    wedge: Array
-    effects: Array
-    regimes: Array
+    is_geographic: bool
+    lat: float
+    lon: float
+
+    @classmethod
+    def around(cls, centre: Place | None) -> "Plane":
+        return cls() if centre is None else cls(True, *centre)
+
+    @property
+    def centre(self) -> Place | None:
+        return (self.lat, self.lon) if self.is_geographic else None
+
+    @rule
+    def equals(self, other: "Plane") -> bool:
+        return self.is_geographic == other.is_geographic and self.lat == other.lat and self.lon == other.lon
 
 
-class Step(msgspec.Struct, eq=False, kw_only=True):
+class Jitter(Record):
+    """A plan of `regularise`, for the first `rows` rows. With none, the parents stay where they are."""
+
+    rows: int
+    owed: float  # The squared step that it pays.
+    wedge: Array = inline(regularise.WEDGE, 1)
+    effects: Array = inline(np.float32, _MOST_ROWS, 4)
+
+
+class Step(Record):
     """The terms of the kernel at one time, and what the next step carries on from.
 
-    Positions are float32 offsets from `origin`, in the plane centred on `centre` (None if planar).
+    Positions are float32 offsets from the origin, in the step's plane.
     """
 
     time: float
-    centre: Place | None
-    origin: Place
-    lines: list[LineOfBearing]
+    plane: Plane
+    origin_x: float
+    origin_y: float
+    lines: Table[LineOfBearing] = table()
     motion: MotionModel
-    errors: dict[str, ErrorState]
+    errors: ErrorFilters = link()
     velocity_variance: float  # Shared by all particles, since velocity is integrated out.
     state_dim: int
     noise_dim: int
-    terms: StepTerms
-    transition: Transition = Transition()  # From the parent. With learned motion, the particles' mean.
-    jitter_debt: float = 0.0  # See `regularise.accrue`.
-    turn: float = 0.0  # From the parent's plane to this one.
-    renewal: float = 1.0  # The share of the cloud's velocity variance that this step's noise replaces.
-    fan: initiation.Fan | None = None  # A first step draws from one of these two.
-    prior: Prior | None = None
-    height: HeightStep | None = None  # From the first elevation on.
+    transition: Transition  # From the parent. With learned motion, the particles' mean.
+    step_m: float  # The spread of one particle's random move, and of the whole prediction.
+    spread_m: float
+    jitter_debt: float  # See `regularise.accrue`.
+    turn: float  # From the parent's plane to this one.
+    renewal: float  # The share of the cloud's velocity variance that this step's noise replaces.
+    height_rows: int
+    gives_range: bool  # An elevation does, by meeting the known height.
+    moves: MotionTerms
+    changes: RegimeTerms
+    guide: GuideTerms
+    jitter: Jitter
+    measured: Measured = link()
+    fan: initiation.Fan | None = python_only()  # A first step draws from one of these two.
+    prior: Prior | None = python_only()
+    height_step: HeightStep | None = python_only()
+
+    @classmethod
+    def blank(cls) -> "Step":
+        return cls(errors=ErrorFilters(), measured=Measured())
+
+    @property
+    def centre(self) -> Place | None:
+        return self.plane.centre
+
+    @property
+    def height(self) -> HeightStep | None:
+        """From the first elevation on."""
+        return self.height_step if self.height_rows else None
+
+    @property
+    def origin(self) -> Place:
+        return self.origin_x, self.origin_y
+
+    @property
+    @rule
+    def is_usual(self) -> bool:
+        """Whether `move_and_weigh` is all that happens to a particle that has a parent."""
+        return not self.turn and not self.height_rows
 
 
 @kernel
-def move_and_weigh(
-    states: Array, noise: Array, log_weights: Array,
-    motions: Array, measured: tuple[Array, ...], guides: Array, wedges: Array, effects: Array, changes: Array,
-) -> None:  # fmt: skip
+def move_and_weigh(states: Array, noise: Array, log_weights: Array, step: Step) -> None:
     """Turn parents into proposals in place: jitter, vary the speed, steer, move, and weigh."""
-    require(len(motions) == 1 and states.shape[1] == noise.shape[1] == len(log_weights))
-    terms, manoeuvring = motions[0], motions[0].wander.active
-    own_rows = len(noise) - regularise.NOISE_ROWS * len(wedges)
-    require(len(states) > (VELOCITY_VARIANCE if len(changes) else BASE if manoeuvring else VY))
-    require(own_rows > (CHOICE if len(guides) else JOLT if manoeuvring or len(changes) else NORTH))
-    coasts = len(changes) > 0 and not changes[0].first
-    gains = np.empty(len(log_weights) * coasts, np.float32)
-    easts, norths, speeds = noise[EAST], noise[NORTH], np.empty_like(log_weights)
-    if len(wedges):
-        regularise.jitter(states, noise[own_rows:], wedges[0], effects)
-    if len(changes):
-        regimes.change(states, noise[JOLT], changes[0])
+    terms, changes, jitter = step.moves, step.changes, step.jitter
+    manoeuvring, learned, guided = terms.wander.active, step.motion.learned, step.guide.active
+    own_rows, count = len(noise) - regularise.NOISE_ROWS * (jitter.rows > 0), len(log_weights)
+    require(states.shape[1] == noise.shape[1] == count)
+    require(len(states) > (VELOCITY_VARIANCE if learned else BASE if manoeuvring else VY))
+    require(own_rows > (CHOICE if guided else JOLT if manoeuvring or learned else NORTH))
+    coasts = learned and not changes.first
+    easts, norths = noise[EAST], noise[NORTH]
+    speeds, gains = np.empty(count, np.float32), np.empty(count, np.float32)
+    if jitter.rows > 0:
+        regularise.jitter(states, noise[own_rows:], jitter.wedge[0], jitter.effects[: jitter.rows])
+    if learned:
+        regimes.change(states, noise[JOLT], changes)
     if coasts:
-        regimes.coast(states, changes[0], speeds, gains)
+        regimes.coast(states, changes, speeds, gains)
     elif manoeuvring:
         motion.vary_speed(states, noise[JOLT], terms.wander, speeds)
-    elif len(guides):
-        speeds[:] = 1
-    if len(guides):
-        guided_proposal.steer(states, easts, norths, noise[CHOICE], speeds, terms, guides[0], log_weights)
     else:
-        log_weights[:] = 0
-    for i in range(len(speeds) if manoeuvring or coasts else 0):
+        for i in range(count if guided else 0):
+            speeds[i] = 1
+    if guided:
+        guided_proposal.steer(states, easts, norths, noise[CHOICE], speeds, terms, step.guide, log_weights)
+    else:
+        clear(log_weights)
+    for i in range(count if manoeuvring or coasts else 0):
         easts[i] *= speeds[i]
         norths[i] *= speeds[i]
     motion.advance(states[X], states[VX], easts, terms, terms.shift_x)
@@ -104,8 +153,36 @@ def move_and_weigh(
     if coasts:
         regimes.kick(states[VX], easts, gains)
         regimes.kick(states[VY], norths, gains)
-        regimes.keep_in_scene(states, changes[0], log_weights)
-    kinds.weigh(states, measured, log_weights)
+        regimes.keep_in_scene(states, changes, log_weights)
+    kinds.weigh(states, step.measured, gains, log_weights)
+
+
+@kernel
+def propagate_and_weigh(
+    history: LevelHistory, level: Level, step: Step, start: int, stop: int, sums: Array
+) -> float:
+    """`Block.propagate_and_weigh` for a usual step, a tile at a time. Returns what `weighing.weigh` does."""
+    parent, into, rows, noise_rows = history.parent(level), level.particles, step.state_dim, step.noise_dim
+    require(0 <= start < stop <= len(into.ancestors) and rows > 0 and noise_rows > 0)
+    noise_start = rows * _TILE + 272  # An odd number of cache lines keeps the two out of each other's sets.
+    scratch, log_weights = (
+        np.empty(noise_start + noise_rows * _TILE, np.float32),
+        np.empty(stop - start, np.float32),
+    )
+    for low in range(start, stop, _TILE):
+        high = min(low + _TILE, stop)
+        states, noise = (
+            matrix(scratch, 0, rows, high - low),
+            matrix(scratch, noise_start, noise_rows, high - low),
+        )
+        selection.breed(
+            parent.particles.states, parent.particles.labels, parent.size, into.ancestors[low:high],
+            level.label_ages.renewed, states, into.labels[low:high],
+            scratch[noise_start : noise_start + (noise.size + 3) // 4 * 4], history.key, level.serial, low,
+        )  # fmt: skip
+        move_and_weigh(states, noise, log_weights[low - start : high - start], step)
+        selection.store(states, low, into.states)
+    return weighing.weigh(into.states, log_weights, start, into.weights, into.labels, sums)
 
 
 def turn_states(states: Array, angle: float) -> None:
@@ -122,6 +199,9 @@ class TrackingModel:
 
     def layout(self, step: Step) -> Layout:
         return _layout(step.state_dim, step.noise_dim, np.float32, 4)
+
+    def kernel_for_chunks(self, level: Level) -> Any:
+        return propagate_and_weigh if level.observation.is_usual and not level.first else None
 
     def sorting_axes(self, cov: Array, step: Step) -> Array:
         """For SQMC. Later bearings see mostly where a particle will be a little after this step."""
@@ -148,7 +228,7 @@ class TrackingModel:
         if step.turn:
             turn_states(parents, step.turn)
         log_weights = np.empty(parents.shape[1], np.float32)
-        move_and_weigh(parents, noise, log_weights, *step.terms)
+        move_and_weigh(parents, noise, log_weights, step)
         if step.height is not None:
             climb_and_weigh(parents, noise, log_weights, *step.height.terms)
         return parents, log_weights

@@ -1,16 +1,27 @@
-"""The first answers of many tracks, drawn in one call."""
+"""First answers for many tracks, in one compiled call."""
 
 from collections.abc import Sequence
 
+from tracker.kernels.compiling import kernel
+from tracker.kernels.records import Record, links
+from tracker.tracking.stepping import advance
 from tracker.tracking.track import Track
+from tracker.tracking.window_state import WindowState
 
 
-class Batch:
-    """A shortcut that never changes a result. No other thread may touch its tracks while it runs."""
+class Batch(Record):
+    """`run` may be called on any thread, so long as no other touches these tracks until it returns.
+
+    It is only a shortcut, and never changes a result. Each track later does for itself whatever was unusual.
+    """
+
+    states: Sequence[WindowState] = links()
 
     def __init__(self, tracks: Sequence[Track]) -> None:
-        self._tracks = tracks
+        super().__init__([track.window.state for track in tracks])
 
+    @kernel
     def run(self) -> None:
-        for track in self._tracks:
-            track.window.draw()
+        """Draw each track's first answer, and work out the figures of its estimate."""
+        for state in self.states:
+            advance(state, 0.0)

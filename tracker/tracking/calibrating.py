@@ -3,20 +3,19 @@
 import math
 from collections.abc import Sequence
 
-from msgspec.structs import replace
-
-from tracker.config import Config
-from tracker.config.tracking import Sensor
+from tracker.kernels.compiling import brief_kernel, rule, subroutine
+from tracker.kernels.records import Table
 from tracker.learning.elevations import ElevationLearner
-from tracker.learning.learner import Calibration, Learner, SensorErrors
-from tracker.models.geodesy import Place
-from tracker.models.inputs import StatedModel, StepInputs, elevation_settings
-from tracker.models.measurements.bearing import LineOfBearing
+from tracker.learning.learner import Calibration, LearnedSensor, index_of
+from tracker.models.inputs import HeightInputs, SensorModel, StatedModel
 from tracker.models.measurements.elevation import Sight, range_at
-from tracker.models.measurements.measurement import Elevation, Measurement
+from tracker.models.measurements.measurement import Elevation
 from tracker.models.measurements.noise import SensorNoise
-from tracker.models.motion import Regimes
 from tracker.tracking.scan import Scan
+from tracker.tracking.window_state import Settings, WindowState
+
+AS_DRAWN, MOVED_ON, FOUND_SCALE = range(3)
+"""What a calibration means for the scans before: nothing, a redraw from the start, or a new start."""
 
 _BIAS_OUTLASTS = 30.0  # Times the drift. A bias that lasted for ever would be learned to a false precision.
 _OFTEN_BEHIND = 0.1  # A sensor that points the opposite way more rarely than this just has outliers.
@@ -26,141 +25,176 @@ _NEW_ERROR, _NEW_SCALE, _NEW_PACE, _MORE_BEARINGS = 1.5, 2.0, 3.0, 1.25
 _WRONG_SCALE = 3.0  # An older track starts again only if its range prior missed by a deviation or more.
 
 
-class Calibrator:
-    """It keeps no state. Each scan holds the learner that has seen it, and its own calibration."""
+@brief_kernel
+def learn_newest(state: WindowState) -> int:
+    """From the last reading of the newest scan, which has a scan before it and no elevations to learn from."""
+    before, scan = state.scan(state.count - 2), state.scan(state.count - 1)
+    known = scan if scan.is_calibrated else before
+    was_calibrated, scale_m, crossed = (
+        known.is_calibrated,
+        known.calibration.scale_m,
+        known.calibration.crossed,
+    )
+    if not scan.has_learned:
+        resume(scan, before)
+    learn_reading(scan, len(scan.readings) - 1)
+    scan.learner.calibrate(scan.calibration)
+    return review(state, scale_m, crossed) if was_calibrated else AS_DRAWN
 
-    def __init__(self, config: Config, stated: StatedModel) -> None:
-        self._config, self._stated = config, stated
-        self._learns_motion = config.motion.kind == "learned"
-        self._learns_scale = config.prior is None and config.start.range_m is None
-        sensors = [*config.sensors.values(), config.sensor("default")]
-        self._learns_noise = not stated.textbook and any(each.learns for each in sensors)
-        widens = any(each.unseen_deg for each in sensors)
-        self.active = self._learns_motion or self._learns_scale or self._learns_noise or widens
 
-    def learn(
-        self, scans: Sequence[Scan], index: int, new: Measurement | None, reference: Place | None
-    ) -> None:
-        """Bring the scans from `index` on up to date. `new` is all that that one has gained, if known."""
-        learner, elevations = (
-            (scans[index - 1].learner, scans[index - 1].elevations) if index else (None, None)
-        )
-        for scan in scans[index:]:
-            added: Sequence[Measurement] = scan.measurements
-            if new is not None and scan is scans[index] and scan.learner is not None:
-                learner, elevations, added = scan.learner, scan.elevations, [new]
-            elif learner is None or scan.moved:
-                learner, elevations = Learner.new(), None
-            for each in added:
-                learner = self._after(learner, each, scan.time, reference)
-                if each.elevation is not None:
-                    elevations = self._after_elevation(elevations, learner, each, each.elevation, scan.time)
-            scan.learner, scan.elevations, scan.calibration = learner, elevations, learner.calibration()
-            if elevations is not None:
-                scan.calibration = elevations.amend(scan.calibration)
+@brief_kernel
+def resume(scan: Scan, before: Scan) -> None:
+    """Start a scan's learner from that of the scan before, or afresh if that is the scan itself."""
+    if before.has_learned and before.time < scan.time and not scan.moved:
+        scan.learner.take(before.learner)
+    else:
+        scan.learner.forget()
+    scan.has_learned = True
 
-    def _after(self, learner: Learner, new: Measurement, time: float, reference: Place | None) -> Learner:
-        line, settings = LineOfBearing.of(new, reference), self._config.sensor(new.sensor)
-        other_side, stated = (
-            new.mirror or math.pi * (settings.front_back >= _OFTEN_BEHIND),
-            not self._learns(new),
-        )
-        unseen = math.radians(settings.unseen_deg or 0) if stated or settings.unseen_deg is not None else -1.0
-        return learner.after(new.sensor, time, line.x, line.y, line.angle, other_side, stated, unseen)
 
-    def _after_elevation(
-        self, before: ElevationLearner | None, ground: Learner, new: Measurement, own: Elevation, time: float
-    ) -> ElevationLearner:
-        known, stated = self._stated.known_height, not self._learns_elevation(new.sensor)
-        return (before or ElevationLearner.new()).after(
-            ground, new.sensor, time, own.angle, own.z, own.curvature, stated,
-            (known.mean, known.std) if known else None, bool(known and range_at(own, 0.0, known)),
-        )  # fmt: skip
+@brief_kernel
+def learn_reading(scan: Scan, index: int) -> None:
+    reading, scan.is_calibrated = scan.readings[index], True
+    sensor, (x, y, angle) = reading.sensor, reading.shown
+    other_side = reading.mirror or math.pi * (sensor.noise.front_back >= _OFTEN_BEHIND)
+    unseen = sensor.unseen if sensor.learns else max(sensor.unseen, 0.0)
+    scan.learner.learn(sensor.key, scan.time, x, y, angle, other_side, not sensor.learns, unseen)
 
-    def has_moved_on(self, first: Calibration, latest: Calibration) -> bool:
-        """Whether a young track would be drawn much differently now than its first scan was."""
-        regrouped = (first.alone, first.crossed) != (latest.alone, latest.crossed)
-        if latest.bearings < _MORE_BEARINGS * first.bearings and not regrouped:
-            return False
-        if self._learns_scale and _differ(first.scale_m, latest.scale_m, _NEW_SCALE):
-            return True
-        if self._learns_motion and (regrouped or _differ(first.pace, latest.pace, _NEW_PACE)):
-            return True
-        return any(
-            _differ(old.white, new.white, _NEW_ERROR) or _differ(old.drift, new.drift, _NEW_ERROR)
-            for olds, news in ((first.sensors, latest.sensors), (first.elevations or {}, latest.elevations))
-            for name, old in olds.items()
-            if news and (new := news.get(name))
-        )
 
-    def has_found_scale(self, before: Calibration, latest: Calibration) -> bool:
-        """Whether the scale has only now been seen. A cloud over all scales has few particles at any."""
-        news = not before.scale_m or latest.crossed != before.crossed
-        return self._learns_scale and news and _differ(before.scale_m, latest.scale_m, _WRONG_SCALE)
+def learn(model: StatedModel, scans: Sequence[Scan], index: int, one_is_new: bool) -> None:
+    """Bring the scans from `index` on up to date. With `one_is_new`, that one has gained only its last."""
+    for at in range(index, len(scans)):
+        scan, before, start = scans[at], scans[max(at - 1, 0)], 0
+        if at == index and one_is_new and scan.has_learned:
+            start = len(scan.measurements) - 1
+        else:
+            resume(scan, before)
+            scan.elevations = before.elevations if scan.learner.count else None
+        for reading, each in enumerate(scan.measurements[start:], start):
+            learn_reading(scan, reading)
+            if each.elevation is not None:
+                _learn_elevation(
+                    model, scan, model.elevations_of(each.sensor, each.elevation.sigma), each.elevation
+                )
+        scan.learner.calibrate(scan.calibration)
+        if scan.elevations is not None:
+            scan.elevations.amend(scan.calibration)
 
-    def inputs(self, scan: Scan) -> StepInputs:
-        inputs, known = self._stated.inputs(scan.time, scan.measurements), scan.calibration
-        if known is None:
-            return inputs
-        noises, motion = list(inputs.noises), inputs.motion
-        for index, each in enumerate(scan.measurements):
-            if known.sensors and self._learns(each):
-                # Of more sensors than the learner remembers, the forgotten are taken to be like the others.
-                errors = known.sensors.get(each.sensor) or next(reversed(known.sensors.values()))
-                noises[index] = _filled(noises[index], self._config.sensor(each.sensor), errors)
-        if self._learns_motion:
-            regimes = Regimes(
-                known.pace, known.scale_m, known.scale_spread, known.alone, known.crossed, scan.alert
-            )
-            motion = replace(motion, regimes=regimes)
-        sights = inputs.sights and [self._filled_sight(each, known) for each in inputs.sights]
-        return StepInputs(scan.time, scan.measurements, noises, motion, sights, inputs.known_height)
 
-    def _filled_sight(self, sight: Sight, known: Calibration) -> Sight:
-        if not (known.elevations and self._learns_elevation(sight.sensor)):
-            return sight
-        errors = known.elevations.get(sight.sensor) or next(reversed(known.elevations.values()))
-        settings = elevation_settings(self._config.sensor(sight.sensor))
-        return replace(sight, noise=_filled(sight.noise, settings, errors), unseen=errors.unseen)
+def _learn_elevation(model: StatedModel, scan: Scan, sensor: SensorModel, own: Elevation) -> None:
+    known = model.known_height
+    scan.elevations = (scan.elevations or ElevationLearner.new()).after(
+        scan.learner, sensor.key, scan.time, own.angle, own.z, own.curvature, not sensor.learns,
+        (known.mean, known.std) if known else None, bool(known and range_at(own, 0.0, known)),
+    )  # fmt: skip
 
-    def _learns_elevation(self, sensor: str) -> bool:
-        settings = self._config.sensor(sensor)
-        return self._learns_noise and settings.learns and settings.sigma_elevation_deg is None
 
-    def _learns(self, each: Measurement) -> bool:
+@brief_kernel
+def review(state: WindowState, scale_m: float, crossed: bool) -> int:
+    """What the newest calibration means. The arguments are from the one before the latest measurement."""
+    settings, oldest, latest = state.settings, state.scan(0), state.scan(state.count - 1).calibration
+    if state.is_young:
+        has_left = state.history.dropped > 0
+        first = state.opening if has_left else oldest.calibration
         return (
-            self._learns_noise and each.message.sigma_deg is None and self._config.sensor(each.sensor).learns
+            MOVED_ON
+            if (has_left or oldest.is_calibrated) and _has_moved_on(settings, first, latest)
+            else AS_DRAWN
         )
+    # A cloud over all scales has few particles at any.
+    is_news = oldest.is_calibrated and (not scale_m or latest.crossed != crossed)
+    found = settings.learns_scale and is_news and _differ(scale_m, latest.scale_m, _WRONG_SCALE)
+    return FOUND_SCALE if found else AS_DRAWN
+
+
+@subroutine
+def _has_moved_on(settings: Settings, first: Calibration, latest: Calibration) -> bool:
+    """Whether a young track would be drawn much differently now than its first scan was."""
+    regrouped = first.alone != latest.alone or first.crossed != latest.crossed
+    if latest.bearings < _MORE_BEARINGS * first.bearings and not regrouped:
+        return False
+    if settings.learns_scale and _differ(first.scale_m, latest.scale_m, _NEW_SCALE):
+        return True
+    if settings.motion.learned and (regrouped or _differ(first.pace, latest.pace, _NEW_PACE)):
+        return True
+    return _errors_differ(first.sensors, latest.sensors) or _errors_differ(
+        first.elevations, latest.elevations
+    )
+
+
+@subroutine
+def _errors_differ(olds: Table[LearnedSensor], news: Table[LearnedSensor]) -> bool:
+    for each in olds:
+        index = index_of(news, each.key)
+        if index >= 0:
+            old, new = each.errors, news[index].errors
+            if _differ(old.white, new.white, _NEW_ERROR) or _differ(old.drift, new.drift, _NEW_ERROR):
+                return True
+    return False
+
+
+@subroutine
+def _differ(old: float, new: float, factor: float) -> bool:
+    return old > factor * new or new > factor * old
 
 
 def share_hindsight(scans: Sequence[Scan], latest: Calibration) -> None:
     """Have earlier scans drawn with what is known now."""
     for scan in scans:
-        scan.calibration, scan.alert = latest, False
+        scan.calibration, scan.is_calibrated, scan.alert = latest.copy(), True, False
 
 
-def _differ(old: float, new: float, factor: float) -> bool:
-    return old > factor * new or new > factor * old
+@brief_kernel
+def fill_inputs(settings: Settings, scan: Scan) -> None:
+    """Give a scan's step its plane, its motion, and its lines with their noise. Every step gets them here."""
+    step, known = scan.step, scan.calibration
+    step.time, step.plane, step.turn, step.motion, step.lines.count = (
+        scan.time,
+        scan.plane,
+        0.0,
+        settings.motion,
+        0,
+    )
+    for reading in scan.readings:
+        line, sensor = step.lines.add(), reading.sensor
+        (line.x, line.y, line.angle), line.mirror, line.noise = reading.placed, reading.mirror, sensor.noise
+        if scan.is_calibrated and sensor.learns and len(known.sensors):
+            _fill_noise(sensor, known.sensors, line.noise)
+    if scan.is_calibrated and step.motion.learned:
+        scene = step.motion.regimes
+        scene.pace, scene.scale_m, scene.scale_spread = known.pace, known.scale_m, known.scale_spread
+        scene.alone, scene.crossed, scene.alert = known.alone, known.crossed, scan.alert
 
 
-def _filled(stated: SensorNoise, settings: Sensor, errors: SensorErrors) -> SensorNoise:
-    """The learned errors, shared out as the sensor's table says where it says anything."""
-    white, drift, bias = errors.white, errors.drift, errors.bias
-    if settings.bias_std_deg is not None:
+def height_inputs(model: StatedModel, scan: Scan) -> HeightInputs:
+    """As `fill_inputs`, for the elevations."""
+    sights, learned = [], scan.calibration.elevations
+    for index, each in enumerate(scan.measurements):
+        if each.elevation is not None:
+            sensor, unseen = model.elevations_of(each.sensor, each.elevation.sigma), 0.0
+            noise = sensor.noise.copy()
+            if scan.is_calibrated and sensor.learns and learned:
+                unseen = _fill_noise(sensor, learned, noise)
+            sights.append(Sight(index, each.sensor, each.elevation, noise, unseen))
+    return HeightInputs(sights, model.known_height)
+
+
+@rule
+def _fill_noise(sensor: SensorModel, learned: Table[LearnedSensor], noise: SensorNoise) -> float:
+    """The learned errors, shared out as the sensor's table says where it says anything.
+
+    Returns the unseen error. Of more sensors than the learner remembers, the forgotten are like the last.
+    """
+    white, drift, bias, unseen, correlation_s = learned[index_of(learned, sensor.key)].errors
+    stated = sensor.noise
+    if sensor.states_bias:
         bias = stated.bias
-    elif settings.noise != "robust":
+    elif not sensor.robust:
         white, bias = math.hypot(white, bias), 0.0
-    if settings.correlated_share is not None or settings.noise != "robust":
+    if sensor.states_share or not sensor.robust:
         scale = math.hypot(white, drift) / math.hypot(stated.white, stated.persistent)
         white, drift = scale * stated.white, scale * stated.persistent
-    correlation_s = settings.correlation_s or errors.correlation_s
-    bias_s = _BIAS_OUTLASTS * errors.correlation_s if settings.bias_std_deg is None else math.inf
-    return replace(
-        stated,
-        white=white,
-        persistent=drift,
-        bias=bias,
-        correlation_s=correlation_s,
-        bias_s=bias_s,
-        learned=True,
-    )
+    noise.white, noise.persistent, noise.bias, noise.learned = white, drift, bias, True
+    noise.correlation_s = sensor.correlation_s or correlation_s
+    noise.bias_s = math.inf if sensor.states_bias else _BIAS_OUTLASTS * correlation_s
+    return unseen

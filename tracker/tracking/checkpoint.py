@@ -6,32 +6,24 @@ change to them needs a new `VERSION`, and a migration such as `checkpoint_v1`.
 
 import struct
 import zlib
-from typing import Any
 
 import msgspec
-import numpy as np
 from msgspec.structs import replace
 
 from tracker.config import Config
 from tracker.errors import InputError
 from tracker.filters.level import Level
 from tracker.filters.model import Array
-from tracker.kernels.accepting import CHAIN_STATE
-from tracker.kernels.selection import CHUNK
-from tracker.learning import learner
+from tracker.learning.learner import Calibration, Learner
 from tracker.models.geodesy import Place
-from tracker.models.step import TERM_TYPES, Step, TrackingModel
-from tracker.tracking import checkpoint_v1
+from tracker.models.step import TrackingModel
+from tracker.tracking import calibrating, checkpoint_v1, stored_fields
 from tracker.tracking.fallback import Fallback
-from tracker.tracking.scan import Scan
+from tracker.tracking.scan import ENGINES, PastScan, Scan
 from tracker.tracking.window import Window
 
 VERSION = 2
 _MAGIC, _HEADER = b"ATRK", struct.Struct("<4sHI")
-# An array is tagged with a checksum of its type, so a record whose fields have changed is never misread.
-_TYPES = [*map(np.dtype, ("f4", "f8", "u4")), CHUNK, CHAIN_STATE, *TERM_TYPES, *learner.TYPES]
-_TAGS = {dtype: zlib.crc32(str(dtype.descr).encode()) for dtype in _TYPES}
-_TAGGED = {tag: dtype for dtype, tag in _TAGS.items()}
 
 
 class Saved(msgspec.Struct):
@@ -40,7 +32,7 @@ class Saved(msgspec.Struct):
     name: str
     motion: str  # It gives a particle's rows their meaning. Other settings may change under a running track.
     scans: list[Scan]
-    levels: list[Level[Step]]
+    levels: list[Level]
     dropped_ancestors: list[Array]
     reference: Place | None
     dropped: int
@@ -49,31 +41,54 @@ class Saved(msgspec.Struct):
     fallback: Fallback
     finished: bool
     first_proposals: int = 0
-    earlier: list[Scan] = []
+    earlier: list[PastScan] = []
+    opening: Calibration | None = None
+    sensors: dict[int, str] = {}
 
     def check(self) -> None:
-        if len(self.levels) > len(self.scans) or not all(scan.measurements for scan in self.scans):
+        counts = [(len(scan.measurements or ()), len(scan.readings)) for scan in self.scans]
+        if len(self.levels) > len(self.scans) or not all(0 < ours == theirs for ours, theirs in counts):
             raise ValueError("its levels, times and bearings do not match")
+        if not {scan.engine for scan in self.scans} | {past.engine for past in self.earlier} <= {*ENGINES}:
+            raise ValueError("it names an unknown engine")
         for scan in self.scans:
-            if scan.learner is not None:
+            if scan.has_learned:
                 scan.learner.check()
             if scan.elevations is not None:
                 scan.elevations.check()
-        for serial, level in enumerate(self.levels, self.dropped):
-            level.check(TrackingModel().layout(level.observation), serial)
+        for serial, (scan, level) in enumerate(zip(self.scans, self.levels, strict=False), self.dropped):
+            level.check(TrackingModel().layout(scan.step), serial)
 
 
 def dump(
     name: str, config: Config, window: Window, fallback: Fallback, finished: bool, particles: int | None
 ) -> bytes:
-    history, cap = window.history, window.bank.max_particles
+    history, cap, names = window.history, window.bank.max_particles, window.sensors.names
+    levels, ancestors = history.packed(particles)
+    for level in levels:
+        level.observation = None
     saved = Saved(
-        name, config.motion.kind, window.scans, *history.packed(particles), window.reference,
-        history.dropped, history.dropped_log_likelihood, cap if cap < config.filter.max_particles else None,
-        fallback, finished, window.first_proposals, window.earlier,
+        name, config.motion.kind, [*map(_without_leftovers, window.scans)], levels, ancestors,
+        window.reference, history.dropped, history.dropped_log_likelihood,
+        cap if cap < config.filter.max_particles else None,
+        fallback, finished, window.state.first_proposals, window.earlier,
+        window.state.opening if window.earlier else None, {key: names[key] for key in window.sensor_keys()},
     )  # fmt: skip
-    body = msgspec.msgpack.encode(saved, enc_hook=_pack_array)
+    body = stored_fields.encode(saved)
     return _HEADER.pack(_MAGIC, VERSION, zlib.crc32(body)) + body
+
+
+def _without_leftovers(scan: Scan) -> Scan:
+    """A copy without its level, and without whatever an earlier use of its memory left in it."""
+    step, first = scan.step, scan.level.first
+    return scan.copy(
+        level=None,
+        learner=scan.learner.twin() if scan.has_learned else None,
+        calibration=scan.calibration if scan.is_calibrated else None,
+        step=step.copy(
+            fan=step.fan if first else None, prior=step.prior if first else None, height_step=step.height
+        ),
+    )
 
 
 def load(data: bytes, config: Config) -> Saved:
@@ -88,11 +103,10 @@ def load(data: bytes, config: Config) -> Saved:
     try:
         if version == 1:
             old = msgspec.msgpack.decode(body)
-            upgraded = checkpoint_v1.upgrade(old, resumed(config, old["motion"]))
-            body = msgspec.msgpack.encode(upgraded, enc_hook=_pack_array)
-        saved = msgspec.msgpack.decode(body, type=Saved, dec_hook=_unpack_array)
+            body = stored_fields.encode(checkpoint_v1.upgrade(old, resumed(config, old["motion"])))
+        saved = stored_fields.decode(body, Saved)
         saved.check()
-    except (msgspec.DecodeError, ValueError, TypeError, LookupError) as error:
+    except (msgspec.DecodeError, ValueError, TypeError, LookupError, AttributeError, struct.error) as error:
         raise InputError(f"the track checkpoint is damaged: {error}") from None
     return saved
 
@@ -105,28 +119,36 @@ def resumed(config: Config, motion: str) -> Config:
 
 
 def fill(window: Window, saved: Saved, config: Config) -> None:
-    history, most = window.history, config.filter.max_particles
-    window.scans, window.earlier = saved.scans, saved.earlier
-    window.reference, window.first_proposals = saved.reference, saved.first_proposals
+    history, state, most = window.history, window.state, config.filter.max_particles
+    window.reference, state.first_proposals = saved.reference, saved.first_proposals
     history.dropped, history.dropped_log_likelihood = saved.dropped, saved.dropped_log_likelihood
     window.bank.max_particles = min(saved.cap or most, most)
-    if saved.scans:
-        window.bank.budget = saved.scans[-1].budget
-    if window.planner.calibrator.active and not all(scan.learner for scan in saved.scans):
-        window.earlier = []  # It was saved under settings that left nothing to learn.
-        window.planner.calibrator.learn(window.scans, 0, None, window.reference)
+    window.scans, state.count, window.sensors.names = saved.scans, len(saved.scans), saved.sensors
+    levels = saved.levels if saved.motion == config.motion.kind else []
+    for index, scan in enumerate(saved.scans):
+        scan.level = levels[index].unpacked() if index < len(levels) else Level.blank(4, None)
+        scan.level.observation, window.bank.budget = scan.step, scan.budget
+        scan.learner, scan.calibration = scan.learner or Learner(), scan.calibration or Calibration()
+    window.arrange(saved.scans)
+    _read_again(window)
+    history.count, history.dropped_ancestors = len(levels), saved.dropped_ancestors if levels else []
+    has_learned = all(scan.has_learned for scan in saved.scans)
+    if window.model.learns and has_learned:
+        window.earlier, state.opening = saved.earlier, saved.opening or state.opening
+    elif window.model.learns:  # It was saved under settings that left nothing to learn.
+        calibrating.learn(window.model, window.scans, 0, one_is_new=False)
         for scan in window.scans:
-            scan.calibration = None  # They stay as they were drawn.
-    if saved.motion == config.motion.kind:
-        history.levels, history.dropped_ancestors = saved.levels, saved.dropped_ancestors
+            scan.is_calibrated = False  # They stay as they were drawn.
+    state.is_whole = state.is_whole and len(window.earlier) == history.dropped
 
 
-def _pack_array(value: Any) -> Any:
-    return (
-        value.item() if isinstance(value, np.generic) else (_TAGS[value.dtype], value.shape, value.tobytes())
-    )
-
-
-def _unpack_array(kind: Any, value: Any) -> Array:
-    tag, shape, data = value
-    return np.frombuffer(bytearray(data), _TAGGED[tag]).reshape(shape)
+def _read_again(window: Window) -> None:
+    """The readings hold what the config says of each sensor, and that may have changed."""
+    for index, scan in enumerate(window.scans):
+        measurements, misses = scan.measurements, [reading.missed for reading in scan.readings]
+        scan.measurements, scan.readings.count = [], 0
+        scan.reserve(len(measurements))
+        window.state.description.sightings.reserve(len(measurements))
+        for measurement, missed in zip(measurements, misses, strict=True):
+            window.read(index, measurement)
+            scan.readings[-1].missed = missed

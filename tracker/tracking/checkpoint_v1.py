@@ -15,54 +15,72 @@ from tracker.kernels.accepting import CHAIN_STATE
 from tracker.kernels.selection import CHUNK
 from tracker.messages import Bearing
 from tracker.models import regularise
-from tracker.models.guided_proposal import GUIDE_TERMS
+from tracker.models.guided_proposal import GuideTerms
 from tracker.models.inputs import motion_of, noise_of
-from tracker.models.measurements import bearing, kinds
-from tracker.models.measurements.noise import ErrorTerms
-from tracker.models.motion import MOTION_TERMS, MotionTerms, Wander
-from tracker.models.regimes import NO_REGIMES
+from tracker.models.measurements import bearing
+from tracker.models.measurements.noise import ErrorTerms, sensor_key
+from tracker.models.motion import MotionTerms, Wander
+from tracker.models.step import Jitter, Plane, Step
+from tracker.tracking import recovery
+from tracker.tracking.health import MOST_SCORED, Score
 from tracker.tracking.observability import Baseline
+from tracker.tracking.scan import ENGINES
+from tracker.tracking.variance_carryover import Carryover
 
 Fields = dict[str, Any]
 
 
 def upgrade(old: Fields, config: Config) -> Fields:
     """Format 1 kept neither the motion model nor the sensors' noise with a step, so `config` gives them."""
-    parts = zip(old["levels"], old["steps"], old["moments"][: len(old["levels"])], strict=True)
-    levels = [_level(level, _step(step, moment["reports"], config)) for level, step, moment in parts]
+    scans = [_scan(each) for each in old["moments"]]
+    for scan, step in zip(scans, old["steps"], strict=False):
+        scan["step"] = _step(step, scan["reports"], config)
     ancestors = [_array(each) for each in old["dropped_ancestors"]]
-    return old | {
-        "scans": [_scan(each) for each in old["moments"]],
-        "levels": levels,
-        "dropped_ancestors": ancestors,
-    }
+    return old | {"scans": scans, "levels": [*map(_level, old["levels"])], "dropped_ancestors": ancestors}
 
 
 def _scan(old: Fields) -> Fields:
-    measurements = [
-        each | {"message": Bearing(old["time"], math.degrees(each["angle"]))} for each in old["reports"]
-    ]
-    pull, shares = old.get("older_pull"), old.get("shares_before")
-    carryover = _array(pull) if pull else np.zeros((4, 4)), _array(shares) if shares else np.zeros(4), 0.0
-    health = old["health"]
+    reports, health = old["reports"], old["health"]
+    misses = old["misses"] if len(old["misses"]) == len(reports) else [False] * len(reports)
+    scores = {
+        name: Score(sensor_key(name), *score) for name, score in [*health["scores"].items()][:MOST_SCORED]
+    }
+    health = health | {"scores": [*scores.values()], "ranged": health["station"] is None}
     if health["station"] is not None:  # Every bearing came from one place.
-        health = health | {"baseline": Baseline(health["station"], old["time"], 1), "ranged": False}
+        health |= {"is_measuring": True, "baseline": Baseline(health["station"], old["time"], 1)}
+    carryover = Carryover()
+    for name, field in (("older_pull", "pull"), ("shares_before", "shares")):
+        if old.get(name):
+            carryover = carryover.copy(is_set=True, **{field: _array(old[name])})
+    scored = [scores.get(each["sensor"], Score()).missed for each in reports]
     return old | {
-        "measurements": measurements,
-        "findings": old | {"health": health},
-        "carryover": carryover if pull or shares else None,
+        "measurements": [
+            each | {"message": Bearing(old["time"], math.degrees(each["angle"]))} for each in reports
+        ],
+        "readings": [{"missed": missed} for missed in misses],
+        "drawn_by": ENGINES[old["engine"]],
+        "surprised": any(map(recovery.is_surprise, misses, scored)),
+        "health": health,
+        "carryover": carryover,
+        "step": Step.blank(),
     }
 
 
-def _level(old: Fields, step: Fields) -> Fields:
+def _level(old: Fields) -> Fields:
+    names = {
+        "states": "storage",
+        "weights": "stored_weights",
+        "labels": "labels",
+        "ancestors": "stored_ancestors",
+    }
+    chunks = np.array([tuple(row) for row in _array(old["chunks"])], CHUNK)
     return old | {
-        "observation": step,
         "label_ages": (*old["lanes"]["ages"], old["lanes"]["period"], old["lanes"]["renewed"]),
-        "particles": [
-            _array(old[name]) for name in ("storage", "stored_weights", "labels", "stored_ancestors")
-        ],
-        "chunks": np.array([tuple(row) for row in _array(old["chunks"])], CHUNK),
+        "particles": {name: _array(old[stored]) for name, stored in names.items()},
+        "chunk_room": chunks,
+        "chunk_count": len(chunks),
         "sums": _array(old["sums"]),
+        "table": np.zeros((6, 4)),
         "chain_state": np.array([tuple(_array(old["ledger"]))], CHAIN_STATE),
     }
 
@@ -70,26 +88,35 @@ def _level(old: Fields, step: Fields) -> Fields:
 def _step(old: Fields, reports: list[Fields], config: Config) -> Fields:
     noises = [noise_of(config.sensor(each["sensor"]), each["sigma"]) for each in reports]
     lines = [look | {"noise": noise} for look, noise in zip(old["looks"], noises, strict=True)]
-    *moves, kept, jolt, learning, scaled = _array(old["motion"])
-    motion = MotionTerms._make([*moves, Wander(scaled, kept, jolt, learning)])
+    *moves, kept, jolt, learning, scaled = _array(old["motion"]).tolist()
     bearings = [
-        bearing.Terms._make([*density, ErrorTerms(row, 1 - fresh, persistence, bias_gain, drift_gain), 0.0])
-        for *density, row, fresh, persistence, bias_gain, drift_gain in _array(old["bearings"])
+        bearing.Terms(*density, ErrorTerms(int(row), 1 - fresh, persistence, bias_gain, drift_gain))
+        for *density, row, fresh, persistence, bias_gain, drift_gain in _array(old["bearings"]).tolist()
     ]
-    measured = [np.array(bearings if kind is bearing else [], kind.TERMS) for kind in kinds.KINDS]
-    guide, plan = _array(old["guide"]).view(GUIDE_TERMS), _array(old["jitter"])
+    memories = [
+        each | {"sensor": sensor_key(name), "persistent": each["drift"]}
+        for name, each in old["memories"].items()
+    ]
+    guide, plan, jitter, motion = (
+        _array(old["guide"]),
+        _array(old["jitter"]),
+        Jitter(),
+        motion_of(config.motion),
+    )
+    if len(plan):
+        jitter.rows, jitter.wedge = len(plan) - 7, plan[:7].ravel().view(regularise.WEDGE)
+        jitter.effects[: jitter.rows] = plan[7:]
     return old | {
+        "plane": Plane.around(old["centre"]),
+        "origin_x": old["origin"][0],
+        "origin_y": old["origin"][1],
         "lines": lines,
-        "motion": motion_of(config.motion),
-        "errors": {name: each | {"persistent": each["drift"]} for name, each in old["memories"].items()},
-        "terms": (
-            np.array([motion], MOTION_TERMS),
-            measured,
-            guide,
-            plan[:7].ravel().view(regularise.WEDGE),
-            plan[7:],
-            NO_REGIMES,
-        ),
+        "motion": motion,
+        "errors": {"first_row": motion.rows, "time": old["time"], "states": memories},
+        "moves": MotionTerms(*moves, Wander(scaled, kept, jolt, learning)),
+        "measured": {"bearings": bearings},
+        "guide": GuideTerms(guide.size > 0, *guide.ravel().tolist()),
+        "jitter": jitter,
         "fan": old["fan"] and old["fan"] | {"line": lines[0]},
         "prior": config.prior,
     }

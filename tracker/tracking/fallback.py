@@ -2,8 +2,9 @@
 
 import msgspec
 
-from tracker.filters.bank import SMALLEST_BLOCK
-from tracker.filters.history import Summary
+from tracker.filters.schedule import SMALLEST_BLOCK
+from tracker.kernels.compiling import rule
+from tracker.models.cloud import Cloud
 
 ENDLESS = 2**40  # The budget of a replay, which has all the time that it needs.
 FEWEST_PARTICLES = 512  # Fewer would save nothing: a step's Python already costs more than these.
@@ -35,6 +36,8 @@ class Fallback(msgspec.Struct, frozen=True, gc=False):
     hold: int = _SHORTEST_HOLD
 
     def after(self, load: Load, collapse: bool) -> "Fallback":
+        if not (load.backlog or collapse or self.pressure or self.reason) and self.calm == _LONGEST_HOLD:
+            return self
         pressure = min(self.pressure + min(load.backlog, 3), _PRESSURE_LIMIT) if load.backlog else 0
         if self.reason is None:
             if pressure < _PRESSURE_LIMIT and not collapse:
@@ -51,8 +54,9 @@ class Fallback(msgspec.Struct, frozen=True, gc=False):
         return Fallback(None, pressure, 0, self.hold)
 
 
-def collapsed(summary: Summary) -> bool:
+@rule
+def collapsed(cloud: Cloud) -> bool:
     """Whether a level's weight sits on a handful of its particles, or its chain has stopped moving."""
-    ess, particles = summary.ess, summary.particles
+    ess, particles = cloud.ess, cloud.particles
     few = ess < 2.0 or (ess < 8.0 and ess < particles / 32) or ess < 0.002 * particles
-    return few or summary.acceptance < 0.005
+    return few or cloud.acceptance < 0.005

@@ -1,61 +1,97 @@
 """Notice sensors that keep missing the prediction, and a track that is lost."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
-
-import msgspec
-
-from tracker.models.measurements.measurement import Measurement
+from tracker.kernels.arrays import clear
+from tracker.kernels.compiling import rule
+from tracker.kernels.records import Record, Table, table
+from tracker.models.inputs import Reading
 from tracker.models.step import Step
 from tracker.tracking.observability import Baseline
 
 _MEMORY = 0.8  # Six misses in a row take a score past _MISSING, and eleven past _HOPELESS.
 _MISSING, _HOPELESS = 0.7, 0.9
 _HEARD_WITHIN = 32  # Scans. A sensor that has been silent for longer has no say in whether the track is lost.
+MOST_SCORED = 64  # Sensors. So many speak for any others.
 
 
-class Score(NamedTuple):
+class Score(Record):
     """A sensor's recent share of misses, and the track's age and range when it was last heard."""
 
+    sensor: int
     missed: float
     heard: int
-    range_m: float = 0.0
+    range_m: float
 
 
-class TrackHealth(msgspec.Struct, frozen=True):
+class TrackHealth(Record):
     """How the measurements have fitted in the `age` scans since the track last started."""
 
-    age: int = 0
-    scores: dict[str, Score] = {}
-    baseline: Baseline | None = None  # Of the sensors' places, until it has surely given a range.
-    ranged: bool = True  # Whether those places can give a range.
+    age: int
+    scores: Table[Score] = table(MOST_SCORED)
+    is_measuring: bool  # Until the sensors' places have surely given a range, they go into `baseline`.
+    baseline: Baseline
+    ranged: bool  # Whether those places can give a range.
 
-    def after(self, measurements: Sequence[Measurement], misses: Sequence[bool], step: Step) -> "TrackHealth":
-        age, scores = self.age + 1, self.scores.copy()
-        if age % 8 == 0:  # Looking at every sensor each time would cost more than it is worth.
-            scores = {name: score for name, score in scores.items() if age - score.heard <= _HEARD_WITHIN}
-        baseline = self.baseline if self.age else Baseline(measurements[0].place, step.time)
-        for each, missed, line in zip(measurements, misses, step.lines, strict=True):
-            before = scores[each.sensor].missed if each.sensor in scores else 0.0
-            range_m = line.range_m(*step.origin)
-            scores[each.sensor] = Score(_MEMORY * before + (1 - _MEMORY) * missed, age, range_m)
-            baseline = baseline and baseline.after(step.time, each)
-        if step.height and step.height.gives_range:
-            baseline = None
-        if baseline and baseline.gives_range(line.noise.spread * range_m, step.motion.still):
-            return TrackHealth(age, scores, None if baseline.is_settled else baseline, True)
-        return TrackHealth(age, scores, baseline, baseline is None)
+    @rule
+    def start(self, first: Reading, time: float) -> None:
+        clear(self.baseline)
+        self.age, self.scores.count, self.is_measuring = 0, 0, True
+        self.baseline.place, self.baseline.time = first.place, time
+
+    @rule
+    def take(self, before: "TrackHealth") -> None:
+        """Carry on from the scan before, without the sensors that have fallen silent."""
+        self.age, self.is_measuring, self.baseline = before.age, before.is_measuring, before.baseline
+        self.scores.count = 0
+        for score in before.scores:
+            if (self.age + 1) % 8 or self.age + 1 - score.heard <= _HEARD_WITHIN:
+                self.scores.add()
+                self.scores[-1] = score
+
+    @rule
+    def note(self, readings: Table[Reading], step: Step) -> None:
+        """Add a scan, whose readings have been gated."""
+        self.age, beam_m = self.age + 1, 0.0
+        for index in range(len(readings)):
+            reading, line = readings[index], step.lines[index]
+            range_m = line.range_m(step.origin_x, step.origin_y)
+            beam_m, at = line.noise.spread * range_m, self.index_of(reading.sensor.key)
+            if at == len(self.scores) < MOST_SCORED:
+                clear(self.scores.add())
+            if at < len(self.scores):
+                score = self.scores[at]
+                score.sensor, score.heard, score.range_m = reading.sensor.key, self.age, range_m
+                score.missed = _MEMORY * score.missed + (1 - _MEMORY) * reading.missed
+            if self.is_measuring:
+                self.baseline.add(step.time, reading.place, step.plane.is_geographic)
+        self.is_measuring = self.is_measuring and not step.gives_range
+        self.ranged = not self.is_measuring or self.baseline.gives_range(beam_m, step.motion.still)
+        self.is_measuring = self.is_measuring and not (self.ranged and self.baseline.is_settled)
+
+    @rule
+    def index_of(self, sensor: int) -> int:
+        """The number of scores, for a sensor that has none."""
+        index = 0
+        while index < len(self.scores) and self.scores[index].sensor != sensor:
+            index += 1
+        return index
+
+    @rule
+    def count_above(self, missed: float) -> int:
+        count = 0
+        for score in self.scores:
+            count += score.missed > missed
+        return count
 
     @property
+    @rule
     def sensor_missing(self) -> bool:
-        return bool(self.scores) and max(self.scores.values()).missed > _MISSING
+        return self.count_above(_MISSING) > 0
 
     @property
+    @rule
     def lost(self) -> bool:
         """Most sensors keep missing. If just half do, they may be the ones at fault, so wait longer."""
-        if not self.sensor_missing:
-            return False
-        missing = [score.missed for score in self.scores.values() if score.missed > _MISSING]
-        if 2 * len(missing) == len(self.scores):
-            return min(missing) > _HOPELESS
-        return 2 * len(missing) > len(self.scores)
+        missing = self.count_above(_MISSING)
+        if missing and 2 * missing == len(self.scores):
+            return self.count_above(_HOPELESS) == missing
+        return 2 * missing > len(self.scores)

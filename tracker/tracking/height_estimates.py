@@ -5,7 +5,7 @@ import math
 import numpy as np
 from msgspec.structs import replace
 
-from tracker.filters.variance import student_factors
+from tracker.filters.variance import student_multiplier
 from tracker.messages import Estimate, Sighting
 from tracker.models.climbing import Z
 from tracker.models.cloud import Cloud
@@ -22,7 +22,7 @@ def with_height(estimate: Estimate, scan: Scan, cloud: Cloud, turn: float) -> Es
     heights, step = cloud.heights, cloud.step.height
     assert heights is not None and step is not None
     own_variance, variances = heights.cov_xyz(cloud.cov).item(2, 2), heights.mc_var
-    if cloud.carried_error is not None:
+    if cloud.carries:
         carried = (heights.slopes @ cloud.carried_error[:2, :2] * heights.slopes).sum(axis=1)
         variances = variances + carried.clip(0)
     if turn:
@@ -35,7 +35,7 @@ def with_height(estimate: Estimate, scan: Scan, cloud: Cloud, turn: float) -> Es
     middle = z + (low + high) / 2
     half = math.hypot((high - low) / 2, _NORMAL_95 * math.sqrt(max(cov.item(2, 2) - own_variance, 0.0)))
     z_variance, vz_variance = variances.tolist()
-    z_half, vz_half = (student_factors(round(cloud.summary.families))[1] * np.sqrt(variances)).tolist()
+    z_half, vz_half = (student_multiplier(cloud.families) * np.sqrt(variances)).tolist()
     return replace(
         estimate,
         state=replace(estimate.state, z=z, vz=vz),
@@ -49,12 +49,12 @@ def with_height(estimate: Estimate, scan: Scan, cloud: Cloud, turn: float) -> Es
     )
 
 
-def unseen_range_cov(scan: Scan, cloud: Cloud, x: float, y: float) -> tuple[float, float, float]:
+def unseen_range_cov(scan: Scan, x: float, y: float) -> tuple[float, float, float]:
     """xx, xy and yy of a range that rests on a known height alone, whose own error never averages out."""
-    step, known = cloud.step.height, scan.calibration
-    if step is None or scan.learner is None or known is None or known.crossed:
+    step = scan.step.height
+    if step is None or not (scan.has_learned and scan.is_calibrated) or scan.calibration.crossed:
         return 0.0, 0.0, 0.0
-    sensor = scan.learner.sensors[scan.learner.sensors["time"].argmax()]
+    sensor = scan.learner.heard[scan.learner.heard["time"].argmax()]
     east, north = step.range_doubt * (x - float(sensor["x"])), step.range_doubt * (y - float(sensor["y"]))
     return east * east, east * north, north * north
 

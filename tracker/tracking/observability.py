@@ -6,44 +6,60 @@ still: a nearer, slower target would give the same bearings.
 
 import math
 
-import msgspec
-
-from tracker.models.measurements.measurement import Measurement
+from tracker.kernels.compiling import rule
+from tracker.kernels.records import Record
+from tracker.models.inputs import Pair
+from tracker.models.measurements.bearing import remainder
 
 _METRES_PER_DEGREE = 111_200.0
 _FITTED = 4  # A line through fewer bearings than this fits them whatever the sensors did.
 _ENOUGH = 0.1  # Of the beam's width at the target. Averaging can find a smaller baseline only in white noise.
 
 
-class Baseline(msgspec.Struct, frozen=True, gc=False):
+class Baseline(Record):
     """A running regression of the sensors' places on time. Both count from the first bearing's."""
 
-    place: tuple[float, float]
+    place: Pair
     time: float
-    count: int = 0
-    means: tuple[float, float, float] = 0.0, 0.0, 0.0  # Of x, y and time.
-    sums: tuple[float, float, float, float] = 0.0, 0.0, 0.0, 0.0  # Of xx + yy, xt, yt and tt about the means.
+    count: int
+    mean_x: float
+    mean_y: float
+    mean_t: float
+    spread: float  # The sums of xx + yy, xt, yt and tt about those means.
+    xt: float
+    yt: float
+    tt: float
 
-    def after(self, time: float, measurement: Measurement) -> "Baseline":
-        x, y = measurement.place[0] - self.place[0], measurement.place[1] - self.place[1]
-        if measurement.geographic:
-            east = math.remainder(y, 360.0) * math.cos(math.radians(self.place[0]))
+    @rule
+    def add(self, time: float, place: Pair, is_geographic: bool) -> None:
+        x, y = place.first - self.place.first, place.second - self.place.second
+        if is_geographic:
+            east = remainder(y, 360.0) * math.cos(math.radians(self.place.first))
             x, y = _METRES_PER_DEGREE * east, _METRES_PER_DEGREE * x
-        count, (mean_x, mean_y, mean_t), (spread, xt, yt, tt) = self.count + 1, self.means, self.sums
-        x, y, t, share = x - mean_x, y - mean_y, time - self.time - mean_t, self.count / count
-        sums = spread + share * (x * x + y * y), xt + share * x * t, yt + share * y * t, tt + share * t * t
-        return Baseline(
-            self.place, self.time, count, (mean_x + x / count, mean_y + y / count, mean_t + t / count), sums
+        x, y, t = x - self.mean_x, y - self.mean_y, time - self.time - self.mean_t
+        count, share = self.count + 1, self.count / (self.count + 1)
+        self.mean_x, self.mean_y, self.mean_t = (
+            self.mean_x + x / count,
+            self.mean_y + y / count,
+            self.mean_t + t / count,
         )
+        self.count, self.spread, self.tt = (
+            count,
+            self.spread + share * (x * x + y * y),
+            self.tt + share * t * t,
+        )
+        self.xt, self.yt = self.xt + share * x * t, self.yt + share * y * t
 
     @property
+    @rule
     def is_settled(self) -> bool:
         """Whether there are enough places to tell a straight run from a baseline."""
         return self.count >= _FITTED
 
+    @rule
     def gives_range(self, beam_m: float, still: bool) -> bool:
         """`beam_m` is the width of a bearing's error at the target."""
-        spread, xt, yt, tt = self.sums
-        if tt > 0 and not still and self.is_settled:
-            spread -= (xt * xt + yt * yt) / tt
+        spread = self.spread
+        if self.tt > 0 and not still and self.is_settled:
+            spread -= (self.xt * self.xt + self.yt * self.yt) / self.tt
         return spread > self.count * (_ENOUGH * beam_m) ** 2

@@ -7,23 +7,32 @@ manoeuvre. The weights then keep whichever half explains the bearings better.
 
 from collections.abc import Sequence
 
+from tracker.kernels.compiling import rule, subroutine
 from tracker.tracking.scan import Scan
 
 _RECENT, _MISSES = 4, 2  # With one bearing in twenty wild, chance gives this once in seventy scans.
 _KNOWN_TO_MISS = 0.55  # A sensor's score after four misses in a row. From then on the fault is its own.
 
 
-def missed(scan: Scan) -> bool:
-    findings = scan.findings
-    return True in findings.misses and any(
-        miss and findings.health.scores[each.sensor].missed < _KNOWN_TO_MISS
-        for each, miss in zip(scan.measurements, findings.misses, strict=True)
-    )
+@rule
+def is_surprise(missed: bool, score: float) -> bool:
+    return missed and score < _KNOWN_TO_MISS
+
+
+@subroutine
+def is_surprised(scan: Scan) -> bool:
+    """Of a scan whose health is up to date."""
+    scores = scan.health.scores
+    for reading in scan.readings:
+        index = scan.health.index_of(reading.sensor.key)
+        if is_surprise(reading.missed, scores[index].missed if index < len(scores) else 0.0):
+            return True
+    return False
 
 
 def first_miss(scans: Sequence[Scan]) -> int | None:
     """The index to draw again from, if the latest scans call for it. The oldest has no parent to use."""
-    if not (scans and missed(scans[-1])) or any(scan.alert for scan in scans[-_RECENT - 1 :]):
+    if not (scans and scans[-1].surprised) or any(scan.alert for scan in scans[-_RECENT - 1 :]):
         return None
-    misses = [index for index in range(max(len(scans) - _RECENT, 0), len(scans)) if missed(scans[index])]
+    misses = [index for index in range(max(len(scans) - _RECENT, 0), len(scans)) if scans[index].surprised]
     return next((index for index in misses if index), None) if len(misses) >= _MISSES else None

@@ -13,7 +13,6 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from msgspec.structs import replace
 from numpy import float32 as f32
 
 from tracker.config import Config
@@ -27,9 +26,10 @@ from tracker.messages import Bearing, Estimate
 from tracker.models.cloud import Cloud
 from tracker.models.geodesy import Place, project
 from tracker.models.grid import grid_of
-from tracker.models.motion import predicted_cov
+from tracker.models.motion import predict_cov
 from tracker.models.step import Step, turn_states
-from tracker.tracking.estimates import make_estimate
+from tracker.tracking.describing import Description
+from tracker.tracking.estimates import Names, make_estimate
 from tracker.tracking.height_smoother import draw_heights, smoothed_heights
 from tracker.tracking.offline import Refusal, by_track, drawn_windows
 from tracker.tracking.roots import balanced_noise, root
@@ -47,6 +47,7 @@ class _Filtered(NamedTuple):
     cloud: Cloud
     sample: Array
     reference: Place | None
+    names: Names
 
 
 def smooth_bearings(
@@ -88,10 +89,10 @@ def _smooth_track(
     random = np.random.default_rng(make_key(config.filter.seed, name) % 2**64)
     forward: list[_Filtered] = []
     for window in drawn_windows(bearings, config, particles, on_refused, threads):
-        cloud, sample = window.cloud(), window.sample(COMPONENTS)[:4].copy()
-        cloud = Cloud(cloud.step, cloud.summary, cloud.sample[: cloud.step.motion.rows], cloud.mass)
+        scan, cloud, sample = window.scans[-1].twin(), window.cloud(), window.sample(COMPONENTS)[:4].copy()
+        cloud = Cloud.of(scan.step, cloud.summary, cloud.sample[: scan.step.motion.rows], cloud.mass)
         cloud.heights = window.cloud().heights
-        forward.append(_Filtered(replace(window.scans[-1]), cloud, sample, window.reference))
+        forward.append(_Filtered(scan, cloud, sample, window.reference, window.sensors.names))
         on_time()
         if len(forward) == STRETCH + LOOK_AHEAD:
             yield from _backward_pass(name, forward, STRETCH, random, on_time)
@@ -110,14 +111,14 @@ def _backward_pass(
         now = forward[index]
         means, kernel_cov = _components(now)
         own = now.cloud.summary.mc_var / np.maximum(np.diagonal(now.cloud.cov), 1e-300)
-        if index + 1 == len(forward) or forward[index + 1].scan.findings.reacquired:
+        if index + 1 == len(forward) or forward[index + 1].scan.reacquired:
             share, following = own, None
             paths = means[:, :: COMPONENTS // PATHS] + root(kernel_cov) @ balanced_noise(random, (4, PATHS))
         else:
             following = forward[index + 1].cloud
             later = _seen_from(now.cloud.step, following.step, paths)
             transition = following.step.transition
-            spread = predicted_cov(transition, kernel_cov, following.speed)
+            predict_cov(transition, kernel_cov, following.speed, spread := np.empty((4, 4)))
             motion = np.kron([[1, transition.reach], [0, transition.decay]], np.eye(2))
             paths = _step_back(later, means, kernel_cov, motion, spread, random)
             share = own + _explained(paths, later) * (share - own)
@@ -203,6 +204,8 @@ def _estimate(name: str, now: _Filtered, paths: Array, heights: Array | None, sh
     summary = filtered._replace(
         mean=paths.mean(axis=1), cov=cov, mc_var=mc_var, mc_method="backward_sampling"
     )
-    cloud = Cloud(replace(now.cloud.step, velocity_variance=0.0), summary, paths.astype(f32), PATHS)
+    cloud = Cloud.of(now.cloud.step.copy(velocity_variance=0.0), summary, paths.astype(f32), PATHS)
     cloud.heights = None if heights is None else smoothed_heights(now.cloud, paths, heights)
-    return make_estimate(name, now.scan, cloud, now.reference, [filtered.particles], final=True)
+    return make_estimate(
+        name, now.scan, cloud, now.reference, now.names, [filtered.particles], True, Description.blank()
+    )

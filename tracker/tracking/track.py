@@ -13,8 +13,8 @@ from tracker.models.grid import grid_of
 from tracker.models.measurements.measurement import Measurement, measure
 from tracker.tracking import checkpoint
 from tracker.tracking.admission import admit
-from tracker.tracking.estimates import make_estimate, published_offsets
-from tracker.tracking.fallback import FEWEST_PARTICLES, Fallback, Load, collapsed
+from tracker.tracking.estimates import make_estimate, published_offsets, worded
+from tracker.tracking.fallback import ENDLESS, FEWEST_PARTICLES, Fallback, Load, collapsed
 from tracker.tracking.scan import Scan
 from tracker.tracking.window import Window
 
@@ -33,6 +33,9 @@ class Track:
         self.name, self.config = name, config or Config()
         self.window = Window(name, self.config, threads)
         self._grid, self._fallback, self._finished = grid_of(self.config.input), Fallback(), True
+        self._most_scans = (
+            self.config.filter.window + 1
+        )  # One more than receives particles: the others' parent.
 
     def promise_order(self, fills_levels: bool) -> None:
         """No bearing will be late. If each level is also filled before the next, old ones free memory."""
@@ -49,21 +52,20 @@ class Track:
         moved = admit(self.name, window, measurement, time)
         if not window.scans or time > window.scans[-1].time:
             finals, index = self.finish(), len(window.scans)
-            window.open(self._next_scan(time, load))
+            self._open(time, load)
         else:
             index = window.scan_at(time)
         if moved or len(window.scans) == 1:
             self._anchor(window.scans[index], measurement, moved)
         window.add(index, measurement)
         self._finished = False
-        return finals + self._trim()
+        if len(window.scans) > self._most_scans:
+            self._trim(finals)
+        return finals
 
     def work(self, proposals: float) -> int:
         """Draw whole blocks until there are at least this many proposals or the track rests."""
-        done = 0
-        while done < proposals and not self.resting:
-            done += self.window.refine()
-        return done
+        return 0 if self._finished or proposals <= 0 else self.window.work(float(proposals))
 
     def estimate(self) -> Estimate:
         """The provisional estimate at the newest time."""
@@ -79,7 +81,9 @@ class Track:
 
     @property
     def resting(self) -> bool:
-        return self._finished or self.window.is_done()
+        if not self._finished:
+            self.window.draw()
+        return self._finished or self.window.state.is_resting
 
     @property
     def error(self) -> float:
@@ -105,7 +109,7 @@ class Track:
     def first_proposals(self) -> int:
         """How many proposals have gone into first answers, which `work` does not count."""
         self.window.draw()
-        return self.window.first_proposals
+        return self.window.state.first_proposals
 
     def limit(self, max_particles: int) -> None:
         """Set the cap for each level, up to the config's, and thin the levels that are above it."""
@@ -113,7 +117,7 @@ class Track:
 
     @property
     def memory_bytes(self) -> int:
-        return self.window.memory_bytes()
+        return self.window.history.memory_bytes
 
     @property
     def bytes_per_particle(self) -> int:
@@ -148,25 +152,23 @@ class Track:
             if prior is not None and prior.mean.lat is not None and prior.mean.lon is not None:
                 window.reference = prior.mean.lat, prior.mean.lon
 
-    def _next_scan(self, time: float, load: Load) -> Scan:
+    def _open(self, time: float, load: Load) -> None:
         settings, window = self.config.filter, self.window
-        budget = max(int(load.budget or settings.particles), 1)
+        budget = min(max(int(load.budget or settings.particles), 1), ENDLESS)
         if settings.engine == "simcmc" and settings.fallback != "none":
-            self._fallback = self._fallback.after(
-                load, bool(window.scans) and collapsed(window.cloud().summary)
-            )
+            self._fallback = self._fallback.after(load, bool(window.scans) and collapsed(window.cloud()))
             if self._fallback.reason is not None:
-                return Scan(time, [], settings.fallback, self._fallback.reason, max(budget, FEWEST_PARTICLES))
-        return Scan(time, [], settings.engine, "configured", budget)
+                window.open(time, settings.fallback, self._fallback.reason, max(budget, FEWEST_PARTICLES))
+                return
+        window.open(time, settings.engine, "configured", budget)
 
-    def _trim(self) -> list[Estimate]:
-        """The window keeps one more scan than receives particles: the parent of the others."""
-        window, finals = self.window, []
-        if (excess := len(window.scans) - self.config.filter.window - 1) > 0:
-            if not (window.is_drawn(excess) and window.scans[excess].published):
-                finals = self._publish(excess + 1)
-            window.trim(excess)
-        return finals
+    def _trim(self, finals: list[Estimate]) -> None:
+        window = self.window
+        excess = len(window.scans) - self._most_scans
+        if not (excess < window.history.count and window.scans[excess].published):
+            finals += self._publish(excess + 1)
+        for _ in range(excess):
+            window.trim()
 
     def _publish(self, count: int) -> list[Estimate]:
         """Finals for those of the oldest `count` scans that have none, which always come last."""
@@ -180,10 +182,16 @@ class Track:
         return finals
 
     def _estimate(self, index: int, final: bool) -> Estimate:
-        window = self.window
-        scan, cloud = window.scans[index], window.cloud(index)
+        window, state = self.window, self.window.state
+        scan, names = window.scans[index], window.sensors.names
+        levels = [
+            each.level.proposals for each in window.scans[max(index + 2 - self._most_scans, 0) : index + 1]
+        ]
+        if state.is_described and state.cloud_serial == scan.level.serial:
+            return self._worded(worded(self.name, scan, state.cloud, names, levels, final, state.description))
+        cloud = window.cloud(index)
         return self._worded(
-            make_estimate(self.name, scan, cloud, window.reference, window.proposals(index), final)
+            make_estimate(self.name, scan, cloud, window.reference, names, levels, final, state.description)
         )
 
     def _worded(self, estimate: Estimate) -> Estimate:

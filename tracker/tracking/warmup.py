@@ -1,7 +1,6 @@
 """Compile or load the kernels before the first real bearing has to wait for them."""
 
 import functools
-import itertools
 import logging
 from typing import Any
 
@@ -11,10 +10,9 @@ from numba.core import event
 from tracker.config import Config
 from tracker.config.tracking import Motion
 from tracker.messages import Bearing
-from tracker.models.step_builder import predict
+from tracker.tracking.batch import Batch
 from tracker.tracking.targets import Targets
 from tracker.tracking.track import Load, Track
-from tracker.tracking.variance_carryover import carried_error, hand_down
 
 log = logging.getLogger(__name__)
 
@@ -51,19 +49,16 @@ def warm_up(config: Config) -> None:
         source.assign()
     settings = replace(config.filter, max_particles=1024, precision=0.0, burn_in=0)
     engines = {settings.engine, "smc" if settings.fallback == "none" else settings.fallback}
-    for engine, motion in itertools.product(engines, (Motion(), Motion(speed=1.0, model="manoeuvring"))):
-        track = Track("warm-up", Config(motion=motion, filter=replace(settings, engine=engine)))
-        for time in range(6):
+    for engine in engines:
+        track = Track("warm-up", Config(filter=replace(settings, engine=engine)))
+        for time in range(3):
             track.observe(Bearing(float(time), 45.0, "a", 0.0, 0.0), Load(1024))
             track.observe(Bearing(float(time), 315.0, "b", 100.0, 0.0), Load(1024))
+            Batch([track]).run()
             track.work(1024 * (time % 2) * 4)
         track.finish()
     if _expects_elevations(config):
         warm_up_heights()
-    cloud, inputs = track.window.cloud(), track.window.planner.inputs(track.window.scans[-1])
-    cloud.carried_error = 1e9 * cloud.cov  # Only an older track would reach these kernels.
-    if carryover := hand_down(predict(cloud, inputs), cloud.step, lag_shortens=True):
-        carried_error(*carryover, cloud.summary.mc_var, cloud.cov)
 
 
 def warm_up_heights() -> None:

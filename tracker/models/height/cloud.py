@@ -1,11 +1,11 @@
 """The heights of a cloud in plain terms."""
 
 import functools
+import statistics
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from tracker.filters.history import Summary
 from tracker.filters.level import Level
@@ -79,4 +79,4 @@ def regression(cov: Array) -> tuple[Array, Array]:
 def _normals(count: int) -> Array:
     """Evenly spaced quantiles in a well-mixed order, so that the bands of a Gaussian come out exact."""
     order = np.argsort(np.arange(count) * _GOLDEN % 1)
-    return ndtri((order + 0.5) / count)
+    return np.array([*map(statistics.NormalDist().inv_cdf, (order + 0.5) / count)])

@@ -13,7 +13,7 @@ from numpy import float32 as f32
 from tracker.filters.model import Array
 from tracker.kernels.compiling import inlined, require
 from tracker.kernels.maths import ONE, ZERO, exp
-from tracker.kernels.records import record_type
+from tracker.kernels.terms import record_type
 from tracker.models import regularise
 from tracker.models.climbing import VV, VZ, ZV, ZZ, Z
 from tracker.models.geodesy import Place

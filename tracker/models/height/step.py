@@ -11,7 +11,7 @@ from tracker.models import climbing, regularise
 from tracker.models.climbing import ROWS, Climb, KnownHeight
 from tracker.models.height import jitter
 from tracker.models.measurements import elevation
-from tracker.models.measurements.noise import ErrorState
+from tracker.models.measurements.noise import ErrorFilters
 from tracker.models.motion import VY
 
 TERM_TYPES = [climbing.CLIMB_TERMS, jitter.JITTER_TERMS, elevation.TERMS]
@@ -42,7 +42,7 @@ class HeightStep(msgspec.Struct, eq=False, kw_only=True):
     sensor_z: float  # Of the latest elevation.
     terms: HeightTerms
     climb: Climb | None  # From the parent, averaged over the particles. None if the heights start here.
-    errors: dict[str, ErrorState]
+    errors: ErrorFilters
     witnesses: dict[str, Witness]
     missed: list[int]  # The measurements whose elevations failed their gate.
     miss_run: int  # How many elevations in a row have done so.
@@ -56,7 +56,7 @@ class HeightStep(msgspec.Struct, eq=False, kw_only=True):
 
     @property
     def rows(self) -> int:
-        return ROWS + 2 * len(self.errors)
+        return ROWS + 2 * len(self.errors.states)
 
 
 @kernel

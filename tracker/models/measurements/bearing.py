@@ -3,14 +3,13 @@
 import math
 from typing import NamedTuple
 
-import msgspec
 import numpy as np
 from numpy import float32 as f32
 
 from tracker.filters.model import Array
-from tracker.kernels.compiling import inlined
+from tracker.kernels.compiling import inlined, rule, subroutine
 from tracker.kernels.maths import HALF, ONE, PI, ZERO, atan2, log, log_sum, wrap
-from tracker.kernels.records import record_type
+from tracker.kernels.records import Record, Single
 from tracker.models.geodesy import Place, project_sensor
 from tracker.models.measurements.measurement import Measurement
 from tracker.models.measurements.noise import (
@@ -25,88 +24,105 @@ from tracker.models.motion import X, Y
 MISS_DEVIATIONS = 4.0  # A Gaussian error passes this once in 16,000 times, so a miss is hardly ever chance.
 _NEVER = -1e30  # A log density that float32 can still add to.
 _OUT_OF_RANGE = f32(50)  # A finite penalty, so that a cloud wholly out of range keeps its weights.
-_EXACT, _LOG_TAU = SensorNoise(), math.log(math.tau)
+_LOG_TAU = math.log(math.tau)
 
 
-class LineOfBearing(msgspec.Struct, frozen=True, gc=False):
+class Line(NamedTuple):
+    """A sensor's place in a plane, and a bearing clockwise from that plane's +y."""
+
+    x: float = 0.0
+    y: float = 0.0
+    angle: float = 0.0
+
+
+class LineOfBearing(Record):
     """A measurement in a plane: the sensor's x and y, and the angle clockwise from the plane's +y."""
 
     x: float
     y: float
     angle: float
+    mirror: float  # As the measurement's.
     noise: SensorNoise
-    mirror: float = 0.0  # As the measurement's.
 
     @classmethod
     def of(
-        cls, measurement: Measurement, centre: Place | None, noise: SensorNoise = _EXACT
+        cls, measurement: Measurement, centre: Place | None, noise: SensorNoise | None = None
     ) -> "LineOfBearing":
-        """In the plane around `centre`, which is None for a planar track."""
-        x, y, turn = (
-            (*measurement.place, 0.0) if centre is None else project_sensor(centre, measurement.place)
-        )
-        return cls(x, y, measurement.angle + turn, noise, measurement.mirror)
+        line = cls(*placed(measurement, centre), measurement.mirror)
+        if noise is not None:
+            line.noise = noise
+        return line
 
+    @rule
     def residual(self, x: float, y: float, period: float = math.tau) -> float:
         """Measured less the direction of this point, in radians. A mirror's nearer side counts."""
-        residual = math.remainder(self.angle - math.atan2(x - self.x, y - self.y), period)
-        return (
-            min(residual, -math.remainder(residual + self.mirror, period), key=abs)
-            if self.mirror
-            else residual
-        )
+        residual = remainder(self.angle - math.atan2(x - self.x, y - self.y), period)
+        other = -remainder(residual + self.mirror, period) if self.mirror else residual
+        return other if abs(other) < abs(residual) else residual
 
+    @rule
     def range_m(self, x: float, y: float) -> float:
         return math.hypot(x - self.x, y - self.y)
 
 
-def misses(measurement: Measurement, line: LineOfBearing, position: Place, cov: Array) -> bool:
+def placed(measurement: Measurement, centre: Place | None) -> Line:
+    """In the plane around `centre`, which is None for a planar track."""
+    if centre is None:
+        return Line(*measurement.place, measurement.angle)
+    x, y, turn = project_sensor(centre, measurement.place)
+    return Line(x, y, measurement.angle + turn)
+
+
+@rule
+def remainder(angle: float, period: float) -> float:
+    """As `math.remainder`, which kernels lack."""
+    return angle if abs(angle) <= period / 2 else (angle + period / 2) % period - period / 2
+
+
+@subroutine
+def misses(line: LineOfBearing, x: float, y: float, cov: Array) -> bool:
     """The gate: whether the bearing lies far outside the spread of a prediction and of its own noise."""
-    east, north = position[0] - line.x, position[1] - line.y
+    east, north = x - line.x, y - line.y
     squared = east * east + north * north + 1e-30
-    across = north * north * cov.item(X, X) - 2 * east * north * cov.item(X, Y) + east * east * cov.item(Y, Y)
-    residual = line.residual(*position, math.pi if line.noise.front_back else math.tau)
+    across = north * north * cov[X, X] - 2 * east * north * cov[X, Y] + east * east * cov[Y, Y]
+    residual = line.residual(x, y, math.pi if line.noise.front_back else math.tau)
     return residual * residual > MISS_DEVIATIONS**2 * (line.noise.spread**2 + across / (squared * squared))
 
 
-class Terms(NamedTuple):
+class Terms(Record):
     """What the kernel needs of one bearing."""
 
-    sine: float  # Of the measured angle.
-    cosine: float
-    along: float  # The particles' origin, as seen along and across the line from the sensor.
-    across: float
-    precision: float  # Of the innovation.
-    log_peak: float
+    sine: Single  # Of the measured angle.
+    cosine: Single
+    along: Single  # The particles' origin, as seen along and across the line from the sensor.
+    across: Single
+    precision: Single  # Of the innovation.
+    log_peak: Single
     plain: bool  # The density is Gaussian, and the next four play no part.
-    dof: float
-    log_floor: float  # The outliers' uniform density.
-    log_behind: float  # The odds that the bearing points the opposite way; above 0 if it never does.
-    range_squared: float  # Beyond which the sensor cannot hear.
+    dof: Single
+    log_floor: Single  # The outliers' uniform density.
+    log_behind: Single  # The odds that the bearing points the opposite way; above 0 if it never does.
+    range_squared: Single  # Beyond which the sensor cannot hear.
     errors: ErrorTerms
-    mirror: float = 0.0
+    mirror: Single
 
 
-TERMS = record_type(Terms)
-
-
-def terms_of(measurement: Measurement, line: LineOfBearing, origin: Place, filters: ErrorFilters) -> Terms:
-    """For particles that are offsets from `origin`. Brings the sensor's filter up to date."""
+@subroutine
+def fill_terms(
+    sensor: int, line: LineOfBearing, x: float, y: float, filters: ErrorFilters, terms: Terms
+) -> None:
+    """For particles that are offsets from (x, y). Brings the sensor's filter up to date."""
     noise, sine, cosine = line.noise, math.sin(line.angle), math.cos(line.angle)
-    east, north = origin[0] - line.x, origin[1] - line.y
-    variance, errors = filters.update(measurement.sensor, noise)
-    along, across = east * sine + north * cosine, east * cosine - north * sine
+    east, north = x - line.x, y - line.y
+    variance, terms.errors = filters.update(sensor, noise, 0.0)
     behind, rate, range_m = noise.front_back, noise.outlier_rate, noise.max_range_m
-    log_peak, plain = (
-        noise.log_peak(variance) + math.log1p(-behind),
-        not (noise.dof or rate or behind or range_m),
-    )
-    log_floor = math.log(rate) - _LOG_TAU if rate else _NEVER
-    log_behind, range_squared = math.log(behind / (1 - behind)) if behind else 1.0, (range_m or 1e18) ** 2
-    return Terms(
-        sine, cosine, along, across, 1 / variance, log_peak, plain, noise.dof, log_floor, log_behind,
-        range_squared, errors, line.mirror,
-    )  # fmt: skip
+    terms.sine, terms.cosine, terms.mirror = sine, cosine, line.mirror
+    terms.along, terms.across = east * sine + north * cosine, east * cosine - north * sine
+    terms.precision, terms.log_peak = 1 / variance, noise.log_peak(variance) + math.log1p(-behind)
+    terms.plain, terms.dof = not (noise.dof or rate or behind or range_m), noise.dof
+    terms.log_floor = math.log(rate) - _LOG_TAU if rate else _NEVER
+    terms.log_behind = math.log(behind / (1 - behind)) if behind else 1.0
+    terms.range_squared = (range_m or 1e18) ** 2
 
 
 @inlined

@@ -14,7 +14,7 @@ from numpy import float32 as f32
 from tracker.filters.model import Array
 from tracker.kernels.compiling import inlined
 from tracker.kernels.maths import HALF, ONE, ZERO, atan2, log, log_sum
-from tracker.kernels.records import record_type
+from tracker.kernels.terms import record_type
 from tracker.models.climbing import FARTHEST_M, VV, VZ, ZV, ZZ, KnownHeight, Z, bounded
 from tracker.models.geodesy import Place
 from tracker.models.measurements.bearing import MISS_DEVIATIONS, LineOfBearing
@@ -23,6 +23,7 @@ from tracker.models.measurements.noise import (
     ErrorFilters,
     ErrorTerms,
     SensorNoise,
+    sensor_key,
     subtract_errors,
     update_errors,
 )
@@ -100,7 +101,7 @@ def range_line(sight: Sight, line: LineOfBearing, known: KnownHeight) -> LineOfB
         return None
     (range_m, share), sine, cosine = found, math.sin(line.angle), math.cos(line.angle)
     x, y = line.x + range_m * (sine + cosine), line.y + range_m * (cosine - sine)
-    return LineOfBearing(x, y, line.angle - math.pi / 2, SensorNoise(white=share))
+    return LineOfBearing(x, y, line.angle - math.pi / 2, noise=SensorNoise(white=share))
 
 
 def misses(sight: Sight, line: LineOfBearing, position: Place, z: float, cov: Array) -> bool:
@@ -151,7 +152,7 @@ def terms_of(
     """Brings the sensor's filter up to date. `doubt` is the variance that a usual height adds."""
     noise = sight.noise
     doubt = min(doubt, _WIDEST_DOUBT**2)
-    shared, errors = filters.update(sight.sensor, noise, doubt)
+    shared, errors = filters.update(sensor_key(sight.sensor), noise, doubt)
     variance = max(shared - doubt, noise.white**2)
     return placing_terms(sight, line, origin)._replace(
         variance=variance,

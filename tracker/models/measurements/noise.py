@@ -6,47 +6,58 @@ particles share the covariance. What is left of a residual is the innovation. It
 mixed with a uniform share of outliers.
 """
 
-import functools
+import hashlib
 import math
 from typing import NamedTuple
 
-import msgspec
+from numpy import float32 as f32
 
 from tracker.filters.model import Array
-from tracker.kernels.compiling import inlined, require
+from tracker.kernels.arrays import clear
+from tracker.kernels.compiling import inlined, require, rule
 from tracker.kernels.maths import wrap
+from tracker.kernels.records import Record, Table, table
 
 REMEMBERED_SENSORS = 16  # Each costs every particle two rows. Beyond these, the longest silent is forgotten.
 
 
-class SensorNoise(msgspec.Struct, frozen=True, gc=False):
+def sensor_key(name: str) -> int:
+    """The number that kernels know a sensor by."""
+    digest = hashlib.blake2b(name.encode(errors="surrogatepass"), digest_size=8).digest()
+    return int.from_bytes(digest, "little", signed=True)
+
+
+class SensorNoise(Record):
     """The errors of one measurement. `white`, `persistent` and `bias` are scales in radians."""
 
-    white: float = 0.0
-    persistent: float = 0.0
-    bias: float = 0.0  # It counts only when the sensor is first heard, as the prior of its bias.
+    white: float
+    persistent: float
+    bias: float  # It counts only when the sensor is first heard, as the prior of its bias.
     correlation_s: float = math.inf  # Over which the persistent part is forgotten.
-    dof: float = 0.0  # Of the Student innovation, or 0 for a Gaussian one.
-    outlier_rate: float = 0.0
-    front_back: float = 0.0  # The chance that a bearing points the opposite way.
-    max_range_m: float | None = None
+    dof: float  # Of the Student innovation, or 0 for a Gaussian one.
+    outlier_rate: float
+    front_back: float  # The chance that a bearing points the opposite way.
+    max_range_m: float  # 0 for no limit.
     bias_s: float = math.inf  # Over which a learned bias is forgotten.
-    learned: bool = False  # The scales change as more is learned, and the particles' errors must follow.
+    learned: bool  # The scales change as more is learned, and the particles' errors must follow.
 
     @property
+    @rule
     def spread(self) -> float:
         """The scale of one error when nothing is known of the earlier ones."""
-        return math.hypot(self.white, self.persistent, self.bias)
+        return math.sqrt(self.white**2 + self.persistent**2 + self.bias**2)
 
     @property
+    @rule
     def is_remembered(self) -> bool:
         return self.persistent > 0 or self.bias > 0
 
+    @rule
     def log_peak(self, variance: float) -> float:
         """The log density, per radian, of an innovation of zero that is no outlier."""
         peak, dof = -0.5 * math.log(2 * math.pi * variance), self.dof
         if dof:
-            peak += _log_student_over_normal(dof)
+            peak += math.lgamma((dof + 1) / 2) - math.lgamma(dof / 2) + 0.5 * math.log(2 / dof)
             # The tails beyond half a turn do not exist, so the rest must weigh more.
             edge = math.pi**2 / variance
             at_edge = math.exp(peak) * (1 + edge / dof) ** (-(dof + 1) / 2)
@@ -54,21 +65,18 @@ class SensorNoise(msgspec.Struct, frozen=True, gc=False):
         return peak + math.log1p(-self.outlier_rate)
 
 
-@functools.lru_cache(maxsize=64)
-def _log_student_over_normal(dof: float) -> float:
-    """Of their densities at zero."""
-    return math.lgamma((dof + 1) / 2) - math.lgamma(dof / 2) + 0.5 * math.log(2 / dof)
-
-
-class ErrorState(msgspec.Struct, frozen=True, gc=False):
+class ErrorState(Record):
     """The shared covariance of a sensor's bias and persistent error. The means are in `row` and the next."""
 
+    sensor: int
     row: int
     time: float
     bias: float
     cross: float
     persistent: float
-    noise: SensorNoise | None = None  # The scales that it was last given, if they are learned.
+    learned: bool  # Whether the next two hold: the scales that it was last given.
+    bias_scale: float
+    persistent_scale: float
 
 
 class ErrorTerms(NamedTuple):
@@ -81,50 +89,66 @@ class ErrorTerms(NamedTuple):
     persistent_gain: float = 0.0
 
 
-class ErrorFilters(msgspec.Struct, frozen=True):
+class ErrorFilters(Record):
     """Each remembered sensor's state at `time`, the latest heard last. Their rows start at `first_row`."""
 
-    states: dict[str, ErrorState]
     first_row: int
     time: float
+    states: Table[ErrorState] = table(REMEMBERED_SENSORS + 1)
 
     @property
+    @rule
     def end_row(self) -> int:
         return self.first_row + 2 * len(self.states)
 
-    def update(self, name: str, noise: SensorNoise, doubt: float = 0.0) -> tuple[float, ErrorTerms]:
+    @rule
+    def update(self, sensor: int, noise: SensorNoise, doubt: float) -> tuple[float, ErrorTerms]:
         """Take in one measurement. Returns the variance of its innovation, and the kernel's terms.
 
         `doubt` is the variance of whatever else a particle predicts without being sure of it.
         """
         if not noise.is_remembered:
-            return noise.white**2 + doubt, ErrorTerms()
-        states, steady = self.states, noise.persistent**2
-        if (state := states.pop(name, None)) is None:
-            row = self.end_row if len(states) < REMEMBERED_SENSORS else states.pop(next(iter(states))).row
-            bias_kept, kept, bias, cross, persistent = 0.0, 0.0, noise.bias**2, 0.0, steady
-        else:
-            row, gap_s, before = state.row, self.time - state.time, state.noise or noise
-            kept = math.exp(-gap_s / noise.correlation_s) * _shrunk(before.persistent, noise.persistent)
-            bias_kept = math.exp(-gap_s / noise.bias_s) * _shrunk(before.bias, noise.bias)
-            bias = noise.bias**2 + bias_kept**2 * (state.bias - before.bias**2) if state.noise else state.bias
-            cross, persistent = (
-                state.cross * kept * bias_kept,
-                steady + kept**2 * (state.persistent - before.persistent**2),
-            )
+            return noise.white**2 + doubt, ErrorTerms(-1, 0.0, 0.0, 0.0, 0.0)
+        state, is_new = self._heard(sensor)
+        bias_kept, kept, bias, cross, persistent = 0.0, 0.0, noise.bias**2, 0.0, noise.persistent**2
+        if not is_new:
+            gap_s = self.time - state.time
+            old_bias = state.bias_scale if state.learned else noise.bias
+            old_persistent = state.persistent_scale if state.learned else noise.persistent
+            kept = math.exp(-gap_s / noise.correlation_s) * _shrunk(old_persistent, noise.persistent)
+            bias_kept = math.exp(-gap_s / noise.bias_s) * _shrunk(old_bias, noise.bias)
+            bias = bias + bias_kept**2 * (state.bias - old_bias**2) if state.learned else state.bias
+            cross = state.cross * kept * bias_kept
+            persistent += kept**2 * (state.persistent - old_persistent**2)
         variance = bias + 2 * cross + persistent + noise.white**2 + doubt
         bias_gain, persistent_gain = (bias + cross) / variance, (cross + persistent) / variance
-        states[name] = ErrorState(
-            row,
-            self.time,
-            bias=bias - bias_gain * bias_gain * variance,
-            cross=cross - bias_gain * persistent_gain * variance,
-            persistent=persistent - persistent_gain * persistent_gain * variance,
-            noise=noise if noise.learned else None,
-        )
-        return variance, ErrorTerms(row, bias_kept, kept, bias_gain, persistent_gain)
+        state.bias = bias - bias_gain * bias_gain * variance
+        state.cross = cross - bias_gain * persistent_gain * variance
+        state.persistent = persistent - persistent_gain * persistent_gain * variance
+        state.time, state.learned = self.time, noise.learned
+        state.bias_scale, state.persistent_scale = noise.bias, noise.persistent
+        return variance, ErrorTerms(state.row, bias_kept, kept, bias_gain, persistent_gain)
+
+    @rule
+    def _heard(self, sensor: int) -> tuple[ErrorState, bool]:
+        """Move a sensor's state to the end. A new sensor gets new rows, or those of the longest silent."""
+        states, end_row, index = self.states, self.end_row, 0
+        while index < len(states) and states[index].sensor != sensor:
+            index += 1
+        is_new, state = index == len(states), states.add()
+        if not is_new:
+            states[-1] = states[index]
+            states.remove(index)
+            return states[-1], False
+        clear(state)
+        state.sensor, state.row = sensor, end_row
+        if len(states) > REMEMBERED_SENSORS:
+            state.row = states[0].row
+            states.remove(0)
+        return states[-1], True
 
 
+@rule
 def _shrunk(before: float, now: float) -> float:
     """What is kept of an error whose scale changes. A smaller error is taken to be a part of the larger."""
     return (now / before) ** 2 if now < before else 1.0
@@ -136,7 +160,7 @@ def subtract_errors(states: Array, terms: ErrorTerms, residuals: Array) -> None:
     require(terms.row < len(states) - 1)
     if terms.row >= 0:
         biases, persistents = states[terms.row], states[terms.row + 1]
-        bias_kept, persistent_kept = terms.bias_kept, terms.persistent_kept
+        bias_kept, persistent_kept = f32(terms.bias_kept), f32(terms.persistent_kept)
         for i in range(len(residuals)):
             biases[i] *= bias_kept
             persistents[i] *= persistent_kept
@@ -148,7 +172,7 @@ def update_errors(states: Array, terms: ErrorTerms, innovations: Array) -> None:
     """The Kalman update that follows `subtract_errors`."""
     if terms.row >= 0:
         biases, persistents = states[terms.row], states[terms.row + 1]
-        bias_gain, persistent_gain = terms.bias_gain, terms.persistent_gain
+        bias_gain, persistent_gain = f32(terms.bias_gain), f32(terms.persistent_gain)
         for i in range(len(innovations)):
             biases[i] += bias_gain * innovations[i]
             persistents[i] += persistent_gain * innovations[i]

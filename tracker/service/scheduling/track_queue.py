@@ -13,7 +13,7 @@ from typing import Any
 import msgspec
 
 from tracker.errors import BearingError
-from tracker.filters.bank import FIRST_SHARE
+from tracker.filters.schedule import FIRST_SHARE
 from tracker.messages import Bearing, Estimate, encode
 from tracker.service.scheduling import operations as op
 from tracker.service.scheduling.guarded_track import Effects, GuardedTrack

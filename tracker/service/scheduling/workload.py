@@ -3,7 +3,7 @@
 import time
 
 from tracker.config.tracking import Filter
-from tracker.filters.bank import FIRST_SHARE
+from tracker.filters.schedule import FIRST_SHARE
 from tracker.service.scheduling.track_queue import LEAST_ANSWER, LEAST_BANK_BUDGET, TrackQueue, Turn
 
 _LONG_QUEUE = 16  # Bearings. So many do not wait together by chance.

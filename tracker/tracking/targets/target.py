@@ -74,12 +74,8 @@ class _PlainTrack(Track):
 
     def take_back(self, time: float) -> bool:
         """Forget the scans from this time on. False if the scan before them has left the window."""
-        window = self.window
-        count = sum(scan.time < time for scan in window.scans)
-        if count:
-            window.draw()  # As it would be had anyone asked for an estimate.
-            window.redraw_from(count)
-            del window.scans[count:]
+        if count := sum(scan.time < time for scan in self.window.scans):
+            self.window.take_back(count)
         return count > 0
 
 
@@ -125,7 +121,7 @@ class Target:
         """Draw the newest scan. Returns the proposals of first answers since the last call."""
         if self.track is None:
             return 0
-        count, self.track.window.first_proposals = self.track.first_proposals, 0
+        count, self.track.window.state.first_proposals = self.track.first_proposals, 0
         return count
 
     def forget_before(self, time: float) -> None:

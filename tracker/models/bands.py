@@ -1,0 +1,82 @@
+"""The 95% bands of a cloud, from its sample."""
+
+import functools
+import math
+
+import numpy as np
+from numpy import float32 as f32
+
+from tracker.filters.model import Array
+from tracker.kernels.compiling import brief_kernel, inlined, require
+from tracker.kernels.maths import ONE, atan2, exp
+from tracker.kernels.random import BANDS, fill_normal
+from tracker.models.cloud import MOST_SAMPLED, Cloud
+from tracker.models.motion import LOG_SPEED, VELOCITY_VARIANCE, VX, VY, X, Y
+
+
+@functools.cache
+def band_normals() -> Array:
+    """The same numbers at every time, so that they add no flicker to the bands; in opposite pairs."""
+    normals = np.empty((2, MOST_SAMPLED), f32)
+    fill_normal(normals.reshape(-1), 0, 0, BANDS, 0)
+    normals[:, 1::2] = -normals[:, ::2]
+    return normals
+
+
+@inlined
+def _tails(values: Array) -> tuple[f32, f32]:
+    """The 2.5% and 97.5% quantiles by bisection. Counting vectorises, and sorting does not."""
+    squares, rank = f32(0), np.int32(0.025 * (len(values) + 1) + 0.5)
+    for i in range(len(values)):
+        squares += values[i] * values[i]
+    # By Chebyshev's inequality both lie within seven root mean squares of zero.
+    step, low, high = f32(3.5) * np.sqrt(squares / f32(len(values))), f32(0), f32(0)
+    for _ in range(16):
+        below = above = np.int32(0)
+        for i in range(len(values)):
+            below = np.int32(below + (values[i] < low))
+            above = np.int32(above + (values[i] > high))
+        low += step if below < rank else -step
+        high += -step if above < rank else step
+        step *= f32(0.5)
+    return low, high
+
+
+@brief_kernel
+def fill_bands(cloud: Cloud, normals: Array, turn: float, limits: Array) -> None:
+    """Lower and upper 95% limits of x, y, vx, vy, speed and course, each less that of the mean.
+
+    `turn` takes the plane's directions to true ones.
+    """
+    sample, mean, size, spread = cloud.sample, cloud.offset, cloud.count, math.sqrt(cloud.velocity_variance)
+    # The row that gives each particle's velocity a spread of its own, or 0.
+    own_row = VELOCITY_VARIANCE if cloud.learned else LOG_SPEED * cloud.manoeuvring
+    require(len(sample) > max(own_row, VY) and limits.shape == (6, 2))
+    require(len(normals) == 2 and size <= normals.shape[1])
+    values = np.empty((6, size), f32)
+    sine, cosine = f32(math.sin(turn)), f32(math.cos(turn))
+    mean_x, mean_y, mean_vx, mean_vy = f32(mean[X]), f32(mean[Y]), f32(mean[VX]), f32(mean[VY])
+    course, speed = math.atan2(mean_vx, mean_vy), np.sqrt(mean_vx * mean_vx + mean_vy * mean_vy)
+    ahead_x, ahead_y = f32(math.sin(course)), f32(math.cos(course))
+    xs, ys, easts, norths = sample[X], sample[Y], values[0], values[1]
+    for i in range(size):
+        x, y = xs[i] - mean_x, ys[i] - mean_y
+        easts[i], norths[i] = x * cosine + y * sine, y * cosine - x * sine
+    easts, norths, speeds, courses = values[2], values[3], values[4], values[5]
+    spreads, own = np.empty(size, f32), sample[own_row]
+    for i in range(size):
+        shared = f32(spread) * (exp(own[i]) if own_row else ONE)
+        spreads[i] = np.sqrt(own[i]) if own_row == VELOCITY_VARIANCE else shared
+    for axis in range(2):
+        means, noise, drawn, centre = sample[VX + axis], normals[axis], values[2 + axis], f32(mean[VX + axis])
+        for i in range(size):
+            drawn[i] = means[i] - centre + spreads[i] * noise[i]
+    for i in range(size):
+        vx, vy = mean_vx + easts[i], mean_vy + norths[i]
+        speeds[i] = np.sqrt(vx * vx + vy * vy) - speed
+        courses[i] = atan2(vx * ahead_y - vy * ahead_x, vx * ahead_x + vy * ahead_y)
+    for i in range(size):
+        easts[i], norths[i] = easts[i] * cosine + norths[i] * sine, norths[i] * cosine - easts[i] * sine
+    for row in range(6):
+        low, high = _tails(values[row])
+        limits[row, 0], limits[row, 1] = min(low, high), max(low, high)

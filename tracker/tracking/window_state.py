@@ -1,0 +1,98 @@
+"""All that the compiled step knows of one track. `Window` owns it, and handles whatever the step leaves."""
+
+from collections.abc import Sequence
+
+from tracker.filters.history import LevelHistory
+from tracker.filters.schedule import Schedule
+from tracker.kernels.compiling import brief_kernel, rule
+from tracker.kernels.records import Record, link, links
+from tracker.learning.learner import Calibration
+from tracker.models.cloud import Cloud
+from tracker.models.inputs import Pair, SensorModel
+from tracker.models.measurements.bearing import Line
+from tracker.models.motion import MotionModel
+from tracker.models.step_builder import Prediction
+from tracker.tracking.describing import Description
+from tracker.tracking.scan import Scan
+
+YOUNG_SCANS = 48  # By then the white errors are known to a fifth, and a redraw still takes milliseconds.
+NO_CLOUD = -1
+
+
+class Settings(Record):
+    """What the step needs of the config."""
+
+    motion: MotionModel
+    regularises: bool
+    restarts: bool
+    learns_scale: bool
+    precision: float
+    has_fixed_lag: bool
+    steps_by_blocks: bool
+    threads: int
+
+
+class WindowState(Record):
+    """`count` scans, the oldest `history.count` of which have a level. Each is in the slot of its level."""
+
+    settings: Settings
+    schedule: Schedule = link()
+    history: LevelHistory = link()
+    slots: Sequence[Scan] = links()
+    count: int
+    is_whole: bool  # It learns, and Python has kept every scan that has left.
+    opening: Calibration = link()  # That of the track's first scan, once that has left.
+    is_answering: bool  # The newest level has not yet got all its first particles.
+    is_current: bool  # Every scan is drawn, and `is_resting` holds.
+    is_resting: bool
+    first_proposals: int  # Those of first answers.
+    worked: int  # Those of the latest refinement.
+    prediction: Prediction
+    cloud: Cloud = link()
+    cloud_serial: int = NO_CLOUD  # Of the level that `cloud` sums up.
+    has_heights: bool  # Python has added them to the cloud.
+    description: Description = link()
+    is_described: bool  # Whether `description` is of the cloud.
+
+    @rule
+    def scan(self, index: int) -> Scan:
+        return self.slots[(self.history.dropped + index) % max(len(self.slots), 1)]
+
+    @property
+    @rule
+    def is_young(self) -> bool:
+        """Whether the track can still be drawn again from its start, with what it has learned since."""
+        return self.is_whole and self.history.dropped + self.count <= YOUNG_SCANS
+
+    @brief_kernel
+    def open(self, time: float, drawn_by: int, budget: int) -> None:
+        """Begin the scan in the next slot."""
+        scan = self.scan(self.count)
+        scan.reset(time, drawn_by, budget)
+        if self.count:
+            scan.plane = self.scan(self.count - 1).step.plane
+        self.count, self.is_current = self.count + 1, False
+
+    @brief_kernel
+    def add(
+        self, index: int, sensor: SensorModel, first: float, second: float, angle: float, mirror: float
+    ) -> None:
+        """Give a scan the reading of a sensor at (`first`, `second`). Python projects a geographic one."""
+        reading = self.scan(index).readings.add()
+        reading.sensor, reading.place, reading.mirror, reading.missed = (
+            sensor,
+            Pair(first, second),
+            mirror,
+            False,
+        )
+        reading.shown = reading.placed = Line(first, second, angle)
+        self.redraw_from(index)
+
+    @brief_kernel
+    def redraw_from(self, index: int) -> None:
+        """Forget the levels from this one on."""
+        history, self.is_current = self.history, False
+        if index < history.count:
+            history.count, self.is_answering = index, False
+        if self.cloud_serial >= history.dropped + index:
+            self.cloud_serial = NO_CLOUD
