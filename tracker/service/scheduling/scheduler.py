@@ -19,13 +19,14 @@ from tracker.config import Config
 from tracker.errors import BearingError, set_option
 from tracker.service.scheduling.batches import Batches
 from tracker.service.scheduling.guarded_track import GuardedTrack
-from tracker.service.scheduling.track_queue import Arrival, TrackQueue, Turn
+from tracker.service.scheduling.track_queue import LEAST_ANSWER, Arrival, TrackQueue, Turn
 from tracker.service.scheduling.workload import Workload
 
 Result = TypeVar("Result")
 
 _PUMP_S = 0.003  # The loop returns to its sockets this often, which keeps a new bearing's wait short.
 _BEARINGS_A_TURN = 16  # About a millisecond's work, so that a flood on one track keeps no other waiting.
+_LONG_TURN = 4  # Bearings. From here on, what a turn of their own saves is more than a thread would.
 # In tracks. Fewer do not repay a hand-over, and more would keep the first of them waiting.
 _SMALLEST_BATCH, _LARGEST_BATCH = 8, 32
 _CANDIDATES = 32  # Of those that have waited longest: a look at hundreds would cost more than a slice.
@@ -216,7 +217,7 @@ class Scheduler:
                 self._answer_batch()
             elif not self._ready:
                 break
-            elif batches.under_way < batches.most and len(self._ready) >= 2 * _SMALLEST_BATCH:
+            elif batches.under_way < batches.most and self._is_batch_worthwhile():
                 self._start_batch()
             else:
                 self._serve(_pop_first(self._ready))
@@ -264,6 +265,13 @@ class Scheduler:
             queue.busy = True
             self._refinable.pop(queue, None)
             batch.append(turn)
+
+    def _is_batch_worthwhile(self) -> bool:
+        """Many tracks must wait. The smallest steps cost less in a long turn, with the track in the cache."""
+        if len(self._ready) < 2 * _SMALLEST_BATCH:
+            return False
+        first = next(iter(self._ready))
+        return first.guarded.cap > LEAST_ANSWER or len(first.waiting) < _LONG_TURN
 
     def _start_batch(self) -> None:
         """Of half the waiting tracks at most, so that the loop has work while it is drawn."""
