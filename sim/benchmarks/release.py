@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import os
 import statistics
 import tempfile
 import time
@@ -17,7 +18,7 @@ from sim.benchmarks.tables import figure, print_setup, print_table
 from sim.benchmarks.traffic import TRACKS, Feed, Stream, latencies_s, mean_particles, read_heard
 from sim.benchmarks.versions import RELEASE, Version, earlier_version, this_version
 from sim.scenarios import stations
-from tracker.config import shipped_configs
+from tracker.config import Config, load_config, shipped_configs
 
 PARTICLES = 1024
 MODELS = ("textbook", "none")
@@ -25,10 +26,12 @@ LATENCY_S, ON_TIME = 0.02, 0.99
 _NAMES = {"textbook": "textbook model", "none": "no config"}
 _STEADY_RATE = 400  # Bearings a second. At 1,000 the release has no time to draw all its particles.
 _WARM_BEARINGS = 60 * TRACKS  # A track that learns draws its first 48 times again and again.
-_REPLAYED, _FLOODED, _STEADY = 15_000, 8_000, 800  # Bearings in a round: a second or more of the clock.
+_REPLAYED, _FLOODED, _STEADY = 12_000, 6_000, 600  # Bearings in a round. CPU time counts in steps of 10 ms.
 _RAMP_S = 1.0  # The daemon measures its load, and each track's rate, before it sizes its work by them.
 _FIRST_RATE, _LOWEST_RATE, _RATE_STEP = 2000.0, 100.0, 1.1
-_THREADED_SIZES = (1024, 2048)  # An overloaded daemon draws no more than 2,048.
+_NOTABLE_THEFT = 0.05  # Of a core. Coming in spells, that is enough to make 1% of estimates late.
+_OVERLOADED = 2048  # The most particles that an overloaded daemon draws.
+_BARE_SIZES, _BARE_STEPS = (1024, 4096), 20
 
 
 class Trial(NamedTuple):
@@ -63,7 +66,7 @@ class _Bench:
             ("daemon, to a healthy /healthz", daemon_s),
             ("replay of 100 bearings", replay_s),
         ):
-            runs = [[timed(version) for version in self.versions] for _ in range(2 * self.rounds + 1)]
+            runs = [[timed(version) for version in self.versions] for _ in range(self.rounds + 2)]
             rows.append([label, *_compared(runs[1:])])
         print_table("Warm start with no config, seconds", ["", *self.names, "Ratio"], rows)
 
@@ -106,11 +109,10 @@ class _Bench:
             click.echo(f"\nRatio: {figure(ours / theirs)}. Each rate is found to within a tenth.")
 
     def threads(self) -> None:
-        rows = [self._threads(model, particles) for model in MODELS for particles in _THREADED_SIZES]
+        rows = [self._bare_threads(model, particles) for model in MODELS for particles in _BARE_SIZES]
+        rows += [self._daemon_threads(model) for model in MODELS]
         header = ["", "Two threads", "One thread", "Ratio", "Particles in a final"]
-        print_table(
-            f"Bearings a second in this version's daemon, flat out over {TRACKS} tracks", header, rows
-        )
+        print_table(f"Bearings a second in this version, flat out over {TRACKS} tracks", header, rows)
 
     def _replay_cpu(self, model: str) -> list[str]:
         """A short recording's cost is taken from a long one's, which leaves out the start."""
@@ -158,7 +160,17 @@ class _Bench:
         median_s, high_s = np.quantile(waits, [0.5, ON_TIME], method="higher")
         return Trial(rate, median_s, high_s, mean_particles([each for at, each in heard if at >= due[0]]))
 
-    def _threads(self, model: str, particles: int) -> list[str]:
+    def _bare_threads(self, model: str, particles: int) -> list[str]:
+        from sim.benchmarks.small_tracks import SmallTracks  # The other parts need no kernel in this process.
+
+        warm_steps = _WARM_BEARINGS // TRACKS
+        config = load_config("paper") if model == "textbook" else Config()
+        tracks = SmallTracks(config, particles, warm_steps + 2 * self.rounds * _BARE_STEPS)
+        tracks.per_second(warm_steps, 2)
+        runs = [[tracks.per_second(_BARE_STEPS, threads) for threads in (2, 1)] for _ in range(self.rounds)]
+        return [f"{_NAMES[model]}, tracks alone", *_compared(runs), _listed([tracks.drawn])]
+
+    def _daemon_threads(self, model: str) -> list[str]:
         def per_second(feed: Feed) -> float:
             started = feed.play(_FLOODED, math.inf)[0]
             speed = _FLOODED / (feed.settle() - started)
@@ -170,10 +182,10 @@ class _Bench:
             # Hearing a tenth of the tracks leaves the second core to the daemon.
             feeds = [
                 _warmed(Feed(stack, self.versions[0], self.stream, *options, prefix="target1"))
-                for options in [(*self._config(model, particles), "--threads", count) for count in (2, 1)]
+                for options in [(*self._config(model, _OVERLOADED), "--threads", count) for count in (2, 1)]
             ]
             runs = [list(map(per_second, feeds)) for _ in range(self.rounds)]
-        return [f"{_NAMES[model]}, {particles:,} particles", *_compared(runs), _listed(list(drawn.values()))]
+        return [f"{_NAMES[model]}, daemon", *_compared(runs), _listed(list(drawn.values()))]
 
     def _config(self, model: str, particles: int | None = None) -> list[object]:
         """As a file, since the release has no --set."""
@@ -240,6 +252,19 @@ def _trial_cells(trial: Trial | None) -> list[str]:
     return list(map(figure, (trial.rate, 1000 * trial.median_s, 1000 * trial.high_s, trial.particles)))
 
 
+@contextlib.contextmanager
+def _noting_theft() -> Iterator[None]:
+    """A virtual machine's host may give its cores to others, and no delay or rate then means much."""
+
+    def stolen_s() -> float:
+        return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
+
+    before_s, started = stolen_s(), time.monotonic()
+    yield
+    if (cores := (stolen_s() - before_s) / (time.monotonic() - started)) > _NOTABLE_THEFT:
+        click.echo(f"\nWarning: this machine's host withheld {cores:.2f} cores on average. Measure again.")
+
+
 _PARTS = ("start", "cpu", "rate", "threads", "compile")
 
 
@@ -268,4 +293,5 @@ def release(parts: tuple[str, ...], given: Path | None, rounds: int, model: str,
         bench = _Bench(versions, Path(folder), rounds)
         others: dict[str, Callable[[], None]] = {"rate": lambda: bench.rate(model, duration)}
         for part in parts:
-            (others.get(part) or getattr(bench, part))()
+            with _noting_theft():
+                (others.get(part) or getattr(bench, part))()
