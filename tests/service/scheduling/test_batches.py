@@ -3,6 +3,7 @@
 import asyncio
 import random
 import threading
+from types import SimpleNamespace
 
 import pytest
 
@@ -10,6 +11,7 @@ from tests.service.rig import Heard, bearings, changed, journal_lines, keys, sma
 from tracker.messages import encode
 from tracker.service.daemon import Daemon
 from tracker.service.journal.replay import replay_journal
+from tracker.service.scheduling import batches
 from tracker.service.scheduling.guarded_track import GuardedTrack
 from tracker.service.scheduling.track_queue import Arrival, TrackQueue, Turn
 from tracker.tracking.batch import Batch
@@ -18,16 +20,19 @@ from tracker.tracking.track import Track
 CONFIG = small_config(filter={"max_particles": 1024})
 
 
+def before_each_batch(monkeypatch, action):
+    def watched(tracks):
+        batch = Batch(tracks)
+        return SimpleNamespace(run=lambda: (action(), batch.run()))
+
+    monkeypatch.setattr(batches, "Batch", watched)
+
+
 @pytest.fixture
 def batch_threads(monkeypatch):
     """The thread of each batch that has run."""
-    threads, run = [], Batch.run
-
-    def noted(batch):
-        threads.append(threading.current_thread())
-        run(batch)
-
-    monkeypatch.setattr(Batch, "run", noted)
+    threads = []
+    before_each_batch(monkeypatch, lambda: threads.append(threading.current_thread()))
     return threads
 
 
@@ -35,7 +40,7 @@ def test_a_crowd_is_drawn_on_other_threads_and_replays_exactly(batch_threads, tm
     generator = random.Random(0)
     stream = bearings(6, tracks=40, together=True)
     stream.sort(key=lambda bearing: bearing.time + generator.expovariate(20))
-    daemon, heard = track_live([*stream, *stream[-30:]], CONFIG, journal=tmp_path, threads=3)
+    daemon, heard = track_live([*stream, *stream[-30:]], small_config(), journal=tmp_path, threads=3)
     assert 0 < len(batch_threads) < len(stream) / 8
     assert threading.main_thread() not in batch_threads
     assert keys(heard.finals) == keys(stream)
@@ -53,8 +58,8 @@ def test_nothing_is_handed_over_with_one_thread_or_when_quiet(batch_threads, thr
 
 
 def test_a_track_in_a_batch_is_left_alone_and_nothing_of_it_goes_out(monkeypatch, tmp_path):
-    stream, run, may_run = bearings(2, tracks=20), Batch.run, threading.Event()
-    monkeypatch.setattr(Batch, "run", lambda batch: may_run.wait(60) and run(batch))
+    stream, may_run = bearings(2, tracks=20), threading.Event()
+    before_each_batch(monkeypatch, lambda: may_run.wait(60))
 
     async def main():
         async with Daemon(CONFIG, journal=tmp_path, threads=2) as daemon:
@@ -86,13 +91,29 @@ def test_a_fault_in_a_batch_ends_only_the_track_that_has_it(monkeypatch, tmp_pat
             raise FloatingPointError("a planted fault")
         return finish(track)
 
-    monkeypatch.setattr(Batch, "run", lambda batch: 1 / 0)
+    before_each_batch(monkeypatch, lambda: 1 / 0)
     monkeypatch.setattr(Track, "finish", fail_for_one)
     daemon, heard = track_live(stream, CONFIG, journal=tmp_path, threads=2)
     assert keys(heard.finals) == keys(stream[1:])
     assert daemon.counters.closed == {"failed": 1}
     assert "ZeroDivisionError" in caplog.text and "a planted fault" in caplog.text
     assert list(map(encode, replay_journal(tmp_path))) == list(map(encode, heard.finals))
+
+
+def test_batches_pause_while_they_stall_the_loop_for_longer_than_they_save(monkeypatch):
+    clock = SimpleNamespace(now=100.0, monotonic=lambda: clock.now)
+    monkeypatch.setattr(batches, "time", clock)
+    pool, ready = batches.Batches(1, lambda: None), [TrackQueue(GuardedTrack("a", CONFIG), True)] * 20
+    for _ in range(100):
+        pool.under_way += 1
+        pool.drawn.append(([], 0.002))
+        pool.collect()
+        pool.note_stall(0.0005)
+    assert pool.next_size(ready) == 10
+    pool.note_stall(0.05)
+    assert pool.next_size(ready) == 0
+    clock.now += 1.5
+    assert pool.next_size(ready) == 10
 
 
 def test_a_first_answer_that_fills_the_cap_is_the_final():

@@ -9,7 +9,6 @@ mostly kernel has a thread to itself: a large first estimate, refinement, a chec
 import asyncio
 import itertools
 import time
-from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -19,16 +18,14 @@ from tracker.config import Config
 from tracker.errors import BearingError, set_option
 from tracker.service.scheduling.batches import Batches
 from tracker.service.scheduling.guarded_track import GuardedTrack
-from tracker.service.scheduling.track_queue import LEAST_ANSWER, Arrival, TrackQueue, Turn
+from tracker.service.scheduling.track_queue import Arrival, TrackQueue, Turn
+from tracker.service.scheduling.waiters import Waiters
 from tracker.service.scheduling.workload import Workload
 
 Result = TypeVar("Result")
 
 _PUMP_S = 0.003  # The loop returns to its sockets this often, which keeps a new bearing's wait short.
 _BEARINGS_A_TURN = 16  # About a millisecond's work, so that a flood on one track keeps no other waiting.
-_LONG_TURN = 4  # Bearings. From here on, what a turn of their own saves is more than a thread would.
-# In tracks. Fewer do not repay a hand-over, and more would keep the first of them waiting.
-_SMALLEST_BATCH, _LARGEST_BATCH = 8, 32
 _CANDIDATES = 32  # Of those that have waited longest: a look at hundreds would cost more than a slice.
 _CHORE_PAUSE_S, _CHORE_S = 0.05, 5.0  # For each track, and for all: a checkpoint must still end in seconds.
 _AGEING_S = 0.05  # Added to each wait, so that the error decides among tracks that were all just served.
@@ -53,7 +50,7 @@ class Scheduler:
         self._without_thread: dict[TrackQueue, None] = {}
         self._refinable: dict[TrackQueue, None] = {}
         self._finished: list[Turn] = []
-        self._waiters: deque[tuple[Callable[[], bool], asyncio.Future[None]]] = deque()
+        self._waiters = Waiters()
         self._share_bytes = config.limits.memory_mb * 1e6  # For each track.
         self._is_pump_due = False
         self._is_pressed = False  # First estimates are waiting, so refinement should give way.
@@ -119,10 +116,7 @@ class Scheduler:
 
     async def until(self, condition: Callable[[], bool]) -> None:
         """Wait for something that turns bring about."""
-        if not condition() and not self.is_closed:
-            future = self._loop.create_future()
-            self._waiters.append((condition, future))
-            await future
+        await self._waiters.until(lambda: self.is_closed or condition())
 
     async def give_way(self) -> None:
         """Pause between the errands of a long chore, if bearings need the time."""
@@ -181,7 +175,7 @@ class Scheduler:
         self.is_closed = self._is_pressed = True
         self._pool.shutdown(wait=True, cancel_futures=True)
         self._batches.close()
-        self._wake_waiters()
+        self._waiters.wake()
 
     def _share_memory(self) -> None:
         self._share_bytes = self._config.limits.memory_mb * 1e6 / max(len(self.queues), 1)
@@ -217,13 +211,16 @@ class Scheduler:
                 self._answer_batch()
             elif not self._ready:
                 break
-            elif batches.under_way < batches.most and self._is_batch_worthwhile():
-                self._start_batch()
+            elif size := batches.next_size(self._ready):
+                self._start_batch(size)
             else:
                 self._serve(_pop_first(self._ready))
         else:
             self._schedule_pump()
-        self.workload.tracking_s += time.thread_time() - started_cpu_s
+        cpu_s = time.thread_time() - started_cpu_s
+        self.workload.tracking_s += cpu_s
+        if batches.under_way:
+            batches.note_stall(time.monotonic() - started - cpu_s)
         self._is_pressed = bool(self._ready or self._without_thread or batches.under_way)
         turns, self._finished = self._finished, []
         if turns:
@@ -231,7 +228,7 @@ class Scheduler:
             for turn in turns:
                 turn.is_delivered = True
         self.workload.serving_s += time.monotonic() - started
-        self._wake_waiters()
+        self._waiters.wake()
         if self._refinable and not self._is_pressed and not self.is_closed:
             self._refine()
 
@@ -266,23 +263,15 @@ class Scheduler:
             self._refinable.pop(queue, None)
             batch.append(turn)
 
-    def _is_batch_worthwhile(self) -> bool:
-        """Many tracks must wait. The smallest steps cost less in a long turn, with the track in the cache."""
-        if len(self._ready) < 2 * _SMALLEST_BATCH:
-            return False
-        first = next(iter(self._ready))
-        return first.guarded.cap > LEAST_ANSWER or len(first.waiting) < _LONG_TURN
-
-    def _start_batch(self) -> None:
-        """Of half the waiting tracks at most, so that the loop has work while it is drawn."""
+    def _start_batch(self, size: int) -> None:
         batch: list[Turn] = []
-        for _ in range(min(len(self._ready) // 2, _LARGEST_BATCH)):
+        for _ in range(size):
             self._serve(_pop_first(self._ready), batch)
         if batch:
             self._batches.start(batch)
 
     def _on_drawn(self) -> None:
-        if not self.is_closed:
+        if not (self.is_closed or self._is_pump_due):
             self._loop.call_soon_threadsafe(self._schedule_pump)
 
     def _answer_batch(self) -> None:
@@ -349,16 +338,6 @@ class Scheduler:
             self._ready[queue] = None
         elif queue.owes_final:
             self._refinable[queue] = None
-
-    def _wake_waiters(self) -> None:
-        for _ in range(len(self._waiters)):
-            condition, future = waiter = self._waiters.popleft()
-            if future.done():
-                continue
-            if self.is_closed or condition():
-                future.set_result(None)
-            else:
-                self._waiters.append(waiter)
 
 
 def _pop_first(line: dict[TrackQueue, None]) -> TrackQueue:
