@@ -278,15 +278,22 @@ def bearing_from_fields(fields: Mapping[str, Any]) -> Bearing:
 
 def check_bearing(bearing: Bearing) -> None:
     """Raise `BearingError` unless every number is finite and in range. NaN fails each comparison."""
-    _within("time", bearing.time, -MAX_TIME_S, MAX_TIME_S)
-    _within("bearing_deg", bearing.bearing_deg, -720.0, 720.0)
+    time, x, y = bearing.time, bearing.sensor_x, bearing.sensor_y
+    # The fields that nearly every bearing has are tested before `_within` is asked to name a fault.
+    if not (
+        type(time) is type(bearing.bearing_deg) is float
+        and abs(time) <= MAX_TIME_S
+        and abs(bearing.bearing_deg) <= 720.0
+    ):
+        _within("time", time, -MAX_TIME_S, MAX_TIME_S)
+        _within("bearing_deg", bearing.bearing_deg, -720.0, 720.0)
     if bearing.heading_deg is not None:
         _within("heading_deg", bearing.heading_deg, -720.0, 720.0)
     if bearing.sigma_deg is not None:
         _within("sigma_deg", bearing.sigma_deg, MIN_SIGMA_DEG, 180.0)
-    if bearing.sensor_x is not None or bearing.sensor_y is not None:
-        _within("sensor_x", bearing.sensor_x, -MAX_COORDINATE_M, MAX_COORDINATE_M)
-        _within("sensor_y", bearing.sensor_y, -MAX_COORDINATE_M, MAX_COORDINATE_M)
+    if (x is None) != (y is None) or not abs(x or 0.0) <= MAX_COORDINATE_M >= abs(y or 0.0):
+        _within("sensor_x", x, -MAX_COORDINATE_M, MAX_COORDINATE_M)
+        _within("sensor_y", y, -MAX_COORDINATE_M, MAX_COORDINATE_M)
     if bearing.lat is not None or bearing.lon is not None:
         _within("lat", bearing.lat, -90.0, 90.0)
         _within("lon", bearing.lon, -180.0, 360.0)

@@ -62,12 +62,16 @@ class Bank(Engine):
     def _block_step(self, level: Level, count: int) -> None:
         """Choose ancestors, propagate, weigh, then accept among the proposals and the held state."""
         history, block = self.history, Block(self.history, level, count)
-        pool, offset = self._pool(level), history.offset(level, PICK)
+        alone = self.schedule.fills_at_once(level, count)
+        pool, offset = None if alone else self._pool(level), history.offset(level, PICK)
 
         def draw(chunk: int) -> None:
             ancestors, first = block.ancestors(chunk), block.columns[chunk].start - level.size
             if pool is not None:
                 selection.pick_balanced(pool, level.size, first, count, offset, ancestors)
+            elif not level.first:
+                parent = history.parent(level)
+                selection.systematic(parent.particles.weights, parent.chunks, first, count, offset, ancestors)
             block.propagate_and_weigh(chunk)
 
         block.for_each_chunk(draw)

@@ -42,6 +42,8 @@ class Block:
         self._sums, self._shifts = np.empty((chunks, *level.sums.shape)), np.empty(chunks)
         level.reserve(level.size + count, self.layout)
         level.reserve_chunks(chunks)
+        if level.first:  # Or a checkpoint would hold whatever was in their memory.
+            level.particles.ancestors[level.size : level.size + count] = 0
 
     def for_each_chunk(self, draw: Callable[[int], None]) -> None:
         run_all(draw, len(self.columns), self.history.threads)
@@ -171,7 +173,7 @@ def scratch(layout: Layout, count: int) -> tuple[Array, Array, Array]:
 
 
 @functools.cache
-def _helpers(count: int) -> ThreadPoolExecutor:
+def helpers(count: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(count, thread_name_prefix="particles")
 
 
@@ -187,10 +189,10 @@ def run_all(task: Callable[[int], None], count: int, threads: int) -> None:
         for index in indices:
             task(index)
 
-    helpers = [_helpers(threads - 1).submit(drain) for _ in range(min(threads, count) - 1)]
+    started = [helpers(threads - 1).submit(drain) for _ in range(min(threads, count) - 1)]
     try:
         drain()
     finally:
-        for helper in helpers:
+        for helper in started:
             if not helper.cancel():
                 helper.result()

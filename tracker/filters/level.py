@@ -9,7 +9,7 @@ from tracker.filters.model import Array, Layout
 from tracker.filters.variance import LabelAges
 from tracker.kernels import accepting, selection, weighing
 from tracker.kernels.accepting import CHAIN_STATE
-from tracker.kernels.arrays import clear
+from tracker.kernels.arrays import aligned, clear
 from tracker.kernels.compiling import brief_kernel, kernel, require, rule
 from tracker.kernels.records import Record, inline, link, outside, python_only
 from tracker.kernels.selection import CHUNK, FAMILIES
@@ -28,10 +28,10 @@ class Particles(Record):
 
     @classmethod
     def allocate(cls, rows: int, dtype: Any, size: int) -> "Particles":
-        room = size + 80  # Rows a power of two apart would compete for the same cache sets.
-        states, weights = np.empty((rows, room), dtype), np.empty(room, np.float32)
-        labels, pool = np.empty(room, np.uint32), np.empty(pool_size(size), np.uint32)
-        return cls(states, weights, labels, np.zeros(room, np.uint32), pool)
+        room = -(-size // 16) * 16 + 80  # Rows a power of two apart would compete for the same cache sets.
+        states, weights = aligned((rows, room), dtype), aligned((room,), np.float32)
+        labels, ancestors, pool = (aligned((count,), np.uint32) for count in (room, room, pool_size(size)))
+        return cls(states, weights, labels, ancestors, pool)
 
     @property
     def columns(self) -> tuple[Array, Array, Array, Array]:

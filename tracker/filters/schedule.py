@@ -40,6 +40,11 @@ class Schedule(Record):
         return BLOCK_SHARE * self.budget >= self.max_particles
 
     @rule
+    def fills_at_once(self, level: Level, count: int) -> bool:
+        """Whether this is the level's only block. It then needs no pool, since it has no others to balance."""
+        return not level.size and count >= self.max_particles
+
+    @rule
     def is_full(self, history: LevelHistory) -> bool:
         """Whether the newest level has all it may have. More for the others could not reach it."""
         return not history.count or history.newest.sealed or history.newest.size >= self.max_particles
@@ -50,7 +55,9 @@ class Schedule(Record):
         level = history.newest
         first = _whole_combs(FIRST_SHARE * self.budget, SMALLEST_BLOCK, LARGEST_FIRST_BLOCK)
         if not level.blocks:
-            return _past_burn_in(self, level, min(first, self.max_particles))
+            return _past_burn_in(
+                self, level, self.max_particles if self.is_unhurried else min(first, self.max_particles)
+            )
         if level.blocks > 1 or level.first or self.is_unhurried:
             return 0
         due = min(ANSWER_SHARE * self.budget, LARGEST_FIRST_BLOCK) * _surprise(level, history.parent(level))

@@ -1,19 +1,38 @@
 """Whole-array operations for kernels. numba's own allow for every shape, and take far longer to compile."""
 
 import ctypes
+import math
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import extending, types
-from numba.core import cgutils
+from numba.core import cgutils, imputils
 
+from tracker.kernels.compiling import inlined
 from tracker.kernels.record_types import RecordType, array_at, stop_if
 
 _ADDRESS, _WORD = ir.IntType(8).as_pointer(), ir.IntType(64)
+_LINE = 64
+
+
+def aligned(shape: tuple[int, ...], dtype: Any) -> Any:
+    """An empty array that starts on a cache line. A wide vector that straddles two takes twice as long."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.empty(size + _LINE, np.uint8)
+    return np.ndarray(shape, dtype, memory, -memory.ctypes.data % _LINE)
+
+
+@inlined
+def aligned_row(size: int) -> Any:
+    """Likewise in a kernel, of float32."""
+    memory = np.empty(size + _LINE // 4, np.float32)
+    start = -np.int64(memory.ctypes.data) % _LINE // 4
+    return memory[start : start + size]
 
 
 def matrix(flat: Any, start: int, rows: int, columns: int) -> Any:
-    """A view of part of a flat array. In a kernel it does not keep that array alive."""
+    """A view of part of a flat array."""
     return flat[start : start + rows * columns].reshape(rows, columns)
 
 
@@ -61,7 +80,10 @@ def _matrix(context: Any, builder: Any, sig: Any, arguments: Any) -> Any:
     negative = builder.icmp_signed("<", builder.or_(start, builder.or_(rows, columns)), _WORD(0))
     beyond = builder.icmp_signed(">", builder.add(start, builder.mul(rows, columns)), flat.nitems)
     stop_if(context, builder, builder.or_(negative, beyond))
-    return array_at(context, builder, sig.return_type, builder.gep(flat.data, [start]), [rows, columns])
+    view = array_at(
+        context, builder, sig.return_type, builder.gep(flat.data, [start]), [rows, columns], flat.meminfo
+    )
+    return imputils.impl_ret_borrowed(context, builder, sig.return_type, view)
 
 
 @extending.lower_builtin(copy, types.Array, types.Array)

@@ -1,7 +1,7 @@
 """Compile each piece of code once.
 
 numba optimises and assembles every function with a copy of all that it calls, so the innermost loops would be
-compiled again at each depth. Here a kernel's steps stay unoptimised until the kernel takes them in, and one
+compiled again at each depth. Here a kernel's steps are only simplified until the kernel takes them in, and one
 kernel calls another by its symbol. These classes extend numba's own, which is why its version is bounded.
 """
 
@@ -9,6 +9,9 @@ from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 from numba.core import codegen, compiler, registry, types
+
+# LLVM would use them, but on most processors they are several times slower than a plain loop.
+_NO_GATHERS = "+prefer-no-gather,+prefer-no-scatter"
 
 
 class Call(NamedTuple):
@@ -27,15 +30,19 @@ class _KernelLibrary(codegen.JITCodeLibrary):
         super().__init__(*arguments)
         self.calls: set[Call] = set()
 
+    def add_ir_module(self, module: Any) -> None:
+        if "+avx2" in (features := self._codegen._tm_features):
+            for function in module.functions:
+                if not function.is_declaration:
+                    set.add(function.attributes, f'"target-features"="{features},{_NO_GATHERS}"')
+        super().add_ir_module(module)
+
     def add_linking_library(self, library: Any) -> None:
         if (call := getattr(library, "call", None)) is not None:
             self.calls.add(call)
         else:
             self.calls |= getattr(library, "calls", set())
             super().add_linking_library(library)
-
-    def _optimize_functions(self, module: Any) -> None:
-        module.data_layout = self._codegen._data_layout
 
 
 class _StepLibrary(_KernelLibrary):

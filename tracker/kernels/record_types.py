@@ -172,13 +172,13 @@ def _follow(context: Any, builder: Any, address: Any, offset: Any) -> Any:
     return target
 
 
-def array_at(context: Any, builder: Any, kind: Any, data: Any, shape: list[Any]) -> Any:
+def array_at(context: Any, builder: Any, kind: Any, data: Any, shape: list[Any], owner: Any = None) -> Any:
     array, item = context.make_array(kind)(context, builder), context.get_data_type(kind.dtype)
     strides = [size := _WORD(context.get_abi_sizeof(item))]
     for length in shape[:0:-1]:
         strides.insert(0, builder.mul(strides[0], length))
     data = builder.bitcast(data, item.as_pointer())
-    context.populate_array(array, data=data, shape=shape, strides=strides, itemsize=size, meminfo=None)
+    context.populate_array(array, data=data, shape=shape, strides=strides, itemsize=size, meminfo=owner)
     return array._getvalue()
 
 

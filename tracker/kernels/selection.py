@@ -10,11 +10,27 @@ import numpy as np
 from numpy import float32 as f32
 from numpy.typing import NDArray
 
-from tracker.kernels.arrays import clear, copy, matrix
+from tracker.kernels.arrays import aligned_row, clear, matrix
 from tracker.kernels.compiling import brief_kernel, inlined, kernel, require
 from tracker.kernels.maths import ZERO
 from tracker.kernels.random import NOISE, PICK, fill_normal, uniform
-from tracker.kernels.vectors import LANES, NEAR, copy_near, lie_near, running_max, running_sum
+from tracker.kernels.vectors import (
+    LANES,
+    count_of,
+    last,
+    load,
+    load_whole,
+    permuted,
+    prefetch,
+    rounded_up,
+    running_max,
+    running_sum,
+    save,
+    save_whole,
+    spread,
+    spread_last,
+    where,
+)
 
 Array = NDArray[Any]
 CHUNK = np.dtype([("stop", np.int64), ("scale", np.float64), ("mass", np.float64)])
@@ -22,6 +38,7 @@ CHUNK = np.dtype([("stop", np.int64), ("scale", np.float64), ("mass", np.float64
 
 FAMILIES = 64  # Enough that a variance from them errs by a fifth, and few enough to sum in the first cache.
 COMB = 256  # The children in the smallest balanced sample; a multiple of every vector width.
+TILE = 1024  # Particles that go through a whole model together, while they are in the first cache.
 _STRIDE = 512  # Short enough that a float32 running sum misplaces a child by only about 1e-4.
 
 
@@ -72,32 +89,26 @@ def skip(weights: Array, start: int, stop: int, position: float, scale: float) -
 
 @inlined
 def _mark_first_children(
-    weights: Array,
-    first_parent: int,
-    position: float,
-    scale: float,
-    before: Array,
-    slots: Array,
-    marks: Array,
+    weights: Array, first_parent: int, position: float, scale: float, slots: Array, marks: Array
 ) -> float:
     """Write each parent of one tile at its first child's slot. Returns the position after the tile."""
-    size, spare = len(weights), f32(len(marks) - LANES)
-    running = before[1:]
-    for i in range(size):
-        running[i] = weights[i]
-    running[size : size + LANES] = ZERO
-    tile_mass = ZERO
-    for i in range(0, size, LANES):
-        tile_mass = running_sum(running, i, tile_mass)
     # float32 is exact enough within a tile, once the whole part of the position is set aside.
     whole = np.floor(position)
-    base, fraction, per_mass = f32(whole), f32(position - whole), f32(scale)
-    for i in range(size):
-        slot = max(np.ceil(fraction + before[i] * per_mass) + base, ZERO)
-        slots[i] = np.int32(slot if (weights[i] > ZERO) & (slot < spare) else spare)  # NaN fails too.
-    for i in range(size):
-        marks[slots[i]] = first_parent + i
-    return position + scale * float(tile_mass)
+    spare, mass = f32(len(marks) - 1), spread(ZERO)
+    lowest, highest = spread(f32(-whole)), spread(f32(spare - whole))
+    for i in range(0, len(weights), LANES):
+        prefetch(weights, i + TILE)
+        own = load(weights, i, 0)
+        running = running_sum(own)
+        place = (running - own + mass) * scale + (position - whole)
+        place = where(lowest > place, lowest, place)
+        place = where((own > 0) & (place < highest), place, highest)  # NaN fails too.
+        slot = rounded_up(place) + np.int64(whole)
+        save_whole(slots, i, where(slot < len(marks), slot, len(marks) - 1))
+        mass = mass + spread_last(running)
+    for i in range(np.uint64(len(weights))):
+        marks[slots[i]] = np.uint32(first_parent) + np.uint32(i)
+    return position + scale * last(mass)
 
 
 @kernel
@@ -110,9 +121,9 @@ def systematic(weights: Array, chunks: Array, first: int, count: int, offset: fl
     """
     size = len(out)
     check_chunks(chunks, len(weights))
-    require(int(f32(size)) < size + LANES)  # The spare slot is counted in float32.
-    marks = np.zeros(size + LANES, np.uint32)
-    before, slots = np.zeros(_STRIDE + LANES + 1, f32), np.empty(_STRIDE, np.uint32)
+    require(max(count, size) < 2**30)
+    marks, slots = aligned_row(size + 1).view(np.uint32), aligned_row(_STRIDE).view(np.uint32)
+    clear(marks)
     children_per_mass = count / total(chunks["mass"])
     begun, start = -offset - first, 0
     for chunk in range(len(chunks)):
@@ -122,14 +133,15 @@ def systematic(weights: Array, chunks: Array, first: int, count: int, offset: fl
             start, position = skip(weights, start, stop, begun, scale)
             while start < stop and position <= size - 1:
                 tile = weights[start : min(start + _STRIDE, stop)]
-                position = _mark_first_children(tile, start, position, scale, before, slots, marks)
+                position = _mark_first_children(tile, start, position, scale, slots, marks)
                 start += _STRIDE
         start, begun = stop, ended
-    latest = np.uint32(0)
+    latest = spread(np.uint32(0))
     for child in range(0, size, LANES):
-        latest = running_max(marks, child, latest)
-    for child in range(size):
-        out[child] = marks[child]
+        running = running_max(load(marks, child, 0))
+        save(out, child, where(running > latest, running, latest))
+        running = spread_last(running)
+        latest = where(running > latest, running, latest)
 
 
 @inlined
@@ -186,11 +198,22 @@ def pick_independent(pool: Array, first: int, key: int, level: int, out: Array) 
 
 @inlined
 def _copy_columns(source: Array, rows: int, ancestors: Array, out: Array) -> None:
-    """Resampling leaves ancestors in order, so eight children mostly share one or two vectors of parents."""
-    size, room = len(ancestors), source.shape[1] - NEAR
+    """Resampling leaves ancestors in order, so a vector of children mostly shares two vectors of parents."""
+    size, width = len(ancestors), source.shape[1]
     for start in range(0, size, LANES):
-        if start + LANES <= size and ancestors[start] <= room and lie_near(ancestors, start):
-            copy_near(source, rows, ancestors, start, out)
+        first = np.int64(ancestors[start])
+        places = load(ancestors, start, 0) - first
+        if start + LANES <= size and first + 2 * LANES <= width and count_of(places < 2 * LANES) == LANES:
+            early = places < LANES
+            for row in range(rows):
+                prefetch(source, row * width + first + TILE)
+                near, far = (
+                    load_whole(source, row * width + first),
+                    load_whole(source, row * width + first + LANES),
+                )
+                save_whole(
+                    out, row * size + start, where(early, permuted(near, places), permuted(far, places))
+                )
             continue
         for i in range(np.uint64(start), np.uint64(min(start + LANES, size))):
             parent = ancestors[i]
@@ -215,9 +238,12 @@ def gather(source: Array, ancestors: Array, out: Array) -> None:
 @kernel
 def store(block: Array, start: int, states: Array) -> None:
     """Copy a block into a level's states, from column `start`."""
-    require(len(block) == len(states) and start >= 0)
+    require(len(block) == len(states) and 0 <= start <= states.shape[1] - block.shape[1])
     for row in range(len(block)):
-        copy(block[row], states[row, start : start + block.shape[1]])
+        source, stored = block[row], states[row, start : start + block.shape[1]]
+        for i in range(0, len(source), LANES):  # The library's copy is slower on a tile.
+            prefetch(stored, i + TILE)
+            save(stored, i, load(source, i, 0))
 
 
 @inlined

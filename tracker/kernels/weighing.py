@@ -19,12 +19,12 @@ from tracker.kernels.arrays import clear
 from tracker.kernels.compiling import brief_kernel, inlined, kernel, require
 from tracker.kernels.maths import ZERO, exp
 from tracker.kernels.selection import FAMILIES, largest, total
-from tracker.kernels.vectors import RUN, add_four, add_run, run_differences
+from tracker.kernels.vectors import LANES, add_to_rows, added, count_of, load, singles, spread, where
 
 Array = NDArray[Any]
 CENTRE = -1
-TILE = 512  # Particles whose weighted deviations fit the first cache together.
 _TABLES = 4  # Copies of each family's sums: as many as the cycles that one addition takes.
+_COPIES = (np.arange(LANES) % _TABLES * FAMILIES).astype(np.uint32)
 
 
 @inlined
@@ -34,20 +34,19 @@ def check_sums(sums: Array) -> None:
 
 @inlined
 def _heaviest(log_weights: Array) -> int:
-    """The index of the largest, ignoring NaN. Integer order stands in for float order, which vectorises."""
-    best, best_start = np.int32(-(2**31)), 0
-    for start in range(0, len(log_weights), 256):
-        tile, top = log_weights[start : start + 256], np.int32(-(2**31))
-        for i in range(len(tile)):
-            bits = f32(tile[i] if tile[i] == tile[i] else f32(-np.inf)).view(np.int32)
-            top = max(top, np.int32(bits ^ ((bits >> 31) & 0x7FFFFFFF)))
-        if top > best:
-            best, best_start = top, start
-    index = best_start
-    for i in range(best_start, min(best_start + 256, len(log_weights))):
-        if log_weights[i] > log_weights[index] or log_weights[index] != log_weights[index]:
-            index = i
-    return index
+    """The index of the largest, ignoring NaN."""
+    best, tops = 0, load(log_weights[:0], 0, -np.inf)
+    for start in range(0, len(log_weights), LANES):
+        values = load(log_weights, start, -np.inf)
+        if count_of(values > tops):  # After the first few vectors it seldom is.
+            for i in range(start, min(start + LANES, len(log_weights))):
+                best = (
+                    i
+                    if log_weights[i] > log_weights[best] or log_weights[best] != log_weights[best]
+                    else best
+                )
+            tops = spread(log_weights[best])
+    return best
 
 
 @inlined
@@ -63,51 +62,53 @@ def _exponentiate(log_weights: Array, shift: Any, weights: Array) -> f32:
 
 
 @inlined
-def _add_four_rows(block: Array, start: int, best: int, weights: Array, weighted: Array, sums: Array) -> None:
-    """The moments of a tile in one pass. Leaves each particle's four weighted deviations side by side."""
-    ps, qs, rs, ss = block[0, start:], block[1, start:], block[2, start:], block[3, start:]
-    centre = block[0, best], block[1, best], block[2, best], block[3, best]
-    pp = pq = pr = p_s = qq = qr = q_s = rr = r_s = s_s = ZERO
-    for i in range(len(weights)):
-        weight = weights[i]
-        p, q, r, s = (
-            f32(ps[i] - centre[0]),
-            f32(qs[i] - centre[1]),
-            f32(rs[i] - centre[2]),
-            f32(ss[i] - centre[3]),
-        )
-        p, q, r, s = (p, q, r, s) if weight > ZERO else (ZERO, ZERO, ZERO, ZERO)
+def _add_four_rows(states: Array, start: int, best: int, labels: Array, weights: Array, sums: Array) -> None:
+    """All the sums in one pass. Relatives mostly sit together, and a run of them is summed as vectors."""
+    ps, qs, rs, ss = states[0, start:], states[1, start:], states[2, start:], states[3, start:]
+    centre = states[0, best], states[1, best], states[2, best], states[3, best]
+    tables, family = np.zeros(_TABLES * FAMILIES * 8, f32), labels[0] >> 24
+    pp = pq = pr = p_s = qq = qr = q_s = rr = r_s = s_s = mass = run_p = run_q = run_r = run_s = zero = (
+        spread(ZERO)
+    )
+    for i in range(0, len(weights), LANES):
+        weight, families = load(weights, i, 0), load(labels, i, 0) >> 24
+        p, q = _deviations(ps, i, centre[0], weight), _deviations(qs, i, centre[1], weight)
+        r, s = _deviations(rs, i, centre[2], weight), _deviations(ss, i, centre[3], weight)
         wp, wq, wr, ws = weight * p, weight * q, weight * r, weight * s
-        weighted[4 * i], weighted[4 * i + 1], weighted[4 * i + 2], weighted[4 * i + 3] = wp, wq, wr, ws
         pp, pq, pr, p_s = pp + wp * p, pq + wp * q, pr + wp * r, p_s + wp * s
-        qq, qr, q_s, rr, r_s, s_s = (
-            qq + wq * q,
-            qr + wq * r,
-            q_s + wq * s,
-            rr + wr * r,
-            r_s + wr * s,
-            s_s + ws * s,
-        )
+        qq, qr, q_s = qq + wq * q, qr + wq * r, q_s + wq * s
+        rr, r_s, s_s = rr + wr * r, r_s + wr * s, s_s + ws * s
+        if count_of(families == family) == LANES:
+            mass, run_p, run_q, run_r, run_s = mass + weight, run_p + wp, run_q + wq, run_r + wr, run_s + ws
+        elif count_of(families == labels[i] >> 24) == LANES:
+            _end_run(sums[5 + family], mass, run_p, run_q, run_r, run_s)
+            family, mass, run_p, run_q, run_r, run_s = labels[i] >> 24, weight, wp, wq, wr, ws
+        else:
+            add_to_rows(tables, families + load(_COPIES, 0, 0), wp, wq, wr, ws, weight)
+    _end_run(sums[5 + family], mass, run_p, run_q, run_r, run_s)
     for place, moment in enumerate(
-        (pp, pq, pr, p_s, ZERO, qq, qr, q_s, ZERO, ZERO, rr, r_s, ZERO, ZERO, ZERO, s_s)
+        (pp, pq, pr, p_s, zero, qq, qr, q_s, zero, zero, rr, r_s, zero, zero, zero, s_s)
     ):
-        sums[1 + place // 4, 1 + place % 4] += moment
+        sums[1 + place // 4, 1 + place % 4] = added(moment)
+    for copy in range(1, _TABLES):
+        other = tables[copy * FAMILIES * 8 :]
+        for i in range(FAMILIES * 8):
+            tables[i] += other[i]
+    for family in range(FAMILIES):
+        sums[5 + family, 0] += tables[8 * family + 4]
+        for column in range(4):
+            sums[5 + family, column + 1] += tables[8 * family + column]
 
 
 @inlined
-def _add_four_to_families(labels: Array, weights: Array, weighted: Array, tables: Array) -> None:
-    """Relatives mostly sit together, and a run of them is summed as vectors.
+def _deviations(values: Array, start: int, centre: Any, weights: Any) -> Any:
+    return where(weights > 0, singles(load(values, start, 0) - centre), 0)
 
-    In a mixed run neighbours use different tables, or each would wait for the last one's addition.
-    """
-    for start in range(0, len(labels), RUN):
-        if start + RUN <= len(labels) and run_differences(labels, start) >> 24 == 0:
-            add_run(tables, (labels[start] >> 24) * _TABLES * 8, weights, weighted, start)
-            continue
-        for i in range(np.uint32(start), np.uint32(min(start + RUN, len(labels)))):
-            entry = np.uint64(((labels[i] >> 24) * _TABLES + (i & (_TABLES - 1))) * 8)
-            tables[entry + np.uint64(4)] += weights[i]
-            add_four(tables, entry, weighted, 4 * i)
+
+@inlined
+def _end_run(sums: Array, mass: Any, p: Any, q: Any, r: Any, s: Any) -> None:
+    for column, run in enumerate((mass, p, q, r, s)):
+        sums[column] += added(run)
 
 
 @inlined
@@ -144,14 +145,7 @@ def weigh(states: Array, log_weights: Array, start: int, weights: Array, labels:
     clear(sums)
     sums[CENTRE, 0] = _exponentiate(log_weights, log_weights[heaviest], weights)
     if rows == 4:
-        weighted, tables = np.empty(4 * TILE, f32), np.zeros(FAMILIES * _TABLES * 8, f32)
-        for low in range(0, size, TILE):
-            _add_four_rows(states, start + low, best, weights[low : low + TILE], weighted, sums)
-            _add_four_to_families(labels[low : low + TILE], weights[low : low + TILE], weighted, tables)
-        for entry in range(FAMILIES * _TABLES):
-            for column in range(4):
-                sums[5 + entry // _TABLES, column + 1] += tables[8 * entry + column]
-                sums[5 + entry // _TABLES, 0] += tables[8 * entry + 4 + column]
+        _add_four_rows(states, start, best, labels, weights, sums)
     else:
         _add_any_rows(states, start, best, labels, weights, sums)
     for column in range(rows + 1):
@@ -171,18 +165,17 @@ def summarise(sums: Array, mean: Array, cov: Array, variance: Array) -> tuple[fl
     check_sums(sums)
     require(len(mean) == len(variance) == len(cov) == cov.shape[1] == sums.shape[1] - 1)
     width, mass = sums.shape[1], sums[0, 0]
-    concentration = 0.0
-    for family in range(width, width + FAMILIES):
-        concentration += (sums[family, 0] / mass) ** 2
+    per_mass, concentration = 1 / mass, 0.0
     for row in range(1, width):
-        offset = sums[0, row] / mass
+        offset, variance[row - 1] = sums[0, row] * per_mass, 0.0
         mean[row - 1] = sums[CENTRE, row] + offset
         for other in range(row, width):
-            moment = sums[row, other] / mass - offset * sums[0, other] / mass
+            moment = (sums[row, other] - offset * sums[0, other]) * per_mass
             cov[row - 1, other - 1] = cov[other - 1, row - 1] = max(moment, 0.0) if other == row else moment
-        squares = 0.0
-        for family in range(width, width + FAMILIES):
-            deviation = (sums[family, row] - offset * sums[family, 0]) / mass
-            squares += deviation * deviation / max(1.0 - sums[family, 0] / mass, 1e-3)
-        variance[row - 1] = squares
+    for family in range(width, width + FAMILIES):
+        share = sums[family, 0] * per_mass
+        concentration, undoing = concentration + share * share, 1 / max(1.0 - share, 1e-3)
+        for row in range(1, width if share else 0):
+            deviation = (sums[family, row] - share * sums[0, row]) * per_mass
+            variance[row - 1] += deviation * deviation * undoing
     return mass * mass / sums[CENTRE, 0], 1.0 / concentration

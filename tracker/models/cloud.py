@@ -20,7 +20,7 @@ from tracker.models.height.cloud import Heights
 from tracker.models.motion import LOG_SPEED, VELOCITY_VARIANCE, VX, VY, X, Y
 from tracker.models.step import Step
 
-_FEWEST_SAMPLED, MOST_SAMPLED = 512, 2048  # A band's limit then errs by 0.12 to 0.06 deviations.
+FEWEST_SAMPLED, MOST_SAMPLED = 512, 2048  # A band's limit then errs by 0.12 to 0.06 deviations.
 METHODS = "fixed_lag", "scramblings", "backward_sampling"
 FIXED_LAG, SCRAMBLINGS = range(2)
 
@@ -135,7 +135,7 @@ class Cloud(Record):
 
 @rule
 def sample_size(level: Level) -> int:
-    return min(max(level.size // 32, _FEWEST_SAMPLED), MOST_SAMPLED)
+    return min(max(level.size // (32 * FEWEST_SAMPLED), 1) * FEWEST_SAMPLED, MOST_SAMPLED)
 
 
 @subroutine

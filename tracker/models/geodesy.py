@@ -9,24 +9,29 @@ import math
 from typing import Any
 
 import numpy as np
-from geographiclib.geodesic import Geodesic
 
 from tracker.kernels.compiling import rule
 
 Place = tuple[float, float]
 RECENTRE_M = 2000.0  # This near the centre, the plane's scale is true to one part in 50 million.
-_EARTH = Geodesic.WGS84
+_RADIUS_M, _FLATTENING = 6_378_137.0, 1 / 298.257223563  # WGS 84.
+
+
+@functools.cache
+def _solver() -> Any:
+    """PROJ's compiled copy of GeographicLib. It is slow to load, and a planar track does without it."""
+    from pyproj import Geod
+
+    return Geod(a=_RADIUS_M, f=_FLATTENING)
 
 
 def project(centre: Place, place: Place) -> tuple[float, float, float]:
     """x and y of a (lat, lon), and the angle to add to a true bearing taken there."""
-    line = _EARTH.Inverse(*centre, *place)
-    azimuth = math.radians(line["azi1"])
-    return (
-        line["s12"] * math.sin(azimuth),
-        line["s12"] * math.cos(azimuth),
-        azimuth - math.radians(line["azi2"]),
+    leaving, arriving, metres = _solver().inv(
+        centre[1], centre[0], place[1], place[0], return_back_azimuth=False
     )
+    azimuth = math.radians(leaving)
+    return metres * math.sin(azimuth), metres * math.cos(azimuth), azimuth - math.radians(arriving)
 
 
 project_sensor = functools.lru_cache(maxsize=16_384)(project)
@@ -34,16 +39,17 @@ project_sensor = functools.lru_cache(maxsize=16_384)(project)
 
 def unproject(centre: Place, x: float, y: float) -> tuple[Place, float]:
     """The (lat, lon) of a point, and the angle to add to a direction in the plane to make it true there."""
-    line = _EARTH.Direct(*centre, math.degrees(math.atan2(x, y)), math.hypot(x, y))
-    return (line["lat2"], line["lon2"]), math.radians(line["azi2"] - line["azi1"])
+    leaving = math.degrees(math.atan2(x, y))
+    lon, lat, arriving = _solver().fwd(
+        centre[1], centre[0], leaving, math.hypot(x, y), return_back_azimuth=False
+    )
+    return (lat, lon), math.radians(arriving - leaving)
 
 
 def unproject_many(centre: Place, points: np.ndarray) -> np.ndarray:
-    """Rows of (lat, lon) for rows of (x, y): `unproject`, through PROJ's compiled copy of GeographicLib."""
-    from pyproj import Geod  # Slow to load, and tracking does without it.
-
+    """Rows of (lat, lon) for rows of (x, y)."""
     (x, y), (lat, lon) = points.T, (np.full(len(points), value) for value in centre)
-    lon, lat, _ = Geod(a=_EARTH.a, f=_EARTH.f).fwd(lon, lat, np.degrees(np.arctan2(x, y)), np.hypot(x, y))
+    lon, lat, _ = _solver().fwd(lon, lat, np.degrees(np.arctan2(x, y)), np.hypot(x, y))
     return np.column_stack([lat, lon])
 
 
@@ -59,9 +65,9 @@ def distance(a: Place, b: Place, geographic: bool) -> float:
 
 def curvature(lat: float, azimuth_deg: float) -> float:
     """One over the Earth's radius at this latitude and in this direction, by Euler's formula."""
-    eccentricity_squared = _EARTH.f * (2 - _EARTH.f)
+    eccentricity_squared = _FLATTENING * (2 - _FLATTENING)
     shrink = 1 - eccentricity_squared * math.sin(math.radians(lat)) ** 2
-    east = math.sqrt(shrink) / _EARTH.a
+    east = math.sqrt(shrink) / _RADIUS_M
     north = east * shrink / (1 - eccentricity_squared)
     return float(east + (north - east) * math.cos(math.radians(azimuth_deg)) ** 2)
 

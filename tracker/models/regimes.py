@@ -15,6 +15,7 @@ from numpy import float32 as f32
 from numpy import uint64 as u64
 
 from tracker.filters.model import Array
+from tracker.kernels.arrays import aligned_row
 from tracker.kernels.compiling import inlined, require, rule, subroutine
 from tracker.kernels.maths import HALF, ONE, PI, TWO, ZERO, exp, log, sincos
 from tracker.kernels.random import philox
@@ -158,7 +159,7 @@ def transition(speed: f32, rate: f32, gap_s: Any) -> tuple[Any, ...]:
 def coast(states: Array, terms: RegimeTerms, spreads: Array, gains: Array) -> None:
     """Move each particle without noise. Fill the spread of its position, and its velocity's gain on that."""
     speeds, rates, variances = states[OWN_SPEED], states[DECAY_RATE], states[VELOCITY_VARIANCE]
-    reaches, decays, gap_s = np.empty_like(gains), np.empty_like(gains), terms.gap_s
+    reaches, decays, gap_s = aligned_row(len(gains)), aligned_row(len(gains)), terms.gap_s
     for i in range(len(speeds)):
         reach, decay, xx, xv, vv = transition(speeds[i], rates[i], gap_s)
         position, cross = reach * reach * variances[i] + xx, reach * decay * variances[i] + xv

@@ -10,10 +10,11 @@ from tracker.filters.history import LevelHistory
 from tracker.filters.level import Level
 from tracker.filters.model import Array, Layout
 from tracker.kernels import selection, weighing
-from tracker.kernels.arrays import clear, matrix
+from tracker.kernels.arrays import aligned_row, clear, matrix
 from tracker.kernels.compiling import kernel, require, rule
 from tracker.kernels.hilbert import whitening
 from tracker.kernels.records import Record, Table, inline, link, python_only, table
+from tracker.kernels.selection import TILE
 from tracker.models import climbing, guided_proposal, initiation, motion, regimes, regularise
 from tracker.models.geodesy import Place, turned
 from tracker.models.guided_proposal import GuideTerms
@@ -29,7 +30,6 @@ EAST, NORTH, JOLT, CHOICE = range(4)
 """The rows of noise: two move a particle, one changes its speed, and one says whether it is guided."""
 
 _MOST_ROWS = VELOCITY_VARIANCE + 1 + climbing.ROWS + 4 * REMEMBERED_SENSORS
-_TILE = 1024  # Particles that go through the whole model together, while they are in the first cache.
 
 
 class Plane(Record):
@@ -129,7 +129,7 @@ def move_and_weigh(states: Array, noise: Array, log_weights: Array, step: Step) 
     require(own_rows > (CHOICE if guided else JOLT if manoeuvring or learned else NORTH))
     coasts = learned and not changes.first
     easts, norths = noise[EAST], noise[NORTH]
-    speeds, gains = np.empty(count, np.float32), np.empty(count, np.float32)
+    speeds, gains = aligned_row(count), aligned_row(count)
     if jitter.rows > 0:
         regularise.jitter(states, noise[own_rows:], jitter.wedge[0], jitter.effects[: jitter.rows])
     if learned:
@@ -164,13 +164,13 @@ def propagate_and_weigh(
     """`Block.propagate_and_weigh` for a usual step, a tile at a time. Returns what `weighing.weigh` does."""
     parent, into, rows, noise_rows = history.parent(level), level.particles, step.state_dim, step.noise_dim
     require(0 <= start < stop <= len(into.ancestors) and rows > 0 and noise_rows > 0)
-    noise_start = rows * _TILE + 272  # An odd number of cache lines keeps the two out of each other's sets.
+    noise_start = rows * TILE + 272  # An odd number of cache lines keeps the two out of each other's sets.
     scratch, log_weights = (
-        np.empty(noise_start + noise_rows * _TILE, np.float32),
-        np.empty(stop - start, np.float32),
+        aligned_row(noise_start + noise_rows * TILE),
+        aligned_row(stop - start),
     )
-    for low in range(start, stop, _TILE):
-        high = min(low + _TILE, stop)
+    for low in range(start, stop, TILE):
+        high = min(low + TILE, stop)
         states, noise = (
             matrix(scratch, 0, rows, high - low),
             matrix(scratch, noise_start, noise_rows, high - low),

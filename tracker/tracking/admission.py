@@ -10,11 +10,11 @@ FARTHEST_SENSOR_M = 5e6  # An eighth of the way round the Earth: such a place is
 _YOUNG = 2  # A track of no more scans than this gives way to a sensor far from it.
 
 
-def admit(name: str, window: Window, new: Measurement, time: float) -> bool:
+def admit(name: str, window: Window, new: Measurement, time: float, is_newest: bool) -> bool:
     """Raise `BearingError` for what cannot be used. Returns whether a young track must move to the sensor."""
     if not (scans := window.scans):
         return False
-    known, is_newest = scans[-1].measurements[-1], time > scans[-1].time
+    known = scans[-1].measurements[-1]
     if new.geographic != known.geographic:
         frames = ("sensor_x and sensor_y", "lat and lon")
         cause = f"is placed by {frames[new.geographic]}, but track {name!r} is in {frames[known.geographic]}"

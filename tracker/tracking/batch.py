@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 
 from tracker.kernels.compiling import kernel
-from tracker.kernels.records import Record, links
+from tracker.kernels.records import Record, link, links
+from tracker.tracking.blocks import ALONE, Job
 from tracker.tracking.stepping import advance
 from tracker.tracking.track import Track
 from tracker.tracking.window_state import WindowState
@@ -16,12 +17,13 @@ class Batch(Record):
     """
 
     states: Sequence[WindowState] = links()
+    job: Job = link()
 
     def __init__(self, tracks: Sequence[Track]) -> None:
-        super().__init__([track.window.state for track in tracks])
+        super().__init__([track.window.state for track in tracks], ALONE)
 
     @kernel
     def run(self) -> None:
         """Draw each track's first answer, and work out the figures of its estimate."""
         for state in self.states:
-            advance(state, 0.0)
+            advance(state, 0.0, self.job)

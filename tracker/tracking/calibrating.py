@@ -27,7 +27,7 @@ _WRONG_SCALE = 3.0  # An older track starts again only if its range prior missed
 
 @brief_kernel
 def learn_newest(state: WindowState) -> int:
-    """From the last reading of the newest scan, which has a scan before it and no elevations to learn from."""
+    """From the last reading of the newest scan, which has a scan before it and no elevations."""
     before, scan = state.scan(state.count - 2), state.scan(state.count - 1)
     known = scan if scan.is_calibrated else before
     was_calibrated, scale_m, crossed = (

@@ -25,20 +25,7 @@ _USUAL_GAPS, _RECENT_GAPS = (
 _FIXED_SHARE = 0.8  # Of the rate, for an engine that cannot stop early: the rest pays off a backlog.
 
 
-class _Processor:
-    """Spends a fixed number of proposals on each of a track's times."""
-
-    def run_until(self, track: Tracking, time: float) -> None:
-        track.work(math.inf)
-
-    def load(self, track: Tracking, time: float) -> Load:
-        return UNHURRIED
-
-    def arrive(self, time: float) -> None:
-        """Note that a bearing with a new time was taken."""
-
-
-class PacedProcessor(_Processor):
+class PacedProcessor:
     """Makes `rate` proposals in a second of stream time. A block that overruns a gap eats the next."""
 
     def __init__(self, rate: float) -> None:
@@ -70,7 +57,10 @@ class PacedProcessor(_Processor):
         return max(int(min(self.rate * gap_s, 2**40)), 1)
 
     def arrive(self, time: float) -> None:
-        """`free_at` counts from the latest arrival, which keeps its precision at Unix times."""
+        """Note that a bearing with a new time was taken.
+
+        `free_at` counts from the latest arrival, which keeps its precision at Unix times.
+        """
         if self.arrived is not None:
             self.usual_s, self.recent_s = self._averages(time - self.arrived)
             self.gaps += 1
@@ -85,72 +75,93 @@ class PacedProcessor(_Processor):
 
 
 class _Replay:
-    """Many tracks, whose finals come out in time order. `counts` are their bearings to come, if known."""
+    """Many tracks, whose finals come out in time order. `counts` are their bearings to come, if known.
+
+    With a `rate` each track has a processor. With none, every level is filled.
+    """
 
     def __init__(self, shelf: Shelf, rate: float | None, counts: Counter[str] | None) -> None:
         self._shelf, self._rate, self._counts = shelf, rate, counts
-        self._processors: dict[str, _Processor] = {}
-        self._unfinished: dict[str, Tracking] = {}  # Those that owe a final, the longest waiting first.
+        self._processors: dict[str, PacedProcessor] = {}
+        # The tracks that owe a final, each with its time, the longest waiting first.
+        self._unfinished: dict[str, tuple[Tracking, float]] = {}
         self._open: set[str] = set()  # Sources of unlabelled targets, which end with their bearings.
         self._finals: list[tuple[float, int, Estimate]] = []
         self._order, self._latest = itertools.count(), -math.inf
 
     def take(self, bearing: Bearing) -> bool:
         """Returns whether the bearing's time is new to its track."""
-        name, time = bearing.track, bearing.time
+        name, time, unfinished = bearing.track, bearing.time, self._unfinished
         if self._counts is not None:
             self._counts[name] -= 1
-        track = self._unfinished.get(name) or self._shelf.take(name)
-        if name not in self._processors:
-            self._processors[name] = _Processor() if self._rate is None else PacedProcessor(self._rate)
-        processor, is_new = self._processors[name], time != track.time
-        track.promise_order(fills_levels=self._rate is None)
+        track, track_time = unfinished.get(name) or self._take_out(name)
+        processor, is_new = self._processors.get(name), time != track_time
         try:
             if not self._latest <= time < math.inf:
                 raise BearingError(
                     "out_of_order",
                     f"time {time!r} does not follow {self._latest!r}; sort the bearings by time",
                 )
-            if is_new:
+            if is_new and processor:
                 processor.run_until(track, time)
-            self._keep(track.observe(bearing, processor.load(track, time)))
+            elif is_new:
+                track.work(math.inf)
+            for final in track.observe(bearing, processor.load(track, time) if processor else UNHURRIED):
+                heapq.heappush(self._finals, (final.time, next(self._order), final))
         except BearingError:
-            if name not in self._unfinished:
+            if name not in unfinished:
                 self._put_away(track)
             raise
         if is_new:
-            processor.arrive(time)
+            if processor:
+                processor.arrive(time)
             if isinstance(track, Targets):
                 self._open.add(name)
-            self._unfinished.pop(name, None)
-            self._unfinished[name], self._latest = track, time
+            unfinished.pop(name, None)
+            unfinished[name], self._latest = (track, time), time
         return is_new
 
-    def settle(self, now: float) -> Iterator[Estimate]:
+    def _take_out(self, name: str) -> tuple[Tracking, float | None]:
+        track = self._shelf.take(name)
+        track.promise_order(fills_levels=self._rate is None)
+        if self._rate is not None and name not in self._processors:
+            self._processors[name] = PacedProcessor(self._rate)
+        return track, track.time
+
+    def settle(self, now: float) -> list[Estimate]:
         """Finish the tracks that have come to rest by now, and give up the finals that none can precede."""
-        while (waiting_since := self._waiting_since()) < now:
-            name, track = next(iter(self._unfinished.items()))
-            self._processors[name].run_until(track, now)
-            if now < math.inf and not track.resting:
+        unfinished, finals, ready, waiting_since = self._unfinished, self._finals, [], math.inf
+        while unfinished:
+            track, time = unfinished[name := next(iter(unfinished))]
+            if time >= now or not self._finish(name, track, now):
+                waiting_since = time
                 break
-            is_over = now == math.inf or (self._counts is not None and not self._counts[name])
-            self._keep(self._end(track) if is_over and isinstance(track, Targets) else track.finish())
-            self._put_away(self._unfinished.pop(name))
         for name in sorted(self._open) if now == math.inf else ():
             if isinstance(source := self._shelf.take(name), Targets):
                 self._keep(self._end(source, self._latest))
-        while self._finals and self._finals[0][0] <= waiting_since:
-            yield heapq.heappop(self._finals)[2]
+        while finals and finals[0][0] <= waiting_since:
+            ready.append(heapq.heappop(finals)[2])
+        return ready
+
+    def _finish(self, name: str, track: Tracking, now: float) -> bool:
+        """False if the track is still at work."""
+        if processor := self._processors.get(name):
+            processor.run_until(track, now)
+        else:
+            track.work(math.inf)
+        if now < math.inf and not track.resting:
+            return False
+        is_over = now == math.inf or (self._counts is not None and not self._counts[name])
+        self._keep(self._end(track) if is_over and isinstance(track, Targets) else track.finish())
+        del self._unfinished[name]
+        self._put_away(track)
+        return True
 
     def _end(self, source: Targets, time: float | None = None) -> list[Estimate]:
         finals = source.end(time)
         self._open.discard(source.name)
         report(source)
         return finals
-
-    def _waiting_since(self) -> float:
-        time = next(iter(self._unfinished.values())).time if self._unfinished else None
-        return math.inf if time is None else time
 
     def _keep(self, estimates: list[Estimate]) -> None:
         for estimate in estimates:
@@ -160,7 +171,7 @@ class _Replay:
         if self._counts is None or self._counts[track.name] or track.name in self._open:
             self._shelf.put(track)
         else:
-            del self._processors[track.name]
+            self._processors.pop(track.name, None)
 
 
 def track_bearings(

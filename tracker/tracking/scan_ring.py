@@ -17,7 +17,7 @@ from tracker.models.step import TrackingModel
 from tracker.tracking.describing import Description
 from tracker.tracking.scan import ENGINES, Scan
 from tracker.tracking.sensors import Sensors
-from tracker.tracking.window_state import Settings, WindowState
+from tracker.tracking.window_state import Settings, WindowState, add_reading, open_scan
 
 
 class ScanRing:
@@ -33,7 +33,7 @@ class ScanRing:
         self.state = WindowState(
             Settings(
                 model.motion, model.regularises, model.restarts, model.learns_scale, settings.precision,
-                settings.variance_lag != "auto", settings.step == "block", threads,
+                settings.variance_lag != "auto", settings.step == "block",
             ),
             self.bank.schedule, self.history, is_whole=model.learns,
             opening=Calibration(), cloud=Cloud(), description=Description.blank(),
@@ -61,7 +61,7 @@ class ScanRing:
             scan = slots[(self.history.dropped + count) % len(slots)]
         scan.measurements, scan.engine, scan.reason, scan.elevations = [], engine, reason, None
         scan.published = scan.revised = False
-        self.state.open(time, ENGINES[engine], budget)
+        open_scan(self.state, time, ENGINES[engine], budget)
         self.scans.append(scan)
         return scan
 
@@ -87,7 +87,7 @@ class ScanRing:
             scan.reserve(2 * count - 1)
             self.state.description.sightings.reserve(2 * count - 1)
         first, second = measurement.place
-        self.state.add(index, sensor, first, second, measurement.angle, measurement.mirror)
+        add_reading(self.state, index, sensor, first, second, measurement.angle, measurement.mirror)
         if measurement.geographic:
             reading = scan.readings[-1]
             reading.shown, reading.placed = (

@@ -2,24 +2,19 @@
 
 It calls the same kernels as the engines and the `Planner` do, in the same order, so either side gives the
 same bytes. Where it meets anything unusual it stops, and `Window` takes that one thing on: a start, a new
-plane, heights, SQMC, Metropolis steps, a fixed lag, a block for several threads, or a need for memory.
+plane, heights, SQMC, Metropolis steps, a fixed lag or a need for memory.
 """
 
 import math
 
-import numpy as np
-
-from tracker.filters.block import COMPILED_CHUNK_SIZE, MULTIPLE_TRY, accept, chunk_count, chunk_start
-from tracker.kernels import selection
 from tracker.kernels.arrays import clear
 from tracker.kernels.compiling import brief_kernel, kernel, subroutine
-from tracker.kernels.random import ACCEPT, PICK, RESAMPLE
 from tracker.models import step_builder
 from tracker.models.cloud import sample_size
 from tracker.models.geodesy import RECENTRE_M
 from tracker.models.motion import X, Y
-from tracker.models.step import propagate_and_weigh
 from tracker.tracking import planning
+from tracker.tracking.blocks import Job, draw_block
 from tracker.tracking.describing import describe
 from tracker.tracking.scan import BY_BANK, BY_SMC, BY_SQMC, Scan
 from tracker.tracking.variance_carryover import carry, hand_down
@@ -27,22 +22,21 @@ from tracker.tracking.window_state import NO_CLOUD, WindowState
 
 DONE, NEEDS_PLAN, NEEDS_ANSWER, NEEDS_BLOCK = range(4)
 _FEWEST_AT_REST = 8192  # Fewer particles than this cannot show that `precision` is met.
-_FEWEST_SHARED = 4 * COMPILED_CHUNK_SIZE  # A smaller block is over before a second thread has woken.
 
 
 @kernel
-def advance(state: WindowState, proposals: float) -> int:
+def advance(state: WindowState, proposals: float, job: Job) -> int:
     """Answer every scan, refine by this many proposals, and sum up the newest. Returns what it needs."""
     history, schedule, state.worked = state.history, state.schedule, 0
     while state.is_answering or history.count < state.count:
         if not (state.is_answering or _plan(state)):
             return NEEDS_PLAN
-        if not _answer(state, state.scan(history.count - 1)):
+        if not _answer(state, job):
             return NEEDS_ANSWER
     while state.worked < proposals and not _is_done(state):
         serial, count = schedule.next_block(history)
         state.cloud_serial = NO_CLOUD  # Whichever level gets the block, the newest's log likelihood changes.
-        if not _draw_block(state, state.scan(serial - history.dropped), count):
+        if not draw_block(state, serial - history.dropped, count, job):
             return NEEDS_BLOCK
         state.worked += count
     state.is_current, state.is_resting = True, _is_done(state)
@@ -99,62 +93,22 @@ def open_level(state: WindowState, first: bool) -> None:
 
 
 @subroutine
-def _answer(state: WindowState, scan: Scan) -> bool:
+def _answer(state: WindowState, job: Job) -> bool:
     """Give the newest level its first particles."""
+    history, schedule, index = state.history, state.schedule, state.history.count - 1
+    scan = state.scan(index)
     if scan.drawn_by == BY_BANK:
-        count = state.schedule.answer_block(state.history)
+        count = schedule.answer_block(history)
         while count:
-            if not _draw_block(state, scan, count):
+            if not draw_block(state, index, count, job):
                 return False
-            count = state.schedule.answer_block(state.history)
-    elif scan.drawn_by != BY_SMC or not _draw_block(
-        state, scan, min(scan.budget, state.schedule.max_particles)
+            count = schedule.answer_block(history)
+    elif scan.drawn_by != BY_SMC or not draw_block(
+        state, index, min(scan.budget, schedule.max_particles), job
     ):
         return False
     state.is_answering, state.first_proposals = False, state.first_proposals + scan.level.proposals
     return True
-
-
-@subroutine
-def _draw_block(state: WindowState, scan: Scan, count: int) -> bool:
-    """Resample, propagate, weigh and accept. The bank balances its blocks, and SMC has only one."""
-    history, level, chunks = state.history, scan.level, chunk_count(count, COMPILED_CHUNK_SIZE)
-    by_bank = scan.drawn_by == BY_BANK or level.size > 0
-    if not _is_usual(state, scan, count, chunks) or (by_bank and not state.settings.steps_by_blocks):
-        return False
-    parent, offset, chance = history.parent(level), history.offset(level, RESAMPLE, 0), 0.0
-    if by_bank:
-        state.schedule.discount_stale(history, level)
-        parent.fill_pool(offset)
-        offset, chance = history.offset(level, PICK, 0), history.offset(level, ACCEPT, level.size)
-    sums, shifts = np.empty((chunks, len(level.sums), level.sums.shape[1])), np.empty(chunks)
-    for chunk in range(chunks):
-        low, high = chunk_start(count, chunks, chunk), chunk_start(count, chunks, chunk + 1)
-        ancestors = level.particles.ancestors[level.size + low : level.size + high]
-        if by_bank:
-            selection.pick_balanced(parent.pool, level.size, low, count, offset, ancestors)
-        else:
-            selection.systematic(parent.particles.weights, parent.chunks, low, count, offset, ancestors)
-        shifts[chunk] = propagate_and_weigh(
-            history, level, scan.step, level.size + low, level.size + high, sums[chunk]
-        )
-    level.add_evidence(
-        count, accept(level, level.particles.states, sums, shifts, count, MULTIPLE_TRY, chance)
-    )
-    return True
-
-
-@subroutine
-def _is_usual(state: WindowState, scan: Scan, count: int, chunks: int) -> bool:
-    level = scan.level
-    if level.first or not scan.step.is_usual or (state.settings.threads > 1 and count >= _FEWEST_SHARED):
-        return False
-    has_rows = len(level.particles.states) == scan.step.state_dim
-    return (
-        has_rows
-        and level.size + count <= level.particles.room
-        and level.chunk_count + chunks <= len(level.chunk_room)
-    )
 
 
 @subroutine

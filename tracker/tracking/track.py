@@ -49,8 +49,9 @@ class Track:
         """
         measurement = measure(bearing, self.config.sensor(bearing.sensor), self._grid)
         window, time, finals = self.window, float(bearing.time), []
-        moved = admit(self.name, window, measurement, time)
-        if not window.scans or time > window.scans[-1].time:
+        is_newest = not window.scans or time > window.scans[-1].time
+        moved = admit(self.name, window, measurement, time, is_newest)
+        if is_newest:
             finals, index = self.finish(), len(window.scans)
             self._open(time, load)
         else:

@@ -13,14 +13,17 @@ from tracker.config import Config
 from tracker.filters.level import NO_PARTICLES
 from tracker.filters.model import Array
 from tracker.filters.smc import SMC
+from tracker.kernels.arrays import aligned
 from tracker.models.cloud import Cloud, sample_size
 from tracker.models.height.cloud import Heights, summed_rows
 from tracker.models.measurements.measurement import Measurement
 from tracker.tracking import calibrating, recovery, stepping
+from tracker.tracking.blocks import ALONE, FEWEST_SHARED, Job, jobs
 from tracker.tracking.fallback import ENDLESS
 from tracker.tracking.planning import Planner
 from tracker.tracking.scan import BY_SMC, BY_SQMC, PastScan, Scan
 from tracker.tracking.scan_ring import ScanRing
+from tracker.tracking.stepping import advance
 from tracker.tracking.window_state import NO_CLOUD
 
 _EARLIER_SHARE, _FEWEST_EARLIER = 4, 512  # Live, scans that have left the window get a quarter of a budget.
@@ -38,7 +41,7 @@ class Window(ScanRing):
         super().__init__(name, config, threads)
         self.earlier: list[PastScan] = []  # While a track that learns is young: all the scans that have left.
         self.in_order = False
-        self._planner = Planner(self.model, self.state)
+        self._planner, self._threads = Planner(self.model, self.state), threads
 
     def open(self, time: float, engine: str, reason: str, budget: int) -> None:
         """Add a scan after the newest, which is drawn. If the latest ones missed, they get another chance."""
@@ -119,8 +122,17 @@ class Window(ScanRing):
 
     def work(self, proposals: float) -> int:
         """`draw`, and then draw whole blocks until there are at least this many proposals or it is done."""
+        if self._threads == 1 or self.bank.schedule.max_particles < FEWEST_SHARED or not self.scans:
+            return self._work(proposals, ALONE)
+        (job := jobs.shared).prepare(self.state, self._threads)
+        try:
+            return self._work(proposals, job)
+        finally:
+            job.state = None  # type: ignore[assignment]
+
+    def _work(self, proposals: float, job: Job) -> int:
         state, done = self.state, 0
-        while need := stepping.advance(state, proposals - done):
+        while need := advance(state, proposals - done, job):
             done += state.worked
             if need == stepping.NEEDS_BLOCK:
                 done += self.bank.work(1)
@@ -191,7 +203,7 @@ class Window(ScanRing):
         scan.drawn_by = BY_SQMC if drawn_by == BY_SQMC else BY_SMC
         if budget < ENDLESS:
             scan.budget = min(max(budget // _EARLIER_SHARE, _FEWEST_EARLIER), budget, self.settings.particles)
-        self.work(0.0)
+        self._work(0.0, ALONE)
         scan.drawn_by, scan.budget, self.state.is_current = drawn_by, budget, False
         if len(self.scans) > 1:
             self._drop_oldest()
@@ -215,7 +227,7 @@ class Window(ScanRing):
         if state.cloud_serial != level.serial:
             level.check_weight()
             if len(cloud.room) < (needed := len(level.particles.states) * sample_size(level)):
-                cloud.room = np.empty(needed, np.float32)
+                cloud.room = aligned((needed,), np.float32)
             cloud.take_level(self.history, level)
             if self.settings.variance_lag != "auto":
                 cloud.take_summary(self.history.summary(index))

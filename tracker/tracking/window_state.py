@@ -29,7 +29,6 @@ class Settings(Record):
     precision: float
     has_fixed_lag: bool
     steps_by_blocks: bool
-    threads: int
 
 
 class WindowState(Record):
@@ -65,30 +64,6 @@ class WindowState(Record):
         return self.is_whole and self.history.dropped + self.count <= YOUNG_SCANS
 
     @brief_kernel
-    def open(self, time: float, drawn_by: int, budget: int) -> None:
-        """Begin the scan in the next slot."""
-        scan = self.scan(self.count)
-        scan.reset(time, drawn_by, budget)
-        if self.count:
-            scan.plane = self.scan(self.count - 1).step.plane
-        self.count, self.is_current = self.count + 1, False
-
-    @brief_kernel
-    def add(
-        self, index: int, sensor: SensorModel, first: float, second: float, angle: float, mirror: float
-    ) -> None:
-        """Give a scan the reading of a sensor at (`first`, `second`). Python projects a geographic one."""
-        reading = self.scan(index).readings.add()
-        reading.sensor, reading.place, reading.mirror, reading.missed = (
-            sensor,
-            Pair(first, second),
-            mirror,
-            False,
-        )
-        reading.shown = reading.placed = Line(first, second, angle)
-        self.redraw_from(index)
-
-    @brief_kernel
     def redraw_from(self, index: int) -> None:
         """Forget the levels from this one on."""
         history, self.is_current = self.history, False
@@ -96,3 +71,35 @@ class WindowState(Record):
             history.count, self.is_answering = index, False
         if self.cloud_serial >= history.dropped + index:
             self.cloud_serial = NO_CLOUD
+
+
+@brief_kernel
+def open_scan(state: WindowState, time: float, drawn_by: int, budget: int) -> None:
+    """Begin the scan in the next slot."""
+    scan = state.scan(state.count)
+    scan.reset(time, drawn_by, budget)
+    if state.count:
+        scan.plane = state.scan(state.count - 1).step.plane
+    state.count, state.is_current = state.count + 1, False
+
+
+@brief_kernel
+def add_reading(
+    state: WindowState,
+    index: int,
+    sensor: SensorModel,
+    first: float,
+    second: float,
+    angle: float,
+    mirror: float,
+) -> None:
+    """Give a scan the reading of a sensor at (`first`, `second`). Python projects a geographic one."""
+    reading = state.scan(index).readings.add()
+    reading.sensor, reading.place, reading.mirror, reading.missed = (
+        sensor,
+        Pair(first, second),
+        mirror,
+        False,
+    )
+    reading.shown = reading.placed = Line(first, second, angle)
+    state.redraw_from(index)

@@ -52,7 +52,10 @@ def measure(bearing: Bearing, settings: Sensor, grid: Grid | None = None) -> Mea
     On a `grid`, the place is in its plane, and the angle counts from its +y.
     """
     check_bearing(bearing)
-    place, geographic = _place(bearing, settings)
+    if bearing.sensor_x is not None and bearing.sensor_y is not None:
+        place, geographic = (float(bearing.sensor_x), float(bearing.sensor_y)), False
+    else:
+        place, geographic = _other_place(bearing, settings)
     lat_lon = place if geographic else None
     if grid is not None:
         (place, lat_lon), geographic = grid.place_sensor(place, geographic), False
@@ -63,7 +66,9 @@ def measure(bearing: Bearing, settings: Sensor, grid: Grid | None = None) -> Mea
     degrees = bearing.bearing_deg + heading + declination - settings.bias_deg
     sigma = math.radians(bearing.sigma_deg or settings.sigma_deg)
     mirror = math.radians(-2 * (bearing.bearing_deg - settings.bias_deg)) if settings.mirror else 0.0
-    elevation = _elevation(bearing, settings, sigma, lat_lon, degrees)
+    elevation = (
+        None if bearing.elevation_deg is None else _elevation(bearing, settings, sigma, lat_lon, degrees)
+    )
     if grid is not None and lat_lon is not None and grid.from_true_north:
         degrees = grid.direction(lat_lon, degrees)
     return Measurement(
@@ -73,10 +78,9 @@ def measure(bearing: Bearing, settings: Sensor, grid: Grid | None = None) -> Mea
 
 def _elevation(
     bearing: Bearing, settings: Sensor, sigma: float, lat_lon: tuple[float, float] | None, true_deg: float
-) -> Elevation | None:
+) -> Elevation:
     """A sensor whose height is not given is at 0. `sigma` is the bearing's."""
-    if bearing.elevation_deg is None:
-        return None
+    assert bearing.elevation_deg is not None
     return Elevation(
         math.radians(min(max(bearing.elevation_deg - settings.bias_elevation_deg, -90.0), 90.0)),
         math.radians(settings.sigma_elevation_deg) if settings.sigma_elevation_deg else sigma,
@@ -85,9 +89,8 @@ def _elevation(
     )
 
 
-def _place(bearing: Bearing, settings: Sensor) -> tuple[tuple[float, float], bool]:
-    if bearing.sensor_x is not None and bearing.sensor_y is not None:
-        return (float(bearing.sensor_x), float(bearing.sensor_y)), False
+def _other_place(bearing: Bearing, settings: Sensor) -> tuple[tuple[float, float], bool]:
+    """Of a bearing without x and y."""
     no_fix = bearing.lat == 0 and bearing.lon == 0
     if bearing.lat is not None and bearing.lon is not None and not no_fix:
         return (float(bearing.lat), float(bearing.lon)), True
