@@ -75,7 +75,7 @@ def test_undefined_weights_choose_no_ancestor_outside_the_cloud():
 @pytest.mark.parametrize("start", [-1, 3])
 def test_vector_operations_check_their_bounds_when_asked_to(start, monkeypatch):
     monkeypatch.setattr(config, "BOUNDSCHECK", 1)
-    summed = njit(boundscheck=True)(lambda values, at: vectors.running_sum(values, at, np.float32(0)))
-    assert summed(floats(10), 2) == 8
-    with pytest.raises(IndexError, match="a vector is out of bounds"):
-        summed(floats(10), start)
+    summed = njit(boundscheck=True)(lambda values, at: vectors.added(vectors.load_whole(values, at)))
+    assert summed(floats(vectors.LANES + 2), 2) == vectors.LANES
+    with pytest.raises(IndexError, match="do not fit its arrays"):
+        summed(floats(vectors.LANES + 2), start)

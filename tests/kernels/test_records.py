@@ -90,9 +90,7 @@ def test_a_copy_has_tables_of_its_own_and_a_table_grows():
     assert touch(second) == 3 * 20.5 and second.name == "second"
 
 
-@pytest.mark.parametrize(
-    "fault", [{"friend": None}, {"others": []}, {"others": [None]}, {"points": Table(Point)}], ids=str
-)
+@pytest.mark.parametrize("fault", [{"friend": None}, {"others": []}, {"points": Table(Point)}], ids=str)
 def test_a_kernel_follows_no_missing_link_and_passes_no_end(fault):
     with pytest.raises(IndexError, match="do not fit"):
         touch(shape().copy(**fault))
@@ -101,3 +99,5 @@ def test_a_kernel_follows_no_missing_link_and_passes_no_end(fault):
 def test_a_reference_must_be_of_its_declared_kind():
     with pytest.raises(TypeError, match="is no Point"):
         Shape(friend=Shape())
+    with pytest.raises(TypeError, match="only records of the kind"):
+        Shape(others=[Point(), None])

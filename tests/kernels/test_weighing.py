@@ -91,12 +91,12 @@ HOT_LOOPS = {
     "weights": (lambda a, b: weighing._exponentiate(a, a[0], b), [ROW, ROW], "vcvttps2dq"),
     "moments": (
         lambda a, b, c, d: weighing._add_four_rows(a, 0, 0, b, c, d),
-        [BLOCK, ROW, ROW, BLOCK],
+        [BLOCK, WORDS, ROW, np.zeros((70, 5))],
         "vfmadd",
     ),
     "resampling": (
-        lambda a, b, c, d: selection._mark_first_children(a, 0, 0.5, 1.5, b, c, d),
-        [ROW, ROW, WORDS, WORDS],
+        lambda a, b, c: selection._mark_first_children(a, 0, 0.5, 1.5, b, c),
+        [ROW, WORDS, WORDS],
         "vcvttps2dq",
     ),
 }

@@ -7,6 +7,7 @@ properties that are rules or kernels work on both sides too; `record_types` teac
 Only Python allocates. It keeps alive whatever a record refers to, and it alone may change the references.
 """
 
+import array
 import ctypes
 import math
 import struct
@@ -77,23 +78,29 @@ class _Reference:
         record.__dict__[self._name] = value
 
 
-class _Links(_Reference):
-    """Keeps a table of the records' addresses beside them."""
+class _Links:
+    """Like a `_Reference`, for a tuple. It keeps a table of the records' addresses beside them."""
+
+    def __init__(self, name: str, offset: int, kind: type) -> None:
+        self._name, self._offset, self._kinds = name, offset, {kind}
 
     def __set__(self, record: "Record", value: Any) -> None:
-        addresses = (_WORD * (3 + len(value)))(
-            len(value), len(value), 0, *(self._locate(v)[0] for v in value)
-        )
-        addresses[2] = ctypes.addressof(addresses) + 24
-        self._write(record, self._offset, ctypes.addressof(addresses))
-        record.__dict__.update({self._name: tuple(value), f"_{self._name}_addresses": addresses})
+        if not self._kinds.issuperset(map(type, value := tuple(value))):
+            raise TypeError(f"{self._name} takes only records of the kind {self._kinds}")
+        header = array.array(
+            "q", [len(value), len(value), 0, *map(ctypes.addressof, value)]
+        )  # As a `Table`'s.
+        address = header.buffer_info()[0]
+        header[2] = address + 3 * header.itemsize
+        struct.pack_into("q", record, self._offset, address)
+        record.__dict__.update({self._name: value, f"_{self._name}_addresses": header})
 
 
 def _locate_array(dtype: np.dtype[Any], dimensions: int) -> Callable[[Any], tuple[int, ...]]:
-    def locate(array: Any) -> tuple[int, ...]:
-        if array.dtype != dtype or array.ndim != dimensions or not array.flags.carray:
+    def locate(values: Any) -> tuple[int, ...]:
+        if values.dtype != dtype or values.ndim != dimensions or not values.flags.carray:
             return (0,) * (1 + dimensions)
-        return array.ctypes.data, *array.shape
+        return values.ctypes.data, *values.shape
 
     return locate
 
@@ -144,7 +151,7 @@ def _accessor(name: str, field: Field) -> Any:
     if kind == "outside":
         return _Reference(name, offset, 1 + detail[1], _locate_array(*detail))
     if kind == "links":
-        return _Links(name, offset, 1, _locate_record(hint))
+        return _Links(name, offset, hint)
     return _Reference(
         name, offset, 1, _locate_record(Table, hint) if kind == "table" else _locate_record(hint)
     )
@@ -166,7 +173,7 @@ def _codes(kind: Any) -> str:
         elif field.kind != "record":
             members = field.hint.__annotations__.values() if field.kind == "tuple" else [field.hint]
             codes += "".join(SCALARS[each][0]._type_ for each in members)
-    return codes
+    return codes + "x" * (ctypes.sizeof(kind) - struct.calcsize(codes))
 
 
 class _Declared(type(ctypes.Union)):  # type: ignore[misc]
@@ -205,7 +212,7 @@ class _Declared(type(ctypes.Union)):  # type: ignore[misc]
                 default or field.kind in ("record", "tuple")
             ):
                 setattr(first, key, default or field.hint())
-        made._read = struct.Struct(_codes(made)).unpack_from if made.is_plain else None
+        made._layout = struct.Struct(_codes(made)) if made.is_plain else None
         made._start = first._all if any(bytes(first)) else None
         return made
 
@@ -247,7 +254,7 @@ class Record(_Base, metaclass=_Declared):
 
     def numbers(self) -> tuple[Any, ...]:
         """Of a plain record, at one go: each field's in order, but for records within it."""
-        return self._read(self)
+        return self._layout.unpack(self)
 
     def __reduce__(self) -> Any:
         """By value, since the addresses would not hold in a copy."""
@@ -280,6 +287,7 @@ class Table(Record, Generic[Item]):
     def __init__(self, item: type[Item], capacity: int = 0, items: Any = ()) -> None:
         self.item: Any = item
         self._items, self._size = _array_of(item, 0), ctypes.sizeof(item)
+        self._unpack, self._bytes = self.item._layout.iter_unpack, memoryview(b"")
         self.reserve(max(capacity, len(items)))
         self._items[: len(items)], self.count = items, len(items)
 
@@ -289,6 +297,7 @@ class Table(Record, Generic[Item]):
             larger = _array_of(self.item, capacity)
             ctypes.memmove(larger, self._items, ctypes.sizeof(self._items))
             self._items, self.capacity, self.address = larger, capacity, ctypes.addressof(larger)
+            self._bytes = memoryview((ctypes.c_char * ctypes.sizeof(larger)).from_buffer(larger))
 
     @rule
     def add(self) -> Item:
@@ -312,10 +321,9 @@ class Table(Record, Generic[Item]):
     def copy(self, **_: Any) -> Self:
         return type(self)(self.item, self.capacity, list(self))
 
-    def rows(self) -> list[Any]:
+    def rows(self) -> Iterator[Any]:
         """Each item's `numbers`."""
-        read, items, size = self.item._read, self._items, self._size
-        return [read(items, offset) for offset in range(0, self.count * size, size)]
+        return self._unpack(self._bytes[: self.count * self._size])
 
     def __len__(self) -> int:
         return self.count

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from tracker.filters.model import Array
 from tracker.filters.variance import student_multiplier
 from tracker.kernels.arrays import copy
@@ -52,8 +54,9 @@ class Figures(Record):
 
 
 class SightingFigures(Record):
-    """A `Sighting`'s, after its name."""
+    """A `Sighting`'s, with the sensor's key for its name."""
 
+    sensor: int
     x: float
     y: float
     bearing_deg: float
@@ -67,10 +70,12 @@ class Description(Record):
     figures: Figures
     sightings: Table[SightingFigures] = table()
     normals: Array = outside("f4", 2)
+    levels: Array = outside("i8")  # The proposals of the window's levels. The last `level_count` are in use.
+    level_count: int
 
     @classmethod
-    def blank(cls) -> "Description":
-        return cls(normals=band_normals())
+    def blank(cls, window: int = 0) -> "Description":
+        return cls(normals=band_normals(), levels=np.zeros(window, np.int64))
 
 
 @brief_kernel
@@ -111,7 +116,7 @@ def describe(
     out.sightings.count = 0
     for index in range(len(scan.readings)):
         reading, seen = scan.readings[index], out.sightings.add()
-        seen.x, seen.y, angle = reading.shown
+        seen.sensor, (seen.x, seen.y, angle) = reading.sensor.key, reading.shown
         seen.bearing_deg, seen.outlier = math.degrees(angle) % 360.0, reading.missed
         seen.residual_deg = math.degrees(
             scan.step.lines[index].residual(cloud.mean[X], cloud.mean[Y], math.tau)

@@ -65,9 +65,9 @@ def worded(
         x_from, x_to, y_from, y_to, vx_from, vx_to, vy_from, vy_to,
         method, lag, families, particles, ess, acceptance, log_likelihood, flags,
     ) = description.figures.numbers()  # fmt: skip
-    measurements, sightings = scan.measurements, description.sightings.rows()
-    for index, figures in enumerate(sightings):
-        sightings[index] = Sighting(measurements[index].sensor, *figures)
+    sightings = []
+    for sensor, east, north, bearing_deg, residual_deg, outlier in description.sightings.rows():
+        sightings.append(Sighting(names[sensor], east, north, bearing_deg, residual_deg, outlier))
     return Estimate(
         v=ESTIMATE_VERSION, track=name, time=scan.time, final=final, engine=scan.engine, reason=scan.reason,
         state=Vector(x, y, vx, vy), lat=lat, lon=lon, origin=origin,

@@ -36,7 +36,7 @@ class ScanRing:
                 settings.variance_lag != "auto", settings.step == "block",
             ),
             self.bank.schedule, self.history, is_whole=model.learns,
-            opening=Calibration(), cloud=Cloud(), description=Description.blank(),
+            opening=Calibration(), cloud=Cloud(), description=Description.blank(settings.window),
         )  # fmt: skip
         self.scans: list[Scan] = []
         self.sensors = Sensors(model)

@@ -46,6 +46,7 @@ def advance(state: WindowState, proposals: float, job: Job) -> int:
             state.is_described or scan.plane.is_geographic or scan.step.height_rows
         ):
             describe(scan, cloud, cloud.mean[X], cloud.mean[Y], 0.0, 0.0, (0.0, 0.0, 0.0), state.description)
+            list_levels(state, state.count - 1)
             state.is_described = True
     return DONE
 
@@ -129,6 +130,15 @@ def complete_cloud(state: WindowState, scan: Scan) -> None:
     state.cloud.complete(scan.step)
     carry(scan.carryover, state.cloud)
     state.cloud_serial, state.has_heights, state.is_described = scan.level.serial, False, False
+
+
+@brief_kernel
+def list_levels(state: WindowState, index: int) -> None:
+    """Note how many proposals each level has had, in the window that ends at this scan."""
+    description = state.description
+    count = description.level_count = min(index + 1, len(description.levels))
+    for back in range(count):
+        description.levels[-1 - back] = state.scan(index - back).level.proposals
 
 
 @brief_kernel

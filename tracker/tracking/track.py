@@ -16,6 +16,7 @@ from tracker.tracking.admission import admit
 from tracker.tracking.estimates import make_estimate, published_offsets, worded
 from tracker.tracking.fallback import ENDLESS, FEWEST_PARTICLES, Fallback, Load, collapsed
 from tracker.tracking.scan import Scan
+from tracker.tracking.stepping import list_levels
 from tracker.tracking.window import Window
 
 __all__ = ["Load", "Track"]
@@ -184,15 +185,16 @@ class Track:
 
     def _estimate(self, index: int, final: bool) -> Estimate:
         window, state = self.window, self.window.state
-        scan, names = window.scans[index], window.sensors.names
-        levels = [
-            each.level.proposals for each in window.scans[max(index + 2 - self._most_scans, 0) : index + 1]
-        ]
-        if state.is_described and state.cloud_serial == scan.level.serial:
-            return self._worded(worded(self.name, scan, state.cloud, names, levels, final, state.description))
-        cloud = window.cloud(index)
+        scan, names, description = window.scans[index], window.sensors.names, state.description
+        is_described = state.is_described and state.cloud_serial == scan.level.serial
+        if not is_described:
+            cloud = window.cloud(index)
+            list_levels(state, index)
+        levels = description.levels.tolist()[-description.level_count :]
+        if is_described:
+            return self._worded(worded(self.name, scan, state.cloud, names, levels, final, description))
         return self._worded(
-            make_estimate(self.name, scan, cloud, window.reference, names, levels, final, state.description)
+            make_estimate(self.name, scan, cloud, window.reference, names, levels, final, description)
         )
 
     def _worded(self, estimate: Estimate) -> Estimate:

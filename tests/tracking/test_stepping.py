@@ -1,0 +1,79 @@
+"""The compiled step is only a shortcut: Python's path, batches and threads all give its bytes."""
+
+import sys
+
+import pytest
+from msgspec.structs import replace
+
+from sim.scenarios import stations
+from tracker import Config, Load, Track, track_bearings
+from tracker.messages import encode
+from tracker.tracking import stepping, window
+from tracker.tracking.batch import Batch
+
+SCENARIO = stations(3, together=False, length=70)
+CONFIGS = {"textbook": SCENARIO.config, "no config": Config()}
+
+
+def with_filter(config, **settings):
+    return replace(config, filter=replace(config.filter, **settings))
+
+
+def driven(config, before_estimate=lambda track: None):
+    track, estimates = Track(config=config), []
+    for bearing in SCENARIO.bearings:
+        estimates += track.observe(bearing, Load(3000))
+        before_estimate(track)
+        estimates.append(track.estimate())
+        track.work(2500)
+    return encode(estimates)
+
+
+def hand_everything_back(state, proposals, job):
+    """`advance` as if nothing were usual."""
+    state.worked = 0
+    if state.is_answering or state.history.count < state.count:
+        return stepping.NEEDS_ANSWER if state.is_answering else stepping.NEEDS_PLAN
+    stepping.advance(state, 0.0, job)
+    if proposals > 0 and not state.is_resting:
+        state.cloud_serial = -1
+        return stepping.NEEDS_BLOCK
+    state.is_described = False
+    return stepping.DONE
+
+
+@pytest.mark.parametrize("engine", ["simcmc", "smc"])
+@pytest.mark.parametrize("name", CONFIGS)
+def test_the_engines_and_a_batch_give_the_bytes_of_the_compiled_step(name, engine, monkeypatch):
+    config = with_filter(CONFIGS[name], engine=engine)
+    compiled = driven(config)
+    assert driven(config, lambda track: Batch([track]).run()) == compiled
+    monkeypatch.setattr(window, "advance", hand_everything_back)
+    assert driven(config) == compiled
+
+
+@pytest.mark.parametrize("name", CONFIGS)
+def test_a_usual_time_is_one_compiled_call_and_no_python_filter(name, monkeypatch):
+    finals, calls, files = track_bearings(SCENARIO.bearings, CONFIGS[name], particles=1024), [], set()
+    for _ in range(62):
+        next(finals)
+    monkeypatch.setattr(window, "advance", lambda *given: calls.append(given) or stepping.advance(*given))
+    sys.setprofile(lambda frame, event, _: files.add(frame.f_code.co_filename))
+    try:
+        for _ in range(5):
+            next(finals)
+    finally:
+        sys.setprofile(None)
+    assert len(calls) == 5 and not any(
+        file.endswith(("planning.py", "block.py", "bank.py")) for file in files
+    )
+
+
+@pytest.mark.parametrize("work", [{"particles": 50_000}, {"rate": 200_000.0}], ids=str)
+def test_threads_change_no_byte(work):
+    runs = [
+        list(track_bearings(SCENARIO.bearings[:24], SCENARIO.config, threads=count, **work))
+        for count in (1, 2, 4)
+    ]
+    assert max(each.particles for each in runs[0]) >= 50_000
+    assert encode(runs[0]) == encode(runs[1]) == encode(runs[2])
