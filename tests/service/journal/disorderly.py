@@ -23,11 +23,11 @@ from tracker.service.daemon import Daemon
 from tracker.service.journal.replay import replay_journal
 
 
-def run_disorderly(folder, fallback, seed=1, length=120, max_particles=8192, checkpoint_mb=2.0):
+def run_disorderly(folder, fallback, seed=1, length=120, max_particles=8192, checkpoint_mb=2.0, tracks=2):
     """Returns the finals that were published."""
     generator, scenario = (
         random.Random(seed),
-        demo(seed + 1, length=length, tracks=2, together=True, sensors=3),
+        demo(seed + 1, length=length, tracks=tracks, together=True, sensors=3),
     )
     stream = sorted(scenario.bearings, key=lambda bearing: bearing.time + generator.expovariate(4))
     config = changed(
@@ -57,7 +57,8 @@ def differing_journal(seed):
     """The folder of a run that replays to other bytes; None if it replays exactly."""
     logging.disable(logging.WARNING)
     folder, fallback = Path(tempfile.mkdtemp(prefix=f"disorderly-{seed}-")), ("smc", "sqmc")[seed % 2]
-    finals = run_disorderly(folder, fallback, seed, 60, 4096, checkpoint_mb=(0.3, 1.0, 32.0)[seed % 3])
+    length, tracks = (12, 40) if seed % 5 == 4 else (60, 2)  # So many tracks are drawn in batches.
+    finals = run_disorderly(folder, fallback, seed, length, 4096, (0.3, 1.0, 32.0)[seed % 3], tracks)
     if list(map(encode, replay_journal(folder))) != list(map(encode, finals)):
         return folder
     shutil.rmtree(folder)
