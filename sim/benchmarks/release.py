@@ -30,7 +30,8 @@ _REPLAYED, _FLOODED, _STEADY = 12_000, 6_000, 600  # Bearings in a round. CPU ti
 _RAMP_S = 1.0  # The daemon measures its load, and each track's rate, before it sizes its work by them.
 _FIRST_RATE, _LOWEST_RATE, _RATE_STEP = 2000.0, 100.0, 1.1
 _NOTABLE_THEFT = 0.05  # Of a core. Coming in spells, that is enough to make 1% of estimates late.
-_OVERLOADED = 2048  # The most particles that an overloaded daemon draws.
+# A bearing or two for each track, as just below the highest rate. The loop keeps a long backlog to itself.
+_SHORT_QUEUE = ("--set", f"limits.queue={TRACKS}")
 _BARE_SIZES, _BARE_STEPS = (1024, 4096), 20
 
 
@@ -182,7 +183,9 @@ class _Bench:
             # Hearing a tenth of the tracks leaves the second core to the daemon.
             feeds = [
                 _warmed(Feed(stack, self.versions[0], self.stream, *options, prefix="target1"))
-                for options in [(*self._config(model, _OVERLOADED), "--threads", count) for count in (2, 1)]
+                for options in [
+                    (*self._config(model, PARTICLES), *_SHORT_QUEUE, "--threads", count) for count in (2, 1)
+                ]
             ]
             runs = [list(map(per_second, feeds)) for _ in range(self.rounds)]
         return [f"{_NAMES[model]}, daemon", *_compared(runs), _listed(list(drawn.values()))]

@@ -40,7 +40,8 @@ def test_a_crowd_is_drawn_on_other_threads_and_replays_exactly(batch_threads, tm
     generator = random.Random(0)
     stream = bearings(6, tracks=40, together=True)
     stream.sort(key=lambda bearing: bearing.time + generator.expovariate(20))
-    daemon, heard = track_live([*stream, *stream[-30:]], small_config(), journal=tmp_path, threads=3)
+    config = small_config(limits={"queue": 80})  # A long backlog would be left to the loop.
+    daemon, heard = track_live([*stream, *stream[-30:]], config, journal=tmp_path, threads=3)
     assert 0 < len(batch_threads) < len(stream) / 8
     assert threading.main_thread() not in batch_threads
     assert keys(heard.finals) == keys(stream)
@@ -122,6 +123,13 @@ def test_a_first_answer_that_fills_the_cap_is_the_final():
     assert [(each.time, each.final, each.particles) for each in heard] == [
         (b.time, True, 1024) for b in stream
     ]
+
+
+def test_a_small_budget_still_gives_the_bank_a_first_answer_of_1024():
+    (first,) = bearings(1)
+    queue = TrackQueue(GuardedTrack(first.track, small_config()), is_new=True)
+    turn = queue.run(Turn(queue, [Arrival(first, 0.0, 0.0)]), queue.take, 1024, 1e9, False)
+    assert [estimate.particles for estimate, _ in turn.estimates] == [1024]
 
 
 def test_an_answer_that_waited_for_a_refused_bearing_still_comes():

@@ -10,7 +10,7 @@ from collections.abc import Callable, Collection
 from concurrent.futures import ThreadPoolExecutor
 
 from tracker.service.logs import warn
-from tracker.service.scheduling.track_queue import LEAST_ANSWER, TrackQueue, Turn
+from tracker.service.scheduling.track_queue import TrackQueue, Turn
 from tracker.tracking.batch import Batch
 from tracker.tracking.track import Track
 
@@ -46,8 +46,7 @@ class Batches:
             or time.monotonic() < self._paused_until
         ):
             return 0
-        first = next(iter(ready))
-        if first.guarded.cap <= LEAST_ANSWER and len(first.waiting) >= _LONG_TURN:
+        if len(next(iter(ready)).waiting) >= _LONG_TURN:
             return 0
         return min(len(ready) // 2, _LARGEST)
 

@@ -257,10 +257,9 @@ class TrackQueue:
         turn.closed = reason
 
     def _usable(self, budget: int) -> int:
-        """No more than the cap, so that a first answer is quick; but a small cap is filled at once."""
-        return (
-            budget if budget <= LEAST_BANK_BUDGET else min(budget, max(self.guarded.cap, LEAST_BANK_BUDGET))
-        )
+        """No more than the cap, so that a first answer is quick. But the bank's is never too small."""
+        budget = min(budget, self.guarded.cap)
+        return LEAST_BANK_BUDGET if budget < LEAST_BANK_BUDGET and self.guarded.is_anytime else budget
 
     def _apply(self, turn: Turn, operation: op.Operation) -> None:
         effects = turn.effects

@@ -12,6 +12,7 @@ _CROWDED_ANSWER = 2 * LEAST_ANSWER  # It costs about as much as the bearing's Py
 _SQMC_COST = 8  # In the bank's proposals, roughly: SQMC also sorts its particles.
 _BUSY_LOOP = 0.35  # Above this share of a core, the loop counts as one of the threads.
 _FULL_LOOP = 0.6  # Above this, refinement would delay first estimates by contending for the GIL.
+_BRIMMING_LOOP = 0.75  # Above this, one stall of the machine would leave a queue that is slow to clear.
 
 
 class Workload:
@@ -66,14 +67,14 @@ class Workload:
         if waiting > 3 and 2 * waiting > queued:
             # One track's burst. Error builds up over its many steps, and the other tracks need little time.
             return self._inline_budget(queue)
-        # Behind other bearings, the track may be about to fall back on an engine that spends all of it.
-        is_bank = waiting <= 1 and queue.guarded.is_anytime
-        least = LEAST_BANK_BUDGET if is_bank else _CROWDED_ANSWER
         if self.is_crowded:
-            return 2 * least if is_bank and queued <= _LONG_QUEUE else least
+            if queued > _LONG_QUEUE or self.load >= _BRIMMING_LOOP:
+                return LEAST_ANSWER
+            # Behind other bearings, the track may be about to fall back on an engine that spends all of it.
+            return 2 * LEAST_BANK_BUDGET if waiting <= 1 and queue.guarded.is_anytime else _CROWDED_ANSWER
         spare = max(self._threads - self.load, 0.1)
         seconds = 0.5 * queue.gap_s * min(spare / self.active_tracks, 1.0) / (1 + queued / 8)
-        return max(int(seconds / self._proposal_s / self._cost(queue)), least)
+        return max(int(seconds / self._proposal_s / self._cost(queue)), _CROWDED_ANSWER)
 
     def _inline_budget(self, queue: TrackQueue) -> int:
         return max(_INLINE_PROPOSALS // self._cost(queue), _CROWDED_ANSWER)
