@@ -75,7 +75,7 @@ def test_a_track_gives_the_same_finite_bytes_whoever_looks_at_it_or_restores_it(
 
 
 def test_a_replay_gives_the_same_finite_bytes_from_a_list_and_with_idle_tracks_on_disk(monkeypatch):
-    for seed in seeds(40, share=0.25):
+    for seed in seeds(40, 0.25, once_failed=[1195]):
         with named(seed) as chance:
             config = some_config(chance)
             streams = [some_bearings(chance, False, name) for name in "abc"[: chance.choice([1, 2, 3])]]
@@ -145,7 +145,7 @@ EXTREMES = {
 
 
 def test_any_setting_that_the_config_allows_gives_finite_estimates():
-    for seed in seeds(200, 0.1, once_failed=[1140, 2407, 2617]):
+    for seed in seeds(200, 0.1, once_failed=[1140, 2407, 2617, 4088]):
         with named(seed) as chance:
             some = {
                 table: {key: chance.choice(values) for key, values in keys.items() if chance.random() < 0.3}

@@ -13,16 +13,19 @@ from tracker.kernels.selection import COMB
 
 # `tracker bench bank` measures the error that these leave at equal work.
 SMALLEST_BLOCK = COMB  # The fewest proposals whose ancestors can be balanced.
-LARGEST_FIRST_BLOCK, LARGEST_BLOCK = 4096, 65_536  # They bound the wait for an answer, and for a block's end.
-SMALLEST_SECOND_BLOCK = 1024  # Any block costs as much Python as a few thousand proposals.
+LARGEST_FIRST_BLOCK, LARGEST_BLOCK = (
+    32_768,
+    65_536,
+)  # They hold the wait for an answer to about a millisecond.
+SMALLEST_SECOND_BLOCK = 1024  # A block has the fixed cost of some hundreds of proposals.
 SWEEP_GROWTH = 4  # Each sweep should halve the error, which takes four times the proposals.
 # Shares of the usual budget. Error goes as one over the particles, so the shortest gaps decide its mean,
 # and a generous first answer is worth the moment that it may make the next observation wait.
-FIRST_SHARE, ANSWER_SHARE, BLOCK_SHARE, OLDER_SHARE = 0.2, 0.35, 0.2, 0.55
+FIRST_SHARE, ANSWER_SHARE, BLOCK_SHARE, OLDER_SHARE = 0.2, 0.35, 0.2, 0.4
 NEED_POWER = 0.75  # A level's need grows more slowly than its waste, since extra work delays the others.
-LARGEST_SURPRISE, REMEMBERED_LEVELS = 4.0, 12  # So one wild observation raises the usual need by a quarter.
-TAPER = 0.85  # In a long gap each level still gets this share of what its child has.
-INHERITED_SHARE = 0.85  # Of a parent's Monte Carlo variance: how much its child is taken to inherit.
+LARGEST_SURPRISE, REMEMBERED_LEVELS = 3.5, 12  # So one wild observation raises the usual need by a fifth.
+TAPER = 0.7  # In a long gap each level still gets this share of what its child has.
+INHERITED_SHARE = 0.92  # Of a parent's Monte Carlo variance: how much its child is taken to inherit.
 
 
 class Schedule(Record):
@@ -41,7 +44,7 @@ class Schedule(Record):
 
     @rule
     def fills_at_once(self, level: Level, count: int) -> bool:
-        """Whether this is the level's only block. It then needs no pool, since it has no others to balance."""
+        """Whether this is the level's only block. With no others to balance, it needs no pool."""
         return not level.size and count >= self.max_particles
 
     @rule

@@ -26,6 +26,7 @@ import numba
 import numpy as np
 from llvmlite import binding
 from numba.core import caching, compiler, config, serialize
+from numba.core.runtime import rtsys
 
 from tracker.kernels.linking import Call
 
@@ -45,7 +46,9 @@ class KernelCache(caching.NullCache):
         self._sources = _sources_digest(Path(inspect.getfile(function)).resolve().parent)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        target_context.refresh()
+        rtsys.initialize(
+            target_context
+        )  # numba would load its whole library here, which only compiling needs.
         if (path := self._path(sig, target_context.codegen())) is None:
             return None
         try:
@@ -58,6 +61,10 @@ class KernelCache(caching.NullCache):
         calls, result = pickle.loads(data[32:])
         for call in calls:
             _bind(call)
+        own = result[1]
+        target_context.codegen()._engine._defined_symbols.update(
+            (own.mangled_name, own.llvm_cpython_wrapper_name)
+        )
         return compiler.CompileResult._rebuild(target_context, *result)
 
     def save_overload(self, sig: Any, cres: Any) -> None:

@@ -64,7 +64,7 @@ def offer(tickets: Tickets, chunks: int) -> None:
 
 @inlined
 def claim(tickets: Tickets) -> int:
-    """A number from the count of chunks down to 1, which no other thread gets. Less means that none is left."""
+    """A number from the count of chunks down to 1, which no other thread gets. Less if none is left."""
     return _subtract(tickets.unclaimed, 1)
 
 

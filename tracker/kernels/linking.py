@@ -1,13 +1,14 @@
 """Compile each piece of code once.
 
 numba optimises and assembles every function with a copy of all that it calls, so the innermost loops would be
-compiled again at each depth. Here a kernel's steps are only simplified until the kernel takes them in, and one
+compiled again at each depth. Here a step is only simplified until a kernel takes it in, and one
 kernel calls another by its symbol. These classes extend numba's own, which is why its version is bounded.
 """
 
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
+from llvmlite import binding
 from numba.core import codegen, compiler, registry, types
 
 # LLVM would use them, but on most processors they are several times slower than a plain loop.
@@ -36,6 +37,10 @@ class _KernelLibrary(codegen.JITCodeLibrary):
                 if not function.is_declaration:
                     set.add(function.attributes, f'"target-features"="{features},{_NO_GATHERS}"')
         super().add_ir_module(module)
+
+    def serialize_using_object_code(self) -> Any:
+        """Without the IR, which takes long to load and which no caller needs."""
+        return self.name, "object", (self._get_compiled_object(), binding.parse_assembly("").as_bitcode())
 
     def add_linking_library(self, library: Any) -> None:
         if (call := getattr(library, "call", None)) is not None:

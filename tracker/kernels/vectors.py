@@ -169,7 +169,7 @@ def _whole(context: Any, builder: Any, kind: Any, array: Any, start: Any) -> Any
 
 @_operation(lambda array, start: _Vector(array.dtype) if _is_contiguous(array, start) else None)
 def load_whole(context: Any, builder: Any, kinds: Any, array: Any, start: Any) -> Any:
-    """For a vector that is known to lie within. Like plain indexing, only `NUMBA_BOUNDSCHECK=1` checks that."""
+    """For a vector known to lie within. As for plain indexing, only `NUMBA_BOUNDSCHECK=1` checks that."""
     return builder.load(_whole(context, builder, kinds[0], array, start), align=4)
 
 

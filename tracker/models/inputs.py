@@ -3,54 +3,20 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import msgspec
 from msgspec.structs import replace
 
 from tracker.config import Config
 from tracker.config.tracking import Motion, Sensor
-from tracker.kernels.records import Record
 from tracker.models.climbing import KnownHeight
-from tracker.models.measurements.bearing import Line
 from tracker.models.measurements.elevation import Sight
 from tracker.models.measurements.measurement import Measurement
-from tracker.models.measurements.noise import SensorNoise, sensor_key
+from tracker.models.measurements.noise import SensorModel, SensorNoise, sensor_key
 from tracker.models.motion import LEAST, MotionModel
 
 # For keys that a config leaves out: a vehicle that holds its course for minutes.
 _DEFAULT_Q, _DEFAULT_SPEED, _DEFAULT_DECAY_S = 1.0, 10.0, 300.0
-
-
-class Pair(NamedTuple):
-    """x and y, or latitude and longitude."""
-
-    first: float = 0.0
-    second: float = 0.0
-
-
-class SensorModel(Record):
-    """What the config and a message state of one sensor's noise, and what they leave to be learned."""
-
-    key: int
-    noise: SensorNoise
-    learns: bool
-    robust: bool
-    states_bias: bool
-    states_share: bool  # Of the error that persists.
-    correlation_s: float  # 0 if it is not stated.
-    unseen: float  # In radians; negative if it is not stated.
-
-
-class Reading(Record):
-    """A measurement as kernels take it."""
-
-    sensor: SensorModel
-    place: Pair  # As the measurement's.
-    mirror: float
-    shown: Line  # In the plane that the track's estimates count from.
-    placed: Line  # In its step's plane.
-    missed: bool  # It failed its gate.
 
 
 class HeightInputs(msgspec.Struct, frozen=True):

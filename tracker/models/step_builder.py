@@ -10,8 +10,8 @@ from tracker.models import initiation, regimes, regularise
 from tracker.models.cloud import Cloud
 from tracker.models.geodesy import Place, turned
 from tracker.models.guided_proposal import fill_guide
-from tracker.models.inputs import Reading
 from tracker.models.measurements import kinds
+from tracker.models.measurements.kinds import Reading
 from tracker.models.motion import VX, VY, Transition, X, Y, given_position, predict_cov
 from tracker.models.step import CHOICE, JOLT, NORTH, Step
 
@@ -112,7 +112,7 @@ def add_measurements(readings: Table[Reading], step: Step, gap_s: float, first: 
     kinds.forget(step.measured)
     step.errors.time = step.time
     for index in range(len(readings)):
-        kinds.add_terms(step.measured, readings[index].sensor.key, step.lines[index], x, y, step.errors)
+        kinds.add_terms(step.measured, readings[index], step.lines[index], x, y, step.errors)
     fill_guide(step.lines, x, y, step.step_m, step.spread_m, step.guide)
     clear(changes)
     if step.motion.learned:

@@ -7,10 +7,10 @@ from tracker.kernels.compiling import brief_kernel, rule, subroutine
 from tracker.kernels.records import Table
 from tracker.learning.elevations import ElevationLearner
 from tracker.learning.learner import Calibration, LearnedSensor, index_of
-from tracker.models.inputs import HeightInputs, SensorModel, StatedModel
+from tracker.models.inputs import HeightInputs, StatedModel
 from tracker.models.measurements.elevation import Sight, range_at
 from tracker.models.measurements.measurement import Elevation
-from tracker.models.measurements.noise import SensorNoise
+from tracker.models.measurements.noise import SensorModel, SensorNoise
 from tracker.tracking.scan import Scan
 from tracker.tracking.window_state import Settings, WindowState
 

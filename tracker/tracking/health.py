@@ -3,7 +3,7 @@
 from tracker.kernels.arrays import clear
 from tracker.kernels.compiling import rule
 from tracker.kernels.records import Record, Table, table
-from tracker.models.inputs import Reading
+from tracker.models.measurements.kinds import Reading
 from tracker.models.step import Step
 from tracker.tracking.observability import Baseline
 

@@ -8,8 +8,8 @@ import math
 
 from tracker.kernels.compiling import rule
 from tracker.kernels.records import Record
-from tracker.models.inputs import Pair
 from tracker.models.measurements.bearing import remainder
+from tracker.models.measurements.kinds import Pair
 
 _METRES_PER_DEGREE = 111_200.0
 _FITTED = 4  # A line through fewer bearings than this fits them whatever the sensors did.

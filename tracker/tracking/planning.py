@@ -29,6 +29,7 @@ from tracker.tracking.window_state import Settings, WindowState
 
 _FORGOTTEN_RANGES = 10.0  # A gap that spreads the prediction over this many ranges leaves nothing to keep.
 _WIDEST_STEP_M = 1e9  # Beyond this float32 holds no position, even for the textbook model.
+_WIDEST_CLOUD_M = 1e10  # Jitter can widen a cloud that nothing bounds, until its squares overflow float32.
 _BOTTLENECK, _DOUBTFUL_SCANS = 16, 16  # So few particles leave an error that genealogy is slow to see.
 _RENEWAL_SCANS = 32  # Uneven gaps make one step's renewal a poor guide, so it is averaged.
 
@@ -41,15 +42,15 @@ def foresee(settings: Settings, before: Scan, cloud: Cloud, scan: Scan, predicti
     gate(scan, prediction.x, prediction.y, prediction.cov)
     range_m = scan.step.lines[0].range_m(cloud.mean[X], cloud.mean[Y])
     forgotten = prediction.step_m > _FORGOTTEN_RANGES * (range_m + cloud.spread_m)
-    return not (
-        (settings.restarts and (forgotten or before.health.lost)) or prediction.step_m > _WIDEST_STEP_M
-    )
+    has_run_away = prediction.step_m > _WIDEST_STEP_M or cloud.spread_m > _WIDEST_CLOUD_M
+    return not (has_run_away or (settings.restarts and (forgotten or before.health.lost)))
 
 
 @brief_kernel
 def gate(scan: Scan, x: float, y: float, cov: Array) -> None:
     for index in range(len(scan.readings)):
-        scan.readings[index].missed = kinds.misses(scan.step.lines[index], x, y, cov)
+        reading = scan.readings[index]
+        reading.missed = kinds.misses(reading, scan.step.lines[index], x, y, cov)
 
 
 @brief_kernel

@@ -8,8 +8,8 @@ from tracker.kernels.records import Record, Table, link, python_only, table
 from tracker.learning.elevations import ElevationLearner
 from tracker.learning.learner import Calibration, Learner
 from tracker.models.geodesy import Place
-from tracker.models.inputs import Reading
 from tracker.models.measurements.bearing import placed
+from tracker.models.measurements.kinds import Reading
 from tracker.models.measurements.measurement import Measurement
 from tracker.models.step import Plane, Step
 from tracker.tracking.health import TrackHealth
@@ -44,7 +44,6 @@ class Scan(Record):
     alert: bool  # Bearings missed from here on, so it is drawn with a manoeuvre in mind.
     readings: Table[Reading] = table()
     plane: Plane  # That the readings are placed in.
-    has_elevations: bool
     has_learned: bool
     learner: Learner = link()  # After this scan's measurements.
     is_calibrated: bool
@@ -74,8 +73,16 @@ class Scan(Record):
     @rule
     def reset(self, time: float, drawn_by: int, budget: int) -> None:
         self.time, self.drawn_by, self.budget, self.readings.count = time, drawn_by, budget, 0
-        self.restart = self.moved = self.alert = self.has_elevations = self.surprised = False
+        self.restart = self.moved = self.alert = self.surprised = False
         self.has_learned = self.is_calibrated = False
+
+    @property
+    @rule
+    def has_elevations(self) -> bool:
+        found = False
+        for reading in self.readings:
+            found |= reading.has_elevation
+        return found
 
     def reserve(self, measurements: int) -> None:
         for each in (self.readings, self.step.lines, self.step.measured):

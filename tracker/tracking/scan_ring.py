@@ -10,6 +10,7 @@ from tracker.models.climbing import ROWS as HEIGHT_ROWS
 from tracker.models.cloud import Cloud
 from tracker.models.geodesy import Place
 from tracker.models.inputs import StatedModel
+from tracker.models.measurements import kinds
 from tracker.models.measurements.bearing import placed
 from tracker.models.measurements.measurement import Measurement
 from tracker.models.measurements.noise import REMEMBERED_SENSORS
@@ -94,8 +95,7 @@ class ScanRing:
                 placed(measurement, self.reference),
                 placed(measurement, scan.plane.centre),
             )
-        if measurement.elevation is not None:
-            scan.has_elevations = True
+        kinds.read(measurement, scan.readings)
 
     def sensor_keys(self) -> list[int]:
         """Of the sensors that an estimate may yet name."""

@@ -2,8 +2,9 @@
 
 from collections.abc import Iterable
 
-from tracker.models.inputs import SensorModel, StatedModel
+from tracker.models.inputs import StatedModel
 from tracker.models.measurements.measurement import Measurement
+from tracker.models.measurements.noise import SensorModel
 
 _MOST_NAMES = 4096  # Beyond twice the names in use and this many, the rest are forgotten.
 

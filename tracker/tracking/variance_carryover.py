@@ -24,6 +24,7 @@ from tracker.models.step import Step
 from tracker.models.step_builder import Prediction
 
 _NEGLIGIBLE = 0.01  # Of the variance within the lag. It is less than one step of regularisation adds.
+_NO_SPREAD = 1e-60  # A smaller variance is only rounding, and dividing by it could overflow.
 _AVERAGED = 8.0  # About so many bearings go into a position, which divides their white variance.
 
 
@@ -55,7 +56,7 @@ def hand_down(
             )
             older[row, column] = (cloud.carried_error[row, column] if cloud.carries else 0.0) + hidden
     if older[X, X] > _NEGLIGIBLE * cloud.mc_var[X] or older[Y, Y] > _NEGLIGIBLE * cloud.mc_var[Y]:
-        share = (older[X, X] + older[Y, Y]) / (cov[X, X] + cov[Y, Y] + 1e-60)
+        share = (older[X, X] + older[Y, Y]) / (cov[X, X] + cov[Y, Y] + _NO_SPREAD)
         predict_cov(prediction.transition, older, 0.0, moved)
         _map(_inverse(prediction.cov), moved, out.pull)
     out.is_set, out.lasting = share != 0 or lag_shortens, share * _kept(step, cloud, gap_s)
@@ -79,7 +80,9 @@ def carry(carryover: Carryover, cloud: Cloud) -> None:
         return
     cov, carried, lost, excess = cloud.cov, cloud.carried_error, np.empty(4), 1.0
     _map(cov, carryover.pull, carried)
-    faded = max(carryover.lasting - (carried[X, X] + carried[Y, Y]) / (cov[X, X] + cov[Y, Y] + 1e-60), 0.0)
+    faded = max(
+        carryover.lasting - (carried[X, X] + carried[Y, Y]) / (cov[X, X] + cov[Y, Y] + _NO_SPREAD), 0.0
+    )
     for row in range(4):
         lost[row] = math.sqrt(
             max(carryover.shares[row] - _share(cloud, row), 0.0) + (faded if row <= Y else 0.0)
@@ -88,7 +91,7 @@ def carry(carryover: Carryover, cloud: Cloud) -> None:
         for column in range(4):
             carried[row, column] += lost[row] * cov[row, column] * lost[column]
         carried[row, row] = max(carried[row, row], 0.0)
-        excess = max(excess, carried[row, row] / cov[row, row] if cov[row, row] > 0.0 else 0.0)
+        excess = max(excess, carried[row, row] / cov[row, row] if cov[row, row] > _NO_SPREAD else 0.0)
     for row in range(4):
         for column in range(4):
             carried[row, column] /= excess
@@ -97,7 +100,7 @@ def carry(carryover: Carryover, cloud: Cloud) -> None:
 @subroutine
 def _share(cloud: Cloud, row: int) -> float:
     """A Monte Carlo variance over its posterior variance."""
-    return cloud.mc_var[row] / cloud.cov[row, row] if cloud.cov[row, row] > 0.0 else 0.0
+    return cloud.mc_var[row] / cloud.cov[row, row] if cloud.cov[row, row] > _NO_SPREAD else 0.0
 
 
 @subroutine
@@ -121,7 +124,7 @@ def _inverse(cov: Array) -> Array:
     for row in range(4):
         basis[row, row] = 1.0
     for pivot in range(4):
-        if left[pivot, pivot] > 1e-6 * cov[pivot, pivot] + 1e-60:
+        if left[pivot, pivot] > 1e-6 * cov[pivot, pivot] + _NO_SPREAD:
             for row in range(4):
                 slope = left[row, pivot] / left[pivot, pivot] if row > pivot else 0.0
                 for column in range(4):

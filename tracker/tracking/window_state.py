@@ -4,12 +4,14 @@ from collections.abc import Sequence
 
 from tracker.filters.history import LevelHistory
 from tracker.filters.schedule import Schedule
+from tracker.kernels.arrays import clear
 from tracker.kernels.compiling import brief_kernel, rule
 from tracker.kernels.records import Record, link, links
 from tracker.learning.learner import Calibration
 from tracker.models.cloud import Cloud
-from tracker.models.inputs import Pair, SensorModel
 from tracker.models.measurements.bearing import Line
+from tracker.models.measurements.kinds import Pair
+from tracker.models.measurements.noise import SensorModel
 from tracker.models.motion import MotionModel
 from tracker.models.step_builder import Prediction
 from tracker.tracking.describing import Description
@@ -95,11 +97,7 @@ def add_reading(
 ) -> None:
     """Give a scan the reading of a sensor at (`first`, `second`). Python projects a geographic one."""
     reading = state.scan(index).readings.add()
-    reading.sensor, reading.place, reading.mirror, reading.missed = (
-        sensor,
-        Pair(first, second),
-        mirror,
-        False,
-    )
+    clear(reading)
+    reading.sensor, reading.place, reading.mirror = sensor, Pair(first, second), mirror
     reading.shown = reading.placed = Line(first, second, angle)
     state.redraw_from(index)

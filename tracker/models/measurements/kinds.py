@@ -9,12 +9,40 @@ function here names them all.
     misses       its gate
 """
 
+from typing import NamedTuple
+
 from tracker.filters.model import Array
 from tracker.kernels.compiling import inlined, subroutine
 from tracker.kernels.records import Record, Table, table
 from tracker.models.measurements import bearing
-from tracker.models.measurements.bearing import LineOfBearing
-from tracker.models.measurements.noise import ErrorFilters
+from tracker.models.measurements.bearing import Line, LineOfBearing
+from tracker.models.measurements.measurement import Measurement
+from tracker.models.measurements.noise import ErrorFilters, SensorModel
+
+
+class Pair(NamedTuple):
+    """x and y, or latitude and longitude."""
+
+    first: float = 0.0
+    second: float = 0.0
+
+
+class Reading(Record):
+    """A measurement as kernels take it."""
+
+    sensor: SensorModel
+    place: Pair  # As the measurement's.
+    mirror: float
+    shown: Line  # In the plane that the track's estimates count from.
+    placed: Line  # In its step's plane.
+    has_elevation: bool
+    missed: bool  # It failed its gate.
+
+
+def read(measurement: Measurement, readings: Table[Reading]) -> None:
+    """Give the last reading whatever its measurement has besides a bearing. Those fields start at zero."""
+    if measurement.elevation is not None:
+        readings[-1].has_elevation = True
 
 
 class Measured(Record):
@@ -33,10 +61,10 @@ def forget(measured: Measured) -> None:
 
 @subroutine
 def add_terms(
-    measured: Measured, sensor: int, line: LineOfBearing, x: float, y: float, filters: ErrorFilters
+    measured: Measured, reading: Reading, line: LineOfBearing, x: float, y: float, filters: ErrorFilters
 ) -> None:
     """Of one measurement, for particles that are offsets from (x, y)."""
-    bearing.fill_terms(sensor, line, x, y, filters, measured.bearings.add())
+    bearing.fill_terms(reading.sensor.key, line, x, y, filters, measured.bearings.add())
 
 
 @inlined
@@ -47,6 +75,6 @@ def weigh(states: Array, measured: Measured, scratch: Array, log_weights: Array)
 
 
 @subroutine
-def misses(line: LineOfBearing, x: float, y: float, cov: Array) -> bool:
+def misses(reading: Reading, line: LineOfBearing, x: float, y: float, cov: Array) -> bool:
     """Whether a measurement fails any kind's gate around a predicted position."""
     return bearing.misses(line, x, y, cov)

@@ -65,6 +65,19 @@ class SensorNoise(Record):
         return peak + math.log1p(-self.outlier_rate)
 
 
+class SensorModel(Record):
+    """What the config and a message state of one sensor's noise, and what they leave to be learned."""
+
+    key: int
+    noise: SensorNoise
+    learns: bool
+    robust: bool
+    states_bias: bool
+    states_share: bool  # Of the error that persists.
+    correlation_s: float  # 0 if it is not stated.
+    unseen: float  # In radians; negative if it is not stated.
+
+
 class ErrorState(Record):
     """The shared covariance of a sensor's bias and persistent error. The means are in `row` and the next."""
 
