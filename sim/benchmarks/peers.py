@@ -30,11 +30,14 @@ from tracker.cli.progress import progress
 from tracker.config import Config
 from tracker.config.tracking import Sensor
 from tracker.filters.model import Array
+from tracker.tracking.window_state import YOUNG_SCANS
 
 SIZES = (2**10, 2**14, 2**17, 2**20)  # Fixed costs rule; a replay's default; large; beyond the caches.
 DEFAULT = Contender("bank, no config", US, "simcmc")
 ROBUST = Contender("bank, robust noise", US, "simcmc")
+PACED = Contender("bank, paced", US, "simcmc")
 _SETTLING = 10  # Times before our clock starts: the window fills, and memory is reused from then on.
+_LEARNING = YOUNG_SCANS + 2  # Until then a track that learns may be drawn again from its start.
 _WORK = {US: 2**23, "smcx": 2**21, "particles": 2**20, "stonesoup": 2**19}  # Particle-steps in one timing.
 
 
@@ -53,11 +56,14 @@ class Case(NamedTuple):
         return self.times or min(max(_WORK[self.contender.library] // self.particles, 3), 256)
 
     def request(self) -> dict[str, Any]:
-        skip = _SETTLING if self.contender.library == US else 1
+        skip = _LEARNING if self.contender == DEFAULT else _SETTLING if self.contender.library == US else 1
         scenario = stations(together=False, length=skip + self.timed, tracks=self.tracks)
         robust = replace(scenario.config, sensors={"default": Sensor(sigma_deg=scenario.plan.sigma_deg)})
         stream = stream_of(scenario, {DEFAULT: Config(), ROBUST: robust}.get(self.contender))
-        size = {"particles": self.particles, "skip": skip * self.tracks}
+        size: dict[str, float] = {"particles": self.particles, "skip": skip * self.tracks}
+        if self.contender == PACED:
+            times = [bearing.time for bearing in scenario.bearings[skip:]]
+            size["rate"] = self.particles * (len(times) - 1) / (times[-1] - times[0])
         return stream | size | {"method": self.contender.method}
 
 
@@ -83,13 +89,14 @@ def peers(quick: bool, rounds: int | None, pythons: dict[str, Path]) -> None:
     Every filter tracks the same bearings from two stations, one bearing at each time. Ours is timed from
     the JSON bearing to the encoded estimate, with covariance, bands and Monte Carlo variance. A peer is
     compiled and warmed, resamples when its default says so, and only has to give the mean. The peers
-    run the textbook model, and so do we, except in the rows "no config" and "robust noise".
+    run the textbook model, and so do we, except in the rows "no config" and "robust noise". The paced
+    bank makes as many proposals on average, but as it does live: a first answer, and then refinements.
     """
     sizes = SIZES[:-1] if quick else SIZES
     entrants = [
         (contender, cores)
         for cores in range(1, min(usable_cores(), 2) + 1)
-        for contender in (DEFAULT, ROBUST, *CONTENDERS)
+        for contender in (DEFAULT, ROBUST, PACED, *CONTENDERS)
         if contender.library in pythons and (cores == 1 or contender.library == US or not quick)
     ]
     # Sizes rise, so that a process's peak memory belongs to the size that it is on.
@@ -150,7 +157,7 @@ def _memory_cell(timings: Timings, case: Case) -> str:
 
 def _comparisons(timings: Timings) -> Iterator[tuple[str, Case, Case]]:
     """A name, and the two cases whose times for each bearing are divided. The headline comes first."""
-    for ours, size in itertools.product((DEFAULT, BANK, SMC, SQMC), SIZES):
+    for ours, size in itertools.product((DEFAULT, PACED, BANK, SMC, SQMC), SIZES):
         # The best rival is the fastest peer at this size; for SQMC, the only other SQMC.
         rivals = [Case(peer, size) for peer in ([PARTICLES_SQMC] if ours == SQMC else CONTENDERS)]
         if timed := [case for case in rivals if case in timings and case.contender.library != US]:

@@ -34,9 +34,11 @@ def last_of(name, **tables):
     ],
 )
 def test_the_cases_end_near_the_truth_and_hold_it(name, truth, within_m):
-    last = last_of(name)
-    assert math.dist(truth, (last.state.x, last.state.y)) < within_m
-    assert squared_distance(last, *truth) < 5.991 and "range_unobservable" not in last.flags
+    """The ownship's range moves by 130 m with the seed, so the distance is that of eight runs' mean."""
+    lasts = [last_of(name, filter={"seed": seed}) for seed in range(8)]
+    assert math.dist(truth, np.mean([last.state.planar[:2] for last in lasts], axis=0)) < within_m
+    for last in lasts:
+        assert squared_distance(last, *truth) < 5.991 and "range_unobservable" not in last.flags
 
 
 def test_linear_arrays_find_their_sides_and_a_replay_suggests_it(caplog):

@@ -14,9 +14,12 @@ _AXES = ("x", "y", "vx", "vy")
 
 def run(request: Request) -> Iterator[bytes]:
     settings = {"engine": request["method"], "seed": request["seed"], "fallback": "none"}
+    work = {"particles": request["particles"]}
+    if "rate" in request:
+        work, settings["max_particles"] = {"rate": request["rate"]}, min(8 * request["particles"], 2**24)
     config = config_from_tables(request["config"] | {"filter": settings})
     bearings = map(parse_bearing, request["bearings"])
-    estimates = track_bearings(bearings, config, particles=request["particles"], threads=request["threads"])
+    estimates = track_bearings(bearings, config, threads=request["threads"], **work)
     return map(encode, estimates)
 
 

@@ -18,9 +18,9 @@ from tracker.models.geodesy import distance, project, unproject
 CROSSING = [lambda t: (300 + 10 * t, 200 + 5 * t), lambda t: (700 - 10 * t, 200 + 5 * t)]
 
 
-def tracked(bearings, config=None, **options):
+def tracked(bearings, config=None, particles=512, **options):
     targets = defaultdict(list)
-    for estimate in track_bearings(bearings, config or stated(enabled=True), particles=512, **options):
+    for estimate in track_bearings(bearings, config or stated(enabled=True), particles=particles, **options):
         targets[estimate.track].append(estimate)
     return targets
 
@@ -88,9 +88,11 @@ def test_a_missed_target_coasts_with_a_growing_ellipse():
 
 
 def test_the_seed_moves_an_estimate_by_its_monte_carlo_error_and_never_changes_a_name():
+    """With enough particles for many families, since a variance from few is widened on purpose."""
     bearings, config = list(seen(CROSSING, 12)), stated(enabled=True)
     runs = [
-        tracked(bearings, replace(config, filter=replace(config.filter, seed=seed))) for seed in range(24)
+        tracked(bearings, replace(config, filter=replace(config.filter, seed=seed)), 4096)
+        for seed in range(24)
     ]
     lasts = [targets["default-1"][-1] for targets in runs]
     assert len({tuple(each.bearing_deg for each in last.bearings) for last in lasts}) == 1
