@@ -16,7 +16,8 @@ from numba.core.typing import signature, templates
 
 from tracker.kernels.record_types import stop_if
 
-FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+_STATED: str | None = vars(config)["CPU_FEATURES"]
+FEATURES = codegen.get_host_cpu_features() if _STATED is None else _STATED
 LANES = 16 if "+avx512f" in FEATURES else 8
 _WORD, _FUSED = ir.IntType(32), ("contract",)
 _intrinsic: Any = extending.intrinsic  # Its type stub wants the typing context from callers too.
