@@ -38,7 +38,8 @@ RUNS = {
 
 @pytest.mark.parametrize("name", RUNS)
 def test_means_likelihood_and_stated_error_match_kalman(name):
-    summaries = [list(RUNS[name](seed)) for seed in range(160)]
+    """The ratios are skewed, so their mean needs hundreds of runs before Student's limit holds."""
+    summaries = [list(RUNS[name](seed)) for seed in range(320)]
     means, covs, variances, logs = (
         np.array([[getattr(summary, field) for summary in own] for own in summaries])
         for field in ("mean", "cov", "mc_var", "log_likelihood")
@@ -85,7 +86,7 @@ def test_the_window_mends_a_starved_level_and_rests_when_full():
     assert len(starved) == 4 and max(starved) < 10_000
     assert bank.work(np.inf) == sum(level.size for level in bank.chain.levels) - sum(starved)
     frozen, *mended, newest = (level.size for level in bank.chain.levels)
-    assert frozen == starved[0] and min(mended) > 10_000 and newest == 20_000
+    assert frozen == starved[0] and min(mended) > 2 * max(starved) and newest == 20_000
     assert bank.full and bank.work(1) == 0
 
 

@@ -69,7 +69,7 @@ def test_a_usual_time_is_one_compiled_call_and_no_python_filter(name, monkeypatc
     )
 
 
-@pytest.mark.parametrize("work", [{"particles": 50_000}, {"rate": 200_000.0}], ids=str)
+@pytest.mark.parametrize("work", [{"particles": 50_000}, {"rate": 1e6}], ids=str)
 def test_threads_change_no_byte(work):
     runs = [
         list(track_bearings(SCENARIO.bearings[:24], SCENARIO.config, threads=count, **work))

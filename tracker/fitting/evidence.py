@@ -7,8 +7,6 @@ from concurrent.futures import ProcessPoolExecutor
 from types import TracebackType
 from typing import Any, NamedTuple
 
-from msgspec.structs import replace
-
 from tracker.fitting.biases import Residual
 from tracker.fitting.candidate import Candidate
 from tracker.fitting.lessons import Lessons, learn
@@ -118,6 +116,6 @@ def _residual(sensor: str, line: LineOfBearing, position: Place, bias_deg: float
         position[1] - line.y,
     )
     residual = line.residual(*position, period)
-    side = 1 if residual == replace(line, mirror=0.0).residual(*position, period) else -1
+    side = 1 if residual == line.copy(mirror=0.0).residual(*position, period) else -1
     per_square = side / (east * east + north * north + 1e-12)
     return Residual(sensor, math.degrees(residual) + bias_deg, north * per_square, -east * per_square)

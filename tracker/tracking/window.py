@@ -12,6 +12,7 @@ import numpy as np
 from tracker.config import Config
 from tracker.filters.level import NO_PARTICLES
 from tracker.filters.model import Array
+from tracker.filters.schedule import BLOCK_SHARE
 from tracker.filters.smc import SMC
 from tracker.kernels.arrays import aligned
 from tracker.models.cloud import Cloud, sample_size
@@ -21,7 +22,7 @@ from tracker.tracking import calibrating, recovery, stepping
 from tracker.tracking.blocks import ALONE, FEWEST_SHARED, Job, jobs
 from tracker.tracking.fallback import ENDLESS
 from tracker.tracking.planning import Planner
-from tracker.tracking.scan import BY_SMC, BY_SQMC, PastScan, Scan
+from tracker.tracking.scan import BY_BANK, BY_SMC, BY_SQMC, PastScan, Scan
 from tracker.tracking.scan_ring import ScanRing
 from tracker.tracking.stepping import advance
 from tracker.tracking.window_state import NO_CLOUD
@@ -122,13 +123,21 @@ class Window(ScanRing):
 
     def work(self, proposals: float) -> int:
         """`draw`, and then draw whole blocks until there are at least this many proposals or it is done."""
-        if self._threads == 1 or self.bank.schedule.max_particles < FEWEST_SHARED or not self.scans:
+        if self._threads == 1 or not self._has_blocks_to_share():
             return self._work(proposals, ALONE)
         (job := jobs.shared).prepare(self.state, self._threads)
         try:
             return self._work(proposals, job)
         finally:
             job.state = None  # type: ignore[assignment]
+
+    def _has_blocks_to_share(self) -> bool:
+        """Helpers are woken only then, since they keep their cores busy while they wait."""
+        if not self.scans or (self.state.is_current and self.state.is_resting):
+            return False
+        scan = self.scans[-1]
+        largest = min(scan.budget * (BLOCK_SHARE if scan.drawn_by == BY_BANK else 1), self.bank.max_particles)
+        return largest >= FEWEST_SHARED and scan.drawn_by != BY_SQMC and not scan.step.height_rows
 
     def _work(self, proposals: float, job: Job) -> int:
         state, done = self.state, 0
