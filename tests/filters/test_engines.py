@@ -5,6 +5,7 @@ from sim.papers.kalman import LinearGaussian, kalman_filter
 from tests.filters.replicates import EXACT, MODEL, OBSERVATIONS, assert_centred_on
 from tracker.filters.bank import Bank
 from tracker.filters.model import Layout
+from tracker.filters.schedule import TAPER
 from tracker.filters.smc import SMC
 from tracker.filters.variance import lagged_variances
 
@@ -86,7 +87,8 @@ def test_the_window_mends_a_starved_level_and_rests_when_full():
     assert len(starved) == 4 and max(starved) < 10_000
     assert bank.work(np.inf) == sum(level.size for level in bank.chain.levels) - sum(starved)
     frozen, *mended, newest = (level.size for level in bank.chain.levels)
-    assert frozen == starved[0] and min(mended) > 2 * max(starved) and newest == 20_000
+    assert frozen == starved[0] and newest == 20_000
+    assert all(size > 7 / 8 * TAPER**back * newest for back, size in enumerate(reversed(mended), 1))
     assert bank.full and bank.work(1) == 0
 
 
