@@ -68,7 +68,7 @@ def meddler(chance):
 
 
 def test_a_track_gives_the_same_finite_bytes_whoever_looks_at_it_or_restores_it():
-    for seed in seeds(100, 0.45, once_failed=[2492]):
+    for seed in seeds(100, 0.45, once_failed=[1425, 2492]):
         with named(seed) as chance:
             config, operations = some_config(chance), list(some_operations(chance))
             assert driven(config, operations) == driven(config, operations, meddler(chance))

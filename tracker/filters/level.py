@@ -41,17 +41,18 @@ class Particles(Record):
     @property
     @rule
     def room(self) -> int:
-        return min(len(self.labels), len(self.pool))
+        return min(len(self.labels), len(self.pool) // 2)
 
     @property
     def memory_bytes(self) -> int:
-        return self.states.nbytes + 3 * self.labels.nbytes + self.pool.nbytes
+        return self.states.nbytes + 3 * self.labels.nbytes
 
 
 @rule
 def pool_size(particles: int) -> int:
+    """Two places or more for each particle, so that a level can outgrow its parent without repeats."""
     size = _SMALLEST_POOL
-    while size < particles:
+    while size < 2 * particles:
         size *= 2
     return size
 
@@ -154,7 +155,7 @@ class Level(Record):
 
     @property
     def memory_bytes(self) -> int:
-        return self.particles.memory_bytes + self.sums.nbytes
+        return self.particles.memory_bytes + self.pool.nbytes + self.sums.nbytes
 
     @brief_kernel
     def sum_up(self) -> None:

@@ -22,6 +22,7 @@ _USUAL_GAPS, _RECENT_GAPS = (
     32,
     3,
 )  # The usual gap should be steady, and the recent one follow a burst at once.
+_USUAL_WAIT = 0.5  # In gaps. A bearing that has waited longer gets less, as in the daemon, so a burst clears.
 _FIXED_SHARE = 0.8  # Of the rate, for an engine that cannot stop early: the rest pays off a backlog.
 
 
@@ -48,9 +49,10 @@ class PacedProcessor:
             return Load(min(self._budget(1.0), settings.particles))
         usual_s, recent_s = self._averages(time - self.arrived)
         # Bearings wait when the work still owed would fill a usual gap, and more wait the longer it is.
-        backlog = int(min(max(self.free_at - (time - self.arrived), 0.0) / usual_s, 1e6))
+        wait = min(max(self.free_at - (time - self.arrived), 0.0) / usual_s, 1e6)
+        backlog = int(wait)
         if settings.engine == "simcmc" and not track.falling_back and backlog < 2:
-            return Load(self._budget(usual_s), backlog)
+            return Load(self._budget(usual_s / max(wait / _USUAL_WAIT, 1.0)), backlog)
         return Load(self._budget(_FIXED_SHARE * (min(recent_s, usual_s) if backlog else usual_s)), backlog)
 
     def _budget(self, gap_s: float) -> int:

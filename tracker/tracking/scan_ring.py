@@ -97,6 +97,13 @@ class ScanRing:
             )
         kinds.read(measurement, scan.readings)
 
+    def refer_to(self, reference: Place) -> None:
+        """Count x and y from this place, in the scans so far too."""
+        self.reference = reference
+        for scan in self.scans:
+            for reading, measurement in zip(scan.readings, scan.measurements, strict=True):
+                reading.shown = placed(measurement, reference)
+
     def sensor_keys(self) -> list[int]:
         """Of the sensors that an estimate may yet name."""
         keys = [reading.sensor.key for scan in self.scans for reading in scan.readings]
@@ -122,7 +129,7 @@ class ScanRing:
             newest.level.particles = parent.level.release()
 
     def bytes_per_particle(self) -> int:
-        """A level has a weight, a label, an ancestor and up to two places in its pool besides its rows."""
+        """A level has a weight, a label, an ancestor and usually two places in its pool besides its rows."""
         latest = {each.sensor: each for scan in self.scans for each in scan.measurements}
         kept = sum(self.model.bearings_of(each).noise.is_remembered for each in latest.values())
         rows, lag = self.model.motion.rows + 2 * min(kept, REMEMBERED_SENSORS), self.settings.variance_lag

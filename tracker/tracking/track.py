@@ -150,9 +150,9 @@ class Track:
         """A geographic track's x and y count from the prior's place, or else from its first sensor."""
         window, prior, scan.restart, scan.moved = self.window, self.config.prior, moved, moved
         if measurement.geographic and (moved or window.reference is None):
-            window.reference = measurement.place
+            window.refer_to(measurement.place)
             if prior is not None and prior.mean.lat is not None and prior.mean.lon is not None:
-                window.reference = prior.mean.lat, prior.mean.lon
+                window.refer_to((prior.mean.lat, prior.mean.lon))
 
     def _open(self, time: float, load: Load) -> None:
         settings, window = self.config.filter, self.window
