@@ -6,7 +6,7 @@ import pytest
 from msgspec.structs import replace
 
 from sim.scenarios import stations
-from tracker import Config, Load, Track, track_bearings
+from tracker import Bearing, Config, Load, Track, config_from_tables, track_bearings
 from tracker.messages import encode
 from tracker.tracking import stepping, window
 from tracker.tracking.batch import Batch
@@ -77,3 +77,10 @@ def test_threads_change_no_byte(work):
     ]
     assert max(each.particles for each in runs[0]) >= 50_000
     assert encode(runs[0]) == encode(runs[1]) == encode(runs[2])
+
+
+def test_a_cloud_too_wide_for_float32_starts_again_even_with_restarts_off():
+    start = {"restart": False, "range_m": 1e12, "range_factor": 100.0}
+    config = config_from_tables({"motion": {"model": "still"}, "start": start})
+    first, second = track_bearings([Bearing(time, 45.0, "a", 0.0, 0.0) for time in (0.0, 1.0)], config)
+    assert first.ellipse.major_m > 1e10 and "reacquired" in second.flags
