@@ -197,6 +197,13 @@ def test_fixes_that_share_a_time_are_all_on_the_map_and_in_the_table(tmp_path):
     assert {"100, 0", "200, 0", "300, 0"} <= {text.get_text() for text in table.texts}
 
 
+def test_a_track_that_is_named_after_its_group_is_not_told_twice():
+    groups = [{"Frequency": "150.023", "Date": day} for day in ("2024-06-11", "2024-06-12")]
+    fixes = [replace(fix(50.0), track="|".join(group.values()), group=group) for group in groups]
+    cells = {text.get_text() for text in make_report(fixes).axes[1].texts}
+    assert {"150.023 · 2024-06-11", "150.023 · 2024-06-12"} <= cells
+
+
 def test_sites_far_apart_get_a_map_each_and_a_fix_without_a_range_gets_none():
     fixes = [fix(x, number=at) for at, x in enumerate([0.0, 90.0, 80_000.0, 80_070.0])]
     figure = make_report([*fixes, fix(-5e5, number=9, flags=["range_unobservable"])])

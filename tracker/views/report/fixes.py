@@ -148,7 +148,11 @@ def _draw_fix_table(
     has_tracks = len({fix.track for fix in fixes}) > 1
 
     def row(number: int, fix: Estimate, miss: tuple[float, bool] | None) -> tuple[str, ...]:
-        labels = [fix.track] * has_tracks + [text for text in (fix.group or {}).values() if text != fix.track]
+        texts = list((fix.group or {}).values())
+        if len(texts) > 1 and fix.track == "|".join(texts):  # The file named no track, so the group did.
+            labels = texts
+        else:
+            labels = [fix.track] * has_tracks + [text for text in texts if text != fix.track]
         if fix.time and set(fix.group or ()) == {"track", "occasion"}:  # Its time says more than its number.
             labels[has_tracks:] = [words.moment(fix.time)]
         return (
