@@ -135,7 +135,7 @@ def _estimates(
 ) -> Iterator[Estimate]:
     source = bearing_source(data)
     if isinstance(source, Recording):
-        return _advised(run(source, refuse))
+        return _advised(run(source, refuse), config)
     if not isinstance(source, str | os.PathLike | Table):
         return iter(run(source, refuse))
     recording = open_bearings(source, config, strict=strict)
@@ -143,12 +143,12 @@ def _estimates(
     recording.skipped.report()
     recording.skipped = Skipped(recording.name, strict=strict, row_word=recording.skipped.row_word)
     suggest_locate(recording, config)
-    return _advised(_reported(recording, run(recording, refuse or recording.refuse)))
+    return _advised(_reported(recording, run(recording, refuse or recording.refuse)), config)
 
 
-def _advised(estimates: Iterable[Estimate]) -> Iterator[Estimate]:
+def _advised(estimates: Iterable[Estimate], config: Config) -> Iterator[Estimate]:
     """End as a replay does, with a warning for each flag that persisted."""
-    advice = Advice()
+    advice = Advice(config)
     for estimate in estimates:
         advice.add(estimate)
         yield estimate

@@ -8,6 +8,7 @@ import statistics
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 
+from tracker.config import Config
 from tracker.errors import set_option
 from tracker.messages import Estimate, Learned
 
@@ -41,6 +42,7 @@ _ONE_OBSERVER = (
     "one observer's path does not fix the range. A moving target needs the observer to turn. If the target "
     f"is still, use {set_option('motion.model', 'still')}, --config telemetry or `tracker locate`"
 )
+_SHORT_BASELINE = "the bearings so far do not fix the range well. Take more, from further to the side"
 _NO_CROSSING = (
     "the sensors' lines do not cross at a clear point, so the range is mostly a guess. If the target is far "
     f"beyond them, give {_RANGE}. {_CONVENTIONS}"
@@ -68,7 +70,7 @@ class _Record:
             if each.outlier:
                 self.outliers[each.sensor] += 1
 
-    def troubles(self) -> Iterator[tuple[str, str, str]]:
+    def troubles(self, is_still: bool) -> Iterator[tuple[str, str, str]]:
         """Each as its name, its evidence, and what to do about it."""
         missing = self._often("sensor_missing", _OFTEN_MISSING)
         if missing:
@@ -77,7 +79,8 @@ class _Record:
         elif self._often("reacquired", _OFTEN_LOST):
             yield "reacquired", self._share("reacquired"), _LOST
         if self.unranged and self.flags["range_unobservable"] >= _OFTEN_UNRANGED * self.count:
-            cause = _ONE_PLACE if not self.moved else _ONE_OBSERVER if self.alone else _NO_CROSSING
+            of_one = _SHORT_BASELINE if is_still else _ONE_OBSERVER
+            cause = _ONE_PLACE if not self.moved else of_one if self.alone else _NO_CROSSING
             yield "range_unobservable", self._share("range_unobservable"), cause
         errors = [each.persistent_deg for each in self.learned.sensors.values()]
         if not missing and len(errors) > 2 and (usual := statistics.median(errors)) > _ABSURD_DEG:
@@ -93,8 +96,9 @@ class _Record:
 class Advice:
     """Watches a replay's final estimates."""
 
-    def __init__(self) -> None:
+    def __init__(self, config: Config) -> None:
         self.tracks: dict[str, _Record] = defaultdict(_Record)
+        self._is_still = config.motion.kind == "still"
 
     def add(self, estimate: Estimate) -> None:
         self.tracks[estimate.track].add(estimate)
@@ -103,7 +107,7 @@ class Advice:
         self._report_learned()
         found = defaultdict(list)
         for track, record in self.tracks.items():
-            for trouble, evidence, advice in record.troubles():
+            for trouble, evidence, advice in record.troubles(self._is_still):
                 found[trouble, advice].append(f"{track!r} ({evidence})")
         for (trouble, advice), tracks in found.items():
             log.warning("Warning: %s on track %s: %s.", trouble, _some(tracks, _SHOWN_TRACKS), advice)
@@ -115,8 +119,8 @@ class Advice:
                 log.info("Learned for track %r: %s.", track, "; ".join(parts))
         if any(record.learned.sensors and not record.learned.checked for _, record in longest):
             log.info(
-                "The persistent errors are mostly a guess: only three or more sensors and a moving target "
-                "can measure them. If you know your sensors, use %s.",
+                "The persistent errors are mostly a guess: to measure them, three or more sensors must "
+                "follow a target for a long way. If you know your sensors, use %s.",
                 set_option("sensors.default.sigma_deg", "DEGREES"),
             )
 

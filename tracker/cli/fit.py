@@ -175,8 +175,8 @@ def _persistence_notes(found: Fit) -> list[str]:
         return [*notes, f"How the lines miss each other shows errors that persist by {degrees:.2g} degrees."]
     return [
         *notes,
-        f"Errors are taken to persist by {degrees:.2g} degrees, which is mostly a guess: only three or more",
-        "sensors and a moving target can measure that. Lower unseen_deg if you know better.",
+        f"Errors are taken to persist by {degrees:.2g} degrees, which is mostly a guess: to measure it,",
+        "three or more sensors must follow a target for a long way. Lower unseen_deg if you know better.",
     ]
 
 

@@ -87,7 +87,7 @@ def replay(
     recording = open_recording(file, config, strict=strict)
     if not config.association.enabled:
         suggest_locate(recording, config)
-    advice = Advice()
+    advice = Advice(config)
     with contextlib.ExitStack() as output:
         writer = output.enter_context(open_writer(out))
 

@@ -36,6 +36,6 @@ export function showLearned({ learned }) {
   byId("errors").replaceChildren(...rows);
   write("checked", (checked
     ? "The persistent errors have been checked where three or more sensors cross."
-    : "The persistent errors are mostly a guess until three or more sensors cross.") +
+    : "The persistent errors are mostly a guess until three or more sensors have followed the target for a long way.") +
     (all.length > rows.length ? ` ${count(all.length - rows.length)} sensors with smaller errors are left out.` : ""));
 }
