@@ -29,26 +29,38 @@ def driven(config, before_estimate=lambda track: None):
     return encode(estimates)
 
 
-def hand_everything_back(state, proposals, job):
-    """`advance` as if nothing were usual."""
-    state.worked = 0
-    if state.is_answering or state.history.count < state.count:
-        return stepping.NEEDS_ANSWER if state.is_answering else stepping.NEEDS_PLAN
-    stepping.advance(state, 0.0, job)
-    if proposals > 0 and not state.is_resting:
-        state.cloud_serial = -1
-        return stepping.NEEDS_BLOCK
-    state.is_described = False
-    return stepping.DONE
+def plan_in_python(state, proposals, job):
+    """`advance` as if no plan and no estimate were usual."""
+    if not state.is_answering and state.history.count < state.count:
+        state.worked = 0
+        return stepping.NEEDS_PLAN
+    need, state.is_described = stepping.advance(state, proposals, job), False
+    return need
+
+
+def answer_in_python(state, proposals, job):
+    """Likewise for a first answer."""
+    if state.is_answering:
+        state.worked = 0
+        return stepping.NEEDS_ANSWER
+    return plan_in_python(state, proposals, job)
 
 
 @pytest.mark.parametrize("engine", ["simcmc", "smc"])
 @pytest.mark.parametrize("name", CONFIGS)
-def test_the_engines_and_a_batch_give_the_bytes_of_the_compiled_step(name, engine, monkeypatch):
+def test_the_planner_and_a_batch_give_the_bytes_of_the_compiled_step(name, engine, monkeypatch):
     config = with_filter(CONFIGS[name], engine=engine)
     compiled = driven(config)
     assert driven(config, lambda track: Batch([track]).run()) == compiled
-    monkeypatch.setattr(window, "advance", hand_everything_back)
+    monkeypatch.setattr(window, "advance", plan_in_python)
+    assert driven(config) == compiled
+
+
+@pytest.mark.parametrize(("name", "engine"), [("textbook", "smc"), ("no config", "simcmc")])
+def test_the_engines_draw_a_tile_as_the_compiled_step_does(name, engine, monkeypatch):
+    config = with_filter(CONFIGS[name], engine=engine, max_particles=1024)
+    compiled = driven(config)
+    monkeypatch.setattr(window, "advance", answer_in_python)
     assert driven(config) == compiled
 
 

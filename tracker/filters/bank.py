@@ -79,7 +79,7 @@ class Bank(Engine):
 
     def _metropolis_step(self, level: Level, count: int) -> None:
         """The paper's own step, which accepts or rejects each proposal. A weight is the chain's visits."""
-        block, key, start = Block(self.history, level, count, whole=True), self.history.key, level.size
+        block, key, start = Block(self.history, level, count), self.history.key, level.size
         chain = level.chain_state[0]
         ancestors, pool = block.ancestors(0), self._pool(level)
         if pool is not None:
@@ -104,7 +104,8 @@ class Bank(Engine):
         if level.first:
             return None
         parent = self.history.parent(level)
-        parent.fill_pool(self.history.offset(level))
+        if not parent.pooled:
+            parent.fill_pool(parent.particles.weights, parent.chunks, self.history.offset(level))
         return parent.pool
 
     def begin(self, level: Level) -> None:
@@ -129,10 +130,15 @@ class Bank(Engine):
     def spend_budget(self) -> None:
         self.work(self.budget - self.newest.proposals)
 
+    def make_room(self, level: Level, count: int) -> None:
+        """For a block, and for those that are likely to follow it."""
+        size = level.size + count
+        if size > level.particles.room:
+            size = max(int(min(max(4 * level.size, self.budget), self.max_particles)), size)
+        level.reserve(size, self.history.model.layout(level.observation))
+
     def _grow(self, level: Level, count: int) -> None:
-        if (needed := level.size + count) > level.particles.room:
-            likely = min(max(4 * level.size, self.budget), self.max_particles)
-            level.reserve(max(int(likely), needed), self.history.model.layout(level.observation))
+        self.make_room(level, count)
         self.schedule.discount_stale(self.history, level)
         if self.step == "block":
             self._block_step(level, count)

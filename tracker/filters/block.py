@@ -20,23 +20,15 @@ from tracker.kernels.random import NOISE, fill_normal
 from tracker.kernels.selection import FAMILIES
 
 CHUNK_SIZE = 32_768  # Enough to repay a chunk's Python, while its rows still fit a core's second cache.
-COMPILED_CHUNK_SIZE = 8192  # Without that Python, a chunk can stay well within the cache.
 MULTIPLE_TRY = -1.0  # As a `held_share`: let the weights decide it.
 
 
 class Block:
-    """`count` proposals for a level. Chunk i takes the level's columns `columns[i]`.
+    """`count` proposals for a level. Chunk i takes the level's columns `columns[i]`."""
 
-    A model may define `kernel_for_chunks(level)`, which gives a compiled `propagate_and_weigh` or None.
-    A block that is `whole` has chunks for an engine that calls `propagate` and `weigh` itself.
-    """
-
-    def __init__(self, history: LevelHistory, level: Level, count: int, whole: bool = False) -> None:
+    def __init__(self, history: LevelHistory, level: Level, count: int) -> None:
         self.history, self.level, self.count = history, level, count
-        self.layout = history.model.layout(level.observation)
-        own = getattr(history.model, "kernel_for_chunks", None)
-        self._compiled = own(level) if own and not whole else None
-        chunks = chunk_count(count, COMPILED_CHUNK_SIZE if self._compiled else CHUNK_SIZE)
+        self.layout, chunks = history.model.layout(level.observation), chunk_count(count, CHUNK_SIZE)
         starts = [level.size + chunk_start(count, chunks, chunk) for chunk in range(chunks + 1)]
         self.columns = [*map(slice, starts, starts[1:])]
         self._sums, self._shifts = np.empty((chunks, *level.sums.shape)), np.empty(chunks)
@@ -97,13 +89,7 @@ class Block:
 
     def propagate_and_weigh(self, chunk: int) -> None:
         """For a chunk whose ancestors are chosen."""
-        if self._compiled is None:
-            self.weigh(chunk, *self.propagate(chunk, self.ancestors(chunk)))
-        else:
-            level, columns = self.level, self.columns[chunk]
-            self._shifts[chunk] = self._compiled(
-                self.history, level, level.observation, columns.start, columns.stop, self._sums[chunk]
-            )
+        self.weigh(chunk, *self.propagate(chunk, self.ancestors(chunk)))
 
     def accept(self, chance: float = 0.0, held_share: float = MULTIPLE_TRY) -> float:
         """Add the block to the level. Returns the log of its mean weight."""

@@ -119,6 +119,7 @@ class LevelHistory(Record):
                     earlier.sum_up()
                     families = max(families, earlier.families)
             ages = aged(self.newest.label_ages, families)
+            self.newest.pooled = 0  # Its pool may have been drawn for another observation.
         self.level(serial).reset(serial, first, ages)
         self.count += 1
 

@@ -29,9 +29,11 @@ class Particles(Record):
     @classmethod
     def allocate(cls, rows: int, dtype: Any, size: int) -> "Particles":
         room = -(-size // 16) * 16 + 80  # Rows a power of two apart would compete for the same cache sets.
-        states, weights = aligned((rows, room), dtype), aligned((room,), np.float32)
-        labels, ancestors, pool = (aligned((count,), np.uint32) for count in (room, room, pool_size(size)))
-        return cls(states, weights, labels, ancestors, pool)
+        words = aligned((3 * room + pool_size(size),), np.uint32)
+        weights, labels, ancestors = words[: 3 * room].reshape(3, room)
+        return cls(
+            aligned((rows, room), dtype), weights.view(np.float32), labels, ancestors, words[3 * room :]
+        )
 
     @property
     def columns(self) -> tuple[Array, Array, Array, Array]:
@@ -244,15 +246,12 @@ class Level(Record):
         return self.particles.pool[: self.pooled]
 
     @kernel
-    def fill_pool(self, offset: float) -> None:
-        """A systematic sample of 2^k ancestors, made once, from which the bank's blocks pick theirs."""
-        if not self.pooled:
-            size = pool_size(self.size)
-            require(size <= len(self.particles.pool))
-            selection.systematic(
-                self.particles.weights, self.chunks, 0, size, offset, self.particles.pool[:size]
-            )
-            self.pooled = size
+    def fill_pool(self, weights: Array, chunks: Array, offset: float) -> None:
+        """A systematic sample of 2^k ancestors by these weights, from which the bank's blocks pick theirs."""
+        size = pool_size(self.size)
+        require(size <= len(self.particles.pool))
+        selection.systematic(weights, chunks, 0, size, offset, self.particles.pool[:size])
+        self.pooled = size
 
     @rule
     def choose_sample(self, ess: float, chosen: Array) -> None:

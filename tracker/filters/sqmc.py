@@ -58,7 +58,7 @@ class SQMC(Engine):
 
     def begin(self, level: Level) -> None:
         """Choose ancestors along the Hilbert curve, propagate them with Sobol noise, and weigh."""
-        history, block = self.history, Block(self.history, level, self.particles, whole=True)
+        history, block = self.history, Block(self.history, level, self.particles)
         tables = sobol.sobol_tables(block.layout.noise_dim)
         level.replicates, level.sealed = min(self.scramblings, block.count), True
         bounds = _bounds(block.count, level.replicates)

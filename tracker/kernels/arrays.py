@@ -13,14 +13,19 @@ from tracker.kernels.compiling import inlined
 from tracker.kernels.record_types import RecordType, array_at, stop_if
 
 _ADDRESS, _WORD = ir.IntType(8).as_pointer(), ir.IntType(64)
-_LINE = 64
+_LINE, _NOTHING = 64, ctypes.c_char * 0
+
+
+def address_of(array: Any) -> int:
+    """Of a contiguous array that can be written. `array.ctypes.data` takes several times as long."""
+    return ctypes.addressof(_NOTHING.from_buffer(array))
 
 
 def aligned(shape: tuple[int, ...], dtype: Any) -> Any:
     """An empty array that starts on a cache line. A wide vector that straddles two takes twice as long."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     memory = np.empty(size + _LINE, np.uint8)
-    return np.ndarray(shape, dtype, memory, -memory.ctypes.data % _LINE)
+    return np.ndarray(shape, dtype, memory, -address_of(memory) % _LINE)
 
 
 @inlined

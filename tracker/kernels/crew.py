@@ -1,6 +1,7 @@
 """Share the chunks of a job among threads, without the GIL.
 
-The thread that owns a job offers its chunks and takes them itself. Any helpers that are awake take some too.
+The thread that owns a job offers its chunks and takes them itself. Any helpers that are awake take some too,
+from the other end. So each thread keeps to much the same part of successive jobs, and finds it in its cache.
 """
 
 from typing import Any
@@ -22,6 +23,7 @@ class Tickets(Record):
 
     unclaimed: Any = inline(np.int64, 1)
     unfinished: Any = inline(np.int64, 1)
+    unhelped: Any = inline(np.int64, 1)  # Those before the first that a helper has taken.
 
 
 def _atomic(operation: str) -> Any:
@@ -59,13 +61,20 @@ def _watch(_: Any, counter: Any) -> Any:
 def offer(tickets: Tickets, chunks: int) -> None:
     """The job must be ready, and the one before it finished."""
     _replace(tickets.unfinished, chunks)
+    _replace(tickets.unhelped, chunks)
     _replace(tickets.unclaimed, chunks)
 
 
 @inlined
-def claim(tickets: Tickets) -> int:
-    """A number from the count of chunks down to 1, which no other thread gets. Less if none is left."""
-    return _subtract(tickets.unclaimed, 1)
+def claim(tickets: Tickets) -> bool:
+    """The right to one chunk, if any is left. The owner's is its next from the start."""
+    return _subtract(tickets.unclaimed, 1) > 0
+
+
+@inlined
+def next_from_end(tickets: Tickets) -> int:
+    """The chunk that a helper has claimed."""
+    return _subtract(tickets.unhelped, 1) - 1
 
 
 @inlined

@@ -9,6 +9,8 @@ Only Python allocates. It keeps alive whatever a record refers to, and it alone 
 
 import array
 import ctypes
+import functools
+import itertools
 import math
 import struct
 import typing
@@ -18,6 +20,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 import numpy as np
 
 from tracker.kernels import record_types
+from tracker.kernels.arrays import address_of
 from tracker.kernels.compiling import rule
 from tracker.kernels.record_types import SCALARS, Field
 
@@ -100,7 +103,7 @@ def _locate_array(dtype: np.dtype[Any], dimensions: int) -> Callable[[Any], tupl
     def locate(values: Any) -> tuple[int, ...]:
         if values.dtype != dtype or values.ndim != dimensions or not values.flags.carray:
             return (0,) * (1 + dimensions)
-        return values.ctypes.data, *values.shape
+        return address_of(values), *values.shape
 
     return locate
 
@@ -273,8 +276,13 @@ def blank(kind: type[Item], values: dict[str, Any] | None = None) -> Item:
     return record
 
 
-def _array_of(item: Any, count: int) -> Any:
-    return (item * count)()
+@functools.lru_cache(maxsize=256)
+def _array_type(item: Any, count: int) -> Any:
+    """ctypes would make it anew once the last array of it had gone, which takes far longer than a step."""
+    return item * count
+
+
+_table_type = functools.cache(record_types.TableType)
 
 
 class Table(Record, Generic[Item]):
@@ -286,18 +294,19 @@ class Table(Record, Generic[Item]):
 
     def __init__(self, item: type[Item], capacity: int = 0, items: Any = ()) -> None:
         self.item: Any = item
-        self._items, self._size = _array_of(item, 0), ctypes.sizeof(item)
-        self._unpack, self._bytes = self.item._layout.iter_unpack, memoryview(b"")
+        self._items: Any = []
+        self._numba_type_ = _table_type(item)
         self.reserve(max(capacity, len(items)))
-        self._items[: len(items)], self.count = items, len(items)
+        if items:
+            self._items[: len(items)], self.count = items, len(items)
 
     def reserve(self, capacity: int) -> None:
         """Make room for this many. Items taken out before then no longer belong to it."""
         if capacity > self.capacity:
-            larger = _array_of(self.item, capacity)
-            ctypes.memmove(larger, self._items, ctypes.sizeof(self._items))
+            larger = _array_type(self.item, capacity)()
+            if self.capacity:
+                ctypes.memmove(larger, self._items, ctypes.sizeof(self._items))
             self._items, self.capacity, self.address = larger, capacity, ctypes.addressof(larger)
-            self._bytes = memoryview((ctypes.c_char * ctypes.sizeof(larger)).from_buffer(larger))
 
     @rule
     def add(self) -> Item:
@@ -323,7 +332,9 @@ class Table(Record, Generic[Item]):
 
     def rows(self) -> Iterator[Any]:
         """Each item's `numbers`."""
-        return self._unpack(self._bytes[: self.count * self._size])
+        count = self.count
+        rows = self.item._layout.iter_unpack(self._items or b"")
+        return rows if count == self.capacity else itertools.islice(rows, count)
 
     def __len__(self) -> int:
         return self.count

@@ -1,7 +1,6 @@
 """One observation time as the engines see it, and the model that runs it on blocks of particles."""
 
 import functools
-from typing import Any
 
 import numpy as np
 
@@ -15,10 +14,11 @@ from tracker.kernels.compiling import kernel, require, rule
 from tracker.kernels.hilbert import whitening
 from tracker.kernels.records import Record, Table, inline, link, python_only, table
 from tracker.kernels.selection import TILE
-from tracker.models import climbing, guided_proposal, initiation, motion, regimes, regularise
+from tracker.models import climbing, guided_proposal, initiation, look_ahead, motion, regimes, regularise
 from tracker.models.geodesy import Place, turned
 from tracker.models.guided_proposal import GuideTerms
 from tracker.models.height.step import HeightStep, climb_and_weigh
+from tracker.models.look_ahead import LookAhead
 from tracker.models.measurements import kinds
 from tracker.models.measurements.bearing import LineOfBearing
 from tracker.models.measurements.kinds import Measured
@@ -88,6 +88,7 @@ class Step(Record):
     moves: MotionTerms
     changes: RegimeTerms
     guide: GuideTerms
+    ahead: LookAhead
     jitter: Jitter
     measured: Measured = link()
     fan: initiation.Fan | None = python_only()  # A first step draws from one of these two.
@@ -159,28 +160,33 @@ def move_and_weigh(states: Array, noise: Array, log_weights: Array, step: Step) 
 
 @kernel
 def propagate_and_weigh(
-    history: LevelHistory, level: Level, step: Step, start: int, stop: int, sums: Array
+    history: LevelHistory, level: Level, step: Step, start: int, stop: int, favoured: bool, sums: Array
 ) -> float:
-    """`Block.propagate_and_weigh` for a usual step, a tile at a time. Returns what `weighing.weigh` does."""
+    """The level's columns from `start` to `stop`, a tile at a time. Returns what `weighing.weigh` does.
+
+    Their ancestors are chosen already, and were `favoured` if the bank looked ahead.
+    """
     parent, into, rows, noise_rows = history.parent(level), level.particles, step.state_dim, step.noise_dim
     require(0 <= start < stop <= len(into.ancestors) and rows > 0 and noise_rows > 0)
     noise_start = rows * TILE + 272  # An odd number of cache lines keeps the two out of each other's sets.
-    scratch, log_weights = (
-        aligned_row(noise_start + noise_rows * TILE),
-        aligned_row(stop - start),
-    )
+    scratch = aligned_row(noise_start + noise_rows * TILE)
+    log_weights, corrections = aligned_row(stop - start), aligned_row(TILE)
     for low in range(start, stop, TILE):
         high = min(low + TILE, stop)
-        states, noise = (
-            matrix(scratch, 0, rows, high - low),
-            matrix(scratch, noise_start, noise_rows, high - low),
-        )
+        states, own = matrix(scratch, 0, rows, high - low), log_weights[low - start : high - start]
+        noise = matrix(scratch, noise_start, noise_rows, high - low)
         selection.breed(
             parent.particles.states, parent.particles.labels, parent.size, into.ancestors[low:high],
             level.label_ages.renewed, states, into.labels[low:high],
             scratch[noise_start : noise_start + (noise.size + 3) // 4 * 4], history.key, level.serial, low,
         )  # fmt: skip
-        move_and_weigh(states, noise, log_weights[low - start : high - start], step)
+        if favoured:
+            look_ahead.fill_corrections(
+                states, step.moves, step.measured.bearings, step.ahead, corrections[: len(own)]
+            )
+        move_and_weigh(states, noise, own, step)
+        for i in range(len(own) if favoured else 0):
+            own[i] += corrections[i]
         selection.store(states, low, into.states)
     return weighing.weigh(into.states, log_weights, start, into.weights, into.labels, sums)
 
@@ -199,9 +205,6 @@ class TrackingModel:
 
     def layout(self, step: Step) -> Layout:
         return _layout(step.state_dim, step.noise_dim, np.float32, 4)
-
-    def kernel_for_chunks(self, level: Level) -> Any:
-        return propagate_and_weigh if level.observation.is_usual and not level.first else None
 
     def sorting_axes(self, cov: Array, step: Step) -> Array:
         """For SQMC. Later bearings see mostly where a particle will be a little after this step."""

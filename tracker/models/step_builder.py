@@ -6,7 +6,7 @@ from tracker.filters.model import Array
 from tracker.kernels.arrays import clear
 from tracker.kernels.compiling import brief_kernel, rule, subroutine
 from tracker.kernels.records import Record, Table, inline
-from tracker.models import initiation, regimes, regularise
+from tracker.models import initiation, look_ahead, regimes, regularise
 from tracker.models.cloud import Cloud
 from tracker.models.geodesy import Place, turned
 from tracker.models.guided_proposal import fill_guide
@@ -121,6 +121,14 @@ def add_measurements(readings: Table[Reading], step: Step, gap_s: float, first: 
         changes.sensor_x, changes.sensor_y = step.lines[0].x - x, step.lines[0].y - y
     step.state_dim, step.noise_dim = step.errors.end_row, noise_rows(step, first)
     step.height_rows, step.gives_range = 0, False
+    clear(step.ahead)
+
+
+@subroutine
+def plan_look_ahead(cloud: Cloud, step: Step) -> None:
+    """For a complete step that the bank will draw from this cloud."""
+    if step.is_usual and not (step.motion.learned or step.motion.manoeuvring):
+        look_ahead.plan(cloud.sample, step.moves, step.measured.bearings, step.ahead)
 
 
 @rule

@@ -1,11 +1,13 @@
-"""Draw one block of a usual step, on one thread or on several."""
+"""Draw one block of a usual step, on one thread or on several. The engines in `filters` draw all others."""
 
+import math
 import threading
 from concurrent.futures import Future
+from typing import NamedTuple
 
 import numpy as np
 
-from tracker.filters.block import COMPILED_CHUNK_SIZE, MULTIPLE_TRY, accept, chunk_count, chunk_start, helpers
+from tracker.filters.block import MULTIPLE_TRY, accept, chunk_count, chunk_start, helpers
 from tracker.filters.model import Array
 from tracker.kernels import crew, selection
 from tracker.kernels.arrays import copy
@@ -13,12 +15,25 @@ from tracker.kernels.compiling import kernel, subroutine
 from tracker.kernels.crew import Tickets
 from tracker.kernels.random import ACCEPT, PICK, RESAMPLE
 from tracker.kernels.records import Record, link, outside, python_only
+from tracker.models import look_ahead
 from tracker.models.step import propagate_and_weigh
 from tracker.tracking.scan import BY_BANK, Scan
 from tracker.tracking.window_state import WindowState
 
-FEWEST_SHARED = 4 * COMPILED_CHUNK_SIZE  # A smaller block gains too little for the core that it takes.
+DRAWN, UNUSUAL, NO_ROOM = range(3)
+_FROM_WEIGHTS, _FROM_POOL, _CHOSEN = range(3)  # Where a chunk gets its ancestors.
+CHUNK_SIZE = 8192  # It stays well within a core's second cache.
+FEWEST_SHARED = 4 * CHUNK_SIZE  # A smaller block gains too little for the core that it takes.
 _PATIENCE = 30_000  # Looks for the next block before a helper sleeps: longer than the Python between two.
+
+
+class Draw(NamedTuple):
+    """What the chunks of one block have in common."""
+
+    count: int = 0
+    source: int = 0
+    favoured: bool = False
+    offset: float = 0.0
 
 
 class Job(Record):
@@ -27,9 +42,7 @@ class Job(Record):
     tickets: Tickets
     state: WindowState = link()
     index: int  # Of the scan.
-    count: int
-    pools: bool
-    offset: float
+    draw: Draw
     has_failed: bool
     sums: Array = outside(float, 3)  # With room for the largest block of `state`.
     shifts: Array = outside(float)
@@ -37,7 +50,7 @@ class Job(Record):
 
     def prepare(self, state: WindowState, threads: int) -> None:
         """Make room for this track's blocks, and wake the helpers."""
-        if (chunks := chunk_count(state.schedule.max_particles, COMPILED_CHUNK_SIZE)) > len(self.shifts):
+        if (chunks := chunk_count(state.schedule.max_particles, CHUNK_SIZE)) > len(self.shifts):
             self.sums, self.shifts = np.empty((chunks, *state.scan(0).level.sums.shape)), np.empty(chunks)
         self.state, self.helping = state, [each for each in self.helping if not each.done()]
         self.helping += [
@@ -57,73 +70,85 @@ ALONE = Job()  # It has no room, so kernels never write to it.
 
 
 @subroutine
-def draw_block(state: WindowState, index: int, count: int, job: Job) -> bool:
-    """Resample, propagate, weigh and accept. The bank balances its blocks, and SMC has only one.
-
-    False, with nothing done, if the block is not a usual one.
-    """
-    history, scan, chunks = state.history, state.scan(index), chunk_count(count, COMPILED_CHUNK_SIZE)
+def draw_block(state: WindowState, index: int, count: int, job: Job) -> int:
+    """Resample, propagate, weigh and accept. Unless it returns `DRAWN`, it has done nothing."""
+    history, scan, chunks = state.history, state.scan(index), chunk_count(count, CHUNK_SIZE)
     level, by_bank = scan.level, scan.drawn_by == BY_BANK or scan.level.size > 0
-    if not _is_usual(scan, count, chunks) or (by_bank and not state.settings.steps_by_blocks):
-        return False
-    offset, chance = history.offset(level, RESAMPLE, 0), 0.0
-    pools = by_bank and not state.schedule.fills_at_once(level, count)
-    if pools:
-        history.parent(level).fill_pool(offset)
+    if level.first or not scan.step.is_usual or (by_bank and not state.settings.steps_by_blocks):
+        return UNUSUAL
+    if not _has_room(scan, count, chunks):
+        state.cramped_index, state.cramped_count = index, count
+        return NO_ROOM
     if by_bank:
         state.schedule.discount_stale(history, level)
-        offset, chance = history.offset(level, PICK, 0), history.offset(level, ACCEPT, level.size)
+        draw, chance = _prepare_bank(state, scan, count), history.offset(level, ACCEPT, level.size)
+    else:
+        draw, chance = Draw(count, _FROM_WEIGHTS, False, history.offset(level, RESAMPLE, 0)), 0.0
     sums, shifts = np.empty((chunks, len(level.sums), level.sums.shape[1])), np.empty(chunks)
     if count >= FEWEST_SHARED and chunks <= len(job.shifts):
-        job.index, job.count, job.pools, job.offset = index, count, pools, offset
+        job.index, job.draw = index, draw
         _share(job, sums, shifts)
     else:
         for chunk in range(chunks):
-            shifts[chunk] = _draw_chunk(state, scan, count, chunk, pools, offset, sums[chunk])
-    level.add_evidence(
-        count, accept(level, level.particles.states, sums, shifts, count, MULTIPLE_TRY, chance)
-    )
-    return True
+            shifts[chunk] = _draw_chunk(state, scan, draw, chunk, sums[chunk])
+    log_mean_weight = accept(level, level.particles.states, sums, shifts, count, MULTIPLE_TRY, chance)
+    level.add_evidence(count, log_mean_weight)
+    return DRAWN
 
 
 @subroutine
-def _is_usual(scan: Scan, count: int, chunks: int) -> bool:
-    level = scan.level
-    has_room = level.size + count <= level.particles.room and level.chunk_count + chunks <= len(
-        level.chunk_room
+def _has_room(scan: Scan, count: int, chunks: int) -> bool:
+    level, memory = scan.level, scan.level.particles
+    fits = level.size + count <= memory.room and len(memory.states) == scan.step.state_dim
+    return fits and level.chunk_count + chunks <= len(level.chunk_room)
+
+
+@subroutine
+def _prepare_bank(state: WindowState, scan: Scan, count: int) -> Draw:
+    """The bank balances a level's blocks by picking from one pool, and may look ahead to fill it."""
+    history, level, step = state.history, scan.level, scan.step
+    parent, favoured, offset = history.parent(level), step.ahead.active, history.offset(level, PICK, 0)
+    weights, chunks, alone = (
+        parent.particles.weights,
+        parent.chunks,
+        state.schedule.fills_at_once(level, count),
     )
-    return (
-        has_room
-        and len(level.particles.states) == scan.step.state_dim
-        and scan.step.is_usual
-        and not level.first
-    )
+    if favoured and (alone or not parent.pooled):
+        weights = look_ahead.favoured_weights(
+            parent.particles.states, weights, chunks, step.moves, step.measured.bearings, step.ahead
+        )
+        chunks = selection.one_chunk(len(weights), selection.total(weights))
+        step.ahead.log_mean_favour = math.log(chunks[0].mass)
+    if not alone:
+        if not parent.pooled:
+            parent.fill_pool(weights, chunks, history.offset(level, RESAMPLE, 0))
+        return Draw(count, _FROM_POOL, favoured, offset)
+    if favoured:
+        selection.systematic(weights, chunks, 0, count, offset, level.particles.ancestors[:count])
+    return Draw(count, _CHOSEN if favoured else _FROM_WEIGHTS, favoured, offset)
 
 
 @kernel
-def _draw_chunk(
-    state: WindowState, scan: Scan, count: int, chunk: int, pools: bool, offset: float, sums: Array
-) -> float:
-    level, parent, chunks = (
-        scan.level,
-        state.history.parent(scan.level),
-        chunk_count(count, COMPILED_CHUNK_SIZE),
-    )
+def _draw_chunk(state: WindowState, scan: Scan, draw: Draw, chunk: int, sums: Array) -> float:
+    level, (count, source, favoured, offset) = scan.level, draw
+    parent, chunks = state.history.parent(level), chunk_count(count, CHUNK_SIZE)
     first = chunk_start(count, chunks, chunk)
     start, stop = level.size + first, level.size + chunk_start(count, chunks, chunk + 1)
     ancestors = level.particles.ancestors[start:stop]
-    if pools:
+    if source == _FROM_POOL:
         selection.pick_balanced(parent.pool, level.size, first, count, offset, ancestors)
-    else:
+    elif source == _FROM_WEIGHTS:
         selection.systematic(parent.particles.weights, parent.chunks, first, count, offset, ancestors)
-    return propagate_and_weigh(state.history, level, scan.step, start, stop, sums)
+    return propagate_and_weigh(state.history, level, scan.step, start, stop, favoured, sums)
 
 
 @subroutine
 def _share(job: Job, sums: Array, shifts: Array) -> None:
-    job.has_failed = False
+    job.has_failed, chunk = False, 0
     crew.offer(job.tickets, len(shifts))
-    _draw_offered(job)
+    while crew.claim(job.tickets):
+        _draw_claimed(job, chunk)
+        chunk += 1
     crew.wait_until_finished(job.tickets)
     if job.has_failed:
         raise RuntimeError("a thread could not draw its part of a block")
@@ -132,20 +157,18 @@ def _share(job: Job, sums: Array, shifts: Array) -> None:
 
 
 @kernel
-def _draw_offered(job: Job) -> None:
-    left = crew.claim(job.tickets)
-    while left > 0:
-        try:
-            chunk = chunk_count(job.count, COMPILED_CHUNK_SIZE) - left
-            scan, sums = job.state.scan(job.index), job.sums[chunk]
-            job.shifts[chunk] = _draw_chunk(job.state, scan, job.count, chunk, job.pools, job.offset, sums)
-        except Exception:  # The chunk must still count as finished, or its owner would wait for ever.
-            job.has_failed = True
-        crew.finish(job.tickets)
-        left = crew.claim(job.tickets)
+def _draw_claimed(job: Job, chunk: int) -> None:
+    try:
+        job.shifts[chunk] = _draw_chunk(
+            job.state, job.state.scan(job.index), job.draw, chunk, job.sums[chunk]
+        )
+    except Exception:  # The chunk must still count as finished, or its owner would wait for ever.
+        job.has_failed = True
+    crew.finish(job.tickets)
 
 
 @kernel
 def _help(job: Job) -> None:
     while crew.wait_for_offer(job.tickets, _PATIENCE):
-        _draw_offered(job)
+        while crew.claim(job.tickets):
+            _draw_claimed(job, crew.next_from_end(job.tickets))

@@ -1,8 +1,8 @@
 """The usual step and the usual refinement, as one compiled call that releases the GIL.
 
-It calls the same kernels as the engines and the `Planner` do, in the same order, so either side gives the
-same bytes. Where it meets anything unusual it stops, and `Window` takes that one thing on: a start, a new
-plane, heights, SQMC, Metropolis steps, a fixed lag or a need for memory.
+Where it meets anything unusual it stops, and `Window` takes that one thing on: a start, a new plane, heights,
+SQMC, Metropolis steps, a fixed lag or a need for memory. It plans with the same kernels as the `Planner`, in
+the same order, so either gives the same bytes.
 """
 
 import math
@@ -14,13 +14,13 @@ from tracker.models.cloud import sample_size
 from tracker.models.geodesy import RECENTRE_M
 from tracker.models.motion import X, Y
 from tracker.tracking import planning
-from tracker.tracking.blocks import Job, draw_block
+from tracker.tracking.blocks import DRAWN, NO_ROOM, UNUSUAL, Job, draw_block
 from tracker.tracking.describing import describe
-from tracker.tracking.scan import BY_BANK, BY_SMC, BY_SQMC, Scan
+from tracker.tracking.scan import BY_BANK, BY_SQMC, Scan
 from tracker.tracking.variance_carryover import carry, hand_down
 from tracker.tracking.window_state import NO_CLOUD, WindowState
 
-DONE, NEEDS_PLAN, NEEDS_ANSWER, NEEDS_BLOCK = range(4)
+DONE, NEEDS_PLAN, NEEDS_ANSWER, NEEDS_BLOCK, NEEDS_ROOM = range(5)
 _FEWEST_AT_REST = 8192  # Fewer particles than this cannot show that `precision` is met.
 
 
@@ -31,13 +31,15 @@ def advance(state: WindowState, proposals: float, job: Job) -> int:
     while state.is_answering or history.count < state.count:
         if not (state.is_answering or _plan(state)):
             return NEEDS_PLAN
-        if not _answer(state, job):
-            return NEEDS_ANSWER
+        outcome = _answer(state, job)
+        if outcome != DRAWN:
+            return NEEDS_ROOM if outcome == NO_ROOM else NEEDS_ANSWER
     while state.worked < proposals and not _is_done(state):
         serial, count = schedule.next_block(history)
         state.cloud_serial = NO_CLOUD  # Whichever level gets the block, the newest's log likelihood changes.
-        if not draw_block(state, serial - history.dropped, count, job):
-            return NEEDS_BLOCK
+        outcome = draw_block(state, serial - history.dropped, count, job)
+        if outcome != DRAWN:
+            return NEEDS_ROOM if outcome == NO_ROOM else NEEDS_BLOCK
         state.worked += count
     state.is_current, state.is_resting = True, _is_done(state)
     if state.count and (state.is_resting or not proposals):  # An estimate will be wanted next.
@@ -91,25 +93,29 @@ def open_level(state: WindowState, first: bool) -> None:
         hand_down(state.cloud, state.prediction, scan.step, gap_s, lag_shortens, scan.carryover)
     if scan.drawn_by == BY_BANK:
         state.schedule.budget = scan.budget
+        if not first:
+            step_builder.plan_look_ahead(state.cloud, scan.step)
 
 
 @subroutine
-def _answer(state: WindowState, job: Job) -> bool:
-    """Give the newest level its first particles."""
+def _answer(state: WindowState, job: Job) -> int:
+    """Give the newest level its first particles. Returns what `draw_block` last did."""
     history, schedule, index = state.history, state.schedule, state.history.count - 1
     scan = state.scan(index)
-    if scan.drawn_by == BY_BANK:
-        count = schedule.answer_block(history)
-        while count:
-            if not draw_block(state, index, count, job):
-                return False
-            count = schedule.answer_block(history)
-    elif scan.drawn_by != BY_SMC or not draw_block(
-        state, index, min(scan.budget, schedule.max_particles), job
-    ):
-        return False
+    if scan.drawn_by == BY_SQMC:
+        return UNUSUAL
+    count = (
+        schedule.answer_block(history)
+        if scan.drawn_by == BY_BANK
+        else min(scan.budget, schedule.max_particles)
+    )
+    while count:
+        outcome = draw_block(state, index, count, job)
+        if outcome != DRAWN:
+            return outcome
+        count = schedule.answer_block(history) if scan.drawn_by == BY_BANK else 0
     state.is_answering, state.first_proposals = False, state.first_proposals + scan.level.proposals
-    return True
+    return DRAWN
 
 
 @subroutine
@@ -146,11 +152,8 @@ def error(state: WindowState) -> float:
     """The Monte Carlo error of the newest position, as a share of its posterior spread."""
     level = state.history.newest
     level.sum_up()
-    cov, mc_var, share = (
-        level.table[:-2],
-        level.table[-1],
-        0.25 / level.ess,
-    )  # A few families can agree by chance.
+    cov, mc_var = level.table[:-2], level.table[-1]
+    share = 0.25 / level.ess  # A few families can agree by chance.
     for axis in (X, Y):
         if cov[axis, axis] > 0:
             share = max(share, mc_var[axis] / cov[axis, axis])

@@ -25,7 +25,7 @@ class _CompileNotice(event.Listener):
     def on_start(self, _: Any) -> None:
         if not self.said:
             self.said = True
-            log.info("Compiling the kernels for this processor. This takes up to a minute, and is cached.")
+            log.info("Compiling the kernels for this processor. This takes about a minute, and is cached.")
 
     def on_end(self, _: Any) -> None:
         pass

@@ -10,6 +10,7 @@ import bisect
 import numpy as np
 
 from tracker.config import Config
+from tracker.filters.block import chunk_count
 from tracker.filters.level import NO_PARTICLES
 from tracker.filters.model import Array
 from tracker.filters.schedule import BLOCK_SHARE
@@ -19,7 +20,7 @@ from tracker.models.cloud import Cloud, sample_size
 from tracker.models.height.cloud import Heights, summed_rows
 from tracker.models.measurements.measurement import Measurement
 from tracker.tracking import calibrating, recovery, stepping
-from tracker.tracking.blocks import ALONE, FEWEST_SHARED, Job, jobs
+from tracker.tracking.blocks import ALONE, CHUNK_SIZE, FEWEST_SHARED, Job, jobs
 from tracker.tracking.fallback import ENDLESS
 from tracker.tracking.planning import Planner
 from tracker.tracking.scan import BY_BANK, BY_SMC, BY_SQMC, PastScan, Scan
@@ -143,7 +144,9 @@ class Window(ScanRing):
         state, done = self.state, 0
         while need := advance(state, proposals - done, job):
             done += state.worked
-            if need == stepping.NEEDS_BLOCK:
+            if need == stepping.NEEDS_ROOM:
+                self._make_room(self.scans[state.cramped_index], state.cramped_count)
+            elif need == stepping.NEEDS_BLOCK:
                 done += self.bank.work(1)
             elif need == stepping.NEEDS_ANSWER:
                 self._answer(self.scans[self.history.count - 1])
@@ -152,6 +155,14 @@ class Window(ScanRing):
             else:
                 self._plan(self.history.count)
         return done + state.worked
+
+    def _make_room(self, scan: Scan, count: int) -> None:
+        level = scan.level
+        if scan.drawn_by == BY_BANK or level.size:
+            self.bank.make_room(level, count)
+        else:
+            level.reserve(count, self.history.model.layout(scan.step))
+        level.reserve_chunks(chunk_count(count, CHUNK_SIZE))
 
     def _plan(self, index: int) -> None:
         scan, follows = self.scans[index], False
@@ -178,13 +189,8 @@ class Window(ScanRing):
 
     def _draw_earlier(self) -> None:
         """Run from the track's start up to the window's oldest scan, two levels at a time."""
-        history, state, earlier, later, spare = (
-            self.history,
-            self.state,
-            self.earlier,
-            self.scans,
-            self._spare_scans(),
-        )
+        history, state = self.history, self.state
+        earlier, later, spare = self.earlier, self.scans, self._spare_scans()
         history.dropped, history.dropped_log_likelihood, history.dropped_ancestors = 0, 0.0, []
         self.scans, self.earlier, state.count, state.cloud_serial = [], [], 0, NO_CLOUD
         self.arrange([])
@@ -192,12 +198,8 @@ class Window(ScanRing):
             scan = self._append(past.time, past.engine, "", past.budget)
             for measurement in past.measurements:
                 self.read(len(self.scans) - 1, measurement)
-            scan.restart, scan.moved, scan.calibration, scan.is_calibrated = (
-                past.restart,
-                past.moved,
-                state.opening,
-                True,
-            )
+            scan.restart, scan.moved = past.restart, past.moved
+            scan.calibration, scan.is_calibrated = state.opening, True
             self._draw_for_good(scan)
         self.scans.append(later[0])
         self.arrange(self.scans)

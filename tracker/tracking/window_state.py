@@ -48,6 +48,8 @@ class WindowState(Record):
     is_resting: bool
     first_proposals: int  # Those of first answers.
     worked: int  # Those of the latest refinement.
+    cramped_index: int  # The scan whose level last lacked room, and for how many proposals.
+    cramped_count: int
     prediction: Prediction
     cloud: Cloud = link()
     cloud_serial: int = NO_CLOUD  # Of the level that `cloud` sums up.

@@ -1,0 +1,128 @@
+"""Let the bank choose parents with the new bearings in mind (Pitt and Shephard's auxiliary filter).
+
+A sharp or surprising bearing leaves most parents with no useful child. So each parent's weight is multiplied
+by a *favour*: how well its predicted place fits the bearings. Its children's weights are divided by the same
+favour, which makes the result exact however poor the guess.
+
+It needs a motion that all particles share. A learned or manoeuvring one gains nothing from it.
+"""
+
+import numpy as np
+from numpy import float32 as f32
+
+from tracker.filters.model import Array
+from tracker.kernels.arrays import aligned_row, clear
+from tracker.kernels.compiling import inlined, kernel, require, subroutine
+from tracker.kernels.maths import HALF, ONE, ZERO, exp, log
+from tracker.kernels.records import Record, Single, Table
+from tracker.kernels.selection import TILE, check_chunks, total
+from tracker.models.measurements import bearing
+from tracker.models.motion import VX, VY, MotionTerms, X, Y
+
+_WORTHWHILE = 2.0  # Parents for each that is useful. Below this the pass over them costs what it gains.
+# The least favour caps a child's weight if the guess is wrong. The most keeps a few from having all children.
+_LEAST, _LOG_MOST = f32(0.15), f32(5)
+
+
+class LookAhead(Record):
+    """Whether a step favours some parents, and how."""
+
+    active: bool
+    log_usual_fit: Single  # The mean fit in the cloud's sample. It earns a favour of about one.
+    log_mean_favour: float  # Over the whole parent, when its ancestors were last chosen.
+
+
+@subroutine
+def plan(sample: Array, moves: MotionTerms, bearings: Table[bearing.Terms], ahead: LookAhead) -> None:
+    """Look ahead if few of the sample's parents fit. `ahead` starts blank."""
+    fits, best, mass, squares = aligned_row(sample.shape[1]), f32(-np.inf), ZERO, ZERO
+    _fill_log_fits(sample, 0, moves, bearings, fits)
+    for i in range(len(fits)):
+        best = fits[i] if fits[i] > best else best
+    for i in range(len(fits)):
+        fit = exp(max(fits[i] - best, f32(-20)))
+        mass, squares = mass + fit, squares + fit * fit
+    if squares * len(fits) > _WORTHWHILE * mass * mass:
+        ahead.active, ahead.log_usual_fit = True, best + np.log(mass / len(fits))
+
+
+@kernel
+def _fill_log_fits(
+    states: Array, start: int, moves: MotionTerms, bearings: Table[bearing.Terms], out: Array
+) -> None:
+    """Of the columns from `start`, by how far each one's predicted place lies across each line."""
+    require(len(states) > VY and 0 <= start <= states.shape[1] - len(out))
+    xs, ys, vxs, vys = states[X, start:], states[Y, start:], states[VX, start:], states[VY, start:]
+    reach, step_variance, misses = (
+        moves.reach,
+        moves.spread * moves.spread + f32(1e-30),
+        aligned_row(len(out)),
+    )
+    clear(out)
+    for terms in bearings:
+        if terms.mirror:
+            continue
+        sine, cosine, variance, errors = terms.sine, terms.cosine, ONE / terms.precision, terms.errors
+        to_along = terms.along + moves.shift_x * sine + moves.shift_y * cosine
+        to_across = terms.across + moves.shift_x * cosine - moves.shift_y * sine
+        known = 0 <= errors.row < len(states) - 1  # A new sensor's rows are not there yet.
+        biases, persistents = states[errors.row * known, start:], states[errors.row * known + 1, start:]
+        bias_kept, persistent_kept = f32(errors.bias_kept * known), f32(errors.persistent_kept * known)
+        for i in range(len(out)):
+            x, y = xs[i] + reach * vxs[i], ys[i] + reach * vys[i]
+            along, error = (
+                x * sine + y * cosine + to_along,
+                bias_kept * biases[i] + persistent_kept * persistents[i],
+            )
+            across = x * cosine - y * sine + to_across + along * error
+            misses[i] = across * across / (along * along * variance + step_variance)
+        _add_log_density(terms, misses, out)
+
+
+@inlined
+def _add_log_density(terms: bearing.Terms, squared_misses: Array, out: Array) -> None:
+    power, per_dof = -HALF * (terms.dof + ONE), ONE / max(f32(terms.dof), ONE)
+    wild = max(terms.log_floor - terms.log_peak, f32(-1e4))  # NaN counts as this too.
+    if terms.dof > ZERO:
+        for i in range(len(out)):
+            core = power * log(ONE + squared_misses[i] * per_dof)
+            out[i] += core if core > wild else wild
+    else:
+        for i in range(len(out)):
+            core = -HALF * squared_misses[i]
+            out[i] += core if core > wild else wild
+
+
+@inlined
+def _favour(log_fit: f32, log_usual_fit: Single) -> f32:
+    return _LEAST + (ONE - _LEAST) * exp(min(max(log_fit - log_usual_fit, f32(-20)), _LOG_MOST))
+
+
+@subroutine
+def favoured_weights(
+    states: Array, weights: Array, chunks: Array,
+    moves: MotionTerms, bearings: Table[bearing.Terms], ahead: LookAhead,
+) -> Array:  # fmt: skip
+    """Each parent's share of its cloud's weight, times its favour."""
+    check_chunks(chunks, len(weights))
+    out, unit, usual, start = aligned_row(chunks[-1].stop), 1 / total(chunks["mass"]), ahead.log_usual_fit, 0
+    for chunk in range(len(chunks)):
+        scale, stop = f32(chunks[chunk].scale * unit), chunks[chunk].stop
+        for low in range(start, stop, TILE):
+            tile, own = out[low : min(low + TILE, stop)], weights[low:]
+            _fill_log_fits(states, low, moves, bearings, tile)
+            for i in range(len(tile)):
+                tile[i] = own[i] * scale * _favour(tile[i], usual)
+        start = stop
+    return out
+
+
+@subroutine
+def fill_corrections(
+    parents: Array, moves: MotionTerms, bearings: Table[bearing.Terms], ahead: LookAhead, out: Array
+) -> None:
+    """What the log weights of these parents' children must gain, to undo the favour."""
+    _fill_log_fits(parents, 0, moves, bearings, out)
+    usual, log_mean = ahead.log_usual_fit, f32(ahead.log_mean_favour)
+    for i in range(len(out)):
+        out[i] = log_mean - log(_favour(out[i], usual))
