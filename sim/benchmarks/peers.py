@@ -38,6 +38,7 @@ ROBUST = Contender("bank, robust noise", US, "simcmc")
 PACED = Contender("bank, paced", US, "simcmc")
 _SETTLING = 10  # Times before our clock starts: the window fills, and memory is reused from then on.
 _LEARNING = YOUNG_SCANS + 2  # Until then a track that learns may be drawn again from its start.
+_GROWING = 90  # A paced level's memory grows until it has met a long gap, which takes about ten uses.
 _WORK = {US: 2**23, "smcx": 2**21, "particles": 2**20, "stonesoup": 2**19}  # Particle-steps in one timing.
 
 
@@ -56,7 +57,8 @@ class Case(NamedTuple):
         return self.times or min(max(_WORK[self.contender.library] // self.particles, 3), 256)
 
     def request(self) -> dict[str, Any]:
-        skip = _LEARNING if self.contender == DEFAULT else _SETTLING if self.contender.library == US else 1
+        usual = _SETTLING if self.contender.library == US else 1
+        skip = {DEFAULT: _LEARNING, PACED: _GROWING}.get(self.contender, usual)
         scenario = stations(together=False, length=skip + self.timed, tracks=self.tracks)
         robust = replace(scenario.config, sensors={"default": Sensor(sigma_deg=scenario.plan.sigma_deg)})
         stream = stream_of(scenario, {DEFAULT: Config(), ROBUST: robust}.get(self.contender))

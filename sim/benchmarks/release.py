@@ -149,14 +149,12 @@ class _Bench:
                 yield [f"{_NAMES[model]}, daemon {label}", *_compared(costs), _listed(drawn)]
 
     def _trial(self, version: Version, model: str, rate: float, seconds: float) -> Trial:
-        skipped = _opening(model) + int(rate * _RAMP_S)
+        skipped = _WARM_BEARINGS + int(rate * _RAMP_S)
         count = skipped + int(rate * seconds)
         self.stream.extend_to(count)
         with contextlib.ExitStack() as stack:
-            feed = Feed(stack, version, self.stream, *self._config(model))
-            feed.play(_opening(model), math.inf)
-            feed.settle()
-            due = feed.play(count - _opening(model), rate)[skipped - count :]
+            feed = _warmed(Feed(stack, version, self.stream, *self._config(model)))
+            due = feed.play(count - _WARM_BEARINGS, rate)[skipped - count :]
             feed.settle(within_s=10 * LATENCY_S)
         heard = feed.take_estimates()
         waits = latencies_s(self.stream.keys[skipped:count], due, heard)
@@ -216,11 +214,6 @@ def highest_rate() -> Generator[float, bool, None]:
     while failed > max(_RATE_STEP * held, _LOWEST_RATE):
         held, failed = (rate, failed) if (yield rate) else (held, rate)
         rate = 2 * held if failed == math.inf else math.sqrt(held * failed) or failed / 2
-
-
-def _opening(model: str) -> int:
-    """Bearings that start the tracks before a trial's clock does."""
-    return _WARM_BEARINGS if model == "none" else TRACKS
 
 
 def _warmed(feed: Feed) -> Feed:

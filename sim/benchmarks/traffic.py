@@ -80,6 +80,7 @@ class Feed:
         self._sub.connect(self.daemon.event("publishing")["url"])
         self._stream, self._prefix, self._sent = stream, prefix, 0
         self._heard: list[tuple[float, list[bytes]]] = []
+        self._settled = 0  # The bearings that an earlier `settle` waited for.
         time.sleep(_JOIN_S)
 
     def play(self, count: int, rate: float) -> np.ndarray:
@@ -100,7 +101,7 @@ class Feed:
 
     def settle(self, within_s: float = math.inf) -> float:
         """Wait until each track that is heard has the final of its last bearing. Returns when that came."""
-        last = dict(self._stream.keys[: self._sent])
+        last, self._settled = dict(self._stream.keys[self._settled : self._sent]), self._sent
         owed = {key for key in last.items() if key[0].startswith(self._prefix)}
         checked, heard_at = 0, time.monotonic()
         deadline = heard_at + within_s

@@ -7,13 +7,10 @@ from the other end. So each thread keeps to much the same part of successive job
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
 from numba import extending, types
-from numba.core import cgutils
 
 from tracker.kernels.compiling import inlined
 from tracker.kernels.records import Record, inline
-from tracker.kernels.vectors import FEATURES
 
 _intrinsic: Any = extending.intrinsic  # Its type stub wants the typing context from callers too.
 
@@ -44,12 +41,9 @@ _subtract, _replace = _atomic("sub"), _atomic("xchg")
 
 @_intrinsic
 def _watch(_: Any, counter: Any) -> Any:
-    """The count now, after a pause that leaves the core to its other thread."""
+    """The count now. It has no PAUSE before it, since a hypervisor takes a run of those for an idle core."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        if "+sse2" in FEATURES:
-            kind = ir.FunctionType(ir.VoidType(), [])
-            builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.sse2.pause"), [])
         return builder.load_atomic(
             context.make_array(counter)(context, builder, arguments[0]).data, "seq_cst", 8
         )

@@ -24,7 +24,7 @@ DRAWN, UNUSUAL, NO_ROOM = range(3)
 _FROM_WEIGHTS, _FROM_POOL, _CHOSEN = range(3)  # Where a chunk gets its ancestors.
 CHUNK_SIZE = 8192  # It stays well within a core's second cache.
 FEWEST_SHARED = 4 * CHUNK_SIZE  # A smaller block gains too little for the core that it takes.
-_PATIENCE = 30_000  # Looks for the next block before a helper sleeps: longer than the Python between two.
+_PATIENCE = 4_000_000  # Looks before a helper sleeps: a millisecond or so, which outlasts the Python between.
 
 
 class Draw(NamedTuple):

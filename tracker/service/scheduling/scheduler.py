@@ -235,7 +235,8 @@ class Scheduler:
     def _serve(self, queue: TrackQueue, batch: list[Turn] | None = None) -> None:
         """Give a track one turn: its next errand, or else its waiting bearings, perhaps in a batch."""
         workload = self.workload
-        budget, will_refine = workload.budget(queue, self.queued), not workload.is_crowded
+        budget = workload.budget(queue, self.queued)
+        will_refine = workload.will_refine(queue, budget)
         if queue.errands or not workload.is_light(queue, budget):
             if self._running >= self._threads:
                 self._without_thread[queue] = None
@@ -256,7 +257,7 @@ class Scheduler:
             )
         if batch is None or queue.is_source:
             self._settle_light(queue.run(turn, queue.take, budget, self._share_bytes, will_refine))
-        elif queue.run(turn, queue.observe, budget, self._share_bytes).closed:
+        elif queue.run(turn, queue.observe, budget, self._share_bytes, will_refine).closed:
             self._settle(turn)
         else:
             queue.busy = True
@@ -278,7 +279,7 @@ class Scheduler:
         turns, cpu_s = self._batches.collect()
         self.workload.tracking_s += cpu_s
         for turn in turns:
-            self._settle_light(turn.queue.run(turn, turn.queue.answer, not self.workload.is_crowded))
+            self._settle_light(turn.queue.run(turn, turn.queue.answer))
 
     def _settle_light(self, turn: Turn) -> None:
         self._settle(turn)

@@ -13,7 +13,7 @@ from typing import Any
 import msgspec
 
 from tracker.errors import BearingError
-from tracker.filters.schedule import FIRST_SHARE
+from tracker.filters.schedule import ANSWER_SHARE, BLOCK_SHARE, FIRST_SHARE
 from tracker.messages import Bearing, Estimate, encode
 from tracker.service.scheduling import operations as op
 from tracker.service.scheduling.guarded_track import Effects, GuardedTrack
@@ -47,6 +47,7 @@ class Turn(msgspec.Struct):
     records: list[op.Record] = []
     effects: Effects = msgspec.field(default_factory=Effects)
     estimates: list[tuple[Estimate, bytes]] = []
+    will_refine: bool = True  # If not, its answer is the final.
     proposals: int = 0
     dropped_targets: tuple[int, int] = (0, 0)  # Tentative and confirmed ones that a cap had no room for.
     cpu_s: float = 0.0  # Of a turn on a thread. The loop times its own turns together.
@@ -120,12 +121,12 @@ class TrackQueue:
         return turn
 
     def take(self, turn: Turn, budget: int, share_bytes: float, will_refine: bool) -> None:
-        self.observe(turn, budget, share_bytes)
-        self.answer(turn, will_refine)
+        self.observe(turn, budget, share_bytes, will_refine)
+        self.answer(turn)
 
-    def observe(self, turn: Turn, budget: int, share_bytes: float) -> None:
+    def observe(self, turn: Turn, budget: int, share_bytes: float, will_refine: bool) -> None:
         """Give the track the turn's arrivals. The last one's particles are not drawn yet."""
-        guarded, backlog = self.guarded, len(turn.arrivals) + len(self.waiting)
+        guarded, backlog, turn.will_refine = self.guarded, len(turn.arrivals) + len(self.waiting), will_refine
         for arrival in turn.arrivals:
             backlog -= 1
             bearing = arrival.bearing
@@ -137,11 +138,10 @@ class TrackQueue:
                 self._size_check_at = min(2 * guarded.used, guarded.used + _SIZE_CHECK_BEARINGS)
                 self.fit(turn, share_bytes)
                 self.memory_bytes = guarded.track.memory_bytes
-            self._apply(
-                turn, op.Take(self.name, self._work, arrival.at, bearing, self._usable(budget), backlog)
-            )
+            usable = self._usable(budget, will_refine)
+            self._apply(turn, op.Take(self.name, self._work, arrival.at, bearing, usable, backlog))
 
-    def answer(self, turn: Turn, will_refine: bool) -> None:
+    def answer(self, turn: Turn) -> None:
         """Publish what the bearings have brought, unless one that waits will change it at once.
 
         If no refinement can follow, that answer is the final, which saves making the same estimate twice.
@@ -159,7 +159,7 @@ class TrackQueue:
         if self.waiting:
             if not self.is_source and self.waiting[0].bearing.time > guarded.clock_guard.newest:
                 self.finish(turn)
-        elif will_refine and guarded.is_anytime and (self.is_source or not guarded.track.resting):
+        elif turn.will_refine and guarded.is_anytime and (self.is_source or not guarded.track.resting):
             if self.is_source:
                 self._apply(turn, op.Assign(self.name, self._work))
             estimates = guarded.provisional()
@@ -172,8 +172,8 @@ class TrackQueue:
     def release(self, turn: Turn, budget: int) -> None:
         if self.guarded.clock_guard.hold_s is not None:
             self.held_at = None
-            self._apply(turn, op.Release(self.name, self._work, self._usable(budget)))
-            self.answer(turn, will_refine=True)
+            self._apply(turn, op.Release(self.name, self._work, self._usable(budget, will_refine=True)))
+            self.answer(turn)
 
     def refine(self, turn: Turn, refresh_s: float, is_wanted: Callable[[], bool]) -> None:
         """Add particles in slices, until the track rests, a bearing comes, or it is another's turn."""
@@ -256,10 +256,18 @@ class TrackQueue:
         turn.records.append(op.Close(self.name, 0, reason))
         turn.closed = reason
 
-    def _usable(self, budget: int) -> int:
-        """No more than the cap, so that a first answer is quick. But the bank's is never too small."""
-        budget = min(budget, self.guarded.cap)
-        return LEAST_BANK_BUDGET if budget < LEAST_BANK_BUDGET and self.guarded.is_anytime else budget
+    def _usable(self, budget: int, will_refine: bool) -> int:
+        """No more than the cap, so that a first answer is quick. But the bank's is never too small.
+
+        The bank keeps most of a budget for refinement. With none to come, its answer should have it all.
+        """
+        guarded = self.guarded
+        budget = min(budget, guarded.cap)
+        if not guarded.is_anytime:
+            return budget
+        if not (will_refine or self.is_source):
+            budget = math.ceil(budget / (BLOCK_SHARE if budget == guarded.cap else ANSWER_SHARE))
+        return max(budget, LEAST_BANK_BUDGET)
 
     def _apply(self, turn: Turn, operation: op.Operation) -> None:
         effects = turn.effects

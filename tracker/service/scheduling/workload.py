@@ -4,11 +4,11 @@ import time
 
 from tracker.config.tracking import Filter
 from tracker.filters.schedule import FIRST_SHARE
-from tracker.service.scheduling.track_queue import LEAST_ANSWER, LEAST_BANK_BUDGET, TrackQueue, Turn
+from tracker.service.scheduling.track_queue import LEAST_ANSWER, TrackQueue, Turn
 
 _LONG_QUEUE = 16  # Bearings. So many do not wait together by chance.
 _INLINE_PROPOSALS = 16_384  # About what a hand-over to a thread costs. The loop does smaller steps itself.
-_CROWDED_ANSWER = 2 * LEAST_ANSWER  # It costs about as much as the bearing's Python.
+_CROWDED_ANSWER = 3 * LEAST_ANSWER  # It costs about half as much as the bearing's Python.
 _SQMC_COST = 8  # In the bank's proposals, roughly: SQMC also sorts its particles.
 _BUSY_LOOP = 0.35  # Above this share of a core, the loop counts as one of the threads.
 _FULL_LOOP = 0.6  # Above this, refinement would delay first estimates by contending for the GIL.
@@ -54,6 +54,14 @@ class Workload:
     def refining_threads(self) -> int:
         return 0 if self.load >= _FULL_LOOP else max(self._threads - self.is_busy, 1)
 
+    def will_refine(self, queue: TrackQueue, budget: int) -> bool:
+        """Not if time or memory leaves so little to add that its hand-overs and estimates would cost more."""
+        most = min(budget, queue.guarded.cap)
+        is_pinched = most <= _INLINE_PROPOSALS and (
+            self.is_busy or queue.guarded.cap < self._settings.max_particles
+        )
+        return not (self.is_crowded or (is_pinched and not queue.is_source))
+
     def is_light(self, queue: TrackQueue, budget: int) -> bool:
         """Whether a first estimate is so little work that a thread of its own would only delay it."""
         if budget <= _CROWDED_ANSWER:
@@ -68,10 +76,7 @@ class Workload:
             # One track's burst. Error builds up over its many steps, and the other tracks need little time.
             return self._inline_budget(queue)
         if self.is_crowded:
-            if queued > _LONG_QUEUE or self.load >= _BRIMMING_LOOP:
-                return LEAST_ANSWER
-            # Behind other bearings, the track may be about to fall back on an engine that spends all of it.
-            return 2 * LEAST_BANK_BUDGET if waiting <= 1 and queue.guarded.is_anytime else _CROWDED_ANSWER
+            return LEAST_ANSWER if queued > _LONG_QUEUE or self.load >= _BRIMMING_LOOP else _CROWDED_ANSWER
         spare = max(self._threads - self.load, 0.1)
         seconds = 0.5 * queue.gap_s * min(spare / self.active_tracks, 1.0) / (1 + queued / 8)
         return max(int(seconds / self._proposal_s / self._cost(queue)), _CROWDED_ANSWER)
