@@ -244,12 +244,28 @@ def _ready_bearing(data: bytes) -> Bearing | None:
         bearing = _decode_bearing(data)
     except (msgspec.DecodeError, UnicodeDecodeError):
         return None
-    named = 0 < len(bearing.sensor) <= MAX_NAME_LENGTH and 0 < len(bearing.track) <= MAX_NAME_LENGTH
-    return bearing if named and data.isascii() and 0 <= (bearing.seq or 0) < 2**63 else None
+    return bearing if data.isascii() and _has_usual_labels(bearing) else None
+
+
+def _has_usual_labels(bearing: Bearing) -> bool:
+    sensor, track = bearing.sensor, bearing.track
+    named = 0 < len(sensor) <= MAX_NAME_LENGTH and 0 < len(track) <= MAX_NAME_LENGTH
+    return named and type(sensor) is type(track) is str and 0 <= (bearing.seq or 0) < 2**63
 
 
 def bearing_from_fields(fields: Mapping[str, Any]) -> Bearing:
     """Build a checked bearing from named values, which may be numbers or text. Empty means absent."""
+    try:
+        bearing = msgspec.convert(fields, Bearing)
+    except (msgspec.ValidationError, UnicodeError, OverflowError):
+        bearing = _converted(fields)
+    else:
+        bearing = bearing if _has_usual_labels(bearing) else _converted(fields)
+    check_bearing(bearing)
+    return bearing
+
+
+def _converted(fields: Mapping[str, Any]) -> Bearing:
     get = fields.get
     time = _seconds(get("time"))
     bearing_deg = _number("bearing_deg", get("bearing_deg"))
@@ -257,7 +273,7 @@ def bearing_from_fields(fields: Mapping[str, Any]) -> Bearing:
         raise BearingError(
             "missing_field", f"{'time' if time is None else 'bearing_deg'} is missing or empty"
         )
-    bearing = Bearing(
+    return Bearing(
         time,
         bearing_deg,
         checked_name("sensor", get("sensor")),
@@ -272,8 +288,6 @@ def bearing_from_fields(fields: Mapping[str, Any]) -> Bearing:
         _number("elevation_deg", get("elevation_deg")),
         _number("sensor_z", get("sensor_z")),
     )
-    check_bearing(bearing)
-    return bearing
 
 
 def check_bearing(bearing: Bearing) -> None:

@@ -82,6 +82,17 @@ def test_unseen_error_is_that_of_a_least_squares_fix():
     assert unseen_cov(learner, 0.0, 0.0, 0.0) == pytest.approx((2.0**2, 0.0, 3.0**2), rel=1e-3, abs=1e-9)
 
 
+def test_unseen_error_never_falls_as_a_target_nears_the_baseline():
+    along = []
+    for north in (500.0, 100.0, 30.0, 10.0, 3.0, 0.0):
+        learner = Learner()
+        for key, east in enumerate((-1000.0, 1000.0)):
+            after(learner, key, 0.0, east, 0.0, math.atan2(-east, north), stated=True, unseen=0.03)
+        learner.errors[:, :3] = 0.01
+        along.append(unseen_cov(learner, 0.0, north, 0.0)[0])
+    assert along[-1] > 100 * 30.0**2 and (np.diff(along) > -0.01 * along[-1]).all()
+
+
 def test_memory_is_bounded_and_an_earlier_learner_is_left_as_it_was():
     first = taught(1.0, count=20)
     learner, before = first.twin(), (repr(calibration(first)), first.filters.tobytes())

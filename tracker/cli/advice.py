@@ -61,7 +61,8 @@ class _Record:
 
     def add(self, estimate: Estimate) -> None:
         self.count, self.unranged = self.count + 1, "range_unobservable" in estimate.flags
-        self.flags.update(estimate.flags)
+        for flag in estimate.flags:
+            self.flags[flag] += 1
         self.learned = estimate.learned or self.learned
         for each in estimate.bearings:
             sensor, x, y = self.first = self.first or (each.sensor, each.x, each.y)

@@ -132,6 +132,13 @@ def test_a_small_budget_still_gives_the_bank_a_first_answer_of_1024():
     assert [estimate.particles for estimate, _ in turn.estimates] == [1024]
 
 
+def test_a_track_with_little_memory_fills_its_level_at_once():
+    stream = bearings(3)
+    config = small_config(filter={"max_particles": 65536, "precision": 0}, limits={"memory_mb": 3.0})
+    _, heard = track_live(stream, config, gap_s=0.05)
+    assert [(each.final, each.particles) for each in heard[-2:]] == [(True, 8192)] * 2
+
+
 def test_an_answer_that_waited_for_a_refused_bearing_still_comes():
     (first,) = bearings(1)
     queue = TrackQueue(GuardedTrack(first.track, CONFIG), is_new=True)
