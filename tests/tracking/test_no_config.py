@@ -12,7 +12,7 @@ from sim.benchmarks.defaults import RECORDINGS, interval_coverage, score_recordi
 from sim.strangers import stranger
 from tests.models.plain import bearing_to, squared_distance, states
 from tests.tracking.test_hard_cases import watching
-from tracker import Bearing, Config, Track, config_from_tables, track_bearings
+from tracker import Bearing, Config, Load, Track, config_from_tables, track_bearings
 from tracker.cli.main import main
 from tracker.tracking import recovery
 
@@ -81,6 +81,17 @@ def test_a_target_that_sets_off_is_followed_by_drawing_the_window_again(monkeypa
     assert errors[160:].max() < 12 and not any("reacquired" in each.flags for each in estimates)
     monkeypatch.setattr(recovery, "first_miss", lambda _: None)
     assert take_off()[0][150:].mean() > 2 * errors[150:].mean()
+
+
+@pytest.mark.parametrize(("silence_s", "is_redrawn"), [(0.0, False), (600.0, True)])
+def test_one_miss_is_taken_for_a_manoeuvre_only_after_a_silence(silence_s, is_redrawn):
+    track, bearings = (
+        Track(),
+        watching(lambda index: (600, 900 if index == 100 else 400), 102, sigma_deg=0.05),
+    )
+    for index, bearing in enumerate(bearings):
+        track.observe(replace(bearing, time=bearing.time + silence_s * (index >= 100)), Load(4096))
+    assert track.window.scans[-2].alert == is_redrawn
 
 
 def test_what_a_config_states_is_kept():

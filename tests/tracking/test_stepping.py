@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from sim.scenarios import stations
 from tracker import Bearing, Config, Load, Track, config_from_tables, track_bearings
 from tracker.messages import encode
-from tracker.tracking import stepping, window
+from tracker.tracking import calibrating, stepping, window
 from tracker.tracking.batch import Batch
 
 SCENARIO = stations(3, together=False, length=70)
@@ -62,6 +62,18 @@ def test_the_engines_draw_a_tile_as_the_compiled_step_does(name, engine, monkeyp
     compiled = driven(config)
     monkeypatch.setattr(window, "advance", answer_in_python)
     assert driven(config) == compiled
+
+
+def test_learning_in_python_gives_the_bytes_of_its_kernel(monkeypatch):
+    compiled, windows, add = driven(Config()), [], window.Window.add
+
+    def learn(state):
+        last = windows[-1]
+        return calibrating.learn_and_review(last.model, state, last.scans, len(last.scans) - 1)
+
+    monkeypatch.setattr(window.Window, "add", lambda own, *given: (windows.append(own), add(own, *given)))
+    monkeypatch.setattr(calibrating, "learn_newest", learn)
+    assert driven(Config()) == compiled and windows
 
 
 @pytest.mark.parametrize("name", CONFIGS)

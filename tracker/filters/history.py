@@ -177,10 +177,8 @@ class LevelHistory(Record):
             raise ValueError("there is no estimate before the first observation")
         level = self.level(self.dropped + range(self.count)[index])
         mean, cov, variance, ess, families = level.moments() if rows is None else level.moments_of(rows)
-        lag, method = level.label_ages.oldest, "fixed_lag"
-        if level.replicates:
-            lag, method = 0, "scramblings"
-        elif self.variance_lag != "auto":
+        lag, method = level.automatic_lag, "scramblings" if level.replicates else "fixed_lag"
+        if self.variance_lag != "auto" and not level.replicates:
             lineage = self._lineage(index)[: self.variance_lag]
             values = level.states[: len(mean)] if rows is None else level.states[rows]
             variances, counts = lagged_variances(values, level.weights(), lineage)

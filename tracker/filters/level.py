@@ -156,6 +156,12 @@ class Level(Record):
         return float(chain["moves"] / chain["steps"]) if chain["steps"] else 1.0
 
     @property
+    @rule
+    def automatic_lag(self) -> int:
+        """That of its family labels. Scramblings have none."""
+        return 0 if self.replicates else self.label_ages.oldest
+
+    @property
     def memory_bytes(self) -> int:
         return self.particles.memory_bytes + self.pool.nbytes + self.sums.nbytes
 
@@ -256,9 +262,7 @@ class Level(Record):
     @rule
     def choose_sample(self, ess: float, chosen: Array) -> None:
         """Fill `chosen` with equally weighted columns, at a cost set by their number and not by the cloud."""
-        stride = (
-            max(int(ess / len(chosen)), 1) - 1
-        ) | 1  # Odd, so that it does not follow pairs of particles.
+        stride = (max(int(ess / len(chosen)), 1) - 1) | 1  # Odd, so as not to follow pairs of particles.
         selection.thin_sample(self.particles.weights, self.chunks, stride, chosen)
 
     def sample(self, count: int, ess: float) -> Array:

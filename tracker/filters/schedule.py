@@ -13,10 +13,7 @@ from tracker.kernels.selection import COMB
 
 # `tracker bench bank` measures the error that these leave at equal work.
 SMALLEST_BLOCK = COMB  # The fewest proposals whose ancestors can be balanced.
-LARGEST_FIRST_BLOCK, LARGEST_BLOCK = (
-    32_768,
-    65_536,
-)  # They hold the wait for an answer to about a millisecond.
+LARGEST_FIRST_BLOCK, LARGEST_BLOCK = 32_768, 65_536  # They hold the wait for an answer to about 1 ms.
 SMALLEST_SECOND_BLOCK = 1024  # A block has the fixed cost of some hundreds of proposals.
 SWEEP_GROWTH = 4  # Each sweep should halve the error, which takes four times the proposals.
 # Shares of the usual budget. Error goes as one over the particles, so the shortest gaps decide its mean,

@@ -46,9 +46,7 @@ class KernelCache(caching.NullCache):
         self._sources = _sources_digest(Path(inspect.getfile(function)).resolve().parent)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        rtsys.initialize(
-            target_context
-        )  # numba would load its whole library here, which only compiling needs.
+        rtsys.initialize(target_context)  # numba would load its whole library, which only compiling needs.
         if (path := self._path(sig, target_context.codegen())) is None:
             return None
         try:

@@ -100,14 +100,9 @@ class Cloud(Record):
         copy(level.table[:-2], self.offset_cov)
         copy(level.table[-1], self.mc_var)
         widen(self.mc_var, self.offset_cov, level.families)
-        self.mc_lag = 0 if level.replicates else level.label_ages.oldest
-        self.mc_method = SCRAMBLINGS if level.replicates else FIXED_LAG
-        self.families, self.particles, self.ess, self.mass = (
-            level.families,
-            level.proposals,
-            level.ess,
-            level.mass,
-        )
+        self.mc_lag, self.mc_method = level.automatic_lag, SCRAMBLINGS if level.replicates else FIXED_LAG
+        self.families, self.ess = level.families, level.ess
+        self.particles, self.mass = level.proposals, level.mass
         self.acceptance, self.log_likelihood = level.acceptance, history.log_likelihood_at(level)
         self.rows, self.count = len(level.particles.states), sample_size(level)
         chosen = np.empty(self.count, np.uint32)

@@ -30,11 +30,8 @@ def learn_newest(state: WindowState) -> int:
     """From the last reading of the newest scan, which has a scan before it and no elevations."""
     before, scan = state.scan(state.count - 2), state.scan(state.count - 1)
     known = scan if scan.is_calibrated else before
-    was_calibrated, scale_m, crossed = (
-        known.is_calibrated,
-        known.calibration.scale_m,
-        known.calibration.crossed,
-    )
+    was_calibrated = known.is_calibrated
+    scale_m, crossed = known.calibration.scale_m, known.calibration.crossed
     if not scan.has_learned:
         resume(scan, before)
     learn_reading(scan, len(scan.readings) - 1)
@@ -59,6 +56,14 @@ def learn_reading(scan: Scan, index: int) -> None:
     other_side = reading.mirror or math.pi * (sensor.noise.front_back >= _OFTEN_BEHIND)
     unseen = sensor.unseen if sensor.learns else max(sensor.unseen, 0.0)
     scan.learner.learn(sensor.key, scan.time, x, y, angle, other_side, not sensor.learns, unseen)
+
+
+def learn_and_review(model: StatedModel, state: WindowState, scans: Sequence[Scan], index: int) -> int:
+    """As `learn_newest`, for any scan that has gained a measurement."""
+    known = next((scan.calibration for scan in reversed(scans) if scan.is_calibrated), None)
+    before = known and (known.scale_m, known.crossed)
+    learn(model, scans, index, one_is_new=True)
+    return review(state, *before) if before else AS_DRAWN
 
 
 def learn(model: StatedModel, scans: Sequence[Scan], index: int, one_is_new: bool) -> None:
@@ -148,13 +153,8 @@ def share_hindsight(scans: Sequence[Scan], latest: Calibration) -> None:
 def fill_inputs(settings: Settings, scan: Scan) -> None:
     """Give a scan's step its plane, its motion, and its lines with their noise. Every step gets them here."""
     step, known = scan.step, scan.calibration
-    step.time, step.plane, step.turn, step.motion, step.lines.count = (
-        scan.time,
-        scan.plane,
-        0.0,
-        settings.motion,
-        0,
-    )
+    step.time, step.plane, step.motion = scan.time, scan.plane, settings.motion
+    step.turn, step.lines.count = 0.0, 0
     for reading in scan.readings:
         line, sensor = step.lines.add(), reading.sensor
         (line.x, line.y, line.angle), line.mirror, line.noise = reading.placed, reading.mirror, sensor.noise

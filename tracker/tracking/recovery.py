@@ -11,6 +11,7 @@ from tracker.kernels.compiling import rule, subroutine
 from tracker.tracking.scan import Scan
 
 _RECENT, _MISSES = 4, 2  # With one bearing in twenty wild, chance gives this once in seventy scans.
+_SILENT_GAPS = 20.0  # Random arrivals leave so long a gap about once in 10,000.
 _KNOWN_TO_MISS = 0.55  # A sensor's score after four misses in a row. From then on the fault is its own.
 
 
@@ -35,4 +36,13 @@ def first_miss(scans: Sequence[Scan]) -> int | None:
     if not (scans and scans[-1].surprised) or any(scan.alert for scan in scans[-_RECENT - 1 :]):
         return None
     misses = [index for index in range(max(len(scans) - _RECENT, 0), len(scans)) if scans[index].surprised]
-    return next((index for index in misses if index), None) if len(misses) >= _MISSES else None
+    is_enough = len(misses) >= _MISSES or _follows_silence(scans)
+    return next((index for index in misses if index), None) if is_enough else None
+
+
+def _follows_silence(scans: Sequence[Scan]) -> bool:
+    """The target has then had time to change its ways, so one miss is more likely that than an outlier."""
+    if len(scans) <= _RECENT:
+        return False
+    usual_gap_s = (scans[-2].time - scans[0].time) / (len(scans) - 2)
+    return scans[-1].time - scans[-2].time > _SILENT_GAPS * usual_gap_s

@@ -18,10 +18,7 @@ from tracker.tracking.targets.summary import report
 from tracker.tracking.track import Load
 
 UNHURRIED = Load(2**40)  # A budget so large that every level fills up.
-_USUAL_GAPS, _RECENT_GAPS = (
-    32,
-    3,
-)  # The usual gap should be steady, and the recent one follow a burst at once.
+_USUAL_GAPS, _RECENT_GAPS = 32, 3  # The usual gap should be steady, and the recent follow a burst at once.
 _USUAL_WAIT = 0.5  # In gaps. A bearing that has waited longer gets less, as in the daemon, so a burst clears.
 _FIXED_SHARE = 0.8  # Of the rate, for an engine that cannot stop early: the rest pays off a backlog.
 

@@ -54,12 +54,11 @@ class ScanRing:
         return math.nextafter(self.scans[0].time, math.inf) if self.settled else -math.inf
 
     def _append(self, time: float, engine: str, reason: str, budget: int) -> Scan:
-        slots, count = self.state.slots, len(self.scans)
-        if count == len(slots):
+        if (count := len(self.scans)) == len(self.state.slots):
             self.arrange([*self.scans, scan := Scan.blank()])
             scan.learner.reserve(len(self.sensors.names) * self.model.learns)
         else:
-            scan = slots[(self.history.dropped + count) % len(slots)]
+            scan = self.state.scan(count)
         scan.measurements, scan.engine, scan.reason, scan.elevations = [], engine, reason, None
         scan.published = scan.revised = False
         open_scan(self.state, time, ENGINES[engine], budget)
@@ -91,10 +90,8 @@ class ScanRing:
         add_reading(self.state, index, sensor, first, second, measurement.angle, measurement.mirror)
         if measurement.geographic:
             reading = scan.readings[-1]
-            reading.shown, reading.placed = (
-                placed(measurement, self.reference),
-                placed(measurement, scan.plane.centre),
-            )
+            reading.shown = placed(measurement, self.reference)
+            reading.placed = placed(measurement, scan.plane.centre)
         kinds.read(measurement, scan.readings)
 
     def refer_to(self, reference: Place) -> None:

@@ -34,9 +34,7 @@ class Track:
         self.name, self.config = name, config or Config()
         self.window = Window(name, self.config, threads)
         self._grid, self._fallback, self._finished = grid_of(self.config.input), Fallback(), True
-        self._most_scans = (
-            self.config.filter.window + 1
-        )  # One more than receives particles: the others' parent.
+        self._most_scans = self.config.filter.window + 1  # The oldest is only the others' parent.
 
     def promise_order(self, fills_levels: bool) -> None:
         """No bearing will be late. If each level is also filled before the next, old ones free memory."""

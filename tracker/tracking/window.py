@@ -83,10 +83,7 @@ class Window(ScanRing):
         ):
             verdict = calibrating.learn_newest(self.state)
         else:
-            known = next((scan.calibration for scan in reversed(scans) if scan.is_calibrated), None)
-            before = known and (known.scale_m, known.crossed)
-            calibrating.learn(self.model, scans, index, one_is_new=True)
-            verdict = calibrating.review(self.state, *before) if before else calibrating.AS_DRAWN
+            verdict = calibrating.learn_and_review(self.model, self.state, scans, index)
         if verdict != calibrating.AS_DRAWN:
             self._use_hindsight(verdict)
 

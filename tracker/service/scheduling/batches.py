@@ -16,12 +16,8 @@ from tracker.tracking.track import Track
 
 _BATCHES_A_THREAD = 2  # The second keeps the thread at work until the loop comes back for the first.
 _SMALLEST, _LARGEST = 8, 32  # Tracks. Fewer do not repay a hand-over, and more keep the first waiting.
-_LONG_TURN = (
-    4  # Bearings. From here on, a turn of their own saves the smallest steps more than a thread would.
-)
-_SAVED_SHARE = (
-    0.5  # Of a batch's time. The rest goes on the hand-over, and on moving its tracks between caches.
-)
+_LONG_TURN = 4  # Bearings. From here on, a turn of their own saves small steps more than a thread would.
+_SAVED_SHARE = 0.5  # Of a batch's time. The rest goes on the hand-over, and on moving tracks between caches.
 # The loop may stall for a spell before batches pause, and trying again then costs a fiftieth of its time.
 _SPELL_S, _PAUSE_S = 0.02, 1.0
 
