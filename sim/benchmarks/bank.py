@@ -56,9 +56,10 @@ def make_stream(arrivals: str, sensors: int, seed: int, budget: int, length: int
     )
 
 
-def _smc(size: Callable[[Array], float]) -> Callable[[Stream, int], list[Estimate]]:
+def _smc(size: Callable[[Array], float], engine: str = "smc") -> Callable[[Stream, int], list[Estimate]]:
+    """With a fixed number of particles, the bank is SMC that looks ahead."""
     return lambda stream, seed: _track(
-        stream.scenario, seed, {"particles": stream.rate * size(stream.gaps_s)}, engine="smc"
+        stream.scenario, seed, {"particles": stream.rate * size(stream.gaps_s)}, engine=engine
     )
 
 
@@ -71,6 +72,7 @@ METHODS = {
     "Bank, window 1": _bank(window=1),
     "Bank, Metropolis steps": _bank(step="metropolis"),
     _QUEUED: _smc(lambda gaps_s: gaps_s.mean() / 2),
+    "The same, with the bank's look-ahead": _smc(lambda gaps_s: gaps_s.mean() / 2, "simcmc"),
     _SIZED: _smc(lambda gaps_s: float(np.quantile(gaps_s, 0.05))),
     _ORACLE: _smc(lambda gaps_s: gaps_s.mean()),
 }

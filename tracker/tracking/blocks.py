@@ -30,7 +30,7 @@ _PATIENCE = 4_000_000  # Looks before a helper sleeps: a millisecond or so, whic
 class Draw(NamedTuple):
     """What the chunks of one block have in common."""
 
-    count: int = 0
+    size: int = 0
     source: int = 0
     favoured: bool = False
     offset: float = 0.0
