@@ -1,6 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
+BOUNDED := tests/tracking/test_sequences.py tests/kernels/test_bounds.py
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+# The tests start hundreds of processes, and without bytecode each would parse the package again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test kernels test-bounds lint install
 
@@ -11,15 +14,14 @@ demo: install
 # Many tests wait on sockets and timers, so three workers keep two cores busy.
 test: .venv/dev
 	$(MAKE) --no-print-directory -j2 kernels $(if $(ARGS),,test-bounds)
-	$(ONE_THREAD) $(BIN)/python -m pytest -q -n 3 --dist loadfile $(ARGS)
+	$(ONE_THREAD) $(BIN)/python -m pytest -q -n 3 --dist loadfile $(or $(ARGS),$(addprefix --ignore=,$(BOUNDED)))
 
 kernels: .venv/dev
 	$(BIN)/python -m tests.compile_kernels
 
 # Random sequences of operations, with every array access checked. MINUTES=20 keeps drawing new ones.
 test-bounds: .venv/dev
-	$(ONE_THREAD) NUMBA_BOUNDSCHECK=1 TRACKER_TEST_MINUTES=$(MINUTES) $(BIN)/python -m pytest -q \
-		tests/tracking/test_sequences.py tests/kernels/test_bounds.py
+	$(ONE_THREAD) NUMBA_BOUNDSCHECK=1 TRACKER_TEST_MINUTES=$(MINUTES) $(BIN)/python -m pytest -q $(BOUNDED)
 
 lint: .venv/dev
 	$(BIN)/ruff check .

@@ -90,9 +90,8 @@ class _Links:
     def __set__(self, record: "Record", value: Any) -> None:
         if not self._kinds.issuperset(map(type, value := tuple(value))):
             raise TypeError(f"{self._name} takes only records of the kind {self._kinds}")
-        header = array.array(
-            "q", [len(value), len(value), 0, *map(ctypes.addressof, value)]
-        )  # As a `Table`'s.
+        # It starts as a `Table` does.
+        header = array.array("q", [len(value), len(value), 0, *map(ctypes.addressof, value)])
         address = header.buffer_info()[0]
         header[2] = address + 3 * header.itemsize
         struct.pack_into("q", record, self._offset, address)

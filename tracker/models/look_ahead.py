@@ -4,7 +4,7 @@ A sharp or surprising bearing leaves most parents with no useful child. So each 
 by a *favour*: how well its predicted place fits the bearings. Its children's weights are divided by the same
 favour, which makes the result exact however poor the guess.
 
-It needs a motion that all particles share. A learned or manoeuvring one gains nothing from it.
+It needs a motion that all particles share, and no jitter, which would move a parent after it was judged.
 """
 
 import numpy as np
@@ -20,6 +20,7 @@ from tracker.models.measurements import bearing
 from tracker.models.motion import VX, VY, MotionTerms, X, Y
 
 _WORTHWHILE = 2.0  # Parents for each that is useful. Below this the pass over them costs what it gains.
+_FEWEST_FITTING = 2.0  # Of the sample. With fewer the cloud is collapsing, and its weights should show that.
 # The least favour caps a child's weight if the guess is wrong. The most keeps a few from having all children.
 _LEAST, _LOG_MOST = f32(0.15), f32(5)
 
@@ -42,7 +43,7 @@ def plan(sample: Array, moves: MotionTerms, bearings: Table[bearing.Terms], ahea
     for i in range(len(fits)):
         fit = exp(max(fits[i] - best, f32(-20)))
         mass, squares = mass + fit, squares + fit * fit
-    if squares * len(fits) > _WORTHWHILE * mass * mass:
+    if _FEWEST_FITTING < mass * mass / squares < len(fits) / _WORTHWHILE:
         ahead.active, ahead.log_usual_fit = True, best + np.log(mass / len(fits))
 
 

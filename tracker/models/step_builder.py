@@ -18,6 +18,8 @@ from tracker.models.step import CHOICE, JOLT, NORTH, Step
 # With several sensors, learned motion needs no jitter while half its families live. A jitter's regression on
 # the sensors' errors is only linear, which moves the mean by an amount that the families cannot show.
 _DIVERSE = 32
+# Of a cloud's width. A smaller step leaves a parent's children alike, and more of those only hide a collapse.
+_PARTING_STEP = 0.03
 
 
 class Prediction(Record):
@@ -127,7 +129,10 @@ def add_measurements(readings: Table[Reading], step: Step, gap_s: float, first: 
 @subroutine
 def plan_look_ahead(cloud: Cloud, step: Step) -> None:
     """For a complete step that the bank will draw from this cloud."""
-    if step.is_usual and not (step.motion.learned or step.motion.manoeuvring):
+    is_shared = not (step.motion.learned or step.motion.manoeuvring or step.jitter.rows)
+    cov = cloud.cov
+    width_m = math.sqrt(max(cov[X, X] * cov[Y, Y] - cov[X, Y] ** 2, 0.0)) / (cloud.spread_m + 1e-30)
+    if step.is_usual and is_shared and step.step_m > _PARTING_STEP * width_m:
         look_ahead.plan(cloud.sample, step.moves, step.measured.bearings, step.ahead)
 
 

@@ -32,9 +32,7 @@ class Carryover(Record):
     """What a level needs to know of its parent's Monte Carlo error, if that `is_set`."""
 
     is_set: bool
-    pull: Array = inline(
-        float, 4, 4
-    )  # The covariance of S^-1 F times the older error, whatever the new cloud.
+    pull: Array = inline(float, 4, 4)  # The covariance of S^-1 F times the older error.
     shares: Array = inline(float, 4)  # The parent's `_share` of each row, if the lag shortens here.
     lasting: float  # The share of the position's variance that persistent errors keep as older error.
 

@@ -56,11 +56,10 @@ class Workload:
 
     def will_refine(self, queue: TrackQueue, budget: int) -> bool:
         """Not if time or memory leaves so little to add that its hand-overs and estimates would cost more."""
-        most = min(budget, queue.guarded.cap)
-        is_pinched = most <= _INLINE_PROPOSALS and (
-            self.is_busy or queue.guarded.cap < self._settings.max_particles
-        )
-        return not (self.is_crowded or (is_pinched and not queue.is_source))
+        cap = queue.guarded.cap
+        is_short = self.is_busy or (cap < self._settings.max_particles and cap <= budget)
+        is_little = is_short and min(budget, cap) <= _INLINE_PROPOSALS and not queue.is_source
+        return not (self.is_crowded or is_little)
 
     def is_light(self, queue: TrackQueue, budget: int) -> bool:
         """Whether a first estimate is so little work that a thread of its own would only delay it."""
