@@ -83,7 +83,7 @@ def some_bearings(chance: random.Random, late: bool, name="t"):
 
 
 def some_operations(chance: random.Random):
-    """Pairs of a verb and its argument. "thin" carries on from a thinned checkpoint, as the daemon does."""
+    """Pairs of a verb and its argument. "thin" carries on from a thinned checkpoint, or thins in place."""
     for bearing in some_bearings(chance, late=True):
         load = Load(chance.choice([None, 1, 300, 2000, 20_000]), chance.choice([0, 0, 0, 1, 5]))
         yield "observe", (bearing, load)

@@ -32,7 +32,7 @@ def finite(estimates):
     return data
 
 
-def driven(config, operations, meddle=lambda track: track):
+def driven(config, operations, meddle=None):
     track, results = Track("t", config), []
     for verb, argument in operations:
         if verb == "observe":
@@ -42,11 +42,13 @@ def driven(config, operations, meddle=lambda track: track):
                 results.append(error.cause)
         elif verb == "finish":
             results.append(finite(track.finish()))
+        elif verb == "thin" and meddle:
+            track.window.thin(argument, frees_memory=False)
         elif verb == "thin":
             track = Track.restore(track.checkpoint(argument), config)
         else:
             results.append(getattr(track, verb)(argument))
-        track = meddle(track)
+        track = meddle(track) if meddle else track
     return results
 
 

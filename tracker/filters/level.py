@@ -219,9 +219,12 @@ class Level(Record):
         """Make room for `size` particles in all."""
         old = self.particles
         if size > old.room or len(old.states) != layout.state_dim or old.states.dtype != layout.dtype:
-            self.particles, self.pooled = Particles.allocate(layout.state_dim, layout.dtype, size), 0
-            for before, after in zip(old.columns, self.particles.columns, strict=True) if self.size else ():
-                after[..., : self.size] = before[..., : self.size]
+            self._move_to(Particles.allocate(layout.state_dim, layout.dtype, size))
+
+    def _move_to(self, memory: Particles) -> None:
+        for before, after in zip(self.particles.columns, memory.columns, strict=True) if self.size else ():
+            after[..., : self.size] = before[..., : self.size]
+        self.particles, self.pooled = memory, 0
 
     def reserve_chunks(self, count: int) -> None:
         """Make room for this many more."""
@@ -289,8 +292,10 @@ class Level(Record):
             copy.particles.weights[:], copy.sealed, copy.replicates, copy.chain_state["held"] = 1, True, 0, -1
         return copy
 
-    def unpacked(self) -> "Level":
-        """A packed level, made ready to be a parent."""
-        if self.size:
+    def unpacked(self, memory: Particles = NO_PARTICLES) -> "Level":
+        """A packed level, made ready to be a parent. It moves into `memory` if that has room."""
+        if 0 < self.size <= memory.room:
+            self._move_to(memory)
+        elif self.size:
             self.particles.pool = np.empty(pool_size(self.size), np.uint32)
         return self

@@ -220,13 +220,20 @@ class Window(ScanRing):
         self.draw()
         cap = max(min(max_particles, self.settings.max_particles), 1)
         if cap < self.bank.max_particles:
-            levels, self.history.dropped_ancestors = self.history.packed(cap)
-            for scan, level in zip(self.scans, levels, strict=True):
-                scan.level = level.unpacked()
-            for scan in (spare := self._spare_scans()):
-                scan.level.particles = NO_PARTICLES
-            self.arrange(self.scans + spare)
-        self.bank.max_particles, self.state.cloud_serial, self.state.is_current = cap, NO_CLOUD, False
+            self.thin(cap, frees_memory=True)
+        self.bank.max_particles, self.state.is_current = cap, False
+
+    def thin(self, particles: int, frees_memory: bool) -> None:
+        """Resample each level that has more than so many particles."""
+        self.draw()
+        levels, self.history.dropped_ancestors = self.history.packed(particles)
+        for scan, level in zip(self.scans, levels, strict=True):
+            scan.level = level.unpacked(NO_PARTICLES if frees_memory else scan.level.particles)
+        spare = self._spare_scans()
+        for scan in spare if frees_memory else ():
+            scan.level.particles = NO_PARTICLES
+        self.arrange(self.scans + spare)
+        self.state.cloud_serial, self.state.is_current = NO_CLOUD, False
 
     def cloud(self, index: int = -1) -> Cloud:
         """Of a scan that is drawn, by default the newest. It holds until the window is next used."""
