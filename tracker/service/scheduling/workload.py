@@ -7,6 +7,7 @@ from tracker.filters.schedule import FIRST_SHARE
 from tracker.service.scheduling.track_queue import LEAST_ANSWER, TrackQueue, Turn
 
 _LONG_QUEUE = 16  # Bearings. So many do not wait together by chance.
+_BURST_S = 0.025  # A queue that outlasts this is a load, and not just many sensors that report together.
 _INLINE_PROPOSALS = 16_384  # About what a hand-over to a thread costs. The loop does smaller steps itself.
 _CROWDED_ANSWER = 3 * LEAST_ANSWER  # It costs about half as much as the bearing's Python.
 _SQMC_COST = 8  # In the bank's proposals, roughly: SQMC also sorts its particles.
@@ -38,7 +39,9 @@ class Workload:
         self._measured, self.serving_s = (now, cpu_s), 0.0
 
     def note_queue(self, queued: int) -> None:
-        """The queue shows a crowd at once, and `load` only when next measured."""
+        """The queue shows a crowd at once, and `load` only when next measured, which a long queue hastens."""
+        if queued > _LONG_QUEUE and not self.is_busy and time.monotonic() > self._measured[0] + _BURST_S:
+            self.measure()
         self.is_crowded = self.load >= _FULL_LOOP or (self.is_busy and queued > _LONG_QUEUE)
 
     def time_turn(self, turn: Turn) -> None:
