@@ -72,6 +72,7 @@ def locate(folder: Path | None, fixes: int, seed: int) -> None:
 
     FOLDER adds real recordings, each with NAME.truth.csv beside NAME.csv.
     """
+    real = [_score(folder.name, list(recorded(folder)))] if folder else []  # A wrong folder fails at once.
     print_setup({"numpy": np.__version__})
     bearings = SURVEYS[1].draw(fixes, seed)[0]
     passing = list(_passing_target(fixes, seed))
@@ -86,12 +87,10 @@ def locate(folder: Path | None, fixes: int, seed: int) -> None:
     cells = [[name, figure(a), figure(b), f"{a / b:.2f}"] for name, a, b in rows]
     print_table("Cost, with three bearings to a fix", ["What", "First", "Second", "Ratio"], cells)
 
-    scores = []
+    scores = real
     for survey in SURVEYS:
         bearings, truths = survey.draw(fixes, seed)
         scores.append(_score(survey.name, [(fix, truths[fix.track]) for fix in locate_all(bearings)]))
-    if folder:
-        scores.append(_score(folder.name, list(recorded(folder))))
     header = ["Survey", "Fixes", "Median error, m", "RMSE, m", "Coverage", "Width", "Range flagged"]
     print_table("With no config", header, scores)
 
