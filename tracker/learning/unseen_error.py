@@ -35,10 +35,8 @@ def unseen_cov(learner: Learner, x: float, y: float, spread_m: float) -> tuple[f
         by_x, by_y, farthest = north / squared, -east / squared, max(farthest, squared)
         xx, xy, yy = xx + weight * by_x * by_x, xy + weight * by_x * by_y, yy + weight * by_y * by_y
         pulls[index, 0], pulls[index, 1] = weight * by_x, weight * by_y
-        lines[index, 0], lines[index, 1] = (
-            weight * (by_x * by_x + by_y * by_y),
-            weight * errors[index, UNSEEN] ** 2,
-        )
+        lines[index, 0] = weight * (by_x * by_x + by_y * by_y)
+        lines[index, 1] = weight * errors[index, UNSEEN] ** 2
     ridge = max(4 / farthest, 1e-12 * (xx + yy))
     cov_xx, cov_xy, cov_yy = _along_parallel_lines(lines, xx, xy, yy, ridge)
     xx, yy = xx + ridge, yy + ridge

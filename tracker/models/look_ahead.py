@@ -54,11 +54,8 @@ def _fill_log_fits(
     """Of the columns from `start`, by how far each one's predicted place lies across each line."""
     require(len(states) > VY and 0 <= start <= states.shape[1] - len(out))
     xs, ys, vxs, vys = states[X, start:], states[Y, start:], states[VX, start:], states[VY, start:]
-    reach, step_variance, misses = (
-        moves.reach,
-        moves.spread * moves.spread + f32(1e-30),
-        aligned_row(len(out)),
-    )
+    reach, step_variance = moves.reach, moves.spread * moves.spread + f32(1e-30)
+    misses = aligned_row(len(out))
     clear(out)
     for terms in bearings:
         if terms.mirror:
@@ -71,10 +68,8 @@ def _fill_log_fits(
         bias_kept, persistent_kept = f32(errors.bias_kept * known), f32(errors.persistent_kept * known)
         for i in range(len(out)):
             x, y = xs[i] + reach * vxs[i], ys[i] + reach * vys[i]
-            along, error = (
-                x * sine + y * cosine + to_along,
-                bias_kept * biases[i] + persistent_kept * persistents[i],
-            )
+            along = x * sine + y * cosine + to_along
+            error = bias_kept * biases[i] + persistent_kept * persistents[i]
             across = x * cosine - y * sine + to_across + along * error
             misses[i] = across * across / (along * along * variance + step_variance)
         _add_log_density(terms, misses, out)

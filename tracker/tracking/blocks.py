@@ -108,11 +108,8 @@ def _prepare_bank(state: WindowState, scan: Scan, count: int) -> Draw:
     """The bank balances a level's blocks by picking from one pool, and may look ahead to fill it."""
     history, level, step = state.history, scan.level, scan.step
     parent, favoured, offset = history.parent(level), step.ahead.active, history.offset(level, PICK, 0)
-    weights, chunks, alone = (
-        parent.particles.weights,
-        parent.chunks,
-        state.schedule.fills_at_once(level, count),
-    )
+    weights, chunks = parent.particles.weights, parent.chunks
+    alone = state.schedule.fills_at_once(level, count)
     if favoured and (alone or not parent.pooled):
         weights = look_ahead.favoured_weights(
             parent.particles.states, weights, chunks, step.moves, step.measured.bearings, step.ahead

@@ -104,16 +104,13 @@ def _answer(state: WindowState, job: Job) -> int:
     scan = state.scan(index)
     if scan.drawn_by == BY_SQMC:
         return UNUSUAL
-    count = (
-        schedule.answer_block(history)
-        if scan.drawn_by == BY_BANK
-        else min(scan.budget, schedule.max_particles)
-    )
+    by_bank = scan.drawn_by == BY_BANK
+    count = schedule.answer_block(history) if by_bank else min(scan.budget, schedule.max_particles)
     while count:
         outcome = draw_block(state, index, count, job)
         if outcome != DRAWN:
             return outcome
-        count = schedule.answer_block(history) if scan.drawn_by == BY_BANK else 0
+        count = schedule.answer_block(history) if by_bank else 0
     state.is_answering, state.first_proposals = False, state.first_proposals + scan.level.proposals
     return DRAWN
 
