@@ -72,7 +72,7 @@ def locate(folder: Path | None, fixes: int, seed: int) -> None:
 
     FOLDER adds real recordings, each with NAME.truth.csv beside NAME.csv.
     """
-    real = [_score(folder.name, list(recorded(folder)))] if folder else []  # A wrong folder fails at once.
+    scores = [_score(folder.name, list(recorded(folder)))] if folder else []  # A wrong folder fails at once.
     print_setup({"numpy": np.__version__})
     bearings = SURVEYS[1].draw(fixes, seed)[0]
     passing = list(_passing_target(fixes, seed))
@@ -87,7 +87,6 @@ def locate(folder: Path | None, fixes: int, seed: int) -> None:
     cells = [[name, figure(a), figure(b), f"{a / b:.2f}"] for name, a, b in rows]
     print_table("Cost, with three bearings to a fix", ["What", "First", "Second", "Ratio"], cells)
 
-    scores = real
     for survey in SURVEYS:
         bearings, truths = survey.draw(fixes, seed)
         scores.append(_score(survey.name, [(fix, truths[fix.track]) for fix in locate_all(bearings)]))
