@@ -29,12 +29,15 @@ class Workload:
         self._settings, self._threads = settings, threads
         self._proposal_s = 20e-9  # A first guess, until a refinement has been timed.
         self._measured = (time.monotonic(), time.thread_time())
+        self._last_share = 0.0
 
     def measure(self) -> None:
+        """A load counts once it is seen twice. One stall is none, and finals cut short for it stay so."""
         now, cpu_s = time.monotonic(), time.thread_time()
         # On a crowded machine the loop is busy for longer than its processor time shows.
         busy_s = max(cpu_s - self._measured[1], self.serving_s)
-        self.load = min(busy_s / max(now - self._measured[0], 1e-3), 1.0)
+        share = min(busy_s / max(now - self._measured[0], 1e-3), 1.0)
+        self.load, self._last_share = min(share, self._last_share), share
         self.is_busy = self.load > _BUSY_LOOP
         self._measured, self.serving_s = (now, cpu_s), 0.0
 
