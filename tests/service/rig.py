@@ -85,6 +85,15 @@ def track_live(stream, config=None, gap_s=0.0, **options):
     return asyncio.run(run())
 
 
+async def feed_at_leisure(daemon, stream):
+    """Each bearing waits for its final, and the daemon sees no load however busy the machine is."""
+    heard, daemon.scheduler.workload.measure = Heard(daemon), lambda: None
+    for bearing in stream:
+        await daemon.feed(bearing)
+        await until(lambda: (bearing.track, bearing.time) in keys(heard.finals[-1:]))  # noqa: B023
+    return heard
+
+
 async def until(condition, timeout_s=60.0):
     deadline = time.monotonic() + timeout_s
     while not condition():

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from sim.scenarios import stations
-from tests.service.rig import Heard, bearings, changed, keys, small_config, track_live, until
+from tests.service.rig import Heard, bearings, changed, feed_at_leisure, keys, small_config, track_live, until
 from tracker.messages import Bearing, encode
 from tracker.service.daemon import Daemon
 from tracker.service.journal.replay import replay_journal
@@ -80,7 +80,12 @@ def test_a_burst_moves_a_track_to_the_fallback_and_back_without_a_jump():
 def test_a_collapsed_bank_moves_a_live_track_to_the_fallback_and_back():
     stream = bearings(80, rate=1.0)
     stream[20] = changed(stream[20], bearing_deg=stream[20].bearing_deg + 10)
-    _, heard = track_live(stream, gap_s=0.01)
+
+    async def run():
+        async with Daemon(small_config()) as daemon:
+            return await feed_at_leisure(daemon, stream)
+
+    heard = asyncio.run(run())
     assert ("smc", "collapse") in {(final.engine, final.reason) for final in heard.finals}
     assert heard.finals[-1].engine == "simcmc"
     assert keys(heard.finals) == keys(stream)
@@ -163,13 +168,8 @@ def test_tracks_share_the_memory_budget_and_all_are_refined(tmp_path):
     stream = sorted(bearings(12, tracks=12), key=lambda bearing: bearing.track)
 
     async def run():
-        daemon = Daemon(config, journal=tmp_path)
-        heard, queues = Heard(daemon), None
-        async with daemon:
-            queues = daemon.scheduler.queues
-            for bearing in stream:
-                await daemon.feed(bearing)
-                await until(lambda: (bearing.track, bearing.time) in keys(heard.finals[-1:]))  # noqa: B023
+        async with Daemon(config, journal=tmp_path) as daemon:
+            heard, queues = await feed_at_leisure(daemon, stream), daemon.scheduler.queues
             await until(lambda: sum(queue.guarded.track.memory_bytes for queue in queues.values()) <= 20e6)
         return heard.finals
 
