@@ -232,6 +232,16 @@ def test_names_a_link_that_fails(page):
         expect(page.locator("#notice")).to_contain_text(f"The output cot+tcp://127.0.0.1:1 fails: {HTML}.")
 
 
+def test_shows_totals_only_once_a_bearing_has_come_here(page):
+    with ScriptedDaemon() as daemon:  # Like a cluster's watcher, it has estimates and no bearings.
+        page.goto(f"{daemon.url}/?track=default")
+        daemon.publish([estimate(0)])
+        drawn_to(page, 0)
+        expect(page.locator("#totals")).to_be_empty()
+        daemon.counts.accepted = 3
+        expect(page.locator("#totals")).to_contain_text("3 accepted")
+
+
 def test_keeps_a_bounded_history_of_ten_thousand_estimates(page, monkeypatch):
     monkeypatch.setattr(page_stream, "FLOOD", 10_000)
     with ScriptedDaemon(Config(http=Http(history=100))) as daemon:

@@ -24,7 +24,8 @@ export function showHealth({ estimates, settings }, { health, stale_s }) {
   const names = [...new Set([...known.keys(), ...sightings.keys()])].sort(byName).slice(0, MAX_ROWS);
   const rows = names.map((name) => row(name, known.get(name), sightings.get(name)?.slice(-RESIDUALS) ?? [], settings.ended ? null : stale_s));
   document.getElementById("sensors").replaceChildren(...rows);
-  write("totals", `All tracks: ${count(health.accepted)} accepted · ${count(health.late)} late · ` +
+  const takesBearings = health.accepted || health.queued || total(health.refused); // A cluster's watcher takes none.
+  write("totals", !takesBearings ? "" : `All tracks: ${count(health.accepted)} accepted · ${count(health.late)} late · ` +
     `${count(health.queued)} queued · refused: ${refusals(health.refused)}`);
   document.getElementById("health").hidden = !rows.length && !total(health.refused);
 }
