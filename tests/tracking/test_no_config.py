@@ -68,6 +68,19 @@ def test_range_is_observable_by_geometry_and_not_by_name():
     assert not flagged(lambda i: (100 * min(i, 30 - i), 40 * max(i - 15, 0)))
 
 
+@pytest.mark.parametrize(("corner", "has_range"), [((1000, 400), True), ((150, 1000), False)])
+def test_a_still_target_keeps_its_range_when_the_observer_comes_up_to_it(corner, has_range):
+    """A dog-leg gives the range. A walk straight along the bearing never does, however near it ends."""
+    places = [*np.linspace((0, 0), corner, 10, endpoint=False), *np.linspace(corner, (298.5, 1990), 5)]
+    bearings = [
+        Bearing(60.0 * i, bearing_to(300, 2000, *place), "me", *place.tolist(), sigma_deg=3.0)
+        for i, place in enumerate(places)
+    ]
+    *_, last = track_bearings(bearings, config_from_tables({"motion": {"model": "still"}}), particles=4096)
+    assert last.ellipse.major_m > math.dist(places[-1], (last.state.x, last.state.y))
+    assert ("range_unobservable" not in last.flags) == has_range
+
+
 def take_off():
     """It sits for 150 bearings, then leaves at 8 m a bearing, which is 8 times the sensors' error."""
     path = [(600 + 8 * max(index - 150, 0), 400) for index in range(180)]

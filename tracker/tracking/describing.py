@@ -153,16 +153,28 @@ def _widen(cov: Array, limits: Array, xx: float, xy: float, yy: float, turn: flo
 
 
 @subroutine
+def _longest_sight_m(scan: Scan, cloud: Cloud) -> float:
+    """The range that the cloud's spread is judged against: the longest of those that still tell."""
+    health, step = scan.health, scan.step
+    longest_m = step.lines[-1].range_m(cloud.mean[X], cloud.mean[Y])
+    for score in health.scores:
+        if score.heard != health.age:
+            longest_m = max(longest_m, score.range_m)
+    if step.motion.still and health.baseline.count:
+        # An observer who has come up to the target saw the same place from afar.
+        east, north = health.baseline.offset(scan.readings[-1].place, step.plane.is_geographic)
+        longest_m = max(longest_m, math.hypot(east, north) - longest_m)
+    return longest_m
+
+
+@subroutine
 def _flags(scan: Scan, cloud: Cloud) -> int:
     health, traced, lag, outlier = scan.health, cloud.mc_method == FIXED_LAG, cloud.mc_lag, False
     for reading in scan.readings:
         outlier |= reading.missed
-    vague = 2 * cloud.spread_m > scan.step.lines[-1].range_m(cloud.mean[X], cloud.mean[Y])
-    for score in health.scores:
-        vague &= score.heard == health.age or 2 * cloud.spread_m > score.range_m
     few_families = scan.doubt > 0 or cloud.families < _TRUSTED_FAMILIES / (1 if traced else 2)
     short_lag = traced and lag < health.age - 1 and lag * scan.renewal < 0.5
-    unobservable, bits = vague or not health.ranged, 0
+    unobservable, bits = 2 * cloud.spread_m > _longest_sight_m(scan, cloud) or not health.ranged, 0
     raised = (
         outlier,
         health.sensor_missing,

@@ -31,11 +31,17 @@ class Baseline(Record):
     tt: float
 
     @rule
-    def add(self, time: float, place: Pair, is_geographic: bool) -> None:
+    def offset(self, place: Pair, is_geographic: bool) -> tuple[float, float]:
+        """East and north of the first bearing's place, roughly."""
         x, y = place.first - self.place.first, place.second - self.place.second
         if is_geographic:
             east = remainder(y, 360.0) * math.cos(math.radians(self.place.first))
             x, y = _METRES_PER_DEGREE * east, _METRES_PER_DEGREE * x
+        return x, y
+
+    @rule
+    def add(self, time: float, place: Pair, is_geographic: bool) -> None:
+        x, y = self.offset(place, is_geographic)
         x, y, t = x - self.mean_x, y - self.mean_y, time - self.time - self.mean_t
         count, share = self.count + 1, self.count / (self.count + 1)
         self.mean_x, self.mean_y, self.mean_t = (
