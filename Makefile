@@ -5,16 +5,19 @@ ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 # The tests start hundreds of processes, and without bytecode each would parse the package again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test kernels test-bounds lint install
+.PHONY: demo test test-suite kernels test-bounds lint install
 
 demo: install
 	$(BIN)/tracker demo $(ARGS)
 
 # With ARGS, only the tests that they choose.
-# Many tests wait on sockets and timers, so three workers keep two cores busy.
 test: .venv/dev
-	$(MAKE) --no-print-directory -j2 kernels $(if $(ARGS),,test-bounds)
-	$(ONE_THREAD) $(BIN)/python -m pytest -q -n 3 --dist loadfile $(or $(ARGS),$(addprefix --ignore=,$(BOUNDED)))
+	$(MAKE) --no-print-directory -j2 --keep-going test-suite $(if $(ARGS),,test-bounds)
+
+# Many tests wait on sockets and timers, so three workers keep two cores busy. tests/conftest.py orders the files.
+test-suite: kernels
+	$(ONE_THREAD) $(BIN)/python -m pytest -q -n 3 --dist loadfile --no-loadscope-reorder \
+		$(or $(ARGS),$(addprefix --ignore=,$(BOUNDED)))
 
 kernels: .venv/dev
 	$(BIN)/python -m tests.compile_kernels
@@ -41,5 +44,5 @@ $(BIN)/python:
 
 .venv/dev: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing into .venv, with the test tools"
-	$(BIN)/python -m pip install -q --disable-pip-version-check -c constraints.txt -e '.[cluster,dev]'
+	$(BIN)/python -m pip install -q --disable-pip-version-check --no-compile -c constraints.txt -e '.[cluster,dev]'
 	@touch $@ .venv/base

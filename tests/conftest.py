@@ -8,6 +8,12 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """Start with the slow folders, which wait on processes. Quick files then fill the workers to the end."""
+    slow = ("tests/service/", "tests/cli/", "tests/views/", "tests/test_walkthroughs")
+    items.sort(key=lambda item: not item.nodeid.startswith(slow))
+
+
 @pytest.fixture(scope="session")
 def recordings():
     """The folder of real recordings, whose terms keep them out of the project."""
