@@ -43,7 +43,7 @@ def driven(config, operations, meddle=None):
         elif verb == "finish":
             results.append(finite(track.finish()))
         elif verb == "thin" and meddle:
-            track.window.thin(argument, frees_memory=False)
+            track = track.thinned(argument)
         elif verb == "thin":
             track = Track.restore(track.checkpoint(argument), config)
         else:

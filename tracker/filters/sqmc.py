@@ -20,6 +20,7 @@ from tracker.filters.history import LevelHistory
 from tracker.filters.level import Level
 from tracker.filters.model import Array, Model
 from tracker.kernels import hilbert, selection, sobol
+from tracker.kernels.arrays import copy
 from tracker.kernels.compiling import brief_kernel, inlined, kernel, require
 from tracker.kernels.maths import ONE, log
 from tracker.kernels.random import RESAMPLE, uniform
@@ -184,20 +185,6 @@ def _favour(distances: Array, axes: int) -> None:
         distances[j] = root * root if root * root < _MOST_FAVOUR else _MOST_FAVOUR
 
 
-@inlined
-def _favoured_weights(weights: Array, chunks: Array, start: int, favour: Array, out: Array) -> None:
-    """The share of the whole cloud's weight that each column from `start` has, times its favour."""
-    unit, low = 1.0 / selection.total(chunks["mass"]), start
-    for chunk in range(len(chunks)):
-        high = min(chunks[chunk].stop, start + len(out))
-        if low < high:
-            scale = f32(chunks[chunk].scale * unit)
-            plain, factors, product = weights[low:high], favour[low - start :], out[low - start :]
-            for j in range(len(plain)):
-                product[j] = plain[j] * scale * factors[j]
-            low = high
-
-
 @kernel
 def _resample(
     states: Array, weights: Array, chunks: Array, parent_bounds: Array,
@@ -216,7 +203,8 @@ def _resample(
         favour, favoured, in_order = np.empty(count, f32), np.empty(count, f32), np.empty(count, f32)
         order = hilbert.sort_cloud(states, start, centre, matrix, favour)
         _favour(favour, len(matrix))
-        _favoured_weights(weights, chunks, start, favour, favoured)
+        copy(favour, favoured)
+        selection.multiply_by_shares(weights, chunks, start, favoured)
         for j in range(count):
             in_order[j] = favoured[order[j]]
         table = selection.one_chunk(count, selection.total(in_order))

@@ -68,6 +68,19 @@ def check_chunks(chunks: Array, size: int) -> None:
         require((chunks[chunk - 1].stop if chunk else 1) <= chunks[chunk].stop <= size)
 
 
+@inlined
+def multiply_by_shares(weights: Array, chunks: Array, start: int, values: Array) -> None:
+    """By the share of the whole cloud's weight that each column from `start` has."""
+    unit, low = 1.0 / total(chunks["mass"]), start
+    for chunk in range(len(chunks)):
+        high = min(chunks[chunk].stop, start + len(values))
+        if low < high:
+            scale, own, product = f32(chunks[chunk].scale * unit), weights[low:high], values[low - start :]
+            for i in range(len(own)):
+                product[i] *= own[i] * scale
+            low = high
+
+
 @brief_kernel
 def one_chunk(size: int, mass: float) -> Array:
     """The table for weights that need no scale."""

@@ -12,6 +12,7 @@ import numpy as np
 from tracker.filters.model import Array
 from tracker.kernels.compiling import brief_kernel, require, subroutine
 from tracker.learning.learner import BIAS, DRIFT, UNSEEN, WHITE, Learner
+from tracker.models.ellipse import extremes
 
 _ALONG = 1.5  # A lone observer's bias also errs in range, by this many times what it does across the line.
 
@@ -68,7 +69,7 @@ def _along_parallel_lines(
     for index in range(len(lines)):
         if index != best:
             others, unseen = others + lines[index, 0], unseen + lines[index, 0] * lines[index, 1]
-    weak, peak = max((xx + yy) / 2 - math.hypot((xx - yy) / 2, xy), 0.0), min(others, ridge)
+    weak, peak = max(extremes(xx, xy, yy)[0], 0.0), min(others, ridge)
     if weak >= peak:
         return 0.0, 0.0, 0.0
     lost = unseen / others * (peak / (peak + ridge) ** 2 - weak / (weak + ridge) ** 2)

@@ -14,11 +14,18 @@ def ellipse_of(cov: Sequence[Sequence[float]]) -> Ellipse:
 
 
 @rule
+def extremes(xx: float, xy: float, yy: float) -> tuple[float, float]:
+    """The least and the greatest eigenvalue of a symmetric 2 by 2 matrix."""
+    middle, reach = (xx + yy) / 2, math.hypot((xx - yy) / 2, xy)
+    return middle - reach, middle + reach
+
+
+@rule
 def axes(xx: float, xy: float, yy: float) -> tuple[float, float, float]:
     """The fields of an `Ellipse`."""
-    middle, reach = (xx + yy) / 2, math.hypot((xx - yy) / 2, xy)
-    major = math.sqrt(_CHI_SQUARED_95 * max(middle + reach, 0.0))
-    minor = math.sqrt(_CHI_SQUARED_95 * max(middle - reach, 0.0))
+    least, most = extremes(xx, xy, yy)
+    major = math.sqrt(_CHI_SQUARED_95 * max(most, 0.0))
+    minor = math.sqrt(_CHI_SQUARED_95 * max(least, 0.0))
     return major, minor, math.degrees(math.atan2(2 * xy, yy - xx)) / 2 % 180
 
 

@@ -16,6 +16,7 @@ from tracker.kernels.arrays import clear
 from tracker.kernels.compiling import brief_kernel, inlined, rule
 from tracker.kernels.maths import HALF, ONE, log, log_sum
 from tracker.kernels.records import Record, Single, Table
+from tracker.models.ellipse import extremes
 from tracker.models.measurements.bearing import LineOfBearing
 from tracker.models.motion import VX, VY, MotionTerms, X, Y
 
@@ -101,10 +102,9 @@ def fill_guide(
     _, _, xx, xy, yy, pull_x, pull_y = crossing(lines, x, y, spread_m)
     angle = 0.5 * math.atan2(2 * xy, xx - yy)
     cosine, sine = math.cos(angle), math.sin(angle)
-    sharp = (xx + yy) / 2 + math.hypot((xx - yy) / 2, xy)
+    blunt, sharp = extremes(xx, xy, yy)
     terms.active, terms.cosine, terms.sine = True, cosine, sine
     terms.sharp, terms.sharp_at = sharp / _WIDENING**2, (pull_x * cosine + pull_y * sine) / sharp
-    blunt = xx + yy - sharp
     if blunt >= 1e-9 * sharp:
         terms.blunt, terms.blunt_at = blunt / _WIDENING**2, (pull_y * cosine - pull_x * sine) / blunt
 

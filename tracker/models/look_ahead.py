@@ -15,7 +15,7 @@ from tracker.kernels.arrays import aligned_row, clear
 from tracker.kernels.compiling import inlined, kernel, require, subroutine
 from tracker.kernels.maths import HALF, ONE, ZERO, exp, log
 from tracker.kernels.records import Record, Single, Table
-from tracker.kernels.selection import TILE, check_chunks, total
+from tracker.kernels.selection import TILE, check_chunks, multiply_by_shares
 from tracker.models.measurements import bearing
 from tracker.models.motion import VX, VY, MotionTerms, X, Y
 
@@ -101,15 +101,13 @@ def favoured_weights(
 ) -> Array:  # fmt: skip
     """Each parent's share of its cloud's weight, times its favour."""
     check_chunks(chunks, len(weights))
-    out, unit, usual, start = aligned_row(chunks[-1].stop), 1 / total(chunks["mass"]), ahead.log_usual_fit, 0
-    for chunk in range(len(chunks)):
-        scale, stop = f32(chunks[chunk].scale * unit), chunks[chunk].stop
-        for low in range(start, stop, TILE):
-            tile, own = out[low : min(low + TILE, stop)], weights[low:]
-            _fill_log_fits(states, low, moves, bearings, tile)
-            for i in range(len(tile)):
-                tile[i] = own[i] * scale * _favour(tile[i], usual)
-        start = stop
+    out, usual = aligned_row(chunks[-1].stop), ahead.log_usual_fit
+    for start in range(0, len(out), TILE):
+        tile = out[start : start + TILE]
+        _fill_log_fits(states, start, moves, bearings, tile)
+        for i in range(len(tile)):
+            tile[i] = _favour(tile[i], usual)
+        multiply_by_shares(weights, chunks, start, tile)
     return out
 
 

@@ -11,19 +11,19 @@ from tracker.filters.block import MULTIPLE_TRY, accept, chunk_count, chunk_start
 from tracker.filters.model import Array
 from tracker.kernels import crew, selection
 from tracker.kernels.arrays import copy
-from tracker.kernels.compiling import kernel, subroutine
+from tracker.kernels.compiling import kernel, rule, subroutine
 from tracker.kernels.crew import Tickets
 from tracker.kernels.random import ACCEPT, PICK, RESAMPLE
 from tracker.kernels.records import Record, link, outside, python_only
 from tracker.models import look_ahead
 from tracker.models.step import propagate_and_weigh
-from tracker.tracking.scan import BY_BANK, Scan
+from tracker.tracking.scan import Scan
 from tracker.tracking.window_state import WindowState
 
 DRAWN, UNUSUAL, NO_ROOM = range(3)
 _FROM_WEIGHTS, _FROM_POOL, _CHOSEN = range(3)  # Where a chunk gets its ancestors.
-CHUNK_SIZE = 8192  # It stays well within a core's second cache.
-FEWEST_SHARED = 4 * CHUNK_SIZE  # A smaller block gains too little for the core that it takes.
+_STEP_CHUNK = 8192  # With no Python to repay, it can stay well within a core's second cache.
+FEWEST_SHARED = 4 * _STEP_CHUNK  # A smaller block gains too little for the core that it takes.
 _PATIENCE = 4_000_000  # Looks before a helper sleeps: a millisecond or so, which outlasts the Python between.
 
 
@@ -50,7 +50,7 @@ class Job(Record):
 
     def prepare(self, state: WindowState, threads: int) -> None:
         """Make room for this track's blocks, and wake the helpers."""
-        if (chunks := chunk_count(state.schedule.max_particles, CHUNK_SIZE)) > len(self.shifts):
+        if (chunks := step_chunks(state.schedule.max_particles)) > len(self.shifts):
             self.sums, self.shifts = np.empty((chunks, *state.scan(0).level.sums.shape)), np.empty(chunks)
         self.state, self.helping = state, [each for each in self.helping if not each.done()]
         self.helping += [
@@ -69,11 +69,17 @@ jobs = _Jobs()
 ALONE = Job()  # It has no room, so kernels never write to it.
 
 
+@rule
+def step_chunks(count: int) -> int:
+    """How many chunks the compiled step cuts a block into."""
+    return chunk_count(count, _STEP_CHUNK)
+
+
 @subroutine
 def draw_block(state: WindowState, index: int, count: int, job: Job) -> int:
     """Resample, propagate, weigh and accept. Unless it returns `DRAWN`, it has done nothing."""
-    history, scan, chunks = state.history, state.scan(index), chunk_count(count, CHUNK_SIZE)
-    level, by_bank = scan.level, scan.drawn_by == BY_BANK or scan.level.size > 0
+    history, scan, chunks = state.history, state.scan(index), step_chunks(count)
+    level, by_bank = scan.level, scan.is_next_block_the_banks
     if level.first or not scan.step.is_usual or (by_bank and not state.settings.steps_by_blocks):
         return UNUSUAL
     if not _has_room(scan, count, chunks):
@@ -128,7 +134,7 @@ def _prepare_bank(state: WindowState, scan: Scan, count: int) -> Draw:
 @kernel
 def _draw_chunk(state: WindowState, scan: Scan, draw: Draw, chunk: int, sums: Array) -> float:
     level, (count, source, favoured, offset) = scan.level, draw
-    parent, chunks = state.history.parent(level), chunk_count(count, CHUNK_SIZE)
+    parent, chunks = state.history.parent(level), step_chunks(count)
     first = chunk_start(count, chunks, chunk)
     start, stop = level.size + first, level.size + chunk_start(count, chunks, chunk + 1)
     ancestors = level.particles.ancestors[start:stop]

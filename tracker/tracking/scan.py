@@ -84,6 +84,12 @@ class Scan(Record):
             found |= reading.has_elevation
         return found
 
+    @property
+    @rule
+    def is_next_block_the_banks(self) -> bool:
+        """SMC and SQMC draw only a level's first block. The bank may top up their levels too."""
+        return self.drawn_by == BY_BANK or self.level.size > 0
+
     def reserve(self, measurements: int) -> None:
         for each in (self.readings, self.step.lines, self.step.measured):
             each.reserve(measurements)

@@ -115,6 +115,11 @@ class Track:
         """Set the cap for each level, up to the config's, and thin the levels that are above it."""
         self.window.limit(max_particles)
 
+    def thinned(self, particles: int) -> Self:
+        """What restoring `checkpoint(particles)` would give. Use it in place of this track."""
+        self.window.thin(particles, frees_memory=False)
+        return self
+
     @property
     def memory_bytes(self) -> int:
         return self.window.history.memory_bytes

@@ -10,7 +10,6 @@ import bisect
 import numpy as np
 
 from tracker.config import Config
-from tracker.filters.block import chunk_count
 from tracker.filters.level import NO_PARTICLES
 from tracker.filters.model import Array
 from tracker.filters.schedule import BLOCK_SHARE
@@ -20,7 +19,7 @@ from tracker.models.cloud import Cloud, sample_size
 from tracker.models.height.cloud import Heights, summed_rows
 from tracker.models.measurements.measurement import Measurement
 from tracker.tracking import calibrating, recovery, stepping
-from tracker.tracking.blocks import ALONE, CHUNK_SIZE, FEWEST_SHARED, Job, jobs
+from tracker.tracking.blocks import ALONE, FEWEST_SHARED, Job, jobs, step_chunks
 from tracker.tracking.fallback import ENDLESS
 from tracker.tracking.planning import Planner
 from tracker.tracking.scan import BY_BANK, BY_SMC, BY_SQMC, PastScan, Scan
@@ -155,11 +154,11 @@ class Window(ScanRing):
 
     def _make_room(self, scan: Scan, count: int) -> None:
         level = scan.level
-        if scan.drawn_by == BY_BANK or level.size:
+        if scan.is_next_block_the_banks:
             self.bank.make_room(level, count)
         else:
             level.reserve(count, self.history.model.layout(scan.step))
-        level.reserve_chunks(chunk_count(count, CHUNK_SIZE))
+        level.reserve_chunks(step_chunks(count))
 
     def _plan(self, index: int) -> None:
         scan, follows = self.scans[index], False

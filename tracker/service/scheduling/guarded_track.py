@@ -91,10 +91,7 @@ class GuardedTrack:
             self.track.limit(operation.particles)
         elif isinstance(operation, Save) and operation.particles is not None:
             # The live track goes on from what was saved, or a restart could not repeat its finals.
-            if isinstance(self.track, Targets):
-                self.track = self.track.restore(self.track.checkpoint(operation.particles), self.config)
-            else:
-                self.track.window.thin(operation.particles, frees_memory=False)
+            self.track = self.track.thinned(operation.particles)
 
     def save(self, particles: int | None = None) -> bytes:
         parts = self.track.checkpoint(particles), self.clock_guard, bytes(self._prints), self._latest

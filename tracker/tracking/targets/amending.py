@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from tracker.association.kernels.records import X, Y, Z
 from tracker.filters.model import Array
 from tracker.messages import Estimate, Interval
-from tracker.models.ellipse import ellipse_of
+from tracker.models.ellipse import ellipse_of, extremes
 from tracker.models.geodesy import unproject
 
 _ROWS = {"x": X, "y": Y, "z": Z}
@@ -18,10 +18,10 @@ _NORMAL_95 = 1.96
 def excess(cov: Array) -> tuple[float, float, float]:
     """xx, xy and yy of the part of a symmetric 2 by 2 matrix that is positive."""
     (xx, xy), (_, yy) = cov.tolist()
-    middle, reach = (xx + yy) / 2, math.hypot((xx - yy) / 2, xy)
-    if reach <= abs(middle):
-        return (xx, xy, yy) if middle > 0 else (0.0, 0.0, 0.0)
-    least, share = middle - reach, (middle + reach) / (2 * reach)
+    least, most = extremes(xx, xy, yy)
+    if least >= 0 or most <= 0:
+        return (xx, xy, yy) if most > 0 else (0.0, 0.0, 0.0)
+    share = most / (most - least)
     return share * (xx - least), share * xy, share * (yy - least)
 
 

@@ -187,6 +187,10 @@ class Targets:
             if target.track is not None:
                 target.track.limit(max_particles)
 
+    def thinned(self, particles: int) -> "Targets":
+        """What restoring `checkpoint(particles)` gives. Use it in place of this source."""
+        return self.restore(self.checkpoint(particles), self.config, threads=self._threads)
+
     @property
     def memory_bytes(self) -> int:
         tracks = (each.track.memory_bytes for each in self._targets.values() if each.track)
