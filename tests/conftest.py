@@ -9,8 +9,8 @@ settings.load_profile("seeded")
 
 
 def pytest_collection_modifyitems(items):
-    """Start with the slow folders, which wait on processes. Quick files then fill the workers to the end."""
-    slow = ("tests/service/", "tests/cli/", "tests/views/", "tests/test_walkthroughs")
+    """Start with the folders that have long tests. Quick files then keep every worker busy to the end."""
+    slow = ("tests/service/", "tests/cli/", "tests/tracking/")
     items.sort(key=lambda item: not item.nodeid.startswith(slow))
 
 
