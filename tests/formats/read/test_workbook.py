@@ -21,6 +21,16 @@ def ods_rows(text):
     return "".join(f"<table:table-row>{row}</table:table-row>" for row in rows)
 
 
+def ods_with_a_merged_track():
+    """Below two empty rows and right of two empty columns, each pair written as one that repeats."""
+    margin = '<table:table-cell table:number-columns-repeated="2"/>'
+    rows = ods_rows(CSV).replace("<table:table-row>", f"<table:table-row>{margin}")
+    seven = '<table:table-cell office:value-type="string"><text:p>7</text:p></table:table-cell>'
+    rows = rows.replace(seven, seven.replace(" ", ' table:number-rows-spanned="2" '), 1)
+    blank = f'<table:table-row table:number-rows-repeated="2">{margin}</table:table-row>'
+    return ods(blank + rows.replace(seven, "<table:covered-table-cell/>"))
+
+
 BOOKS = {
     "plain": xlsx(one=sheet([HEADER, *ROWS])),
     "gzipped": gzip.compress(xlsx(one=sheet([HEADER, *ROWS]))),
@@ -31,6 +41,7 @@ BOOKS = {
     ),
     "a merged date beside the time": xlsx(one=sheet([["date", *HEADER], *APART], merged="A2:A3")),
     "OpenDocument": ods(ods_rows(CSV)),
+    "OpenDocument with a merged track": ods_with_a_merged_track(),
 }
 
 
