@@ -2,7 +2,9 @@
 
 import os
 import ssl
+from functools import partial
 from pathlib import Path
+from typing import NoReturn
 
 from tracker.config.service import Secured
 from tracker.errors import ConfigError, set_option
@@ -39,11 +41,19 @@ def tls_context(settings: Secured, table: str) -> ssl.SSLContext:
         if settings.cert_file:
             place = f"{table}.cert_file and key_file: {settings.cert_file}"
             keys = [f"{table}.cert_file", f"{table}.key_file"]
-            # An empty password makes an encrypted key an error, where OpenSSL would wait at a prompt.
-            context.load_cert_chain(os.path.expanduser(settings.cert_file), _expanded(settings.key_file), "")
+            key_file = settings.key_file or settings.cert_file
+            refusal = partial(_refuse_passphrase, f"{table}.key_file: {key_file}")
+            context.load_cert_chain(os.path.expanduser(settings.cert_file), _expanded(key_file), refusal)
     except OSError as error:
         raise ConfigError(f"{place}: {error.strerror}; {_another(*keys)}") from None
     return context
+
+
+def _refuse_passphrase(place: str) -> NoReturn:
+    """OpenSSL asks this for an encrypted key's passphrase, and would otherwise wait at a prompt."""
+    raise ConfigError(
+        f"{place}: the key has a passphrase; copy it without one: openssl pkey -in KEY -out COPY"
+    )
 
 
 def _another(*keys: str) -> str:

@@ -25,7 +25,7 @@ from tests.service.rig import (
     small_config,
     until,
 )
-from tracker.errors import RunError
+from tracker.errors import ConfigError, RunError
 from tracker.messages import encode
 from tracker.service.daemon import Daemon
 from tracker.service.journal.replay import journal_bearings, replay_journal
@@ -95,6 +95,23 @@ def test_a_retained_bearing_is_used_when_it_is_published_and_never_as_the_broker
     with MqttPeer(broker.port, "none") as peer:
         peer.client.publish("in", old, qos=1, retain=True).wait_for_publish(30)
         asyncio.run(run())
+
+
+def test_a_missing_or_locked_client_certificate_is_named(new_broker, certificate, tmp_path):
+    cert, key = map(str, certificate)
+    broker = new_broker(
+        f"allow_anonymous true\nrequire_certificate true\ncafile {cert}\ncertfile {cert}\nkeyfile {key}"
+    )
+    url = broker.start().url.replace("mqtt:", "mqtts:") + "/in"
+    locked = f"{tmp_path}/locked.pem"
+    subprocess.run(
+        ["openssl", "pkey", "-in", key, "-aes128", "-passout", "pass:word", "-out", locked], check=True
+    )
+    send(url, [], small_config(mqtt={"ca_file": cert, "cert_file": cert, "key_file": key}))
+    with pytest.raises(RunError, match="certificate"):
+        send(url, [], small_config(mqtt={"ca_file": cert}))
+    with pytest.raises(ConfigError, match=r"mqtt\.key_file: .*locked\.pem: the key has a passphrase"):
+        send(url, [], small_config(mqtt={"ca_file": cert, "cert_file": cert, "key_file": locked}))
 
 
 def test_tls_and_passwords(new_broker, certificate, tmp_path, monkeypatch, caplog):

@@ -12,7 +12,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 from tracker.config.service import Mqtt
 from tracker.errors import RunError
 from tracker.service.transports.credentials import login, tls_context
-from tracker.service.transports.mqtt.session import UNSUPPORTED_VERSION, Terms
+from tracker.service.transports.mqtt.session import UNSUPPORTED_VERSION, Terms, hang_up_hint
 from tracker.service.transports.urls import Url
 
 log = logging.getLogger(__name__)
@@ -41,7 +41,7 @@ class MqttSender:
             self.close()
             answer = self._connect(paho.MQTTv311)
         if answer is None:
-            raise RunError(f"{self._url} hung up; is it an MQTT port, and does it need mqtts://?")
+            raise RunError(f"{self._url} hung up; {hang_up_hint(self._url.scheme == 'mqtts')}")
         if answer.is_failure:
             raise RunError(f"{self._url} refused the connection: {answer}")
         if not self._terms.qos:

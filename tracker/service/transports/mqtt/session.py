@@ -14,6 +14,8 @@ from typing import Any, Self
 import aiomqtt
 from paho.mqtt.reasoncodes import ReasonCode
 
+from tracker.errors import set_option
+
 UNSUPPORTED_VERSION = 0x84
 _READ_BATCH = 200  # Messages read at a time: a few milliseconds, after which the tracks get their turn.
 _MOST_IN_FLIGHT = 20  # What mosquitto allows, and a 3.1.1 broker has no way to state.
@@ -46,6 +48,15 @@ class HungUp(aiomqtt.MqttError):
     """The other side closed the connection and sent no CONNACK."""
 
 
+def hang_up_hint(uses_tls: bool) -> str:
+    if not uses_tls:
+        return "is it an MQTT port, and does it need mqtts://?"
+    options = " ".join(set_option(f"mqtt.{key}", "FILE") for key in ("cert_file", "key_file"))
+    return (
+        f"is it an MQTT port, and does it need a client certificate that it trusts? Give one with {options}"
+    )
+
+
 class Session:
     """An aiomqtt client that keeps to the broker's terms, and reports its answers."""
 
@@ -59,6 +70,7 @@ class Session:
                 on_message(message, session)
 
         self.client = aiomqtt.Client(queue_type=Inbox, **options)
+        self._uses_tls = options.get("tls_context") is not None
         self.terms = Terms()
         self.is_open = True
         self.farewell: str | None = None  # The broker's reason for ending the connection.
@@ -114,7 +126,7 @@ class Session:
         if flags.is_disconnect_packet_from_server:
             self.farewell = str(reason)
         if self.is_open and not self.client._connected.done():
-            cause = "the connection was closed unanswered; is this an MQTT port, and does it need mqtts://?"
+            cause = f"the connection was closed unanswered; {hang_up_hint(self._uses_tls)}"
             self.client._connected.set_exception(HungUp(cause))
         self.client._on_disconnect(paho, data, flags, reason, properties)
 
