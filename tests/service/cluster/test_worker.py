@@ -246,6 +246,7 @@ def test_tls_and_passwords_and_an_expired_track_leaves_no_checkpoint(
     with NatsServers(tmp_path, settings=settings) as servers:
         asyncio.run(run(servers.urls[0].replace("nats:", "tls:")))
     assert "hunter" not in caplog.text
+    assert "eof_received" not in caplog.text
 
 
 def test_the_daemon_falls_back_to_mqtt_3_1_1_which_is_all_that_this_server_speaks(tmp_path):

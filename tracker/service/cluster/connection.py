@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import logging
 import os
 import re
 import ssl
@@ -39,6 +40,11 @@ PASSING_ERRORS = (nats.errors.Error, TimeoutError, OSError)
 """What an election or a lost server causes. Trying again is the cure."""
 
 
+def _is_worth_logging(record: logging.LogRecord) -> bool:
+    """The way that nats-py starts TLS makes asyncio warn at every close, though nothing is wrong."""
+    return "eof_received() has no effect" not in str(record.msg)
+
+
 class Connection:
     """A NATS client that keeps trying, through whichever servers the cluster has."""
 
@@ -63,6 +69,8 @@ class Connection:
             "token": os.environ.get("TRACKER_NATS_TOKEN"),
             "tls": tls_context(settings, "cluster") if self._uses_tls else None,
         }
+        if self._uses_tls:
+            logging.getLogger("asyncio").addFilter(_is_worth_logging)
         if settings.credentials_file:
             path = self._options["user_credentials"] = os.path.expanduser(settings.credentials_file)
             if not os.access(path, os.R_OK):
