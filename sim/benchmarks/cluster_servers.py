@@ -8,6 +8,7 @@ import socket
 import subprocess
 import sys
 from collections.abc import Iterable
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Self
 
@@ -18,9 +19,19 @@ from tracker.service.transports.urls import escape_name
 
 
 def find_nats_server() -> str | None:
-    return shutil.which(
-        "nats-server", path=f"{Path(sys.executable).parent}{os.pathsep}{os.getenv('PATH', '')}"
-    )
+    """The system's build if it is new enough, or else the `cluster` extra's copy. None without the extra."""
+    if find_spec("nats") is None:
+        return None
+    from tracker.service.cluster.connection import is_too_old
+
+    installed = str(Path(sys.executable).parent)
+    system = [folder for folder in [*os.get_exec_path(), "/usr/sbin"] if folder != installed]
+    for folder in [*system, installed]:
+        if program := shutil.which("nats-server", path=folder):
+            stated = subprocess.run([program, "--version"], capture_output=True, text=True, check=False)
+            if not is_too_old(stated.stdout):
+                return program
+    return None
 
 
 def free_ports(count: int) -> list[int]:

@@ -164,3 +164,33 @@ def test_a_refused_mqtt_subscription_spares_the_others_and_is_asked_for_again(tm
     settings += f'\nmqtt {{ listen: "{address}" }}'
     with NatsServers(tmp_path, settings=settings) as servers:
         asyncio.run(run())
+
+
+def test_a_worker_refuses_a_server_too_old_to_partition_and_creates_nothing_on_it():
+    heard = []
+
+    async def old_server(reader, writer):
+        writer.write(b'INFO {"version": "2.9.10", "max_payload": 1048576, "headers": true}\r\n')
+        async for line in reader:
+            heard.append(line)
+            writer.write(b"PONG\r\n" * line.startswith(b"PING"))
+        writer.close()
+
+    async def run():
+        async with await asyncio.start_server(old_server, "127.0.0.1", 0) as server:
+            url = f"nats://127.0.0.1:{server.sockets[0].getsockname()[1]}"
+            async with Worker(CONFIG, [url]) as worker:
+                await asyncio.wait_for(worker.wait(), 20)
+
+    with pytest.raises(RunError, match=r"is nats-server 2\.9\.10; a worker needs 2\.10 or later"):
+        asyncio.run(run())
+    assert not [line for line in heard if b"STREAM.CREATE" in line]
+
+
+@pytest.mark.parametrize(("version", "is_chosen"), [("2.10.27", True), ("2.9.10", False)])
+def test_the_systems_server_is_chosen_where_it_is_new_enough(tmp_path, monkeypatch, version, is_chosen):
+    program = tmp_path / "nats-server"
+    program.write_text(f"#!/bin/sh\necho nats-server: v{version}\n")
+    program.chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    assert (find_nats_server() == str(program)) == is_chosen

@@ -28,6 +28,7 @@ BEARINGS = "TRACKER_BEARINGS"
 ROSTER_BUCKET = "TRACKER_ROSTER"
 TRACKS_BUCKET = "TRACKER_TRACKS"
 POSES_BUCKET = "TRACKER_POSES"
+OLDEST_SERVER = (2, 10)  # Older ones drop the subject transform that partitions the stream.
 REQUEST_S = 2.0  # A third of the default lease, so that a lost request can be made again in time.
 _WATCH_S = 0.2  # How soon a change in the client's state shows in the link.
 _DENIAL_SHOWN_S = 5.0  # A denied request is made again within this time, for as long as it is denied.
@@ -38,6 +39,12 @@ _NO_MESSAGE = 10037  # This and the next are JetStream's error codes.
 _WRONG_REVISION = (10071, 10164)
 PASSING_ERRORS = (nats.errors.Error, TimeoutError, OSError)
 """What an election or a lost server causes. Trying again is the cure."""
+
+
+def is_too_old(version: str) -> bool:
+    """Whether a server's version, as it states it, is before `OLDEST_SERVER`."""
+    found = re.search(r"(\d+)\.(\d+)", version)
+    return found is not None and (int(found[1]), int(found[2])) < OLDEST_SERVER
 
 
 def _is_worth_logging(record: logging.LogRecord) -> bool:
@@ -120,6 +127,7 @@ class Connection:
 
     async def create_stores(self) -> None:
         """Create the stream and the two buckets, unless another worker has."""
+        self._check_server_version()
         settings, jetstream = self._settings, self.jetstream
         replicas = self.replicas
         destination = f"bearings.{{{{partition({settings.partitions},1)}}}}.{{{{wildcard(1)}}}}"
@@ -145,6 +153,12 @@ class Connection:
                 await jetstream.key_value(bucket)
             except NotFoundError:
                 await jetstream.create_key_value(bucket=bucket, replicas=replicas)
+
+    def _check_server_version(self) -> None:
+        stated = str(self.client._server_info.get("version"))
+        if is_too_old(stated):
+            needed = ".".join(map(str, OLDEST_SERVER))
+            raise RunError(f"{self.name} is nats-server {stated}; a worker needs {needed} or later")
 
     async def _connect(self) -> None:
         await self.client.connect(
