@@ -57,6 +57,55 @@ def bootstrap(bearings, tables, particles, seed):
     return np.array(rows)
 
 
+def path_covariance(times, std, q):
+    """The prior covariance of the states at all `times`, one after another."""
+    cov = np.zeros((4 * len(times),) * 2)
+    cov[:4, :4] = np.diag(std) ** 2
+    for index, gap in enumerate(np.diff(times), 1):
+        motion, noise = motion_matrices(gap, q)
+        now, before = slice(4 * index, 4 * index + 4), slice(4 * index - 4, 4 * index)
+        cov[now, : now.start] = motion @ cov[before, : now.start]
+        cov[: now.start, now] = cov[now, : now.start].T
+        cov[now, now] = motion @ cov[before, before] @ motion.T + noise
+    return cov
+
+
+def exact_last_state(bearings, tables, draws=4000):
+    """The posterior mean for a target far from its sensors, to a thousandth of a deviation.
+
+    It weighs mirrored draws from the Gaussian at the likeliest path, so sharp bearings cost it nothing.
+    """
+    times = np.unique([bearing.time for bearing in bearings])
+    start, std = (np.array(list(tables["prior"][key].values())) for key in ("mean", "std"))
+    mean = np.concatenate([motion_matrices(time - times[0], 0)[0] @ start for time in times])
+    cov = path_covariance(times, std, tables["motion"]["q"])
+    rows = 4 * np.searchsorted(times, [bearing.time for bearing in bearings])
+    sigmas = np.radians([each.sigma_deg or tables["sensors"]["default"]["sigma_deg"] for each in bearings])
+
+    def misses(paths):
+        angles = [residuals(each, *paths[row : row + 2]) for each, row in zip(bearings, rows, strict=True)]
+        return np.array(angles) / sigmas[:, None]
+
+    path = mean
+    for _ in range(8):
+        missed = misses(path[:, None])
+        slopes = (missed - misses(path[:, None] + 1e-4 * np.eye(len(path)))) / 1e-4
+        gain = np.linalg.solve(slopes @ cov @ slopes.T + np.eye(len(rows)), slopes @ cov).T
+        centre, path = path, mean + gain @ (missed[:, 0] + slopes @ (path - mean))
+    values, vectors = np.linalg.eigh(cov - gain @ slopes @ cov)
+    offsets = vectors * np.sqrt(values.clip(0)) @ np.random.default_rng(0).normal(size=(len(path), draws))
+    paths = path[:, None] + np.hstack([offsets, -offsets])
+    linear = missed - slopes @ (paths - centre[:, None])
+    weights = np.exp(0.5 * (linear**2 - misses(paths) ** 2).sum(axis=0))
+    return paths[-4:] @ weights / weights.sum()
+
+
+def exact_states(bearings, tables):
+    """What a filter should give at each time."""
+    times = sorted({bearing.time for bearing in bearings})
+    return np.array([exact_last_state([b for b in bearings if b.time <= time], tables) for time in times])
+
+
 def as_rows(estimates):
     return np.column_stack(
         [

@@ -6,7 +6,7 @@ from msgspec.structs import replace
 
 from sim.scenarios import bearings_of, stations
 from tests.filters.replicates import assert_centred_on
-from tests.models.plain import states, textbook, tracked
+from tests.models.plain import exact_states, states, textbook, tracked
 from tracker import Load
 from tracker.tracking.fallback import Fallback
 
@@ -44,7 +44,7 @@ def test_a_collapse_goes_to_the_fallback_and_back():
         replace(each, sigma_deg=0.007, time=9.001)
         for each in bearings_of(TRUTH, SENSORS, times=[9], sigma_deg=0)
     ]
-    exact, errors = states(tracked(bearings, TABLES, 99, "smc", particles=2_000_000)), []
+    exact, errors = exact_states(bearings, TABLES), []
     for seed in range(24):
         estimates = tracked(bearings, TABLES, seed, rate=60_000)
         assert [reason for _, reason in stretches(estimates)] == ["configured", "collapse", "configured"]

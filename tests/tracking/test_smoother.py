@@ -5,7 +5,7 @@ import pytest
 from geographiclib.geodesic import Geodesic
 
 from tests.filters.replicates import assert_centred_on
-from tests.models.plain import bearing_to, motion_matrices, states, textbook
+from tests.models.plain import bearing_to, path_covariance, states, textbook
 from tracker import Bearing, config_from_tables
 from tracker.tracking import smoother
 from tracker.tracking.smoother import smooth_bearings
@@ -17,17 +17,7 @@ TIMES = np.array([0, 1, 1.1, 3, 7, 8, 8.5, 12, 13, 15])
 def linear_problem(q):
     """Sensors so far south and west that they measure x and y, with a sigma of 10 m, and the exact answer."""
     random = np.random.default_rng(0)
-    cov = np.zeros((4 * len(TIMES),) * 2)
-    cov[:4, :4] = np.diag([30, 30, 3, 3]) ** 2
-    for index, gap in enumerate(np.diff(TIMES), 1):
-        (motion, noise), now, before = (
-            motion_matrices(gap, q),
-            slice(4 * index, 4 * index + 4),
-            slice(4 * index - 4, 4 * index),
-        )
-        cov[now, : now.start] = motion @ cov[before, : now.start]
-        cov[: now.start, now] = cov[now, : now.start].T
-        cov[now, now] = motion @ cov[before, before] @ motion.T + noise
+    cov = path_covariance(TIMES, (30, 30, 3, 3), q)
     seen = np.flatnonzero(np.arange(len(cov)) % 4 < 2)
     measured = random.multivariate_normal(
         np.zeros(len(seen)), cov[np.ix_(seen, seen)] + 100 * np.eye(len(seen))
@@ -54,7 +44,7 @@ def test_it_matches_the_exact_smoother(q):
     tables["sensors"]["default"]["sigma_deg"] = math.degrees(10 / FAR)
     runs = [
         list(smooth_bearings(bearings, config_from_tables(tables | {"filter": {"seed": seed}})))
-        for seed in range(24)
+        for seed in range(96)
     ]
     errors = np.array([states(run) - means for run in runs]) / np.sqrt(variances)
     assert_centred_on(0, errors, resolution=0.04)
