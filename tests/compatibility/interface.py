@@ -5,13 +5,18 @@ import pkgutil
 
 import click
 import msgspec
+from prometheus_client.parser import text_string_to_metric_families
 
 import tracker
 import tracker.filters
 from tracker.cli.main import main
 from tracker.config import Config
+from tracker.messages import Pose
+from tracker.scoring.figures import Scores
 
 IMPORTS_IN_DOCS = (
+    "sim.crowd:crowd",
+    "sim.scenarios:stations",
     "tracker.config:load_config",
     "tracker.formats.recording:read_recording",
     "tracker.service.daemon:Daemon",
@@ -49,26 +54,43 @@ def describe(name):
     return described
 
 
-def commands():
-    """For each command: its flags with their choices, and how many arguments it requires."""
-    context, described = click.Context(main), {}
-    for name in main.list_commands(context):
-        listed = main.get_command(context, name).params
-        options = [each for each in listed if isinstance(each, click.Option)]
-        described[name] = {
+def commands(group=main, prefix=""):
+    """For each command and subcommand: its flags and arguments with their choices, and how many it needs."""
+    context, described = click.Context(group), {}
+    for name in group.list_commands(context):
+        command = group.get_command(context, name)
+        options = [each for each in command.params if isinstance(each, click.Option)]
+        described[prefix + name] = {
             "flags": {
-                flag: {"takes_value": not each.is_flag, "choices": list(getattr(each.type, "choices", ()))}
+                flag: {"takes_value": not each.is_flag, "choices": _choices(each)}
                 for each in options
                 for flag in each.opts + each.secondary_opts
             },
-            "required": sum(each.required for each in listed),
+            "arguments": [_choices(each) for each in command.params if each not in options],
+            "required": sum(each.required for each in command.params),
         }
+        if isinstance(command, click.Group):
+            described |= commands(command, f"{prefix}{name} ")
     return described
+
+
+def metrics(text):
+    """The names in the text of /metrics, each with the names of its labels."""
+    found = {}
+    for family in text_string_to_metric_families(text):
+        if family.name.startswith("tracker"):
+            found[family.name] = sorted({label for sample in family.samples for label in sample.labels})
+    return found
 
 
 def fields(kind, prefix=""):
     """The dotted keys of a struct and of those within it, each with the words that it may be."""
     return _fields(msgspec.inspect.type_info(kind), prefix)
+
+
+def messages():
+    described = {kind.__name__: fields(kind) for kind in (tracker.Bearing, tracker.Estimate, Pose)}
+    return described | {"Scores": {name: [] for name in Scores.__struct_encode_fields__}}  # It holds itself.
 
 
 def config_keys():
@@ -92,6 +114,10 @@ def _fields(info, prefix):
     if isinstance(info, inspected.ListType):
         return _fields(info.item_type, f"{prefix}.*")
     return _fields(info.type, prefix) if isinstance(info, inspected.Metadata) else {}
+
+
+def _choices(parameter):
+    return list(getattr(parameter.type, "choices", ()))
 
 
 def _default(value):

@@ -1,27 +1,34 @@
-"""A program written against the first release keeps working."""
+"""A program written against any release keeps working."""
 
 import asyncio
 import json
+import pkgutil
 import re
 import shutil
 import subprocess
 import sys
 
-import aiohttp
 import pytest
 
 from tests.compatibility import interface
-from tests.compatibility.release import BEARINGS, FOLDER
-from tests.service.rig import Heard, Mosquitto, changed, small_config, until
-from tracker import Bearing, Estimate
+from tests.compatibility.release import BEARINGS, FOLDERS, each_later_release, each_release
+from tests.compatibility.serving import served
+from tests.service.rig import Mosquitto, changed, small_config, until
 from tracker.service.daemon import Daemon
-from tracker.views.dashboard import dashboard
-
-RELEASED = json.loads((FOLDER / "interface.json").read_text())
 
 
-def examples(page):
-    return re.findall(r"```python\n(.*?)```", (FOLDER / f"examples/{page}.txt").read_text(), re.DOTALL)
+def released(folder, part):
+    return json.loads((folder / "interface.json").read_text())[part]
+
+
+def examples(folder, page):
+    return re.findall(r"```python\n(.*?)```", (folder / f"examples/{page}.txt").read_text(), re.DOTALL)
+
+
+def each_daemon_example(number):
+    """One that two releases share is run once."""
+    codes = {examples(folder, "daemon")[number]: folder.name for folder in FOLDERS}
+    return pytest.mark.parametrize("code", codes, ids=codes.get)
 
 
 def broken_calls(old, new):
@@ -56,82 +63,95 @@ def test_the_comparison_notices_each_kind_of_break():
         assert broken_calls(old, interface.parameters(new))
 
 
-@pytest.mark.parametrize("name", RELEASED["names"])
-def test_a_public_name_takes_the_same_calls(name):
-    assert name in interface.public_names()
-    now = interface.describe(name)
-    for member, parameters in RELEASED["names"][name].items():
-        assert member in now
-        assert (parameters is None) == (now[member] is None), member
-        assert not broken_calls(parameters or [], now[member] or []), member
+def lost_choices(old, now):
+    """No choices at all means that any word will do."""
+    return set(old) - set(now) if now else set()
 
 
-def test_every_command_keeps_its_flags():
+@each_release
+def test_every_public_name_takes_the_same_calls(folder):
+    for name, members in released(folder, "names").items():
+        assert name in interface.public_names()
+        now = interface.describe(name)
+        for member, parameters in members.items():
+            assert member in now, name
+            assert (parameters is None) == (now[member] is None), (name, member)
+            assert not broken_calls(parameters or [], now[member] or []), (name, member)
+
+
+@each_release
+def test_every_import_in_the_docs_is_held_to_its_calls(folder):
+    text = "".join(path.read_text() for path in folder.glob("examples/*.txt"))
+    imports = re.findall(r"^from ((?:tracker|sim)\S*) import (.+)", text, re.MULTILINE)
+    names = {f"{home}:{name}" for home, listed in imports for name in listed.split(", ")}
+    assert "tracker:Track" in names
+    assert not names - released(folder, "names").keys()
+
+
+@each_release
+def test_every_command_keeps_its_flags(folder):
     commands = interface.commands()
-    for name, old in RELEASED["commands"].items():
+    for name, old in released(folder, "commands").items():
         assert commands[name]["required"] <= old["required"], name
+        for place, choices in enumerate(old["arguments"]):
+            assert not lost_choices(choices, commands[name]["arguments"][place]), name
         for flag, was in old["flags"].items():
             now = commands[name]["flags"][flag]
             assert now["takes_value"] == was["takes_value"], (name, flag)
-            assert not now["choices"] or set(now["choices"]) >= set(was["choices"]), (name, flag)
+            assert not lost_choices(was["choices"], now["choices"]), (name, flag)
 
 
-@pytest.mark.parametrize(
-    ("old", "now"),
-    [
-        (RELEASED["config"], interface.config_keys()),
-        (RELEASED["messages"]["Bearing"], interface.fields(Bearing)),
-        (RELEASED["messages"]["Estimate"], interface.fields(Estimate)),
-    ],
-    ids=["config", "bearing", "estimate"],
-)
-def test_every_key_keeps_its_words(old, now):
-    assert not old.keys() - now.keys()
-    assert not {key: words for key, words in old.items() if now[key] and set(words) - set(now[key])}
+@each_release
+def test_every_key_keeps_its_words(folder):
+    today = interface.messages() | {"config": interface.config_keys()}
+    for kind, old in (released(folder, "messages") | {"config": released(folder, "config")}).items():
+        assert not old.keys() - today[kind].keys(), kind
+        assert not [key for key, words in old.items() if lost_choices(words, today[kind][key])], kind
 
 
-def test_every_route_answers():
-    async def run():
-        config, address = small_config(), "127.0.0.1:0"
-        async with Daemon(config, http=address, extend_app=dashboard(config, address)) as daemon:
-            heard = Heard(daemon)
-            await daemon.feed(BEARINGS[0])
-            await until(lambda: heard.finals)
-            async with aiohttp.ClientSession(daemon.http_url) as session:
-                for route, kind in {
-                    "/": "text/html",
-                    "/static/plotly.min.js": "text/javascript",
-                    "/events": "text/event-stream",
-                    "/events?track=plane": "text/event-stream",
-                    "/history.csv": "text/csv",
-                    "/history.csv?track=plane": "text/csv",
-                    "/healthz": "application/json",
-                    "/metrics": "text/plain",
-                }.items():
-                    async with session.get(route) as response:
-                        assert (route, response.status, response.content_type) == (route, 200, kind)
-
-    asyncio.run(run())
+def test_every_route_answers_and_every_metric_is_there(tmp_path):
+    now = served(tmp_path, {route for folder in FOLDERS for route in released(folder, "routes")})
+    for folder in FOLDERS:
+        assert not [each for each in released(folder, "routes").items() if each not in now["routes"].items()]
+        for name, labels in released(folder, "metrics").items():
+            assert set(labels) <= set(now["metrics"][name]), name
 
 
-def test_the_examples_of_the_python_page():
+@each_release
+def test_the_examples_of_the_python_page(folder, tmp_path, monkeypatch):
+    shutil.copytree(folder / "examples", tmp_path / "docs/examples")
+    monkeypatch.chdir(tmp_path)
     names = {}
-    for example in examples("python"):
+    for example in examples(folder, "python"):
         exec(example, names)
     assert abs(names["provisional"].state.x - 1033) < 50
     for summary in names["results"].values():
         assert abs(summary.mean[0] + 0.663) < 2 * summary.mc_half_width[0]  # Kalman's answer.
 
 
-def test_the_example_that_reads_a_recording(tmp_path, monkeypatch):
+@each_later_release
+def test_the_example_of_association(folder):
+    exec(examples(folder, "association")[0], names := {})
+    assert len({final.track for final in names["finals"]}) == 2
+
+
+@pytest.mark.parametrize("name", ["sim.scenarios:stations", "sim.crowd:crowd"])
+def test_a_simulated_world_has_the_documented_parts(name):
+    world = pkgutil.resolve_name(name)(seed=1, length=3)
+    assert {bearing.time for bearing in world.bearings} and world.truth and world.config.sensors
+
+
+@each_release
+def test_the_example_that_reads_a_recording(folder, tmp_path, monkeypatch):
     (tmp_path / "field.csv").write_text("time,bearing_deg,sensor_x,sensor_y\n0,45,0,0\n1,46,0,0\n2,?,0,0\n")
     monkeypatch.chdir(tmp_path)
-    exec(examples("recordings")[0], names := {})
+    exec(examples(folder, "recordings")[0], names := {})
     assert [bearing.bearing_deg for bearing in names["bearings"]] == [45, 46]
 
 
-def test_the_example_that_runs_a_daemon(capsys):
-    exec(examples("daemon")[3], {})
+@each_daemon_example(3)
+def test_the_example_that_runs_a_daemon(code, capsys):
+    exec(code, {})
     assert capsys.readouterr().out.splitlines()[-1].startswith("True Vector(x=")
 
 
@@ -147,26 +167,28 @@ def run_sensor(url, code_for):
     return asyncio.run(run())
 
 
-def test_the_example_of_a_zeromq_sensor():
-    code = examples("daemon")[0]
+@each_daemon_example(0)
+def test_the_example_of_a_zeromq_sensor(code):
     assert run_sensor("tcp://127.0.0.1:0", lambda url: code.replace("tcp://127.0.0.1:5555", url)) == ["pier"]
 
 
-def test_the_example_of_an_mqtt_sensor(tmp_path, missing_program):
+@each_daemon_example(2)
+def test_the_example_of_an_mqtt_sensor(code, tmp_path, missing_program):
     program = shutil.which("mosquitto") or shutil.which("mosquitto", path="/usr/sbin:/usr/local/sbin")
     broker = Mosquitto(program or missing_program("mosquitto"), tmp_path).start()
     try:
-        code = examples("daemon")[2].replace("qos=1", f"qos=1, port={broker.port}")
+        code = code.replace("qos=1", f"qos=1, port={broker.port}")
         assert run_sensor(f"{broker.url}/bearings/#", lambda _: code) == ["pier"]
     finally:
         broker.stop()
 
 
-def test_the_example_of_a_zeromq_reader(tmp_path):
+@each_daemon_example(1)
+def test_the_example_of_a_zeromq_reader(code, tmp_path):
     url = f"ipc://{tmp_path}/out"
+    code = code.replace("tcp://127.0.0.1:5556", url)
 
     async def run():
-        code = examples("daemon")[1].replace("tcp://127.0.0.1:5556", url)
         reader = await asyncio.create_subprocess_exec(sys.executable, "-uc", code, stdout=subprocess.PIPE)
         try:
             async with Daemon(small_config(), publish=[url]) as daemon, asyncio.timeout(60):

@@ -16,27 +16,33 @@ from click.testing import CliRunner
 from tests.compatibility.release import (
     BEARINGS,
     FOLDER,
-    FOLDERS,
     SEEN,
     UNSEEN,
+    each_file,
+    each_later_release,
+    each_release,
     newest_estimates,
     read_bearings,
 )
-from tests.service.rig import keys, send, track_live, until
-from tracker import Config, Estimate, Track, config_from_tables, load_config, track_bearings
+from tests.service.rig import Heard, keys, send, track_live, until
+from tracker import Bearing, Config, Estimate, Track, config_from_tables, load_config, track_bearings
 from tracker.cli.main import main
 from tracker.config import config_tables
 from tracker.formats.read.estimates import read_estimates
+from tracker.formats.write.writers import open_writer
 from tracker.messages import encode
-from tracker.service.journal.replay import journal_bearings
+from tracker.service.daemon import Daemon
+from tracker.service.journal.replay import journal_bearings, journal_config
 from tracker.tracking.targets import kind_of
-
-each_release = pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
 
 
 def never_stopped(bearings, config=None):
     in_order = sorted(bearings, key=lambda bearing: bearing.time)
-    return {(final.track, final.time): final for final in track_bearings(in_order, config, particles=4096)}
+    return list(track_bearings(in_order, config, particles=4096))
+
+
+def origin_of(final):
+    return final.source or final.track, final.time
 
 
 @functools.cache
@@ -50,9 +56,14 @@ def assert_goes_on(finals, bearings):
 
 def assert_like(finals, bearings, reference):
     """Each bearing has a final like that of a track which never stopped. A new track's would be far wider."""
-    assert {(final.source or final.track, final.time) for final in finals} >= keys(bearings)
+    assert set(map(origin_of, finals)) >= keys(bearings)
+    names = {}  # Unlabelled targets are numbered as they are confirmed, which two runs may do in either order.
     for final in finals:
-        whole = reference[final.track, final.time]
+        whole = min(
+            (each for each in reference if origin_of(each) == origin_of(final)),
+            key=lambda each: math.dist((each.state.x, each.state.y), (final.state.x, final.state.y)),
+        )
+        assert names.setdefault(final.track, whole.track) == whole.track
         cov, apart = (
             np.array(whole.cov)[:2, :2],
             [final.state.x - whole.state.x, final.state.y - whole.state.y],
@@ -61,6 +72,7 @@ def assert_like(finals, bearings, reference):
         assert final.ellipse.major_m < 2 * whole.ellipse.major_m, final
         assert final.origin == whole.origin
         assert "reacquired" not in final.flags
+    assert len(set(names.values())) == len(names)
 
 
 def test_a_track_that_started_afresh_would_be_noticed():
@@ -77,39 +89,62 @@ def is_within(old, new):
     return old == new
 
 
-@pytest.mark.parametrize("path", sorted((FOLDER / "configs").iterdir()), ids=lambda path: path.stem)
+@each_file("configs/*")
 def test_a_config_keeps_every_value(path):
     assert is_within(tomllib.loads(path.read_text()), config_tables(load_config(path)))
 
 
-def test_a_fitted_config_tracks():
-    finals = track_bearings(BEARINGS[:20], load_config(FOLDER / "configs/fitted.toml"), particles=512)
+@each_later_release
+def test_printed_and_journalled_defaults_are_still_left_to_be_learned(folder):
+    printed, journalled = (
+        load_config(folder / "configs/printed.toml"),
+        journal_config(folder / "targets/journal"),
+    )
+    assert printed.motion.kind == journalled.motion.kind == "learned"
+    assert {name: each.learns for name, each in printed.sensors.items()} == {"learned": True, "stated": False}
+    assert [each.learns for each in journalled.sensors.values()] == [True, False]
+
+
+@each_release
+def test_a_fitted_config_tracks(folder):
+    finals = track_bearings(BEARINGS[:20], load_config(folder / "configs/fitted.toml"), particles=512)
     assert keys(finals) == keys(BEARINGS[:20])
 
 
-@pytest.mark.parametrize("name", ["plane", "globe"])
-def test_estimates_as_json_lines_keep_every_field(name):
-    stored = [json.loads(line) for line in (FOLDER / f"estimates/{name}.jsonl").read_text().splitlines()]
-    read = [json.loads(encode(estimate)) for estimate in read_estimates(FOLDER / f"estimates/{name}.jsonl")]
+@each_file("estimates/*.jsonl")
+def test_estimates_as_json_lines_keep_every_field(path):
+    stored = [json.loads(line) for line in path.read_text().splitlines()]
+    read = [json.loads(encode(estimate)) for estimate in read_estimates(path)]
     assert is_within(sorted(stored, key=lambda each: (each["time"], each["track"])), read)
 
 
-@pytest.mark.parametrize("name", ["plane", "globe"])
-def test_estimates_as_csv_say_what_the_json_lines_do(name):
-    from_csv, from_json = (read_estimates(FOLDER / f"estimates/{name}.{kind}") for kind in ("csv", "jsonl"))
-    assert len(from_csv) == 8
+@each_file("estimates/*.csv")
+def test_estimates_as_csv_say_what_the_json_lines_do(path):
+    from_csv, from_json = read_estimates(path), read_estimates(path.with_suffix(".jsonl"))
+    assert len(from_csv) == len(path.read_text().splitlines()) - 1
     for one, other in zip(from_csv, from_json, strict=True):
         for field in ("track", "time", "state", "lat", "lon", "origin", "ellipse", "mc_var", "flags"):
             assert getattr(one, field) == getattr(other, field)
         assert np.allclose(one.cov, other.cov)
 
 
-def test_new_estimates_have_the_old_columns(tmp_path):
+@each_later_release
+def test_a_map_is_added_to(folder, tmp_path):
+    path = shutil.copytree(folder / "map", tmp_path / "map") / "map.geojson"
+    old = json.loads(path.read_text())["features"]
+    with open_writer(path, append=True) as writer:
+        assert is_within(old, json.loads(path.read_text())["features"])  # Drawn again from its fixes.
+        writer.write(read_estimates(folder / "estimates/globe.jsonl")[-1])
+    assert len(json.loads(path.read_text())["features"]) > len(old)
+
+
+@each_release
+def test_new_estimates_have_the_old_columns(folder, tmp_path):
     (tmp_path / "few.jsonl").write_bytes(b"\n".join(map(encode, BEARINGS[:4:2])))
     CliRunner().invoke(main, ["replay", str(tmp_path / "few.jsonl"), "--out", str(tmp_path / "new.csv")])
     old, new = (
         next(csv.reader(path.read_text().splitlines()))
-        for path in (FOLDER / "estimates/plane.csv", tmp_path / "new.csv")
+        for path in (folder / "estimates/plane.csv", tmp_path / "new.csv")
     )
     assert new[: len(old)] == old
 
@@ -129,18 +164,18 @@ def test_a_track_resumes_from_its_checkpoint(engine):
     assert_goes_on([final for bearing in rest for final in track.observe(bearing)] + track.finish(), rest)
 
 
-@pytest.mark.parametrize("name", ["no_config", "smc", "sqmc", "heights", "association"])
-@pytest.mark.parametrize("folder", FOLDERS[1:], ids=lambda folder: folder.name)
-def test_every_kind_of_track_resumes_from_a_later_checkpoint(folder, name):
+@each_file("tracks/*.toml")
+def test_every_kind_of_track_resumes_from_a_later_checkpoint(path):
+    folder, name = path.parents[1], path.stem
     config = load_config(folder / f"tracks/{name}.toml")
     seen, unseen = (read_bearings(folder / f"tracks/{name}.{part}.jsonl") for part in ("seen", "unseen"))
     track = kind_of(config).restore((folder / f"tracks/{name}.checkpoint").read_bytes(), config)
     lines = (folder / f"tracks/{name}.estimates.jsonl").read_bytes()
     stored = msgspec.json.Decoder(Estimate).decode_lines(lines)
-    assert len(stored) == (2 if name == "association" else 1)
+    assert len(stored) == (2 if "association" in name else 1)
     for now, then in zip(newest_estimates(track), stored, strict=True):
         assert (now.track, now.time, now.particles) == (then.track, then.time, then.particles)
-        assert (now.state.z is not None) == (name == "heights")
+        assert (now.state.z is not None) == ("heights" in name)
         assert msgspec.structs.astuple(now.state) == pytest.approx(msgspec.structs.astuple(then.state))
         assert np.allclose(now.cov_xyz or now.cov, then.cov_xyz or then.cov)
     track.limit(2048)
@@ -179,6 +214,40 @@ def test_a_daemon_resumes_from_a_journal(folder, tmp_path, caplog, with_checkpoi
     assert list(journal_bearings(journal))[-48:] == BEARINGS[-48:]
 
 
+@each_later_release
+def test_a_journal_of_targets_gives_every_final(folder):
+    result = CliRunner().invoke(main, ["replay", str(folder / "targets/journal")])
+    assert result.exit_code == 0, result.output
+    old = read_estimates(folder / "targets/finals.jsonl")
+    assert keys(msgspec.json.Decoder(Estimate).decode_lines(result.stdout)) == keys(old)
+
+
+@each_later_release
+@pytest.mark.parametrize("with_checkpoint", [True, False])
+def test_a_daemon_resumes_its_targets_and_poses(folder, tmp_path, caplog, with_checkpoint):
+    journal = shutil.copytree(folder / "targets/journal", tmp_path / "journal")
+    if not with_checkpoint:
+        next(journal.glob("checkpoint-*")).unlink()
+    config, unseen = (
+        load_config(folder / "targets/config.toml"),
+        read_bearings(folder / "targets/unseen.jsonl"),
+    )
+    assert any(bearing.sensor_x is None for bearing in unseen)
+
+    async def run():
+        async with Daemon(config, listen=["tcp://127.0.0.1:0"], journal=journal) as daemon:
+            heard = Heard(daemon)
+            await asyncio.to_thread(send, daemon.addresses[0], unseen)
+            await until(lambda: daemon.health().accepted == len(unseen) or daemon.health().refused)
+        assert not daemon.health().refused
+        return [final for final in heard.finals if final.time >= unseen[0].time]
+
+    finals, old = asyncio.run(run()), read_estimates(folder / "targets/finals.jsonl")
+    assert {final.track for final in finals} == {final.track for final in old}
+    assert_like(finals, unseen, never_stopped(read_bearings(folder / "targets/whole.jsonl"), config))
+    assert "damaged" not in caplog.text
+
+
 @each_release
 def test_a_worker_resumes_from_a_roster_and_its_checkpoints(folder, tmp_path, missing_program):
     from sim.benchmarks.cluster_servers import NatsServers, find_nats_server
@@ -189,6 +258,7 @@ def test_a_worker_resumes_from_a_roster_and_its_checkpoints(folder, tmp_path, mi
     from tracker.service.cluster.worker import Worker
 
     config, finals = config_from_tables({"cluster": {"partitions": 2, "lease_s": 2.0}}), []
+    poses = json.loads(path.read_text()) if (path := folder / "cluster/poses.json").exists() else {}
 
     async def store_as_the_release_did(url):
         client = await nats.connect(url)
@@ -204,6 +274,10 @@ def test_a_worker_resumes_from_a_roster_and_its_checkpoints(folder, tmp_path, mi
         tracks = await jetstream.create_key_value(bucket="TRACKER_TRACKS")
         for path in (folder / "cluster").glob("*.bin"):
             await tracks.put(path.stem, path.read_bytes())
+        if poses:
+            bucket = await jetstream.create_key_value(bucket="TRACKER_POSES")
+            for key, text in poses.items():
+                await bucket.put(key, text.encode())
         await client.close()
 
     async def run(url):
@@ -214,6 +288,10 @@ def test_a_worker_resumes_from_a_roster_and_its_checkpoints(folder, tmp_path, mi
             await asyncio.to_thread(send, url, UNSEEN)
             await until(lambda: keys(finals) >= keys(UNSEEN))
             assert worker.health().accepted == len(UNSEEN)
+            if poses:
+                await asyncio.to_thread(send, url, [Bearing(101.0, 45.0, "boat", track="posed")])
+                await until(lambda: finals[-1].track == "posed" or worker.health().refused)
+                assert [(each.x, each.y) for each in finals.pop().bearings] == [(70.0, -20.0)]
 
     with NatsServers(tmp_path) as servers:
         asyncio.run(run(servers.urls[0]))

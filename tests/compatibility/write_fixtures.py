@@ -1,9 +1,9 @@
-"""Writes small files in today's stored formats, which every later version must open. From the checkout:
+"""Writes small files in today's stored formats, which every later version must open. From a release's tree:
 
-    python -m tests.compatibility.write_fixtures tests/compatibility/release_2
+    python -m tests.compatibility.write_fixtures tests/compatibility/release_3
 
-Commit 7a65333 wrote `release_1/`, with this script as it was in commit 840c0be. Its bearings are used again:
-one target twice, as `plane` in metres and as `globe` by latitude and longitude, with one late bearing.
+Release 7a65333 wrote `release_1/`, and 97edc59 `release_2/`. All use the same bearings: one target twice, as
+`plane` in metres and as `globe` by latitude and longitude, with one late bearing.
 """
 
 import asyncio
@@ -24,11 +24,13 @@ from sim.benchmarks.cluster_servers import NatsServers, store_bearings
 from sim.crowd import crowd
 from tests.compatibility import interface
 from tests.compatibility.release import BEARINGS, SEEN, newest_estimates
-from tests.service.rig import until
-from tracker import Bearing, Estimate, config_from_tables
+from tests.compatibility.serving import served
+from tests.service.rig import changed, send, until
+from tracker import config_from_tables, load_config, track_bearings
 from tracker.fitting.candidate import stated_tables
-from tracker.messages import encode
-from tracker.service.cluster.connection import ROSTER_BUCKET, TRACKS_BUCKET, Bucket
+from tracker.formats.write.writers import open_writer
+from tracker.messages import Pose, encode
+from tracker.service.cluster.connection import POSES_BUCKET, ROSTER_BUCKET, TRACKS_BUCKET, Bucket
 from tracker.service.cluster.worker import Worker
 from tracker.service.daemon import Daemon
 from tracker.tracking.targets import kind_of
@@ -58,6 +60,35 @@ async def write_journal(folder, scratch, stream):
     (folder / "journal_finals.jsonl").write_bytes(b"".join(final + b"\n" for final in finals))
 
 
+async def write_journal_of_targets(folder, scratch):
+    """Unlabelled targets. One sensor sends its place once, as a pose, and one states the default error."""
+    world = crowd(1, tracks=2, length=16)
+    first, last = world.bearings[0], world.bearings[-1]
+    stream = [
+        changed(each, sensor_x=None, sensor_y=None) if each.sensor == first.sensor else each
+        for each in world.bearings
+    ]
+    seen = [bearing for bearing in stream if bearing.time < 0.75 * last.time]
+    tables = {
+        "association": stated_tables(world.config)["association"],
+        "sensors": {"default": {"noise": "student"}, last.sensor: {"sigma_deg": 3.0}},
+        "input": {"pose_hold_s": 1000.0},
+        "filter": {"window": 2, "max_particles": PARTICLES},
+    }
+    daemon, finals = Daemon(config_from_tables(tables), listen=["tcp://127.0.0.1:0"], journal=scratch), []
+    daemon.subscribe(lambda estimate, _: estimate.final and finals.append(estimate))
+    async with daemon:
+        pose = Pose(first.time, first.sensor, first.sensor_x, first.sensor_y)
+        await asyncio.to_thread(send, daemon.addresses[0], map(encode, [pose, *seen]))
+        await until(lambda: daemon.health().accepted == len(seen))
+    (folder := folder / "targets").mkdir()
+    shutil.copytree(scratch, folder / "journal", ignore=shutil.ignore_patterns("lock"))
+    (folder / "config.toml").write_text(tomli_w.dumps(tables))
+    write_lines(folder / "finals.jsonl", finals)
+    write_lines(folder / "whole.jsonl", world.bearings)
+    write_lines(folder / "unseen.jsonl", stream[len(seen) :])
+
+
 async def write_cluster(folder, url, stream):
     (folder / "cluster").mkdir()
     config = config_from_tables(
@@ -67,10 +98,13 @@ async def write_cluster(folder, url, stream):
         await until(lambda: len(worker.partitions) == 2)
         await asyncio.to_thread(store_bearings, url, stream[:STORED])
         await until(lambda: worker.health().accepted == STORED)
+        await worker.connection.jetstream.publish("bearings", encode(Pose(100.0, "boat", 70.0, -20.0)))
         await asyncio.sleep(6.0)
-        roster, tracks = (
-            Bucket(worker.connection.jetstream, name) for name in (ROSTER_BUCKET, TRACKS_BUCKET)
+        roster, tracks, poses = (
+            Bucket(worker.connection.jetstream, name) for name in (ROSTER_BUCKET, TRACKS_BUCKET, POSES_BUCKET)
         )
+        stored = {key: (await poses.get(key))[0].decode() for key in await poses.keys(">")}
+        (folder / "cluster/poses.json").write_text(json.dumps(stored))
         (folder / "cluster/roster.json").write_bytes((await roster.get("roster"))[0])
         for key in await tracks.keys(">"):
             (folder / f"cluster/{key}.bin").write_bytes((await tracks.get(key))[0])
@@ -79,13 +113,25 @@ async def write_cluster(folder, url, stream):
 def stored_tracks(stream):
     """Each kind of track by name: its settings, and its bearings, of which it sees three quarters."""
     plane, globe = ([bearing for bearing in stream if bearing.track == name] for name in ("plane", "globe"))
-    world, short = crowd(1, tracks=2, length=16), {"filter": {"window": 3}}
+    world, short = crowd(1, tracks=2, length=16), {"filter": {"window": 2}}
+    textbook = stated_tables(load_config("paper"))
+    on_grid = [changed(each, sensor_x=each.sensor_x + 5e5, sensor_y=each.sensor_y + 5e6) for each in plane]
+    flying = crowd(1, tracks=2, length=16, elevation=True)
     return {
         "no_config": ({}, plane),
-        "smc": ({"filter": {"engine": "smc", "window": 3}}, globe),
-        "sqmc": ({"filter": {"engine": "sqmc", "window": 3}}, plane),
+        "smc": ({"filter": {"engine": "smc", "window": 2}}, globe),
+        "sqmc": ({"filter": {"engine": "sqmc", "window": 2}}, plane),
+        "textbook": (textbook | short, plane),
+        "still": (
+            {"motion": {"model": "still"}} | short,
+            [changed(each, time=each.time / 100) for each in plane],
+        ),
+        "decaying": ({"motion": {"speed": 10.0}} | short, plane),
+        "manoeuvring": ({"motion": {"model": "manoeuvring"}} | short, plane),
+        "grid": ({"input": {"crs": "EPSG:32632"}} | short, on_grid),
         "heights": (short, crowd(1, tracks=1, length=16, clutter=0.0, elevation=True).bearings),
         "association": (stated_tables(world.config) | short, world.bearings),
+        "association_heights": (stated_tables(flying.config) | short, flying.bearings),
     }
 
 
@@ -111,7 +157,7 @@ def write_lines(path, messages):
 
 def write_with_commands(folder, scratch, stream):
     def run(*arguments):
-        subprocess.run([sys.executable, "-m", "tracker", *map(str, arguments)], check=True)
+        return subprocess.check_output([sys.executable, "-m", "tracker", *map(str, arguments)])
 
     (folder / "estimates").mkdir()
     for name in ("plane", "globe"):
@@ -122,15 +168,30 @@ def write_with_commands(folder, scratch, stream):
             run("replay", scratch / "few.jsonl", "--out", folder / f"estimates/{name}.{kind}")
     shutil.copytree("configs", folder / "configs", ignore=shutil.ignore_patterns("*.conf", "*.service"))
     run("fit", scratch / "plane.jsonl", "--particles", 256, "--out", folder / "configs/fitted.toml")
+    sensors = "--set", "sensors.learned.mirror=true", "--set", "sensors.stated.sigma_deg=3.0"
+    (folder / "configs/printed.toml").write_bytes(run("config", "show", "--defaults", *sensors))
+    (scratch / "high.jsonl").write_bytes(
+        b"\n".join((folder / "tracks/heights.seen.jsonl").read_bytes().splitlines()[:12])
+    )
+    for kind in ("jsonl", "csv"):
+        run("replay", scratch / "high.jsonl", "--out", folder / f"estimates/heights.{kind}")
 
 
-def write_interface(folder):
+def write_map(folder, stream):
+    """As a daemon leaves it, with its fixes beside it."""
+    (folder / "map").mkdir()
+    with open_writer(folder / "map/map.geojson", append=True) as writer:
+        for final in track_bearings([bearing for bearing in stream if bearing.track == "globe"][:4]):
+            writer.write(final)
+
+
+def write_interface(folder, scratch):
     described = {
         "names": {name: interface.describe(name) for name in interface.public_names()},
         "commands": interface.commands(),
         "config": interface.config_keys(),
-        "messages": {"Bearing": interface.fields(Bearing), "Estimate": interface.fields(Estimate)},
-    }
+        "messages": interface.messages(),
+    } | served(scratch)
     lines = (
         f'"{part}": {{\n'
         + ",\n".join(f"{json.dumps(k)}: {json.dumps(v)}" for k, v in entries.items())
@@ -139,30 +200,31 @@ def write_interface(folder):
     )
     (folder / "interface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
     (folder / "examples").mkdir()
-    for page in ("python", "daemon", "recordings"):
-        blocks = re.findall(r"```python\n.*?```", Path(f"docs/{page}.md").read_text(), re.DOTALL)
-        (folder / f"examples/{page}.txt").write_text("\n\n".join(blocks) + "\n")
+    for page in Path("docs").rglob("*.md"):
+        if blocks := re.findall(r"```python\n.*?```", page.read_text(), re.DOTALL):
+            (folder / f"examples/{page.stem}.txt").write_text("\n\n".join(blocks) + "\n")
+    for path in Path("docs/examples").glob("harbour*"):
+        shutil.copy(path, folder / "examples")
 
 
 @click.command()
 @click.argument("folder", type=click.Path(path_type=Path))
-@click.option("--whole", is_flag=True, help="Add the interface, the configs and files of estimates.")
-def main(folder, whole):
+def main(folder):
     if folder.exists():
         raise click.ClickException(f"{folder} exists. Once it is released, it is never written again")
     logging.disable(logging.WARNING)  # The two tracks share one `seq`, which looks like gaps.
     folder.mkdir()
     (folder / ".gitattributes").write_text("* -text\n")
-    write_lines(folder / "bearings.jsonl", BEARINGS)
+    write_map(folder, BEARINGS)
     write_tracks(folder, BEARINGS)
     with tempfile.TemporaryDirectory() as temporary:
         scratch = Path(temporary)
         asyncio.run(write_journal(folder, scratch / "journal", BEARINGS))
+        asyncio.run(write_journal_of_targets(folder, scratch / "targets"))
         with NatsServers(scratch) as servers:
             asyncio.run(write_cluster(folder, servers.urls[0], BEARINGS))
-        if whole:
-            write_interface(folder)
-            write_with_commands(folder, scratch, BEARINGS)
+        write_interface(folder, scratch)
+        write_with_commands(folder, scratch, BEARINGS)
 
 
 if __name__ == "__main__":
