@@ -57,7 +57,7 @@ def assert_goes_on(finals, bearings):
 def assert_like(finals, bearings, reference):
     """Each bearing has a final like that of a track which never stopped. A new track's would be far wider."""
     assert set(map(origin_of, finals)) >= keys(bearings)
-    names = {}  # Unlabelled targets are numbered as they are confirmed, which two runs may do in either order.
+    names = {}  # Two runs may confirm, and so number, unlabelled targets in either order.
     for final in finals:
         whole = min(
             (each for each in reference if origin_of(each) == origin_of(final)),
