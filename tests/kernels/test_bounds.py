@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from numba import config, njit
 
-from tracker.kernels import accepting, hilbert, selection, sobol, vectors, weighing
+from tracker.compiling import vectors
+from tracker.kernels import accepting, hilbert, selection, sobol, weighing
 
 
 def floats(*shape):

@@ -5,10 +5,11 @@ import numpy as np
 import pytest
 from numba import njit
 
+from tracker.compiling import decorators
 from tracker.filters.block import Block
 from tracker.filters.history import LevelHistory
 from tracker.filters.model import Layout
-from tracker.kernels import compiling, random, selection, weighing
+from tracker.kernels import random, selection, weighing
 from tracker.models import motion
 from tracker.models.measurements import bearing
 
@@ -110,7 +111,7 @@ def test_the_hot_loops_use_wide_vector_registers(name):
     if platform.machine() not in ("x86_64", "AMD64") or not get_host_cpu_features().get("avx2"):
         pytest.skip("the instruction names are those of AVX2")
     function, arguments, instruction = HOT_LOOPS[name]
-    compiled = njit(tuple(map(typeof, arguments)), **compiling._OPTIONS)(function)
+    compiled = njit(tuple(map(typeof, arguments)), **decorators._OPTIONS)(function)
     lines = next(iter(compiled.inspect_asm().values())).splitlines()
     assert any(instruction in line and ("ymm" in line or "zmm" in line) for line in lines)
 

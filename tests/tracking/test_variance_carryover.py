@@ -4,8 +4,8 @@ import pytest
 from sim.benchmarks.bank import METHODS, make_stream
 from sim.scenarios import stations
 from tracker import Track
-from tracker.kernels.compiling import brief_kernel
-from tracker.kernels.records import Table
+from tracker.compiling.decorators import kernel
+from tracker.compiling.records import Table
 from tracker.models.cloud import Cloud
 from tracker.models.measurements.bearing import LineOfBearing
 from tracker.models.measurements.noise import SensorNoise
@@ -25,7 +25,7 @@ def cloud_of(cov, share, carried=None):
     return cloud if carried is None else cloud.copy(carries=True, carried_error=carried)
 
 
-@brief_kernel
+@kernel
 def pass_on(parent, prediction, step, lag_shortens, carryover, child):
     hand_down(parent, prediction, step, 0.0, lag_shortens, carryover)
     carry(carryover, child)

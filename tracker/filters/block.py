@@ -11,11 +11,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
+from tracker.compiling.decorators import kernel, require, subroutine
 from tracker.filters.history import LevelHistory
 from tracker.filters.level import Level
 from tracker.filters.model import Array, Layout
 from tracker.kernels import accepting, selection, weighing
-from tracker.kernels.compiling import brief_kernel, require, rule
 from tracker.kernels.random import NOISE, fill_normal
 from tracker.kernels.selection import FAMILIES
 
@@ -97,18 +97,18 @@ class Block:
         return accept(level, level.particles.states, self._sums, self._shifts, self.count, held_share, chance)
 
 
-@rule
+@subroutine
 def chunk_count(count: int, largest: int) -> int:
     """Even, so that two threads finish together. The thread count must not change a result."""
     return 1 if count <= largest else 2 * -(-count // (2 * largest))
 
 
-@rule
+@subroutine
 def chunk_start(count: int, chunks: int, chunk: int) -> int:
     return count * chunk // chunks
 
 
-@brief_kernel
+@kernel
 def accept(
     level: Level, states: Array, parts: Array, shifts: Array, count: int, held_share: float, chance: float
 ) -> float:

@@ -5,6 +5,8 @@ from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
+from tracker.compiling.decorators import kernel, subroutine
+from tracker.compiling.records import Record, links, python_only
 from tracker.filters.level import NO_PARTICLES, Level, Particles
 from tracker.filters.model import Array, Model
 from tracker.filters.variance import (
@@ -15,9 +17,7 @@ from tracker.filters.variance import (
     student_multiplier,
     widen,
 )
-from tracker.kernels.compiling import brief_kernel, rule
 from tracker.kernels.random import RESAMPLE, make_key, uniform
-from tracker.kernels.records import Record, links, python_only
 
 _JUDGED_LEVELS = 4  # Half the default window: the bank has usually mended a level by that age.
 VarianceLag = int | Literal["auto"]
@@ -77,16 +77,16 @@ class LevelHistory(Record):
         super().__init__(make_key(seed, name), model=model, variance_lag=variance_lag, threads=threads)
         self.dropped_ancestors = []
 
-    @rule
+    @subroutine
     def level(self, serial: int) -> Level:
         return self.slots[serial % max(len(self.slots), 1)]
 
     @property
-    @rule
+    @subroutine
     def newest(self) -> Level:
         return self.level(self.dropped + self.count - 1)
 
-    @rule
+    @subroutine
     def parent(self, level: Level) -> Level:
         return self.level(level.serial - 1)
 
@@ -106,7 +106,7 @@ class LevelHistory(Record):
         self.open_level(restart)
         return level
 
-    @brief_kernel
+    @kernel
     def open_level(self, restart: bool) -> None:
         """Empty the level in the next slot, which becomes the newest."""
         serial, first, ages = self.dropped + self.count, restart or not self.count, FIRST_AGES
@@ -145,7 +145,7 @@ class LevelHistory(Record):
             level.traced = level.traced and not thins
         return levels, [] if thins else self.dropped_ancestors
 
-    @rule
+    @subroutine
     def offset(self, level: Level, purpose: int = RESAMPLE, index: int = 0) -> float:
         """A uniform number that belongs to this level."""
         return uniform(self.key, level.serial, purpose, index)
@@ -160,7 +160,7 @@ class LevelHistory(Record):
             each.nbytes for each in self.dropped_ancestors
         )
 
-    @brief_kernel
+    @kernel
     def log_likelihood_at(self, level: Level) -> float:
         """Of every observation up to this level's."""
         result = self.dropped_log_likelihood

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tracker.compiling.arrays import aligned, clear
+from tracker.compiling.decorators import kernel, require, subroutine
+from tracker.compiling.records import Record, inline, link, outside, python_only
 from tracker.filters.model import Array, Layout
 from tracker.filters.variance import LabelAges
 from tracker.kernels import accepting, selection, weighing
 from tracker.kernels.accepting import CHAIN_STATE
-from tracker.kernels.arrays import aligned, clear
-from tracker.kernels.compiling import brief_kernel, kernel, require, rule
-from tracker.kernels.records import Record, inline, link, outside, python_only
 from tracker.kernels.selection import CHUNK, FAMILIES
 
 _SMALLEST_POOL = 2048  # Eight combs, so that even a small parent gives its first blocks different samples.
@@ -41,7 +41,7 @@ class Particles(Record):
         return self.states, self.weights, self.labels, self.ancestors
 
     @property
-    @rule
+    @subroutine
     def room(self) -> int:
         return min(len(self.labels), len(self.pool) // 2)
 
@@ -50,7 +50,7 @@ class Particles(Record):
         return self.states.nbytes + 3 * self.labels.nbytes
 
 
-@rule
+@subroutine
 def pool_size(particles: int) -> int:
     """Two places or more for each particle, so that a level can outgrow its parent without repeats."""
     size = _SMALLEST_POOL
@@ -107,7 +107,7 @@ class Level(Record):
         sums, table = np.zeros((reported + FAMILIES + 2, reported + 1)), np.zeros((reported + 2, reported))
         return cls(particles=NO_PARTICLES, sums=sums, table=table, observation=observation)
 
-    @rule
+    @subroutine
     def reset(self, serial: int, first: bool, ages: LabelAges) -> None:
         """Empty it, and keep its memory."""
         self.serial, self.first, self.label_ages = serial, first, ages
@@ -129,7 +129,7 @@ class Level(Record):
         return self.particles.ancestors[: self.size]
 
     @property
-    @rule
+    @subroutine
     def chunks(self) -> Array:
         return self.chunk_room[: self.chunk_count]
 
@@ -140,7 +140,7 @@ class Level(Record):
         return weights / weights.sum()
 
     @property
-    @rule
+    @subroutine
     def has_weight(self) -> bool:
         return len(self.sums) > 0 and self.sums[0, 0] > 0.0
 
@@ -149,14 +149,14 @@ class Level(Record):
         return self.sums[-1 - FAMILIES : -1, 0]
 
     @property
-    @rule
+    @subroutine
     def acceptance(self) -> float:
         """The share of steps on which the level's chain left the state that it held."""
         chain = self.chain_state[0]
         return float(chain["moves"] / chain["steps"]) if chain["steps"] else 1.0
 
     @property
-    @rule
+    @subroutine
     def automatic_lag(self) -> int:
         """That of its family labels. Scramblings have none."""
         return 0 if self.replicates else self.label_ages.oldest
@@ -165,7 +165,7 @@ class Level(Record):
     def memory_bytes(self) -> int:
         return self.particles.memory_bytes + self.pool.nbytes + self.sums.nbytes
 
-    @brief_kernel
+    @kernel
     def sum_up(self) -> None:
         """Bring `table`, `ess` and `families` up to date."""
         if not self.is_summed:
@@ -233,7 +233,7 @@ class Level(Record):
             larger[: self.chunk_count] = self.chunks
             self.chunk_room = larger
 
-    @brief_kernel
+    @kernel
     def add_evidence(self, count: int, log_mean_weight: float) -> None:
         """Average a block's mean weight into the likelihood (equation 2.6 of the SIMCMC paper)."""
         before = self.log_evidence
@@ -243,18 +243,18 @@ class Level(Record):
             self.log_evidence = top + math.log(weight / (self.mass + count))
         self.mass += count
 
-    @rule
+    @subroutine
     def discount(self, factor: float) -> None:
         """Count everything drawn so far for less."""
         accepting.discount(factor, self.chunks, self.sums)
         self.mass *= factor
 
     @property
-    @rule
+    @subroutine
     def pool(self) -> Array:
         return self.particles.pool[: self.pooled]
 
-    @kernel
+    @kernel(nogil=True)
     def fill_pool(self, weights: Array, chunks: Array, offset: float) -> None:
         """A systematic sample of 2^k ancestors by these weights, from which the bank's blocks pick theirs."""
         size = pool_size(self.size)
@@ -262,7 +262,7 @@ class Level(Record):
         selection.systematic(weights, chunks, 0, size, offset, self.particles.pool[:size])
         self.pooled = size
 
-    @rule
+    @subroutine
     def choose_sample(self, ess: float, chosen: Array) -> None:
         """Fill `chosen` with equally weighted columns, at a cost set by their number and not by the cloud."""
         stride = (max(int(ess / len(chosen)), 1) - 1) | 1  # Odd, so as not to follow pairs of particles.

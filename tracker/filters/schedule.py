@@ -5,10 +5,10 @@ oldest to newest, topping each level up to a target that grows every sweep, so a
 before its children grow.
 """
 
+from tracker.compiling.decorators import kernel, subroutine
+from tracker.compiling.records import Record
 from tracker.filters.history import LevelHistory
 from tracker.filters.level import Level
-from tracker.kernels.compiling import brief_kernel, rule
-from tracker.kernels.records import Record
 from tracker.kernels.selection import COMB
 
 # `tracker bench bank` measures the error that these leave at equal work.
@@ -34,22 +34,22 @@ class Schedule(Record):
     burn_in: int
 
     @property
-    @rule
+    @subroutine
     def is_unhurried(self) -> bool:
         """Whether every level will fill up in any case, as in a replay."""
         return BLOCK_SHARE * self.budget >= self.max_particles
 
-    @rule
+    @subroutine
     def fills_at_once(self, level: Level, count: int) -> bool:
         """Whether this is the level's only block. With no others to balance, it needs no pool."""
         return not level.size and count >= self.max_particles
 
-    @rule
+    @subroutine
     def is_full(self, history: LevelHistory) -> bool:
         """Whether the newest level has all it may have. More for the others could not reach it."""
         return not history.count or history.newest.sealed or history.newest.size >= self.max_particles
 
-    @brief_kernel
+    @kernel
     def answer_block(self, history: LevelHistory) -> int:
         """How many proposals the newest level's first answer gets next, or 0 once it is complete."""
         level = history.newest
@@ -64,7 +64,7 @@ class Schedule(Record):
         more = int(min(due, self.max_particles) - level.size) // COMB * COMB
         return _past_burn_in(self, level, more) if more >= max(first / 2, SMALLEST_SECOND_BLOCK) else 0
 
-    @brief_kernel
+    @kernel
     def next_block(self, history: LevelHistory) -> tuple[int, int]:
         """The serial of the oldest level that is short of this sweep's target, and how much it gets."""
         newest = history.newest
@@ -85,7 +85,7 @@ class Schedule(Record):
             self, newest, min(max(target, parent_size) - newest.size, largest)
         )
 
-    @brief_kernel
+    @kernel
     def discount_stale(self, history: LevelHistory, level: Level) -> None:
         """Before a block: those drawn from a smaller parent carry error that the parent has since lost.
 
@@ -102,7 +102,7 @@ class Schedule(Record):
             level.parent_noise = noise
 
 
-@rule
+@subroutine
 def _surprise(level: Level, parent: Level) -> float:
     """How many times the usual work a level deserves. Few useful proposals leave an error that lasts."""
     if not level.has_weight:
@@ -115,7 +115,7 @@ def _surprise(level: Level, parent: Level) -> float:
     return surprise
 
 
-@rule
+@subroutine
 def _oldest_fed(schedule: Schedule, history: LevelHistory) -> int:
     """The serial of the window's oldest level that feeds the newest, and whose own parent is still there."""
     end = history.dropped + history.count
@@ -125,12 +125,12 @@ def _oldest_fed(schedule: Schedule, history: LevelHistory) -> int:
     return oldest + (oldest == history.dropped and not history.level(oldest).first)
 
 
-@rule
+@subroutine
 def _ends_burn_in(schedule: Schedule, level: Level) -> bool:
     return level.size == schedule.burn_in > 0 and 2 * schedule.burn_in <= schedule.max_particles
 
 
-@rule
+@subroutine
 def _past_burn_in(schedule: Schedule, level: Level, count: int) -> int:
     """A block stops where burn-in ends, and the one that replaces the burn-in is at least as large."""
     if level.size < schedule.burn_in:
@@ -138,6 +138,6 @@ def _past_burn_in(schedule: Schedule, level: Level, count: int) -> int:
     return max(count, schedule.burn_in) if _ends_burn_in(schedule, level) else count
 
 
-@rule
+@subroutine
 def _whole_combs(size: float, smallest: int, largest: int) -> int:
     return round(min(max(size, smallest), largest) / COMB) * COMB

@@ -14,14 +14,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import float32 as f32
 
+from tracker.compiling.arrays import copy
+from tracker.compiling.decorators import inlined, kernel, require
 from tracker.filters.block import CHUNK_SIZE, Block, run_all, scratch
 from tracker.filters.engine import Engine
 from tracker.filters.history import LevelHistory
 from tracker.filters.level import Level
 from tracker.filters.model import Array, Model
 from tracker.kernels import hilbert, selection, sobol
-from tracker.kernels.arrays import copy
-from tracker.kernels.compiling import brief_kernel, inlined, kernel, require
 from tracker.kernels.maths import ONE, log
 from tracker.kernels.random import RESAMPLE, uniform
 from tracker.kernels.selection import FAMILIES
@@ -126,7 +126,7 @@ def _bounds(particles: int, scramblings: int) -> Array:
     return np.arange(scramblings + 1) * particles // scramblings
 
 
-@brief_kernel
+@kernel
 def _label(bounds: Array, labels: Array) -> None:
     """A particle's family, at every lag, is its scrambling."""
     for scrambling in range(len(bounds) - 1):
@@ -185,7 +185,7 @@ def _favour(distances: Array, axes: int) -> None:
         distances[j] = root * root if root * root < _MOST_FAVOUR else _MOST_FAVOUR
 
 
-@kernel
+@kernel(nogil=True)
 def _resample(
     states: Array, weights: Array, chunks: Array, parent_bounds: Array,
     centre: Array, matrix: Array, key: int, level: int, batch: int, batches: int,

@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tracker.compiling.decorators import kernel, require, subroutine
 from tracker.filters.model import Array
-from tracker.kernels.compiling import brief_kernel, require, rule
 
 _LONGEST_PERIOD = 24  # Generations. It gives a lag of up to 96, by when a moving target's past is forgotten.
 _FEW_FAMILIES = 10  # With fewer the variance errs by nearly half, so the lag shortens.
@@ -52,7 +52,7 @@ class LabelAges(NamedTuple):
 FIRST_AGES = LabelAges()
 
 
-@rule
+@subroutine
 def aged(ages: LabelAges, families: float) -> LabelAges:
     """One generation later: the longest lag that still leaves enough families."""
     oldest, second, third, youngest, period, _ = ages
@@ -86,12 +86,12 @@ def lagged_variances(values: Array, weights: Array, ancestors: Sequence[Array]) 
     return table[:, 1:], 1.0 / table[:, 0]
 
 
-@rule
+@subroutine
 def _freedom(families: float) -> int:
     return max(round(families) - 1, 3)
 
 
-@brief_kernel
+@kernel
 def widen(variance: Array, cov: Array, families: float) -> None:
     """Allow for a variance that was estimated from few families.
 
@@ -106,7 +106,7 @@ def widen(variance: Array, cov: Array, families: float) -> None:
             variance[row] = max(variance[row], cov[row, row])
 
 
-@rule
+@subroutine
 def student_multiplier(families: float) -> float:
     """Half the width of a 95% interval, in deviations of a variance that `widen` has widened."""
     dof = _freedom(families)

@@ -14,13 +14,13 @@ from typing import Any
 
 import numpy as np
 
+from tracker.compiling.decorators import kernel, require
 from tracker.filters.model import Array, Model
-from tracker.kernels.compiling import kernel, require
 
 _BLOCK = 8192  # Iterations: enough to repay a block's Python, and to give threads many blocks to share.
 
 
-@kernel
+@kernel(nogil=True)
 def _metropolis(log_weights: Array, log_uniforms: Array, held_log_weight: float) -> Array:
     """Equation 2.5: the proposal held after each step, counted from 1; 0 is the state held before them."""
     require(len(log_uniforms) == len(log_weights))

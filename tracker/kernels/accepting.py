@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from tracker.kernels.compiling import brief_kernel, inlined, kernel, require
+from tracker.compiling.decorators import inlined, kernel, require
 from tracker.kernels.random import ACCEPT, uniform
 from tracker.kernels.selection import FAMILIES, Array, check_chunks, skip
 from tracker.kernels.weighing import CENTRE, check_sums
@@ -79,7 +79,7 @@ def _hold(weights: Array, chunks: Array, shifts: Array, target: float, chain: An
         target -= chunks[chunk].mass
 
 
-@brief_kernel
+@kernel
 def merge_block(
     parts: Array, shifts: Array, size: int, held_share: float, chance: float,
     states: Array, weights: Array, labels: Array, chunks: Array, sums: Array, chain_state: Array,
@@ -122,7 +122,7 @@ def merge_block(
     return log_proposed - math.log(size)
 
 
-@brief_kernel
+@kernel
 def discount(factor: float, chunks: Array, sums: Array) -> None:
     """Scale all the mass that a level holds."""
     check_sums(sums)
@@ -135,7 +135,7 @@ def discount(factor: float, chunks: Array, sums: Array) -> None:
     sums[CENTRE, 0] *= factor * factor
 
 
-@kernel
+@kernel(nogil=True)
 def metropolis(
     log_weights: Array, first: int, key: int, level: int, held_log_weight: float, visits: Array
 ) -> tuple[int, int, int]:

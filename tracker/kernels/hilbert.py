@@ -10,7 +10,7 @@ import numpy as np
 from numpy import float32, int32, uint32, uint64
 from numpy.typing import NDArray
 
-from tracker.kernels.compiling import brief_kernel, inlined, kernel, require
+from tracker.compiling.decorators import inlined, kernel, require
 from tracker.kernels.maths import ONE, exp
 
 Array = NDArray[Any]
@@ -25,7 +25,7 @@ _RADIX_BITS = 11  # Two passes sort a key, and a pass's counters fit the first c
 _LOGISTIC_SLOPE = 0.6  # A third of what would give cells equal mass: most of the error is in the tails.
 
 
-@brief_kernel
+@kernel
 def whitening(cov: Array) -> Array:
     """A float32 matrix (axes, rows) that gives a cloud about unit spread along each axis.
 
@@ -92,7 +92,7 @@ def _all_ones_if_clear(word: uint32, bit: uint32) -> uint32:
     return uint32(int32((word & bit) - uint32(1)) >> 31)
 
 
-@kernel
+@kernel(nogil=True)
 def hilbert_keys(cells: NDArray[uint32], bits: int, keys: NDArray[uint32]) -> None:
     """Fill `keys` with each cell's place along the curve, overwriting `cells`. Dimensions x bits <= 32."""
     dimensions, count = cells.shape
@@ -121,7 +121,7 @@ def hilbert_keys(cells: NDArray[uint32], bits: int, keys: NDArray[uint32]) -> No
         keys[j] = key
 
 
-@kernel
+@kernel(nogil=True)
 def radix_order(keys: NDArray[uint32], low_bit: int, high_bit: int) -> NDArray[uint32]:
     """The stable order of the keys by their bits from `low_bit` up to, but not with, `high_bit`."""
     count = len(keys)
@@ -150,7 +150,7 @@ def radix_order(keys: NDArray[uint32], low_bit: int, high_bit: int) -> NDArray[u
     return order
 
 
-@kernel
+@kernel(nogil=True)
 def sort_cloud(states: Array, start: int, centre: Array, matrix: Array, distances: Array) -> NDArray[uint32]:
     """The order of `len(distances)` columns, counted from `start`. `centre` has the dtype of `states`.
 

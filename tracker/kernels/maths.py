@@ -3,7 +3,7 @@
 import numpy as np
 from numpy import float32 as f32
 
-from tracker.kernels.compiling import inlined
+from tracker.compiling.decorators import inlined
 
 ZERO, HALF, ONE, TWO = f32(0), f32(0.5), f32(1), f32(2)
 PI = f32(np.pi)

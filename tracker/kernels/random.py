@@ -12,7 +12,7 @@ from numpy import float32 as f32
 from numpy import uint64 as u64
 from numpy.typing import NDArray
 
-from tracker.kernels.compiling import brief_kernel, inlined, kernel, require
+from tracker.compiling.decorators import inlined, kernel, require
 from tracker.kernels.maths import HALF, PI, TWO, log, sincos
 
 NOISE, RESAMPLE, PICK, ACCEPT, BANDS = range(5)
@@ -38,7 +38,7 @@ def philox(key: int, c0: int, c1: int, c2: int, c3: int) -> tuple[u64, u64, u64,
     return a & _LOW, b & _LOW, c & _LOW, d & _LOW
 
 
-@brief_kernel
+@kernel
 def uniform(key: int, level: int, purpose: int, index: int) -> float:
     """One float64 in [0, 1)."""
     a, b, _, _ = philox(key, 0, index, level, purpose)
@@ -70,7 +70,7 @@ def _box_muller(out: NDArray[f32]) -> None:
         radial[i], angular[i] = radius * sine, radius * cosine
 
 
-@kernel
+@kernel(nogil=True)
 def fill_normal(out: NDArray[Any], key: int, level: int, purpose: int, first: int) -> None:
     """Standard normal float32 numbers, out to 6.6 deviations. The length must be a multiple of four."""
     require(len(out) % 4 == 0)

@@ -10,11 +10,9 @@ import numpy as np
 from numpy import float32 as f32
 from numpy.typing import NDArray
 
-from tracker.kernels.arrays import aligned_row, clear, matrix
-from tracker.kernels.compiling import brief_kernel, inlined, kernel, require
-from tracker.kernels.maths import ZERO
-from tracker.kernels.random import NOISE, PICK, fill_normal, uniform
-from tracker.kernels.vectors import (
+from tracker.compiling.arrays import aligned_row, clear, matrix
+from tracker.compiling.decorators import inlined, kernel, require
+from tracker.compiling.vectors import (
     LANES,
     count_of,
     last,
@@ -31,6 +29,8 @@ from tracker.kernels.vectors import (
     spread_last,
     where,
 )
+from tracker.kernels.maths import ZERO
+from tracker.kernels.random import NOISE, PICK, fill_normal, uniform
 
 Array = NDArray[Any]
 CHUNK = np.dtype([("stop", np.int64), ("scale", np.float64), ("mass", np.float64)])
@@ -81,7 +81,7 @@ def multiply_by_shares(weights: Array, chunks: Array, start: int, values: Array)
             low = high
 
 
-@brief_kernel
+@kernel
 def one_chunk(size: int, mass: float) -> Array:
     """The table for weights that need no scale."""
     chunks = np.empty(1, CHUNK)
@@ -124,7 +124,7 @@ def _mark_first_children(
     return position + scale * last(mass)
 
 
-@kernel
+@kernel(nogil=True)
 def systematic(weights: Array, chunks: Array, first: int, count: int, offset: float, out: Array) -> None:
     """Children `first` to `first + len(out)` of a systematic sample of `count`, with `offset` in [0, 1).
 
@@ -177,7 +177,7 @@ def _comb_shifts(first_term: int, combs: int, spacing: int, offset: float) -> Ar
     return shifts
 
 
-@brief_kernel
+@kernel
 def pick_balanced(pool: Array, before: int, first: int, count: int, offset: float, out: Array) -> None:
     """Children `first` onwards of a block of `count`, for a level that had `before`, from a pool of 2^k.
 
@@ -201,7 +201,7 @@ def pick_balanced(pool: Array, before: int, first: int, count: int, offset: floa
         done, tooth, comb = done + run, tooth + 1, 0
 
 
-@brief_kernel
+@kernel
 def pick_independent(pool: Array, first: int, key: int, level: int, out: Array) -> None:
     """Independent draws from a pool of ancestors, as the paper's Metropolis step needs."""
     require(len(pool) > 0)
@@ -234,7 +234,7 @@ def _copy_columns(source: Array, rows: int, ancestors: Array, out: Array) -> Non
                 out[row, i] = source[row, parent]
 
 
-@kernel
+@kernel(nogil=True)
 def gather(source: Array, ancestors: Array, out: Array) -> None:
     """Copy the ancestors' columns. Rows that the source lacks become zero."""
     require(out.shape[1] == len(ancestors) and largest(ancestors) < source.shape[1])
@@ -248,7 +248,7 @@ def gather(source: Array, ancestors: Array, out: Array) -> None:
         clear(out[rest])
 
 
-@kernel
+@kernel(nogil=True)
 def store(block: Array, start: int, states: Array) -> None:
     """Copy a block into a level's states, from column `start`."""
     require(len(block) == len(states) and 0 <= start <= states.shape[1] - block.shape[1])
@@ -269,7 +269,7 @@ def _inherit(labels: Array, ancestors: Array, parent_count: int, renew: bool, ou
             out[i] = (out[i] << 8) | int(ancestors[i] * families_per_parent)
 
 
-@kernel
+@kernel(nogil=True)
 def breed(
     states: Array,
     labels: Array,
@@ -290,7 +290,7 @@ def breed(
     fill_normal(noise_out, key, level, NOISE, first)
 
 
-@kernel
+@kernel(nogil=True)
 def thin_sample(weights: Array, chunks: Array, stride: int, out: Array) -> None:
     """An equally weighted sample that reads only every `stride`-th particle, for quantiles and plots."""
     check_chunks(chunks, len(weights))

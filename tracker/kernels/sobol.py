@@ -17,7 +17,7 @@ import numpy as np
 from numpy import float32, uint32
 from numpy.typing import NDArray
 
-from tracker.kernels.compiling import inlined, kernel, require
+from tracker.compiling.decorators import inlined, kernel, require
 from tracker.kernels.maths import log
 from tracker.kernels.random import philox
 
@@ -105,7 +105,7 @@ def sobol_digits(table: NDArray[uint32], index: uint32) -> uint32:
     return uint32(table[0, low] ^ table[1, middle] ^ table[2, high])
 
 
-@kernel
+@kernel(nogil=True)
 def sobol_points(
     tables: NDArray[uint32], key: int, level: int, stops: NDArray[np.int64], first: int, out: NDArray[uint32]
 ) -> None:
@@ -148,7 +148,7 @@ def _normal_quantile(point: uint32) -> float32:
     return size if upper else -size
 
 
-@kernel
+@kernel(nogil=True)
 def to_normal(points: NDArray[uint32]) -> None:
     """Overwrite a flat array of points with the float32 bits of their standard normal quantiles."""
     for j in range(len(points)):

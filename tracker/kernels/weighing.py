@@ -15,11 +15,11 @@ import numpy as np
 from numpy import float32 as f32
 from numpy.typing import NDArray
 
-from tracker.kernels.arrays import clear
-from tracker.kernels.compiling import brief_kernel, inlined, kernel, require
+from tracker.compiling.arrays import clear
+from tracker.compiling.decorators import inlined, kernel, require
+from tracker.compiling.vectors import LANES, add_to_rows, added, count_of, load, singles, spread, where
 from tracker.kernels.maths import ZERO, exp
 from tracker.kernels.selection import FAMILIES, largest, total
-from tracker.kernels.vectors import LANES, add_to_rows, added, count_of, load, singles, spread, where
 
 Array = NDArray[Any]
 CENTRE = -1
@@ -130,7 +130,7 @@ def _add_any_rows(block: Array, start: int, best: int, labels: Array, weights: A
             sums[other + 1, row + 1] = moment
 
 
-@kernel
+@kernel(nogil=True)
 def weigh(states: Array, log_weights: Array, start: int, weights: Array, labels: Array, sums: Array) -> float:
     """Fill the weights and sums of a chunk stored at column `start`. Returns the log weight that became 1."""
     size, rows = len(log_weights), sums.shape[1] - 1
@@ -155,7 +155,7 @@ def weigh(states: Array, log_weights: Array, start: int, weights: Array, labels:
     return float(log_weights[heaviest]) if sums[0, 0] > 0.0 else -math.inf
 
 
-@brief_kernel
+@kernel
 def summarise(sums: Array, mean: Array, cov: Array, variance: Array) -> tuple[float, float]:
     """Fill the moments and the sum of squared family deviations. Returns effective size and families.
 

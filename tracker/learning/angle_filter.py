@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from tracker.compiling.decorators import inlined
 from tracker.filters.model import Array
-from tracker.kernels.compiling import inlined
 from tracker.learning.state import AGILITIES, wrap
 
 # Before any evidence a sensor may be a camera or a hand-held antenna: 8 degrees, within a factor of 4.

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from tracker.compiling.decorators import inlined, subroutine
 from tracker.filters.model import Array
-from tracker.kernels.compiling import inlined, subroutine
 from tracker.learning.angle_filter import bend, is_stale
 from tracker.learning.state import wrap
 

@@ -10,8 +10,8 @@ import math
 import msgspec
 import numpy as np
 
+from tracker.compiling.decorators import kernel, require
 from tracker.filters.model import Array
-from tracker.kernels.compiling import brief_kernel, require
 from tracker.learning import crossing, misclosure
 from tracker.learning.learner import PLACE_RADIANS, Calibration, Learner, SensorErrors, index_of
 
@@ -100,7 +100,7 @@ def _blended(own: SensorErrors, bearing: SensorErrors, count: float, longest_s: 
     return SensorErrors(white, drift, bias, unseen, min(own.correlation_s, longest_s))
 
 
-@brief_kernel
+@kernel
 def _compare_heights(
     ground_scenes: Array, ground_sensors: Array, scenes: Array, sensors: Array, partners: Array,
     sensor_zs: Array, curvature: float, known_z: float, known_std: float, gap_s: float,

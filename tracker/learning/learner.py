@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tracker.compiling.arrays import clear, copy
+from tracker.compiling.decorators import inlined, kernel, require, subroutine
+from tracker.compiling.records import Record, Table, inline, outside, table
 from tracker.filters.model import Array
-from tracker.kernels.arrays import clear, copy
-from tracker.kernels.compiling import brief_kernel, inlined, require, rule, subroutine
-from tracker.kernels.records import Record, Table, inline, outside, table
 from tracker.learning import angle_filter, crossing, misclosure
 from tracker.learning import scene as scenery
 from tracker.learning.state import AGILITIES, ANGLE_FILTER, SCENE, SENSOR, wrap
@@ -74,7 +74,7 @@ class Calibration(Record):
     elevations: Table[LearnedSensor] = table()
 
 
-@rule
+@subroutine
 def index_of(sensors: Table[LearnedSensor], key: int) -> int:
     """-1 for a sensor that is not there."""
     index = len(sensors) - 1
@@ -121,12 +121,12 @@ class Learner(Record):
         ]:
             raise ValueError("what it has learned does not match its sensors")
 
-    @rule
+    @subroutine
     def forget(self) -> None:
         self.count = 0
         clear(self.scene)
 
-    @brief_kernel
+    @kernel
     def take(self, other: "Learner") -> None:
         """Become a copy of the other."""
         count = self.count = other.count
@@ -135,7 +135,7 @@ class Learner(Record):
         copy(other.filters[:count], self.filters[:count])
         copy(other.errors[:count], self.errors[:count])
 
-    @brief_kernel
+    @kernel
     def learn(
         self,
         key: int,
@@ -160,7 +160,7 @@ class Learner(Record):
         _learn(scene, sensors, self.filters, index, time, x, y, angle, other_side)
         _fill_errors(scene, sensors, self.errors)
 
-    @brief_kernel
+    @kernel
     def calibrate(self, known: Calibration) -> None:
         """Say what the track should assume."""
         require(

@@ -7,8 +7,8 @@ Misclosures count as new evidence only as fast as the target moves on, so a stil
 import math
 from typing import Any
 
+from tracker.compiling.decorators import inlined
 from tracker.filters.model import Array
-from tracker.kernels.compiling import inlined
 from tracker.learning.state import LOG_ERRORS
 
 WHITE_PER_PERSISTENT = 3.0

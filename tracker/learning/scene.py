@@ -3,8 +3,8 @@
 import math
 from typing import Any
 
+from tracker.compiling.decorators import inlined
 from tracker.filters.model import Array
-from tracker.kernels.compiling import inlined
 from tracker.learning.angle_filter import SHORTEST_GAP_S
 from tracker.learning.state import wrap
 

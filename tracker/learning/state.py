@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from tracker.kernels.compiling import inlined
+from tracker.compiling.decorators import inlined
 
 LOG_ERRORS = math.log(math.radians(0.005)) + 0.44 * np.arange(22)
 """The persistent errors that are weighed against each other: from a survey camera's to 50 degrees."""

@@ -9,15 +9,15 @@ import math
 
 import numpy as np
 
+from tracker.compiling.decorators import kernel, require, subroutine
 from tracker.filters.model import Array
-from tracker.kernels.compiling import brief_kernel, require, subroutine
 from tracker.learning.learner import BIAS, DRIFT, UNSEEN, WHITE, Learner
 from tracker.models.ellipse import extremes
 
 _ALONG = 1.5  # A lone observer's bias also errs in range, by this many times what it does across the line.
 
 
-@brief_kernel
+@kernel
 def unseen_cov(learner: Learner, x: float, y: float, spread_m: float) -> tuple[float, float, float]:
     """xx, xy and yy at an estimate that has this spread.
 

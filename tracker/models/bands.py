@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from numpy import float32 as f32
 
+from tracker.compiling.arrays import aligned_row, matrix
+from tracker.compiling.decorators import inlined, kernel, require, subroutine
+from tracker.compiling.vectors import LANES, count_of, load_whole, save_whole, spread, where
 from tracker.filters.model import Array
-from tracker.kernels.arrays import aligned_row, matrix
-from tracker.kernels.compiling import brief_kernel, inlined, require, subroutine
 from tracker.kernels.maths import ONE, atan2, exp
 from tracker.kernels.random import BANDS, fill_normal
-from tracker.kernels.vectors import LANES, count_of, load_whole, save_whole, spread, where
 from tracker.models.cloud import FEWEST_SAMPLED, MOST_SAMPLED, Cloud
 from tracker.models.motion import LOG_SPEED, VELOCITY_VARIANCE, VX, VY, X, Y
 
@@ -71,7 +71,7 @@ def _tails(values: Array, lows: Array, highs: Array) -> tuple[f32, f32]:
     return -low, high
 
 
-@brief_kernel
+@kernel
 def fill_bands(cloud: Cloud, normals: Array, turn: float, limits: Array) -> None:
     """Lower and upper 95% limits of x, y, vx, vy, speed and course, each less that of the mean.
 

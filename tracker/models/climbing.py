@@ -11,8 +11,8 @@ import msgspec
 import numpy as np
 from numpy import float32 as f32
 
+from tracker.compiling.decorators import inlined, kernel, require
 from tracker.filters.model import Array
-from tracker.kernels.compiling import brief_kernel, inlined, require
 from tracker.kernels.maths import ONE, TWO, ZERO, exp
 from tracker.kernels.terms import record_type
 from tracker.models import regimes
@@ -187,7 +187,7 @@ def mean_spring(sample: Array, terms: Array) -> Climb:
     return Climb(*_mean_spring(sample, terms).tolist())
 
 
-@brief_kernel
+@kernel
 def _mean_spring(sample: Array, climbs: Array) -> Array:
     require(len(climbs) == 1 and len(sample) >= Y + ROWS)
     terms, means = climbs[0], np.zeros(_FIELDS)

@@ -5,15 +5,15 @@ import math
 import numpy as np
 from numpy import float32 as f32
 
+from tracker.compiling.arrays import copy, matrix
+from tracker.compiling.decorators import kernel, require, subroutine
+from tracker.compiling.records import Record, inline, outside, python_only
 from tracker.filters.history import LevelHistory, Summary
 from tracker.filters.level import Level
 from tracker.filters.model import Array
 from tracker.filters.variance import widen
 from tracker.kernels import selection
-from tracker.kernels.arrays import copy, matrix
-from tracker.kernels.compiling import brief_kernel, require, rule, subroutine
 from tracker.kernels.maths import exp
-from tracker.kernels.records import Record, inline, outside, python_only
 from tracker.models import regimes
 from tracker.models.geodesy import Place
 from tracker.models.height.cloud import Heights
@@ -64,7 +64,7 @@ class Cloud(Record):
         return cloud
 
     @property
-    @rule
+    @subroutine
     def sample(self) -> Array:
         return matrix(self.room, 0, self.rows, self.count)
 
@@ -74,7 +74,7 @@ class Cloud(Record):
         return x, y
 
     @property
-    @rule
+    @subroutine
     def agile(self) -> float:
         """The share of the particles that can manoeuvre."""
         return max(1 - self.still - self.steady, 0.0)
@@ -92,7 +92,7 @@ class Cloud(Record):
         self.families, self.particles, self.ess, self.acceptance, self.log_likelihood = summary[5:]
         self.mc_method = METHODS.index(method)
 
-    @brief_kernel
+    @kernel
     def take_level(self, history: LevelHistory, level: Level) -> None:
         """What `LevelHistory.summary` gives at the automatic lag, and a sample."""
         level.sum_up()
@@ -109,7 +109,7 @@ class Cloud(Record):
         level.choose_sample(level.ess, chosen)
         selection.gather(level.particles.states, chosen, self.sample)
 
-    @brief_kernel
+    @kernel
     def complete(self, step: Step) -> None:
         """Fill in what follows from the summary and the sample."""
         sample, mean, cov = self.sample, self.mean, self.cov
@@ -128,7 +128,7 @@ class Cloud(Record):
         self.spread_m, self.carries = math.sqrt(cov[X, X] + cov[Y, Y]), False
 
 
-@rule
+@subroutine
 def sample_size(level: Level) -> int:
     return min(max(level.size // (32 * FEWEST_SAMPLED), 1) * FEWEST_SAMPLED, MOST_SAMPLED)
 

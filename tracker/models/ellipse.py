@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from tracker.kernels.compiling import rule
+from tracker.compiling.decorators import subroutine
 from tracker.messages import Ellipse
 
 _CHI_SQUARED_95 = -2 * math.log(0.05)
@@ -13,14 +13,14 @@ def ellipse_of(cov: Sequence[Sequence[float]]) -> Ellipse:
     return Ellipse(*axes(cov[0][0], cov[0][1], cov[1][1]))
 
 
-@rule
+@subroutine
 def extremes(xx: float, xy: float, yy: float) -> tuple[float, float]:
     """The least and the greatest eigenvalue of a symmetric 2 by 2 matrix."""
     middle, reach = (xx + yy) / 2, math.hypot((xx - yy) / 2, xy)
     return middle - reach, middle + reach
 
 
-@rule
+@subroutine
 def axes(xx: float, xy: float, yy: float) -> tuple[float, float, float]:
     """The fields of an `Ellipse`."""
     least, most = extremes(xx, xy, yy)

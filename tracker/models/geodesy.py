@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from tracker.kernels.compiling import rule
+from tracker.compiling.decorators import subroutine
 
 Place = tuple[float, float]
 RECENTRE_M = 2000.0  # This near the centre, the plane's scale is true to one part in 50 million.
@@ -72,7 +72,7 @@ def curvature(lat: float, azimuth_deg: float) -> float:
     return float(east + (north - east) * math.cos(math.radians(azimuth_deg)) ** 2)
 
 
-@rule
+@subroutine
 def turned(x: Any, y: Any, angle: float) -> tuple[Any, Any]:
     """A vector, or arrays of them, turned clockwise."""
     sine, cosine = math.sin(angle), math.cos(angle)

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import float32 as f32
 
+from tracker.compiling.arrays import clear
+from tracker.compiling.decorators import inlined, kernel, subroutine
+from tracker.compiling.records import Record, Single, Table
 from tracker.filters.model import Array
-from tracker.kernels.arrays import clear
-from tracker.kernels.compiling import brief_kernel, inlined, rule
 from tracker.kernels.maths import HALF, ONE, log, log_sum
-from tracker.kernels.records import Record, Single, Table
 from tracker.models.ellipse import extremes
 from tracker.models.measurements.bearing import LineOfBearing
 from tracker.models.motion import VX, VY, MotionTerms, X, Y
@@ -50,7 +50,7 @@ class GuideTerms(Record):
     blunt_at: Single
 
 
-@rule
+@subroutine
 def crossing(lines: Any, centre_x: float, centre_y: float, spread_m: float) -> Crossing:
     """By reweighted least squares, with a round prior about a centre, from which the vector counts.
 
@@ -85,7 +85,7 @@ def crossing(lines: Any, centre_x: float, centre_y: float, spread_m: float) -> C
     return Crossing(centre_x + x, centre_y + y, xx, xy, yy, pull_x, pull_y)
 
 
-@brief_kernel
+@kernel
 def fill_guide(
     lines: Table[LineOfBearing], x: float, y: float, step_m: float, spread_m: float, terms: GuideTerms
 ) -> None:

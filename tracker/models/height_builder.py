@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tracker.compiling.records import Table
 from tracker.filters.model import Array
-from tracker.kernels.records import Table
 from tracker.models import step_builder
 from tracker.models.climbing import CLIMB_TERMS, ROWS, Climb, ClimbTerms, Z, mean_spring
 from tracker.models.cloud import Cloud

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import msgspec
 import numpy as np
 
+from tracker.compiling.decorators import kernel
 from tracker.config.tracking import Prior, Start
 from tracker.filters.model import Array
-from tracker.kernels.compiling import brief_kernel
 from tracker.models.geodesy import Place
 from tracker.models.guided_proposal import crossing
 from tracker.models.measurements.bearing import LineOfBearing
@@ -106,7 +106,7 @@ def spread_along(fan: Fan, origin: Place, motion: MotionModel, noise: Array, sta
     return log_ratios
 
 
-@brief_kernel
+@kernel
 def ndtr(values: Array) -> Array:
     """The standard normal distribution function. SciPy's would add a quarter of a second to every start."""
     shares = np.empty(len(values))

@@ -10,11 +10,11 @@ It needs a motion that all particles share, and no jitter, which would move a pa
 import numpy as np
 from numpy import float32 as f32
 
+from tracker.compiling.arrays import aligned_row, clear
+from tracker.compiling.decorators import inlined, kernel, require, subroutine
+from tracker.compiling.records import Record, Single, Table
 from tracker.filters.model import Array
-from tracker.kernels.arrays import aligned_row, clear
-from tracker.kernels.compiling import inlined, kernel, require, subroutine
 from tracker.kernels.maths import HALF, ONE, ZERO, exp, log
-from tracker.kernels.records import Record, Single, Table
 from tracker.kernels.selection import TILE, check_chunks, multiply_by_shares
 from tracker.models.measurements import bearing
 from tracker.models.motion import VX, VY, MotionTerms, X, Y
@@ -47,7 +47,7 @@ def plan(sample: Array, moves: MotionTerms, bearings: Table[bearing.Terms], ahea
         ahead.active, ahead.log_usual_fit = True, best + np.log(mass / len(fits))
 
 
-@kernel
+@kernel(nogil=True)
 def _fill_log_fits(
     states: Array, start: int, moves: MotionTerms, bearings: Table[bearing.Terms], out: Array
 ) -> None:

@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 from numpy import float32 as f32
 
+from tracker.compiling.decorators import inlined, require, subroutine
+from tracker.compiling.records import Record, Single
 from tracker.filters.model import Array
-from tracker.kernels.compiling import inlined, require, rule
 from tracker.kernels.maths import exp
-from tracker.kernels.records import Record, Single
 
 X, Y, VX, VY, LOG_SPEED, BASE = range(6)
 """A particle's rows. Only a manoeuvring target has the last two. The sensors' errors follow."""
@@ -38,7 +38,7 @@ class Transition(NamedTuple):
     vv: float = 0.0
 
 
-@rule
+@subroutine
 def given_position(move: Transition, variance: float) -> tuple[float, float, float]:
     """For one particle, whose position is exact and whose velocity has this variance.
 
@@ -89,11 +89,11 @@ class MotionModel(Record):
     regimes: Regimes
 
     @property
-    @rule
+    @subroutine
     def rows(self) -> int:
         return VELOCITY_VARIANCE + 1 if self.learned else BASE + 1 if self.manoeuvring else VY + 1
 
-    @rule
+    @subroutine
     def transition(self, gap_s: float) -> Transition:
         """The exact discretisation of white acceleration, with any Ornstein-Uhlenbeck decay."""
         if self.still:
@@ -108,7 +108,7 @@ class MotionModel(Record):
         xx = q * gap_s * gap_s * gap_s * shape
         return Transition(reach, 1 - lost, xx, q * reach * reach / 2, q * reach * (1 - lost / 2))
 
-    @rule
+    @subroutine
     def fill_wander(self, gap_s: float, wander: Wander) -> None:
         if self.manoeuvring:
             kept = math.exp(-_MANOEUVRES_PER_DECAY * gap_s / self.decay_s)
@@ -128,7 +128,7 @@ class MotionTerms(Record):
     wander: Wander
 
 
-@rule
+@subroutine
 def predict_cov(move: Transition, cov: Array, speed: float, result: Array) -> None:
     """F P F' + speed^2 Q: the covariance of x, y, vx and vy after a gap. A `speed` of 0 adds no noise."""
     require(len(cov) == cov.shape[1] == len(result) == result.shape[1] == 4)

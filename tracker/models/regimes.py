@@ -14,12 +14,12 @@ import numpy as np
 from numpy import float32 as f32
 from numpy import uint64 as u64
 
+from tracker.compiling.arrays import aligned_row
+from tracker.compiling.decorators import inlined, require, subroutine
+from tracker.compiling.records import Record, Single
 from tracker.filters.model import Array
-from tracker.kernels.arrays import aligned_row
-from tracker.kernels.compiling import inlined, require, rule, subroutine
 from tracker.kernels.maths import HALF, ONE, PI, TWO, ZERO, exp, log, sincos
 from tracker.kernels.random import philox
-from tracker.kernels.records import Record, Single
 from tracker.models.motion import DECAY_RATE, OWN_SPEED, VELOCITY_VARIANCE, VX, VY, Regimes, Transition, X, Y
 
 # Of a new regime, the chance that it is still and that it is steady. A lone observer finds the range only by
@@ -62,7 +62,7 @@ class RegimeTerms(Record):
     pull: Single  # The log weight that a range loses, for each squared unit of log range from the scale.
 
 
-@rule
+@subroutine
 def fill_terms(regimes: Regimes, gap_s: float, first: bool, starts: bool, terms: RegimeTerms) -> None:
     """All but the places. A track `starts` at its `first` scan, unless a prior gives it a velocity."""
     alone, travel = regimes.alone, regimes.pace * gap_s
@@ -85,7 +85,7 @@ def fill_terms(regimes: Regimes, gap_s: float, first: bool, starts: bool, terms:
     terms.log_scale, terms.pull = math.log(regimes.scale_m or 1.0), pulls / (2 * regimes.scale_spread**2)
 
 
-@rule
+@subroutine
 def _chance(regime: int, travel: float, share: float) -> float:
     odds = share * (_CHANGES_PER_RANGE[regime] * travel + _CHANGES_PER_SCAN[regime])
     return odds / (1 + odds)

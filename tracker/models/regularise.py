@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 from numpy import float32 as f32
 
+from tracker.compiling.decorators import inlined, kernel, require, subroutine
 from tracker.filters.model import Array
-from tracker.kernels.compiling import brief_kernel, inlined, require, subroutine
 from tracker.kernels.maths import ONE, ZERO, exp, log
 from tracker.models.geodesy import Place
 from tracker.models.motion import VX, VY, X, Y
@@ -120,7 +120,7 @@ def make_plan(sample: Array, mean: Place, sensor: Place, spread_m: float, debt: 
     return plan
 
 
-@brief_kernel
+@kernel
 def fit_plan(
     sample: Array, mean: Place, sensor: Place, spread_m: float, debt: float, wedges: Array, effects: Array
 ) -> None:

@@ -4,15 +4,15 @@ import functools
 
 import numpy as np
 
+from tracker.compiling.arrays import aligned_row, clear, matrix
+from tracker.compiling.decorators import kernel, require, subroutine
+from tracker.compiling.records import Record, Table, inline, link, python_only, table
 from tracker.config.tracking import Prior
 from tracker.filters.history import LevelHistory
 from tracker.filters.level import Level
 from tracker.filters.model import Array, Layout
 from tracker.kernels import selection, weighing
-from tracker.kernels.arrays import aligned_row, clear, matrix
-from tracker.kernels.compiling import kernel, require, rule
 from tracker.kernels.hilbert import whitening
-from tracker.kernels.records import Record, Table, inline, link, python_only, table
 from tracker.kernels.selection import TILE
 from tracker.models import climbing, guided_proposal, initiation, look_ahead, motion, regimes, regularise
 from tracker.models.geodesy import Place, turned
@@ -47,7 +47,7 @@ class Plane(Record):
     def centre(self) -> Place | None:
         return (self.lat, self.lon) if self.is_geographic else None
 
-    @rule
+    @subroutine
     def equals(self, other: "Plane") -> bool:
         return self.is_geographic == other.is_geographic and self.lat == other.lat and self.lon == other.lon
 
@@ -113,13 +113,13 @@ class Step(Record):
         return self.origin_x, self.origin_y
 
     @property
-    @rule
+    @subroutine
     def is_usual(self) -> bool:
         """Whether `move_and_weigh` is all that happens to a particle that has a parent."""
         return not self.turn and not self.height_rows
 
 
-@kernel
+@kernel(nogil=True)
 def move_and_weigh(states: Array, noise: Array, log_weights: Array, step: Step) -> None:
     """Turn parents into proposals in place: jitter, vary the speed, steer, move, and weigh."""
     terms, changes, jitter = step.moves, step.changes, step.jitter
@@ -158,7 +158,7 @@ def move_and_weigh(states: Array, noise: Array, log_weights: Array, step: Step) 
     kinds.weigh(states, step.measured, gains, log_weights)
 
 
-@kernel
+@kernel(nogil=True)
 def propagate_and_weigh(
     history: LevelHistory, level: Level, step: Step, start: int, stop: int, favoured: bool, sums: Array
 ) -> float:

@@ -2,10 +2,10 @@
 
 import math
 
+from tracker.compiling.arrays import clear
+from tracker.compiling.decorators import kernel, subroutine
+from tracker.compiling.records import Record, Table, inline
 from tracker.filters.model import Array
-from tracker.kernels.arrays import clear
-from tracker.kernels.compiling import brief_kernel, rule, subroutine
-from tracker.kernels.records import Record, Table, inline
 from tracker.models import initiation, look_ahead, regimes, regularise
 from tracker.models.cloud import Cloud
 from tracker.models.geodesy import Place, turned
@@ -45,7 +45,7 @@ def predict(cloud: Cloud, before: Step, step: Step, prediction: Prediction) -> N
     predict_cov(move, cloud.cov, cloud.speed, prediction.cov)
 
 
-@brief_kernel
+@kernel
 def follow(prediction: Prediction, cloud: Cloud, before: Step, step: Step, regularises: bool) -> None:
     """The motion of the usual step, from a cloud to the next time. Its origin is the predicted position.
 
@@ -93,21 +93,21 @@ def _plan_jitter(cloud: Cloud, before: Step, step: Step, regularises: bool) -> N
     keep_regimes(before, step)
 
 
-@rule
+@subroutine
 def wedge_places(cloud: Cloud, step: Step) -> tuple[Place, Place]:
     """A cloud's mean and its wedge's tip, which is the latest sensor, as offsets like the particles'."""
     x, y, line = step.origin_x, step.origin_y, step.lines[-1]
     return (cloud.mean[X] - x, cloud.mean[Y] - y), (line.x - x, line.y - y)
 
 
-@rule
+@subroutine
 def keep_regimes(before: Step, step: Step) -> None:
     """A regime is a choice, which no jitter's regression can move."""
     if before.motion.learned:
         clear(step.jitter.effects[VY + 1 : before.motion.rows])
 
 
-@brief_kernel
+@kernel
 def add_measurements(readings: Table[Reading], step: Step, gap_s: float, first: bool, starts: bool) -> None:
     """Complete a step that has its motion. It `starts` if it is the `first`, and has no prior."""
     x, y, changes = step.origin_x, step.origin_y, step.changes
@@ -136,7 +136,7 @@ def plan_look_ahead(cloud: Cloud, step: Step) -> None:
         look_ahead.plan(cloud.sample, step.moves, step.measured.bearings, step.ahead)
 
 
-@rule
+@subroutine
 def noise_rows(step: Step, first: bool) -> int:
     last_row = (
         CHOICE if step.guide.active else JOLT if step.moves.wander.active or step.motion.learned else NORTH

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from tracker.kernels.compiling import kernel
-from tracker.kernels.records import Record, link, links
+from tracker.compiling.decorators import kernel
+from tracker.compiling.records import Record, link, links
 from tracker.tracking.blocks import ALONE, Job
 from tracker.tracking.stepping import advance
 from tracker.tracking.track import Track
@@ -22,7 +22,7 @@ class Batch(Record):
     def __init__(self, tracks: Sequence[Track]) -> None:
         super().__init__([track.window.state for track in tracks], ALONE)
 
-    @kernel
+    @kernel(nogil=True)
     def run(self) -> None:
         """Draw each track's first answer, and work out the figures of its estimate."""
         for state in self.states:

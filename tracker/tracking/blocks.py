@@ -7,14 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tracker.compiling import work_sharing
+from tracker.compiling.arrays import copy
+from tracker.compiling.decorators import kernel, subroutine
+from tracker.compiling.records import Record, link, outside, python_only
+from tracker.compiling.work_sharing import Tickets
 from tracker.filters.block import MULTIPLE_TRY, accept, chunk_count, chunk_start, helpers
 from tracker.filters.model import Array
-from tracker.kernels import crew, selection
-from tracker.kernels.arrays import copy
-from tracker.kernels.compiling import kernel, rule, subroutine
-from tracker.kernels.crew import Tickets
+from tracker.kernels import selection
 from tracker.kernels.random import ACCEPT, PICK, RESAMPLE
-from tracker.kernels.records import Record, link, outside, python_only
 from tracker.models import look_ahead
 from tracker.models.step import propagate_and_weigh
 from tracker.tracking.scan import Scan
@@ -69,7 +70,7 @@ jobs = _Jobs()
 ALONE = Job()  # It has no room, so kernels never write to it.
 
 
-@rule
+@subroutine
 def step_chunks(count: int) -> int:
     """How many chunks the compiled step cuts a block into."""
     return chunk_count(count, _STEP_CHUNK)
@@ -131,7 +132,7 @@ def _prepare_bank(state: WindowState, scan: Scan, count: int) -> Draw:
     return Draw(count, _CHOSEN if favoured else _FROM_WEIGHTS, favoured, offset)
 
 
-@kernel
+@kernel(nogil=True)
 def _draw_chunk(state: WindowState, scan: Scan, draw: Draw, chunk: int, sums: Array) -> float:
     level, (count, source, favoured, offset) = scan.level, draw
     parent, chunks = state.history.parent(level), step_chunks(count)
@@ -148,18 +149,18 @@ def _draw_chunk(state: WindowState, scan: Scan, draw: Draw, chunk: int, sums: Ar
 @subroutine
 def _share(job: Job, sums: Array, shifts: Array) -> None:
     job.has_failed, chunk = False, 0
-    crew.offer(job.tickets, len(shifts))
-    while crew.claim(job.tickets):
+    work_sharing.offer(job.tickets, len(shifts))
+    while work_sharing.claim(job.tickets):
         _draw_claimed(job, chunk)
         chunk += 1
-    crew.wait_until_finished(job.tickets)
+    work_sharing.wait_until_finished(job.tickets)
     if job.has_failed:
         raise RuntimeError("a thread could not draw its part of a block")
     copy(job.sums[: len(shifts)], sums)
     copy(job.shifts[: len(shifts)], shifts)
 
 
-@kernel
+@kernel(nogil=True)
 def _draw_claimed(job: Job, chunk: int) -> None:
     try:
         job.shifts[chunk] = _draw_chunk(
@@ -167,11 +168,11 @@ def _draw_claimed(job: Job, chunk: int) -> None:
         )
     except Exception:  # The chunk must still count as finished, or its owner would wait for ever.
         job.has_failed = True
-    crew.finish(job.tickets)
+    work_sharing.finish(job.tickets)
 
 
-@kernel
+@kernel(nogil=True)
 def _help(job: Job) -> None:
-    while crew.wait_for_offer(job.tickets, _PATIENCE):
-        while crew.claim(job.tickets):
-            _draw_claimed(job, crew.next_from_end(job.tickets))
+    while work_sharing.wait_for_offer(job.tickets, _PATIENCE):
+        while work_sharing.claim(job.tickets):
+            _draw_claimed(job, work_sharing.next_from_end(job.tickets))

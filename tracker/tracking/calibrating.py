@@ -3,8 +3,8 @@
 import math
 from collections.abc import Sequence
 
-from tracker.kernels.compiling import brief_kernel, rule, subroutine
-from tracker.kernels.records import Table
+from tracker.compiling.decorators import kernel, subroutine
+from tracker.compiling.records import Table
 from tracker.learning.elevations import ElevationLearner
 from tracker.learning.learner import Calibration, LearnedSensor, index_of
 from tracker.models.inputs import HeightInputs, StatedModel
@@ -25,7 +25,7 @@ _NEW_ERROR, _NEW_SCALE, _NEW_PACE, _MORE_BEARINGS = 1.5, 2.0, 3.0, 1.25
 _WRONG_SCALE = 3.0  # An older track starts again only if its range prior missed by a deviation or more.
 
 
-@brief_kernel
+@kernel
 def learn_newest(state: WindowState) -> int:
     """From the last reading of the newest scan, which has a scan before it and no elevations."""
     before, scan = state.scan(state.count - 2), state.scan(state.count - 1)
@@ -39,7 +39,7 @@ def learn_newest(state: WindowState) -> int:
     return review(state, scale_m, crossed) if was_calibrated else AS_DRAWN
 
 
-@brief_kernel
+@kernel
 def resume(scan: Scan, before: Scan) -> None:
     """Start a scan's learner from that of the scan before, or afresh if that is the scan itself."""
     if before.has_learned and before.time < scan.time and not scan.moved:
@@ -49,7 +49,7 @@ def resume(scan: Scan, before: Scan) -> None:
     scan.has_learned = True
 
 
-@brief_kernel
+@kernel
 def learn_reading(scan: Scan, index: int) -> None:
     reading, scan.is_calibrated = scan.readings[index], True
     sensor, (x, y, angle) = reading.sensor, reading.shown
@@ -94,7 +94,7 @@ def _learn_elevation(model: StatedModel, scan: Scan, sensor: SensorModel, own: E
     )  # fmt: skip
 
 
-@brief_kernel
+@kernel
 def review(state: WindowState, scale_m: float, crossed: bool) -> int:
     """What the newest calibration means. The arguments are from the one before the latest measurement."""
     settings, oldest, latest = state.settings, state.scan(0), state.scan(state.count - 1).calibration
@@ -149,7 +149,7 @@ def share_hindsight(scans: Sequence[Scan], latest: Calibration) -> None:
         scan.calibration, scan.is_calibrated, scan.alert = latest.copy(), True, False
 
 
-@brief_kernel
+@kernel
 def fill_inputs(settings: Settings, scan: Scan) -> None:
     """Give a scan's step its plane, its motion, and its lines with their noise. Every step gets them here."""
     step, known = scan.step, scan.calibration
@@ -179,7 +179,7 @@ def height_inputs(model: StatedModel, scan: Scan) -> HeightInputs:
     return HeightInputs(sights, model.known_height)
 
 
-@rule
+@subroutine
 def _fill_noise(sensor: SensorModel, learned: Table[LearnedSensor], noise: SensorNoise) -> float:
     """The learned errors, shared out as the sensor's table says where it says anything.
 

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
+from tracker.compiling.arrays import copy
+from tracker.compiling.decorators import kernel, subroutine
+from tracker.compiling.records import Record, Table, inline, outside, table
 from tracker.filters.model import Array
 from tracker.filters.variance import student_multiplier
-from tracker.kernels.arrays import copy
-from tracker.kernels.compiling import brief_kernel, subroutine
-from tracker.kernels.records import Record, Table, inline, outside, table
 from tracker.learning.unseen_error import unseen_cov
 from tracker.models.bands import band_normals, fill_bands
 from tracker.models.cloud import FIXED_LAG, Cloud
@@ -78,7 +78,7 @@ class Description(Record):
         return cls(normals=band_normals(), levels=np.zeros(window, np.int64))
 
 
-@brief_kernel
+@kernel
 def describe(
     scan: Scan, cloud: Cloud, x: float, y: float, turn: float, from_true: float,
     more_unseen: tuple[float, float, float], out: Description,

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from tracker.compiling.records import Table
 from tracker.filters.model import Array
-from tracker.kernels.records import Table
 from tracker.learning.learner import LearnedSensor
 from tracker.learning.unseen_error import unseen_cov
 from tracker.messages import (

@@ -2,8 +2,8 @@
 
 import msgspec
 
+from tracker.compiling.decorators import subroutine
 from tracker.filters.schedule import SMALLEST_BLOCK
-from tracker.kernels.compiling import rule
 from tracker.models.cloud import Cloud
 
 ENDLESS = 2**40  # The budget of a replay, which has all the time that it needs.
@@ -54,7 +54,7 @@ class Fallback(msgspec.Struct, frozen=True, gc=False):
         return Fallback(None, pressure, 0, self.hold)
 
 
-@rule
+@subroutine
 def collapsed(cloud: Cloud) -> bool:
     """Whether a level's weight sits on a handful of its particles, or its chain has stopped moving."""
     ess, particles = cloud.ess, cloud.particles

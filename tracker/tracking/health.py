@@ -1,8 +1,8 @@
 """Notice sensors that keep missing the prediction, and a track that is lost."""
 
-from tracker.kernels.arrays import clear
-from tracker.kernels.compiling import rule
-from tracker.kernels.records import Record, Table, table
+from tracker.compiling.arrays import clear
+from tracker.compiling.decorators import subroutine
+from tracker.compiling.records import Record, Table, table
 from tracker.models.measurements.kinds import Reading
 from tracker.models.step import Step
 from tracker.tracking.observability import Baseline
@@ -31,13 +31,13 @@ class TrackHealth(Record):
     baseline: Baseline
     ranged: bool  # Whether those places can give a range.
 
-    @rule
+    @subroutine
     def start(self, first: Reading, time: float) -> None:
         clear(self.baseline)
         self.age, self.scores.count, self.is_measuring = 0, 0, True
         self.baseline.place, self.baseline.time = first.place, time
 
-    @rule
+    @subroutine
     def take(self, before: "TrackHealth") -> None:
         """Carry on from the scan before, without the sensors that have fallen silent."""
         self.age, self.is_measuring, self.baseline = before.age, before.is_measuring, before.baseline
@@ -47,7 +47,7 @@ class TrackHealth(Record):
                 self.scores.add()
                 self.scores[-1] = score
 
-    @rule
+    @subroutine
     def note(self, readings: Table[Reading], step: Step) -> None:
         """Add a scan, whose readings have been gated."""
         self.age, beam_m = self.age + 1, 0.0
@@ -67,7 +67,7 @@ class TrackHealth(Record):
         self.ranged = not self.is_measuring or self.baseline.gives_range(beam_m, step.motion.still)
         self.is_measuring = self.is_measuring and not (self.ranged and self.baseline.is_settled)
 
-    @rule
+    @subroutine
     def index_of(self, sensor: int) -> int:
         """The number of scores, for a sensor that has none."""
         index = 0
@@ -75,7 +75,7 @@ class TrackHealth(Record):
             index += 1
         return index
 
-    @rule
+    @subroutine
     def count_above(self, missed: float) -> int:
         count = 0
         for score in self.scores:
@@ -83,12 +83,12 @@ class TrackHealth(Record):
         return count
 
     @property
-    @rule
+    @subroutine
     def sensor_missing(self) -> bool:
         return self.count_above(_MISSING) > 0
 
     @property
-    @rule
+    @subroutine
     def lost(self) -> bool:
         """Most sensors keep missing. If just half do, they may be the ones at fault, so wait longer."""
         missing = self.count_above(_MISSING)

@@ -6,8 +6,8 @@ still: a nearer, slower target would give the same bearings.
 
 import math
 
-from tracker.kernels.compiling import rule
-from tracker.kernels.records import Record
+from tracker.compiling.decorators import subroutine
+from tracker.compiling.records import Record
 from tracker.models.measurements.bearing import remainder
 from tracker.models.measurements.kinds import Pair
 
@@ -30,7 +30,7 @@ class Baseline(Record):
     yt: float
     tt: float
 
-    @rule
+    @subroutine
     def offset(self, place: Pair, is_geographic: bool) -> tuple[float, float]:
         """East and north of the first bearing's place, roughly."""
         x, y = place.first - self.place.first, place.second - self.place.second
@@ -39,7 +39,7 @@ class Baseline(Record):
             x, y = _METRES_PER_DEGREE * east, _METRES_PER_DEGREE * x
         return x, y
 
-    @rule
+    @subroutine
     def add(self, time: float, place: Pair, is_geographic: bool) -> None:
         x, y = self.offset(place, is_geographic)
         x, y, t = x - self.mean_x, y - self.mean_y, time - self.time - self.mean_t
@@ -57,12 +57,12 @@ class Baseline(Record):
         self.xt, self.yt = self.xt + share * x * t, self.yt + share * y * t
 
     @property
-    @rule
+    @subroutine
     def is_settled(self) -> bool:
         """Whether there are enough places to tell a straight run from a baseline."""
         return self.count >= _FITTED
 
-    @rule
+    @subroutine
     def gives_range(self, beam_m: float, still: bool) -> bool:
         """`beam_m` is the width of a bearing's error at the target."""
         spread = self.spread

@@ -7,9 +7,9 @@ import math
 
 import numpy as np
 
+from tracker.compiling.decorators import kernel, subroutine
 from tracker.config.tracking import Prior
 from tracker.filters.model import Array
-from tracker.kernels.compiling import brief_kernel, subroutine
 from tracker.models import height_builder, initiation, regularise, step_builder
 from tracker.models.climbing import ROWS, ZZ
 from tracker.models.cloud import Cloud
@@ -34,7 +34,7 @@ _BOTTLENECK, _DOUBTFUL_SCANS = 16, 16  # So few particles leave an error that ge
 _RENEWAL_SCANS = 32  # Uneven gaps make one step's renewal a poor guide, so it is averaged.
 
 
-@brief_kernel
+@kernel
 def foresee(settings: Settings, before: Scan, cloud: Cloud, scan: Scan, prediction: Prediction) -> bool:
     """Predict the cloud, and gate the measurements. False if the track is lost or the gap too long."""
     fill_inputs(settings, scan)
@@ -46,14 +46,14 @@ def foresee(settings: Settings, before: Scan, cloud: Cloud, scan: Scan, predicti
     return not (has_run_away or (settings.restarts and (forgotten or before.health.lost)))
 
 
-@brief_kernel
+@kernel
 def gate(scan: Scan, x: float, y: float, cov: Array) -> None:
     for index in range(len(scan.readings)):
         reading = scan.readings[index]
         reading.missed = kinds.misses(reading, scan.step.lines[index], x, y, cov)
 
 
-@brief_kernel
+@kernel
 def judge(before: Scan, cloud: Cloud, scan: Scan) -> None:
     """For a scan that follows the one before, whose cloud this is."""
     scan.renewal = before.renewal + (scan.step.renewal - before.renewal) / min(
@@ -65,7 +65,7 @@ def judge(before: Scan, cloud: Cloud, scan: Scan) -> None:
     _score(scan)
 
 
-@brief_kernel
+@kernel
 def _judge_start(scan: Scan, reacquired: bool) -> None:
     scan.renewal, scan.doubt, scan.reacquired = 1.0, 0, reacquired
     scan.health.start(scan.readings[0], scan.time)

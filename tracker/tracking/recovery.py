@@ -7,7 +7,7 @@ manoeuvre. The weights then keep whichever half explains the bearings better.
 
 from collections.abc import Sequence
 
-from tracker.kernels.compiling import rule, subroutine
+from tracker.compiling.decorators import subroutine
 from tracker.tracking.scan import Scan
 
 _RECENT, _MISSES = 4, 2  # With one bearing in twenty wild, chance gives this once in seventy scans.
@@ -15,7 +15,7 @@ _SILENT_GAPS = 20.0  # Random arrivals leave so long a gap about once in 10,000.
 _KNOWN_TO_MISS = 0.55  # A sensor's score after four misses in a row. From then on the fault is its own.
 
 
-@rule
+@subroutine
 def is_surprise(missed: bool, score: float) -> bool:
     return missed and score < _KNOWN_TO_MISS
 

@@ -2,9 +2,9 @@
 
 import msgspec
 
+from tracker.compiling.decorators import subroutine
+from tracker.compiling.records import Record, Table, link, python_only, table
 from tracker.filters.level import Level
-from tracker.kernels.compiling import rule
-from tracker.kernels.records import Record, Table, link, python_only, table
 from tracker.learning.elevations import ElevationLearner
 from tracker.learning.learner import Calibration, Learner
 from tracker.models.geodesy import Place
@@ -70,14 +70,14 @@ class Scan(Record):
         level = Level.blank(4, step)
         return cls(learner=Learner(), calibration=Calibration(), step=step, level=level, health=TrackHealth())
 
-    @rule
+    @subroutine
     def reset(self, time: float, drawn_by: int, budget: int) -> None:
         self.time, self.drawn_by, self.budget, self.readings.count = time, drawn_by, budget, 0
         self.restart = self.moved = self.alert = self.surprised = False
         self.has_learned = self.is_calibrated = False
 
     @property
-    @rule
+    @subroutine
     def has_elevations(self) -> bool:
         found = False
         for reading in self.readings:
@@ -85,7 +85,7 @@ class Scan(Record):
         return found
 
     @property
-    @rule
+    @subroutine
     def is_next_block_the_banks(self) -> bool:
         """SMC and SQMC draw only a level's first block. The bank may top up their levels too."""
         return self.drawn_by == BY_BANK or self.level.size > 0

@@ -15,10 +15,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy import float32 as f32
 
+from tracker.compiling.decorators import kernel, require
 from tracker.config import Config
 from tracker.errors import InputError, set_option
 from tracker.filters.model import Array
-from tracker.kernels.compiling import kernel, require
 from tracker.kernels.maths import HALF, ZERO, exp
 from tracker.kernels.random import make_key
 from tracker.kernels.selection import skip, total
@@ -168,7 +168,7 @@ def _step_back(
     )
 
 
-@kernel
+@kernel(nogil=True)
 def _choose(predicted: Array, later: Array, chances: Array, chosen: Array) -> None:
     """For each path, a component in proportion to a standard normal density of the gap between them."""
     require(len(predicted) == len(later) == 4 and later.shape[1] == len(chances) == len(chosen))

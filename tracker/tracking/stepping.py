@@ -7,8 +7,8 @@ the same order, so either gives the same bytes.
 
 import math
 
-from tracker.kernels.arrays import clear
-from tracker.kernels.compiling import brief_kernel, kernel, subroutine
+from tracker.compiling.arrays import clear
+from tracker.compiling.decorators import kernel, subroutine
 from tracker.models import step_builder
 from tracker.models.cloud import sample_size
 from tracker.models.geodesy import RECENTRE_M
@@ -24,7 +24,7 @@ DONE, NEEDS_PLAN, NEEDS_ANSWER, NEEDS_BLOCK, NEEDS_ROOM = range(5)
 _FEWEST_AT_REST = 8192  # Fewer particles than this cannot show that `precision` is met.
 
 
-@kernel
+@kernel(nogil=True)
 def advance(state: WindowState, proposals: float, job: Job) -> int:
     """Answer every scan, refine by this many proposals, and sum up the newest. Returns what it needs."""
     history, schedule, state.worked = state.history, state.schedule, 0
@@ -78,7 +78,7 @@ def _plan(state: WindowState) -> bool:
     return True
 
 
-@brief_kernel
+@kernel
 def open_level(state: WindowState, first: bool) -> None:
     """For the scan that has just been planned."""
     scan, settings = state.scan(state.history.count), state.settings
@@ -127,7 +127,7 @@ def _take_cloud(state: WindowState, scan: Scan) -> bool:
     return True
 
 
-@brief_kernel
+@kernel
 def complete_cloud(state: WindowState, scan: Scan) -> None:
     """Once it has the summary and the sample of the scan's level."""
     state.cloud.complete(scan.step)
@@ -135,7 +135,7 @@ def complete_cloud(state: WindowState, scan: Scan) -> None:
     state.cloud_serial, state.has_heights, state.is_described = scan.level.serial, False, False
 
 
-@brief_kernel
+@kernel
 def list_levels(state: WindowState, index: int) -> None:
     """Note how many proposals each level has had, in the window that ends at this scan."""
     description = state.description
@@ -144,7 +144,7 @@ def list_levels(state: WindowState, index: int) -> None:
         description.levels[-1 - back] = state.scan(index - back).level.proposals
 
 
-@brief_kernel
+@kernel
 def error(state: WindowState) -> float:
     """The Monte Carlo error of the newest position, as a share of its posterior spread."""
     level = state.history.newest

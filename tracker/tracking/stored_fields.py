@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 import msgspec
 import numpy as np
 
+from tracker.compiling.records import Record, Table, blank
 from tracker.filters.model import Array
 from tracker.kernels.accepting import CHAIN_STATE
-from tracker.kernels.records import Record, Table, blank
 from tracker.kernels.selection import CHUNK
 from tracker.learning import learner
 from tracker.models import regularise

@@ -14,10 +14,10 @@ import math
 
 import numpy as np
 
+from tracker.compiling.arrays import clear, copy
+from tracker.compiling.decorators import subroutine
+from tracker.compiling.records import Record, inline
 from tracker.filters.model import Array
-from tracker.kernels.arrays import clear, copy
-from tracker.kernels.compiling import subroutine
-from tracker.kernels.records import Record, inline
 from tracker.models.cloud import Cloud
 from tracker.models.motion import X, Y, predict_cov
 from tracker.models.step import Step

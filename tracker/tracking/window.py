@@ -9,12 +9,12 @@ import bisect
 
 import numpy as np
 
+from tracker.compiling.arrays import aligned
 from tracker.config import Config
 from tracker.filters.level import NO_PARTICLES
 from tracker.filters.model import Array
 from tracker.filters.schedule import BLOCK_SHARE
 from tracker.filters.smc import SMC
-from tracker.kernels.arrays import aligned
 from tracker.models.cloud import Cloud, sample_size
 from tracker.models.height.cloud import Heights, summed_rows
 from tracker.models.measurements.measurement import Measurement

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
+from tracker.compiling.arrays import clear
+from tracker.compiling.decorators import kernel, subroutine
+from tracker.compiling.records import Record, link, links
 from tracker.filters.history import LevelHistory
 from tracker.filters.schedule import Schedule
-from tracker.kernels.arrays import clear
-from tracker.kernels.compiling import brief_kernel, rule
-from tracker.kernels.records import Record, link, links
 from tracker.learning.learner import Calibration
 from tracker.models.cloud import Cloud
 from tracker.models.measurements.bearing import Line
@@ -57,17 +57,17 @@ class WindowState(Record):
     description: Description = link()
     is_described: bool  # Whether `description` is of the cloud.
 
-    @rule
+    @subroutine
     def scan(self, index: int) -> Scan:
         return self.slots[(self.history.dropped + index) % max(len(self.slots), 1)]
 
     @property
-    @rule
+    @subroutine
     def is_young(self) -> bool:
         """Whether the track can still be drawn again from its start, with what it has learned since."""
         return self.is_whole and self.history.dropped + self.count <= YOUNG_SCANS
 
-    @brief_kernel
+    @kernel
     def redraw_from(self, index: int) -> None:
         """Forget the levels from this one on."""
         history, self.is_current = self.history, False
@@ -77,7 +77,7 @@ class WindowState(Record):
             self.cloud_serial = NO_CLOUD
 
 
-@brief_kernel
+@kernel
 def open_scan(state: WindowState, time: float, drawn_by: int, budget: int) -> None:
     """Begin the scan in the next slot."""
     scan = state.scan(state.count)
@@ -87,7 +87,7 @@ def open_scan(state: WindowState, time: float, drawn_by: int, budget: int) -> No
     state.count, state.is_current = state.count + 1, False
 
 
-@brief_kernel
+@kernel
 def add_reading(
     state: WindowState,
     index: int,

@@ -5,8 +5,8 @@ from typing import Any
 
 from tracker.association.kernels.records import MOST_COMPONENTS, USUAL, X, Y, Z
 from tracker.association.kernels.sighting import correct, fit, look_at
+from tracker.compiling.decorators import inlined, subroutine
 from tracker.filters.model import Array
-from tracker.kernels.compiling import inlined, subroutine
 
 _NEAREST, _FARTHEST = 0.05, 50.0  # With no area: in radii of the sensors' places.
 _NEAREST_IN_AREA = 0.02  # Of the way to the area's far edge.

@@ -16,8 +16,8 @@ from tracker.association.kernels.mixture import negligible, reduce, summarise
 from tracker.association.kernels.records import MOST_COMPONENTS, PAIR, X, Y, Z, wrap
 from tracker.association.kernels.sighting import correct, fit, gate_width, look_at, may_fit
 from tracker.association.kernels.weights import match
+from tracker.compiling.decorators import inlined, subroutine
 from tracker.filters.model import Array
-from tracker.kernels.compiling import inlined, subroutine
 
 _BIRTHS = 0.01  # New targets for each frame. The chance that clutter is confirmed grows with it.
 _TURNOVER = 0.5  # Where there are many targets many come and go, so each adds this share to the births.

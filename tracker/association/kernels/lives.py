@@ -9,8 +9,8 @@ from tracker.association.kernels.mixture import separation, spread_m
 from tracker.association.kernels.records import X, Y
 from tracker.association.kernels.sensors import reports_frames
 from tracker.association.kernels.shadows import drifted_self, is_ghost
+from tracker.compiling.decorators import inlined, subroutine
 from tracker.filters.model import Array
-from tracker.kernels.compiling import inlined, subroutine
 
 # Under clutter alone the odds of existing are a martingale, so about one in 200 expected births reaches
 # odds of 200. A real target needs only a bearing or two more than it would for even odds.

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from tracker.association.kernels.records import MOST_COMPONENTS, VX, X, Y, Z
+from tracker.compiling.decorators import inlined, subroutine
 from tracker.filters.model import Array
-from tracker.kernels.compiling import inlined, subroutine
 
 # Shares of a mixture's weight. A confirmed target must find a turn that no likelier component foresaw, but a
 # tentative one that is lost is soon begun again.

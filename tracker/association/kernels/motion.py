@@ -7,8 +7,8 @@ import numpy as np
 
 from tracker.association.kernels.mixture import reduce
 from tracker.association.kernels.records import AGILE, CALM, USUAL, VX, VY, VZ, Z
+from tracker.compiling.decorators import inlined, subroutine
 from tracker.filters.model import Array
-from tracker.kernels.compiling import inlined, subroutine
 
 # All times are counted in gaps, so that no scale is special. With no config, bearings are taken to come often
 # enough to follow a target: it crosses the sensors' field in a hundred gaps, and holds its course for 25.

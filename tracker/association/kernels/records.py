@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from tracker.kernels.compiling import inlined
+from tracker.compiling.decorators import inlined
 
 X, Y, Z, VX, VY, VZ = range(6)
 CALM, USUAL, AGILE = range(3)

@@ -5,8 +5,8 @@ from typing import Any
 
 from tracker.association.kernels.records import COARSE_BINS, ELEVATION_BINS, FINE_BINS, X, Y
 from tracker.association.kernels.sighting import residuals
+from tracker.compiling.decorators import inlined, subroutine
 from tracker.filters.model import Array
-from tracker.kernels.compiling import inlined, subroutine
 
 _MEMORY = 300.0  # Frames, or lone bearings, over which a running sum fades.
 _FINE_FROM = 200.0  # With this many false alarms, their fine histogram has half the say that it ever will.

@@ -8,8 +8,8 @@ import math
 from typing import Any
 
 from tracker.association.kernels.records import X, Y, wrap
+from tracker.compiling.decorators import inlined, subroutine
 from tracker.filters.model import Array
-from tracker.kernels.compiling import inlined, subroutine
 
 _LATELY = 3.0  # Gaps. A sensor that has a target in sight is silent for so long once in twenty times.
 _PASSING = 3.0  # Gaps. Two real targets' lines cross in less.

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from tracker.association.kernels.records import X, Y, Z, wrap
-from tracker.kernels.compiling import inlined, subroutine
+from tracker.compiling.decorators import inlined, subroutine
 
 LOOK = np.dtype(
     [

@@ -12,8 +12,8 @@ from tracker.association.kernels.motion import move_all
 from tracker.association.kernels.records import COMPONENT, MOST_COMPONENTS, wrap
 from tracker.association.kernels.sensors import meet, reports_frames, usually_in_sight
 from tracker.association.kernels.sighting import LOOK
+from tracker.compiling.decorators import inlined, kernel, require
 from tracker.filters.model import Array
-from tracker.kernels.compiling import inlined, kernel, require
 
 _CANDIDATES = 5 * MOST_COMPONENTS
 _RUNNING = 50.0  # Times of one sensor in a running mean.
@@ -23,7 +23,7 @@ _SCANS_ALONE, _RANGE_ALONE_M = 10, 1000.0
 _OWNED, _RIVAL = 0.5, 0.01  # The chance from which a bearing is given, and an existence that can contest it.
 
 
-@kernel
+@kernel(nogil=True)
 def take_scan(
     scenes: Array, all_settings: Array, sensors: Array, targets: Array, mixtures: Array, views: Array,
     bearings: Array, time: float,

@@ -8,15 +8,15 @@ each small cluster of strong pairs is then summed exactly, with the weak pairs h
 
 import numpy as np
 
+from tracker.compiling.decorators import inlined, kernel, require, subroutine
 from tracker.filters.model import Array
-from tracker.kernels.compiling import brief_kernel, inlined, require, subroutine
 
 _MOST_PASSES, _SETTLED = 50, 1e-4
 _STRONG = 0.05  # Odds. New targets make many weaker pairs, which would join all clusters into one.
 MOST_EXACT, _MOST_EXACT_TARGETS = 10, 48  # An exact sum doubles with each bearing; these take a millisecond.
 
 
-@brief_kernel
+@kernel
 def match(pairs: Array, targets: int, bearings: int) -> None:
     """Fill in each pair's `chance`, and `free`: how far the other targets leave the bearing to this one.
 

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy import float32 as f32
 
+from tracker.compiling.decorators import inlined, kernel, require
 from tracker.filters.model import Array
-from tracker.kernels.compiling import inlined, kernel, require
 from tracker.kernels.maths import HALF, ONE, ZERO, atan2, exp, log, log_sum
 
 # A ray is one way that a bearing may point. A bearing has several if its sensor confuses front with back or
@@ -56,7 +56,7 @@ ANY_SCALE = 0.02
 _OUT_OF_RANGE = 50.0  # Finite, so that a group whose ranges do not overlap still gets a fix.
 
 
-@kernel
+@kernel(nogil=True)
 def log_density(rays: Any, priors: Any, xs: Array, ys: Array, log_scales: Array) -> Array:
     """At each point: the prior times the likelihood, per square metre and per radian of each bearing."""
     require(len(priors) == 1 and len(xs) == len(ys) == len(log_scales))

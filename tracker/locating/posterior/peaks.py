@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from tracker.compiling.decorators import kernel, require
 from tracker.filters.model import Array
-from tracker.kernels.compiling import kernel, require
 from tracker.locating.posterior.density import GAUSSIAN, LOG_SCALES, POSITION_DOF, STUDENT, log_density
 
 PATCH = np.dtype(
@@ -38,13 +38,13 @@ _LONG_CLIMB, _SHORT_CLIMB = np.int64(60), np.int64(10)  # A plain literal would 
 _NEGLIGIBLE = 9.0  # In log mass. It is more than the dip between the two parts of the scale's prior.
 
 
-@kernel
+@kernel(nogil=True)
 def pick(index: int, chosen: int, count: int) -> int:
     """One of `chosen` among `count`. Golden-ratio steps never fall in with sensors that take turns."""
     return index if chosen == count else int(index * 0.6180339887 % 1 * count)
 
 
-@kernel
+@kernel(nogil=True)
 def _slope(rays: Any, prior: Any, x: float, y: float, log_scale: float) -> tuple[float, ...]:
     """Reweighted least squares about a point, with each bearing taken along its likeliest ray.
 
@@ -88,7 +88,7 @@ def _slope(rays: Any, prior: Any, x: float, y: float, log_scale: float) -> tuple
     return gx, gy, xx, xy, yy, float(nearest), count, squares
 
 
-@kernel
+@kernel(nogil=True)
 def climb(
     rays: Any, priors: Any, x: float, y: float, log_scale: float, steps: Any, rescales: Any, patch: Any
 ) -> None:
@@ -123,13 +123,13 @@ def climb(
     patch.log_area = math.log((east * east + north * north) * patch.radial * patch.angular)
 
 
-@kernel
+@kernel(nogil=True)
 def _weigh(rays: Any, priors: Any, patch: Any) -> None:
     heights = log_density(rays, priors, np.full(1, patch.x), np.full(1, patch.y), np.full(1, patch.log_scale))
     patch.log_mass = heights[0] + patch.log_area
 
 
-@kernel
+@kernel(nogil=True)
 def _starts(rays: Any, prior: Any) -> tuple[Array, Array]:
     """Where chosen rays cross, and a point along each in case none do."""
     chosen = min(len(rays), _CROSSED_RAYS)
@@ -148,7 +148,7 @@ def _starts(rays: Any, prior: Any) -> tuple[Array, Array]:
     return xs[:found], ys[:found]
 
 
-@kernel
+@kernel(nogil=True)
 def _is_covered(patches: Any, x: float, y: float, log_scale: float) -> bool:
     for index in range(len(patches)):
         patch = patches[index]
@@ -161,7 +161,7 @@ def _is_covered(patches: Any, x: float, y: float, log_scale: float) -> bool:
     return False
 
 
-@kernel
+@kernel(nogil=True)
 def find_patches(rays: Any, priors: Any) -> Any:
     """Climb from the likeliest crossings, and follow each peak up and down a ladder of error scales."""
     require(len(rays) > 0 and len(priors) == 1)

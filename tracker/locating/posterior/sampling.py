@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import float32 as f32
 
+from tracker.compiling.decorators import kernel, require
 from tracker.filters.model import Array
-from tracker.kernels.compiling import kernel, require
 from tracker.kernels.maths import atan2, exp, log
 from tracker.locating.posterior.density import (
     GAUSSIAN,
@@ -69,7 +69,7 @@ def sample(rays: Any, priors: Any, particles: int, generator: np.random.Generato
     )
 
 
-@kernel
+@kernel(nogil=True)
 def _mixture(rays: Any, priors: Any, patches: Any) -> tuple[Any, Array]:
     """The patches that matter, a fan along each of some rays, and a patch as wide as the prior."""
     require(len(rays) > 0 and len(priors) == 1 and len(patches) > 0)
@@ -104,7 +104,7 @@ def _mixture(rays: Any, priors: Any, patches: Any) -> tuple[Any, Array]:
     return mixture[: kept + fans + 1], shares[: kept + fans + 1]
 
 
-@kernel
+@kernel(nogil=True)
 def _draw(rays: Any, priors: Any, mixture: Any, shares: Array, uniforms: Array) -> tuple[Array, Array, Array]:
     """Rows of x, y and log scale; the log weights; and the log posterior densities.
 
@@ -143,7 +143,7 @@ def _draw(rays: Any, priors: Any, mixture: Any, shares: Array, uniforms: Array) 
     return points, log_weights, heights
 
 
-@kernel
+@kernel(nogil=True)
 def _add_patch(
     patch: Any, share: float, learns: bool, xs: Array, ys: Array, log_scales: Array, total: Array
 ) -> None:
@@ -172,7 +172,7 @@ def _add_patch(
         total[i] += peak * cs[i]
 
 
-@kernel
+@kernel(nogil=True)
 def _moments(points: Array, log_weights: Array) -> tuple[Array, Array, Array, Array, float, float]:
     """The normalised weights, mean, covariance, Monte Carlo covariance, effective size and log evidence."""
     require(len(points) == 3 and points.shape[1] == len(log_weights) > 0)
@@ -207,7 +207,7 @@ def _moments(points: Array, log_weights: Array) -> tuple[Array, Array, Array, Ar
     return weights, mean, cov, mc_cov, 1 / squares, top + math.log(total / count)
 
 
-@kernel
+@kernel(nogil=True)
 def _marginal(rays: Any, priors: Any, xs: Array, ys: Array, log_scales: Array) -> Array:
     """The log density of these positions, summed over these scales."""
     nodes, out = len(log_scales), np.empty(len(xs))
@@ -226,7 +226,7 @@ def _marginal(rays: Any, priors: Any, xs: Array, ys: Array, log_scales: Array) -
     return out
 
 
-@kernel
+@kernel(nogil=True)
 def _mode(
     rays: Any, priors: Any, patches: Any, highest: Array, log_scale: float, scale_spread: float
 ) -> tuple[float, float]:

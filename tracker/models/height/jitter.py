@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy import float32 as f32
 
+from tracker.compiling.decorators import inlined, require
 from tracker.filters.model import Array
-from tracker.kernels.compiling import inlined, require
 from tracker.kernels.maths import ONE, ZERO, exp
 from tracker.kernels.terms import record_type
 from tracker.models import regularise

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
+from tracker.compiling.decorators import kernel, require
 from tracker.filters.model import Array
-from tracker.kernels.compiling import kernel, require
 from tracker.models import climbing, regularise
 from tracker.models.climbing import ROWS, Climb, KnownHeight
 from tracker.models.height import jitter
@@ -59,7 +59,7 @@ class HeightStep(msgspec.Struct, eq=False, kw_only=True):
         return ROWS + 2 * len(self.errors.states)
 
 
-@kernel
+@kernel(nogil=True)
 def climb_and_weigh(
     states: Array, noise: Array, log_weights: Array, climbs: Array, jitters: Array, elevations: Array
 ) -> None:

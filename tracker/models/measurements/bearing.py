@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy import float32 as f32
 
+from tracker.compiling.decorators import inlined, subroutine
+from tracker.compiling.records import Record, Single
 from tracker.filters.model import Array
-from tracker.kernels.compiling import inlined, rule, subroutine
 from tracker.kernels.maths import HALF, ONE, PI, ZERO, atan2, log, log_sum, wrap
-from tracker.kernels.records import Record, Single
 from tracker.models.geodesy import Place, project_sensor
 from tracker.models.measurements.measurement import Measurement
 from tracker.models.measurements.noise import (
@@ -53,14 +53,14 @@ class LineOfBearing(Record):
             line.noise = noise
         return line
 
-    @rule
+    @subroutine
     def residual(self, x: float, y: float, period: float = math.tau) -> float:
         """Measured less the direction of this point, in radians. A mirror's nearer side counts."""
         residual = remainder(self.angle - math.atan2(x - self.x, y - self.y), period)
         other = -remainder(residual + self.mirror, period) if self.mirror else residual
         return other if abs(other) < abs(residual) else residual
 
-    @rule
+    @subroutine
     def range_m(self, x: float, y: float) -> float:
         return math.hypot(x - self.x, y - self.y)
 
@@ -73,7 +73,7 @@ def placed(measurement: Measurement, centre: Place | None) -> Line:
     return Line(x, y, measurement.angle + turn)
 
 
-@rule
+@subroutine
 def remainder(angle: float, period: float) -> float:
     """As `math.remainder`, which kernels lack."""
     return angle if abs(angle) <= period / 2 else (angle + period / 2) % period - period / 2

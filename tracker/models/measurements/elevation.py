@@ -11,8 +11,8 @@ import msgspec
 import numpy as np
 from numpy import float32 as f32
 
+from tracker.compiling.decorators import inlined
 from tracker.filters.model import Array
-from tracker.kernels.compiling import inlined
 from tracker.kernels.maths import HALF, ONE, ZERO, atan2, log, log_sum
 from tracker.kernels.terms import record_type
 from tracker.models.climbing import FARTHEST_M, VV, VZ, ZV, ZZ, KnownHeight, Z, bounded

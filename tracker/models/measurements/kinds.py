@@ -11,9 +11,9 @@ function here names them all.
 
 from typing import NamedTuple
 
+from tracker.compiling.decorators import inlined, subroutine
+from tracker.compiling.records import Record, Table, table
 from tracker.filters.model import Array
-from tracker.kernels.compiling import inlined, subroutine
-from tracker.kernels.records import Record, Table, table
 from tracker.models.measurements import bearing
 from tracker.models.measurements.bearing import Line, LineOfBearing
 from tracker.models.measurements.measurement import Measurement

@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 from numpy import float32 as f32
 
+from tracker.compiling.arrays import clear
+from tracker.compiling.decorators import inlined, require, subroutine
+from tracker.compiling.records import Record, Table, table
 from tracker.filters.model import Array
-from tracker.kernels.arrays import clear
-from tracker.kernels.compiling import inlined, require, rule
 from tracker.kernels.maths import wrap
-from tracker.kernels.records import Record, Table, table
 
 REMEMBERED_SENSORS = 16  # Each costs every particle two rows. Beyond these, the longest silent is forgotten.
 
@@ -42,17 +42,17 @@ class SensorNoise(Record):
     learned: bool  # The scales change as more is learned, and the particles' errors must follow.
 
     @property
-    @rule
+    @subroutine
     def spread(self) -> float:
         """The scale of one error when nothing is known of the earlier ones."""
         return math.sqrt(self.white**2 + self.persistent**2 + self.bias**2)
 
     @property
-    @rule
+    @subroutine
     def is_remembered(self) -> bool:
         return self.persistent > 0 or self.bias > 0
 
-    @rule
+    @subroutine
     def log_peak(self, variance: float) -> float:
         """The log density, per radian, of an innovation of zero that is no outlier."""
         peak, dof = -0.5 * math.log(2 * math.pi * variance), self.dof
@@ -110,11 +110,11 @@ class ErrorFilters(Record):
     states: Table[ErrorState] = table(REMEMBERED_SENSORS + 1)
 
     @property
-    @rule
+    @subroutine
     def end_row(self) -> int:
         return self.first_row + 2 * len(self.states)
 
-    @rule
+    @subroutine
     def update(self, sensor: int, noise: SensorNoise, doubt: float) -> tuple[float, ErrorTerms]:
         """Take in one measurement. Returns the variance of its innovation, and the kernel's terms.
 
@@ -142,7 +142,7 @@ class ErrorFilters(Record):
         state.bias_scale, state.persistent_scale = noise.bias, noise.persistent
         return variance, ErrorTerms(state.row, bias_kept, kept, bias_gain, persistent_gain)
 
-    @rule
+    @subroutine
     def _heard(self, sensor: int) -> tuple[ErrorState, bool]:
         """Move a sensor's state to the end. A new sensor gets new rows, or those of the longest silent."""
         states, end_row, index = self.states, self.end_row, 0
@@ -161,7 +161,7 @@ class ErrorFilters(Record):
         return states[-1], True
 
 
-@rule
+@subroutine
 def _shrunk(before: float, now: float) -> float:
     """What is kept of an error whose scale changes. A smaller error is taken to be a part of the larger."""
     return (now / before) ** 2 if now < before else 1.0

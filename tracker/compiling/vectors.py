@@ -14,7 +14,7 @@ from numba.core import cgutils, codegen
 from numba.core.datamodel import models, register_default
 from numba.core.typing import signature, templates
 
-from tracker.kernels.record_types import stop_if
+from tracker.compiling.record_types import stop_if
 
 _STATED: str | None = vars(config)["CPU_FEATURES"]
 FEATURES = codegen.get_host_cpu_features() if _STATED is None else _STATED

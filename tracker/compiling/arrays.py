@@ -9,8 +9,8 @@ from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils, imputils
 
-from tracker.kernels.compiling import inlined
-from tracker.kernels.record_types import RecordType, array_at, stop_if
+from tracker.compiling.decorators import inlined
+from tracker.compiling.record_types import RecordType, array_at, stop_if
 
 _ADDRESS, _WORD = ir.IntType(8).as_pointer(), ir.IntType(64)
 _LINE, _NOTHING = 64, ctypes.c_char * 0

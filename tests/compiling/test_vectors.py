@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 
-from tracker.kernels import vectors as v
-from tracker.kernels.compiling import brief_kernel
+from tracker.compiling import vectors as v
+from tracker.compiling.decorators import kernel
 
 RANDOM = np.random.default_rng(0)
 
 
-@brief_kernel
+@kernel
 def apply(values, places, floats, words, table):
     own, at = v.load(values, 0, 0), v.load(places, 0, 0)
     v.save(floats[0], 0, v.running_sum(own))
@@ -35,7 +35,7 @@ def test_the_operations_agree_with_numpy():
         apply(values, places, floats, words, table[: places.max()].reshape(-1))
 
 
-@brief_kernel
+@kernel
 def move(source, start, whole, short):
     v.save(whole, 0, v.load(source, start, -1))
     v.save(short, start, v.spread(np.float32(5)))

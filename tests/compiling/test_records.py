@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 import pytest
+from numba import TypingError
 from numpy import float32 as f32
 
-from tracker.kernels.compiling import brief_kernel, rule
-from tracker.kernels.records import Record, Table, inline, link, links, outside, python_only, table
+from tracker.compiling.decorators import kernel, subroutine
+from tracker.compiling.records import Record, Table, inline, link, links, outside, python_only, table
 
 
 class Span(NamedTuple):
@@ -25,11 +26,11 @@ class Point(Record):
     y: f32 = 0.5
 
     @property
-    @rule
+    @subroutine
     def total(self):
         return self.x + self.y
 
-    @rule
+    @subroutine
     def shift(self, by):
         self.x += by
 
@@ -52,7 +53,7 @@ def shape():
     )
 
 
-@brief_kernel
+@kernel
 def touch(shape):
     shape.seen, shape.corner = True, shape.friend
     shape.corner.shift(1.0)
@@ -65,7 +66,7 @@ def touch(shape):
     return total
 
 
-@brief_kernel
+@kernel
 def touch_twice(shape):
     return touch(shape) + touch(shape)
 
@@ -101,3 +102,22 @@ def test_a_reference_must_be_of_its_declared_kind():
         Shape(friend=Shape())
     with pytest.raises(TypeError, match="only records of the kind"):
         Shape(others=[Point(), None])
+
+
+@pytest.mark.parametrize(
+    "record", [Point(), shape(), shape().copy().corner], ids=["plain", "linked", "inner"]
+)
+def test_a_misspelt_field_is_an_error(record):
+    with pytest.raises(AttributeError, match="seem"):
+        record.seem = True
+    with pytest.raises(TypeError, match="seem"):
+        type(record)(seem=True)
+
+
+def test_a_misspelt_field_stops_a_kernel_from_compiling():
+    @kernel
+    def misspelt(shape):
+        shape.seem = True
+
+    with pytest.raises(TypingError, match="seem"):
+        misspelt(shape())

@@ -64,7 +64,7 @@ class _Cursor(types.SimpleIteratorType):
 
 
 class _Method(types.BoundFunction):
-    """Of a record's rule or kernel, with the record bound to it."""
+    """Of a record's subroutine or kernel, with the record bound to it."""
 
     def __init__(self, this: RecordType, function: Any) -> None:
         self.this = this

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numba import extending, types
 
-from tracker.kernels.compiling import inlined
-from tracker.kernels.records import Record, inline
+from tracker.compiling.decorators import inlined
+from tracker.compiling.records import Record, inline
 
 _intrinsic: Any = extending.intrinsic  # Its type stub wants the typing context from callers too.
 

@@ -9,13 +9,13 @@ was given. `NUMBA_BOUNDSCHECK=1` checks each access as well.
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, overload
 
 from llvmlite import binding
 from numba import types
 
-from tracker.kernels.cache import KernelCache
-from tracker.kernels.linking import Compiled, KernelCompiler, StepCompiler
+from tracker.compiling.cache import KernelCache
+from tracker.compiling.linking import Compiled, KernelCompiler, StepCompiler
 
 # A vectorised loop falls back to scalars, which round differently, if two of its arrays lie within one stride
 # of each other. Only arrays shorter than that stride can, and with this option they always take the scalar
@@ -31,43 +31,38 @@ def _compiled(function: Any, compiler: type, **options: bool) -> Any:
     return Compiled(function, {}, _OPTIONS | options | {"nopython": True, "no_cfunc_wrapper": True}, compiler)
 
 
-def _cached(function: Function, nogil: bool) -> Function:
+@overload
+def kernel(function: Function) -> Function: ...
+@overload
+def kernel(*, nogil: bool) -> Callable[[Function], Function]: ...
+def kernel(function: Any = None, *, nogil: bool = False) -> Any:
+    """A function that runs compiled, whoever calls it.
+
+    Give `nogil` to a loop over many particles. After brief work, winning the GIL back would take longer.
+    """
+    if function is None:
+        return functools.partial(kernel, nogil=nogil)  # type: ignore[call-overload]
     compiled = _compiled(function, KernelCompiler, nogil=nogil)
     compiled._cache = KernelCache(function)
     return compiled
 
 
-def kernel(function: Function) -> Function:
-    """A loop over a block of particles. It releases the GIL."""
-    return _cached(function, nogil=True)
-
-
-def brief_kernel(function: Function) -> Function:
-    """A few microseconds of work. It keeps the GIL, since winning it back could take far longer."""
-    return _cached(function, nogil=False)
-
-
-def inlined(function: Function) -> Function:
-    """A step of a kernel, which Python cannot call. A real call would stop the vectoriser."""
-    return _compiled(function, StepCompiler, no_cpython_wrapper=True, forceinline=True)
-
-
-def subroutine(function: Function) -> Function:
-    """A step that a kernel takes in several places. It is compiled once, and called."""
-    return _compiled(function, StepCompiler, no_cpython_wrapper=True)
-
-
-def rule(function: Function, compile_as: Callable[[Function], Function] = subroutine) -> Function:
-    """A subroutine that Python can call too, and then interprets.
+def subroutine(function: Function, *, forceinline: bool = False) -> Function:
+    """A function that is compiled into the kernels that call it, and interpreted when Python calls it.
 
     The two may round differently. So what either side may work out for the same step must be a kernel.
     """
-    compiled: Any = compile_as(function)
+    compiled = _compiled(function, StepCompiler, no_cpython_wrapper=True, forceinline=forceinline)
     vars(function).update(compiled=compiled, _numba_type_=types.Dispatcher(compiled))
     return function
 
 
-@functools.partial(rule, compile_as=inlined)
+def inlined(function: Function) -> Function:
+    """A subroutine for the inside of a loop, where a real call would stop the vectoriser."""
+    return subroutine(function, forceinline=True)
+
+
+@inlined
 def require(fits: Any) -> None:
     """Stop a kernel before it reads or writes outside an array."""
     if not fits:

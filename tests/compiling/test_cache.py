@@ -8,16 +8,16 @@ from pathlib import Path
 
 import pytest
 
-from tracker.kernels import cache
+from tracker.compiling import cache
 
-STEP = "from tracker.kernels.compiling import inlined\n@inlined\ndef step():\n    return {}\n"
+STEP = "from tracker.compiling.decorators import inlined\n@inlined\ndef step():\n    return {}\n"
 LOOP = """
-from tracker.kernels.compiling import kernel
+from tracker.compiling.decorators import kernel
 from tracker.kernels.step import step
-@kernel
+@kernel(nogil=True)
 def inner():
     return step()
-@kernel
+@kernel(nogil=True)
 def loop():
     return inner()
 """
@@ -29,8 +29,10 @@ RUN = (
 def checkout(folder, answer):
     kernels = folder / "tracker" / "kernels"
     kernels.mkdir(parents=True, exist_ok=True)
-    for name in ("cache.py", "compiling.py", "linking.py"):
-        shutil.copy(Path(cache.__file__).with_name(name), kernels)
+    ignored = shutil.ignore_patterns("__pycache__")
+    shutil.copytree(
+        Path(cache.__file__).parent, kernels.with_name("compiling"), ignore=ignored, dirs_exist_ok=True
+    )
     (folder / "tracker" / "__init__.py").touch()
     (kernels / "step.py").write_text(STEP.format(answer))
     (kernels / "loop.py").write_text(LOOP)
@@ -68,10 +70,10 @@ def test_with_no_folder_to_write_it_compiles_and_says_so(tmp_path):
     assert said.startswith("1 compiled") and "Set NUMBA_CACHE_DIR" in said
 
 
-@pytest.mark.parametrize("count", [3, 50])
+@pytest.mark.parametrize("count", [3, 70])
 def test_only_the_most_recently_used_versions_are_kept(tmp_path, count):
     for age in range(count):
         (tmp_path / str(age)).mkdir()
         os.utime(tmp_path / str(age), (0, 1000 - age))
     cache._prune(tmp_path)
-    assert sorted(int(each.name) for each in tmp_path.iterdir()) == list(range(min(count, 40)))
+    assert sorted(int(each.name) for each in tmp_path.iterdir()) == list(range(min(count, 60)))

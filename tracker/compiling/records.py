@@ -2,7 +2,7 @@
 
 Declare it like a dataclass. A field is a `float`, `Single`, `int` or `bool`, a `NamedTuple` of those, another
 record, or one of the markers below. Assigning a record or a tuple to a field copies it. Methods and
-properties that are rules or kernels work on both sides too; `record_types` teaches numba all this.
+properties that are subroutines or kernels work on both sides too; `record_types` teaches numba all this.
 
 Only Python allocates. It keeps alive whatever a record refers to, and it alone may change the references.
 """
@@ -10,8 +10,10 @@ Only Python allocates. It keeps alive whatever a record refers to, and it alone 
 import array
 import ctypes
 import functools
+import inspect
 import itertools
 import math
+import operator
 import struct
 import typing
 from collections.abc import Callable, Iterator
@@ -19,10 +21,10 @@ from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from tracker.kernels import record_types
-from tracker.kernels.arrays import address_of
-from tracker.kernels.compiling import rule
-from tracker.kernels.record_types import SCALARS, Field
+from tracker.compiling import record_types
+from tracker.compiling.arrays import address_of
+from tracker.compiling.decorators import subroutine
+from tracker.compiling.record_types import SCALARS, Field
 
 Item = TypeVar("Item", bound="Record")
 _WORD = ctypes.c_int64
@@ -69,33 +71,31 @@ def python_only(default: Any = None) -> Any:
     return _Marker("python", default)
 
 
-class _Reference:
-    """Writes down where a value lies. With no `__get__`, reading it is a plain look in the instance."""
+def _reference(name: str, offset: int, words: int, locate: Callable[[Any], tuple[int, ...]]) -> property:
+    """Python reads the value from a slot, which keeps it alive. Kernels read where `locate` says it lies."""
+    write, slot = struct.Struct(f"{words}q").pack_into, f"_{name}"
 
-    def __init__(self, name: str, offset: int, words: int, locate: Callable[[Any], tuple[int, ...]]) -> None:
-        self._name, self._offset, self._locate = name, offset, locate
-        self._write = struct.Struct(f"{words}q").pack_into
+    def assign(record: Any, value: Any) -> None:
+        write(record, offset, *locate(value))
+        setattr(record, slot, value)
 
-    def __set__(self, record: "Record", value: Any) -> None:
-        self._write(record, self._offset, *self._locate(value))
-        record.__dict__[self._name] = value
+    return property(operator.attrgetter(slot), assign)
 
 
-class _Links:
-    """Like a `_Reference`, for a tuple. It keeps a table of the records' addresses beside them."""
+def _references(name: str, offset: int, kind: type) -> property:
+    """Likewise for a tuple. Kernels read a table of the records' addresses, which starts as a `Table`."""
 
-    def __init__(self, name: str, offset: int, kind: type) -> None:
-        self._name, self._offset, self._kinds = name, offset, {kind}
-
-    def __set__(self, record: "Record", value: Any) -> None:
-        if not self._kinds.issuperset(map(type, value := tuple(value))):
-            raise TypeError(f"{self._name} takes only records of the kind {self._kinds}")
-        # It starts as a `Table` does.
+    def assign(record: Any, value: Any) -> None:
+        if not {kind}.issuperset(map(type, value := tuple(value))):
+            raise TypeError(f"{name} takes only records of the kind {kind.__name__}")
         header = array.array("q", [len(value), len(value), 0, *map(ctypes.addressof, value)])
         address = header.buffer_info()[0]
         header[2] = address + 3 * header.itemsize
-        struct.pack_into("q", record, self._offset, address)
-        record.__dict__.update({self._name: value, f"_{self._name}_addresses": header})
+        struct.pack_into("q", record, offset, address)
+        setattr(record, f"_{name}", value)
+        setattr(record, f"_{name}_addresses", header)
+
+    return property(operator.attrgetter(f"_{name}"), assign)
 
 
 def _locate_array(dtype: np.dtype[Any], dimensions: int) -> Callable[[Any], tuple[int, ...]]:
@@ -151,10 +151,10 @@ def _accessor(name: str, field: Field) -> Any:
     if kind == "inline":
         return _array_property(detail[0], detail[1], offset)
     if kind == "outside":
-        return _Reference(name, offset, 1 + detail[1], _locate_array(*detail))
+        return _reference(name, offset, 1 + detail[1], _locate_array(*detail))
     if kind == "links":
-        return _Links(name, offset, hint)
-    return _Reference(
+        return _references(name, offset, hint)
+    return _reference(
         name, offset, 1, _locate_record(Table, hint) if kind == "table" else _locate_record(hint)
     )
 
@@ -178,45 +178,53 @@ def _codes(kind: Any) -> str:
     return codes + "x" * (ctypes.sizeof(kind) - struct.calcsize(codes))
 
 
+def _slots(name: str, kind: str) -> list[str]:
+    """Where Python keeps the value of a field that is no part of the record's memory."""
+    others = {"inline": [], "python": [name], "links": [f"_{name}", f"_{name}_addresses"]}
+    return others.get(kind, [f"_{name}"])
+
+
 class _Declared(type(ctypes.Union)):  # type: ignore[misc]
     """Lays out a record from its annotations. It is a union of one member, which numba tells apart faster."""
 
     def __new__(cls, name: str, bases: tuple[type, ...], body: dict[str, Any]) -> Any:
-        hints = body.get("__annotations__", {})
+        """With slots in place of a dictionary, to assign a field that was not declared is an error."""
+        markers = {key: value for key, value in body.items() if isinstance(value, _Marker)}
+        slots = [slot for key, marker in markers.items() for slot in _slots(key, marker.kind)]
+        rest = {key: value for key, value in body.items() if key not in markers}
+        return super().__new__(cls, name, bases, {"__slots__": slots} | rest)
+
+    def __init__(cls, name: str, bases: tuple[type, ...], body: dict[str, Any]) -> None:
+        super().__init__(name, bases, body)  # From Python 3.13, ctypes sets a class up only here.
+        hints = inspect.get_annotations(cls)
         hints = {key: hint for key, hint in hints.items() if typing.get_origin(hint) is not ClassVar}
         if not hints:
-            return super().__new__(cls, name, bases, body)
-        defaults = {key: body.pop(key) for key in hints if key in body}
-        markers = {key: _marker_of(hint, defaults.get(key)) for key, hint in hints.items()}
+            return
+        markers = {key: _marker_of(hint, body.get(key)) for key, hint in hints.items()}
         shared = {key: marker for key, marker in markers.items() if marker.kind != "python"}
         members = [(key, _storage(kind, hints[key], detail)) for key, (kind, detail) in shared.items()]
         layout = type(f"{name}Layout", (ctypes.Structure,), {"_fields_": members})
-        made = super().__new__(
-            cls, name, bases, body | {"_anonymous_": ["_all"], "_fields_": [("_all", layout)]}
-        )
-        made.fields, made._blank = {}, {}
+        cls._anonymous_ = ["_all"]
+        cls._fields_ = [("_all", layout)]
+        cls.fields: dict[str, Field] = {}
+        cls._blank: list[tuple[str, Any]] = []
         for key, (kind, detail) in markers.items():
             hint = typing.get_args(hints[key])[0] if kind in ("table", "links") else hints[key]
-            field = made.fields[key] = Field(
-                kind, getattr(layout, key).offset if key in shared else -1, hint, detail
-            )
+            offset = getattr(layout, key).offset if key in shared else -1
+            field = cls.fields[key] = Field(kind, offset, hint, detail)
             if kind not in ("scalar", "record", "python"):
-                setattr(made, key, _accessor(key, field))
-            if kind == "outside":
-                made._blank[key] = np.empty((0,) * detail[1], detail[0])
-            elif kind in ("link", "python"):
-                made._blank[key] = detail
-        made._made = [(key, field) for key, field in made.fields.items() if field.kind in ("table", "links")]
-        made.is_plain, made._numba_type_ = not (made._blank or made._made), record_types.RecordType(made)
-        first = made.from_buffer(bytearray(ctypes.sizeof(made)))
-        for key, field in made.fields.items():
-            if not isinstance(default := defaults.get(key), _Marker) and (
-                default or field.kind in ("record", "tuple")
-            ):
-                setattr(first, key, default or field.hint())
-        made._layout = struct.Struct(_codes(made)) if made.is_plain else None
-        made._start = first._all if any(bytes(first)) else None
-        return made
+                setattr(cls, key, _accessor(key, field))
+            if kind in ("outside", "link", "python"):
+                blank = np.empty((0,) * detail[1], detail[0]) if kind == "outside" else detail
+                cls._blank.append((*_slots(key, kind), blank))  # type: ignore[arg-type]
+        cls._made = [(key, field) for key, field in cls.fields.items() if field.kind in ("table", "links")]
+        cls.is_plain, cls._numba_type_ = not (cls._blank or cls._made), record_types.RecordType(cls)
+        first = cls.from_buffer(bytearray(ctypes.sizeof(cls)))
+        for key, field in cls.fields.items():
+            if field.kind in ("record", "tuple") or (field.kind == "scalar" and key in body):
+                setattr(first, key, body[key] if key in body else field.hint())
+        cls._layout = struct.Struct(_codes(cls)) if cls.is_plain else None
+        cls._start = first._all if any(bytes(first)) else None
 
 
 _Base: Any = ctypes.Union
@@ -231,10 +239,10 @@ class Record(_Base, metaclass=_Declared):
     def __init__(self, *values: Any, **named: Any) -> None:
         if self._start is not None:
             self._all = self._start
-        if not self.is_plain:
-            self.__dict__.update(self._blank)
-            for name, field in self._made:
-                setattr(self, name, Table(field.hint, field.detail) if field.kind == "table" else ())
+        for slot, value in self._blank:
+            setattr(self, slot, value)
+        for name, field in self._made:
+            setattr(self, name, Table(field.hint, field.detail) if field.kind == "table" else ())
         for name, value in zip(self.fields, values, strict=False):
             setattr(self, name, value)
         for name, value in named.items():
@@ -245,11 +253,11 @@ class Record(_Base, metaclass=_Declared):
     def copy(self, **changes: Any) -> Self:
         """With tables of its own. The arrays and records that it refers to are shared."""
         twin = type(self).from_buffer_copy(self)
-        if not self.is_plain:
-            twin.__dict__.update(self.__dict__)
-            for name, field in self._made:
-                if field.kind == "table":
-                    setattr(twin, name, getattr(self, name).copy())
+        for slot in self.__slots__:
+            setattr(twin, slot, getattr(self, slot))
+        for name, field in self._made:
+            if field.kind == "table":
+                setattr(twin, name, getattr(self, name).copy())
         for name, value in changes.items():
             setattr(twin, name, value)
         return twin
@@ -287,6 +295,8 @@ _table_type = functools.cache(record_types.TableType)
 class Table(Record, Generic[Item]):
     """A list of plain records. Kernels may change its `count`, within the room that Python has reserved."""
 
+    __slots__ = ("__dict__",)  # Its numba type depends on its items, so each table holds its own.
+
     count: int
     capacity: int
     address: int
@@ -307,19 +317,19 @@ class Table(Record, Generic[Item]):
                 ctypes.memmove(larger, self._items, ctypes.sizeof(self._items))
             self._items, self.capacity, self.address = larger, capacity, ctypes.addressof(larger)
 
-    @rule
+    @subroutine
     def add(self) -> Item:
         """One more item, which holds whatever was last in its place."""
         self.count += 1
         return self[self.count - 1]
 
-    @rule
+    @subroutine
     def remove(self, index: int) -> None:
         for later in range(index + 1, self.count):
             self[later - 1] = self[later]
         self.count -= 1
 
-    @rule
+    @subroutine
     def take(self, other: "Table[Item]") -> None:
         """Become a copy of the other."""
         self.count = other.count

@@ -28,13 +28,13 @@ from llvmlite import binding
 from numba.core import caching, compiler, config, serialize
 from numba.core.runtime import rtsys
 
-from tracker.kernels.linking import Call
+from tracker.compiling.linking import Call
 
 log = logging.getLogger(__name__)
 
 _PACKAGE = Path(__file__).resolve().parents[1]
-_LAYERS = [_PACKAGE / name for name in ("kernels", "filters", "models", "learning", "tracking")]
-_KEPT_FOLDERS = 40  # One version fills a folder for each layer, so about ten versions can share a cache.
+_LAYERS = [_PACKAGE / name for name in ("compiling", "kernels", "filters", "models", "learning", "tracking")]
+_KEPT_FOLDERS = 60  # One version fills a folder for each layer, so about ten versions can share a cache.
 _SWITCHES = ("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "ENABLE_AVX", "DEBUGINFO_DEFAULT")
 
 
