@@ -101,3 +101,43 @@ def test_every_spelling_of_a_recording_gives_the_same_estimates(tmp_path, spelli
         "\r\n".join(map(";".join, [header, *rows])).replace(".", ","), "utf-16"
     )
     assert replay(tmp_path / spelling, "--strict") == replay("fox.csv")
+
+
+def locate(path, *options):
+    result = CliRunner().invoke(main, ["locate", str(path), *options], catch_exceptions=False)
+    assert result.exit_code == 0, result.stderr
+    return [json.loads(line) for line in result.stdout.splitlines()]
+
+
+@pytest.mark.parametrize("name", ["tabs_and_spaces.txt", "quadrants.csv"])
+def test_a_surveyors_sheet_gives_the_crossing(name):
+    (fix,) = locate(CASES / name, "--strict")
+    assert miss_m(fix, 500, 500) < 10
+
+
+def test_thousands_points_under_commas_are_read_as_under_semicolons(tmp_path):
+    (tmp_path / "semicolons.csv").write_text((CASES / "thousands_points.csv").read_text().replace(",", ";"))
+    (fix,) = locate(CASES / "thousands_points.csv")
+    assert [fix] == locate(tmp_path / "semicolons.csv") and abs(fix["state"]["x"] - 561_246) < 20
+
+
+def test_a_workbooks_times_pass_midnight():
+    assert [each["time"] for each in replay("past_midnight.xlsx")] == list(range(86_398, 86_403))
+
+
+def test_columns_that_are_named_as_the_sensors():
+    last = replay("column_per_sensor.csv", "--config", CASES / "column_per_sensor.toml", "--strict")[-1]
+    assert miss_m(last, 3, 2) < 0.2
+
+
+def test_a_position_with_a_prefix():
+    (fix,) = locate(CASES / "prefixed_position.csv")
+    assert Geodesic.WGS84.Inverse(fix["lat"], fix["lon"], 50.0064, 8.01)["s12"] < 30
+
+
+@pytest.mark.parametrize("column", ["Animal", "Plot"])
+def test_every_spelling_of_a_missing_label_is_one_group(tmp_path, column):
+    rows = "NaN,0,0,45\nn/a,1000,0,315\n,0,1000,135\nNan,0,0,10\n"
+    (tmp_path / "sheet.csv").write_text(f"{column},x,y,bearing\n{rows}")
+    fixes = locate(tmp_path / "sheet.csv", "--by", column)
+    assert {fix["group"][column]: len(fix["bearings"]) for fix in fixes} == {"": 3, "Nan": 1}

@@ -20,7 +20,7 @@ class Columns(Section, frozen=True):
     """`[input.columns]`: the column of each field, by name or by number from 1. "" leaves a field out."""
 
     time: Column | Annotated[list[Column], Meta(min_length=1, max_length=7)] | None = None
-    bearing_deg: Column | None = None
+    bearing_deg: Column | Annotated[dict[str, Column], Meta(min_length=1)] | None = None  # Or one by sensor.
     sensor: Column | None = None
     sensor_x: Column | None = None
     sensor_y: Column | None = None
@@ -33,9 +33,15 @@ class Columns(Section, frozen=True):
     elevation_deg: Column | None = None
     sensor_z: Column | None = None
 
+    def __post_init__(self) -> None:
+        if isinstance(self.bearing_deg, dict) and self.sensor:
+            raise ValueError("a table under bearing_deg names the sensors, so sensor takes no column")
+
     def stated(self) -> dict[str, list[str | int]]:
         """The columns of each field that has a setting. A field that is left out has none."""
         given = {key: names for key, names in asdict(self).items() if names is not None}
+        if isinstance(self.bearing_deg, dict):
+            given["bearing_deg"] = list(self.bearing_deg.values())
         return {
             key: [name for name in (names if isinstance(names, list) else [names]) if name != ""]
             for key, names in given.items()

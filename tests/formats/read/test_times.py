@@ -78,8 +78,27 @@ def test_times_of_day_pass_midnight(read):
 
 
 @pytest.mark.parametrize(
-    "cell", ["2024-02-30", "2024-01-31 25:00", "26:45.9", "2024-01-31 10:00 EST", "1e400"]
+    "cell",
+    [
+        "2024-02-30",
+        "2024-01-31 25:00",
+        "2024-01-31 25:00:00",
+        "45:30",
+        "26:45.9",
+        "2024-01-31 10:00 EST",
+        "1e400",
+    ],
 )
 def test_an_impossible_time_is_refused(read, cell):
     with pytest.raises(InputError, match="line 2: time is"):
         times(read, cell)
+
+
+@pytest.mark.parametrize(
+    "cell", ["24:00:01", "1900-01-01 00:00:01", "1904-01-02T00:00:01", "PT24H00M01S", "1 days 00:00:01"]
+)
+def test_a_clock_may_pass_24_hours(read, cell):
+    assert times(read, "23:59:59", cell, "01:00:00") == [86_399, 86_401, 3600]
+    for day in ("01-31", "02-01"):  # The date stays that of the start, or moves on with the clock.
+        first, second = times(read, "2024-01-31;23:59:59", f"2024-{day};{cell}", header="Date;Time")
+        assert second - first == 2

@@ -1,10 +1,10 @@
 import gzip
 import struct
-from datetime import datetime, time
+from datetime import UTC, datetime, time
 
 import pytest
 
-from tests.formats.read.workbooks import ods, sheet, xlsx, zipped
+from tests.formats.read.workbooks import cell, ods, sheet, xlsx, zipped
 from tracker.errors import InputError
 from tracker.formats.read import workbook
 
@@ -85,3 +85,48 @@ def test_a_workbook_that_unpacks_too_far_is_refused_unopened(read, monkeypatch):
 def test_a_workbook_that_cannot_be_read_says_why(read, book, message):
     with pytest.raises(InputError, match=message):
         read(book)
+
+
+FROM_1904 = '<workbookPr date1904="1"/>'
+
+
+@pytest.mark.parametrize("properties", ["", FROM_1904])
+@pytest.mark.parametrize("day", [None, "2024-03-01"])
+def test_time_cells_run_on_past_24_hours(read, properties, day):
+    seconds = [86_399, 86_400, 86_401, 2 * 86_400 + 0.5, 70 * 86_400]
+    rows = "".join(
+        f'<row r="{n}">{cell(f"A{n}", day)}<c r="B{n}" s="2"><v>{second / 86_400}</v></c>'
+        f"{cell(f'C{n}', n)}</row>"
+        for n, second in enumerate(seconds, 2)
+    )
+    book = xlsx(properties, one=sheet([["date", "time", "bearing"]], rows))
+    start = datetime(2024, 3, 1, tzinfo=UTC).timestamp() if day else 0
+    assert [bearing.time - start for bearing in read(book, strict=True)] == seconds
+
+
+def test_open_documents_durations_run_on_past_24_hours(read):
+    rows = "".join(
+        f'<table:table-row><table:table-cell office:value-type="time" office:time-value="{span}"/>'
+        '<table:table-cell office:value-type="float" office:value="45"/></table:table-row>'
+        for span in ("PT23H59M59S", "PT24H00M00S", "PT100H00M01.5S", "-PT01H00M00S")
+    )
+    recording = read(ods(ods_rows("time,bearing") + rows), strict=True)
+    assert [bearing.time for bearing in recording] == [-3600, 86_399, 86_400, 360_001.5]
+
+
+@pytest.mark.parametrize("text", ["Date,bearing\n43890.5,45", "Date,Time,bearing\n43890,0.5,45"])
+def test_a_date_without_its_format_counts_from_the_books_own_first_day(read, text):
+    header, row = (line.split(",") for line in text.splitlines())
+    cells = sheet([header, list(map(float, row))])
+    null_date = '<table:null-date table:date-value="1904-01-01"/>'
+    null_date = f"<table:calculation-settings>{null_date}</table:calculation-settings>"
+    books = xlsx(FROM_1904, one=cells), ods(ods_rows(text), null_date), xlsx(one=cells), ods(ods_rows(text))
+    days = [f"{datetime.fromtimestamp(next(iter(read(book))).time, UTC):%F %R}" for book in books]
+    assert days == ["2024-03-01 12:00"] * 2 + ["2020-02-29 12:00"] * 2
+
+
+@pytest.mark.parametrize("eastings", [("561.280", "561.474"), (561.28, 561.474)], ids=["text", "numbers"])
+def test_thousands_points_in_a_sheet(read, eastings):
+    rows = [[0, x, "5.361.632", 180] for x in eastings]
+    found = read(xlsx(one=sheet([["time", "x", "y", "bearing"], *rows])))
+    assert [(each.sensor_x, each.sensor_y) for each in found] == [(561_280, 5_361_632), (561_474, 5_361_632)]

@@ -31,7 +31,7 @@ def sheet(rows, more_rows="", merged=None):
     return f"<worksheet {_MAIN}><sheetData>{data}{more_rows}</sheetData>{merges}</worksheet>"
 
 
-def xlsx(**sheets):
+def xlsx(properties="", **sheets):
     def relations(*targets):
         listed = "".join(
             f'<Relationship Id="r{at}" Type="{_RELATION}/{kind}" Target="{target}"/>'
@@ -45,7 +45,8 @@ def xlsx(**sheets):
     styles = "".join(f'<xf numFmtId="{number}"/>' for number in (0, 22, 21))
     parts = {
         "_rels/.rels": relations(("officeDocument", "xl/workbook.xml")),
-        "xl/workbook.xml": f'<workbook {_MAIN} xmlns:r="{_RELATION}"><sheets>{listed}</sheets></workbook>',
+        "xl/workbook.xml": f'<workbook {_MAIN} xmlns:r="{_RELATION}">{properties}'
+        f"<sheets>{listed}</sheets></workbook>",
         "xl/_rels/workbook.xml.rels": relations(
             *(("worksheet", f"worksheets/{name}.xml") for name in sheets)
         ),
@@ -54,12 +55,13 @@ def xlsx(**sheets):
     return zipped(parts | {f"xl/worksheets/{name}.xml": text for name, text in sheets.items()})
 
 
-def ods(rows):
+def ods(rows, settings=""):
     spaces = " ".join(
         f'xmlns:{name}="urn:oasis:names:tc:opendocument:xmlns:{name}:1.0"'
         for name in ("office", "table", "text")
     )
-    table = f'<office:spreadsheet><table:table table:name="one">{rows}</table:table></office:spreadsheet>'
+    table = f'{settings}<table:table table:name="one">{rows}</table:table>'
+    table = f"<office:spreadsheet>{table}</office:spreadsheet>"
     content = (
         f"<office:document-content {spaces}><office:body>{table}</office:body></office:document-content>"
     )

@@ -37,6 +37,7 @@ def _place(stems: str, endings: Sequence[str], owners: str) -> tuple[str, ...]:
 
 
 _METRES, _DEGREES = ("m", "metres", "meters"), ("deg", "degrees", "dd")
+SITES = "sensor station receiver buoy tower observer anchor locator camera site node"
 SENSORS, _TARGETS = "sensor station observer obs receiver rx buoy tower", "target true truth state"
 _X, _Y = "x easting east utmx utme utmeasting", "y northing north utmy utmn utmnorthing"
 _LAT, _LON = "lat latitude", "lon longitude long lng"
@@ -63,11 +64,14 @@ class Schema:
 
     def request(self, config: Config) -> Request:
         stated = config.input.columns.stated()
+        sensors = {column_key(name) for name in config.sensors} - {"default"}
         named = {column_key(n): field for field, names in stated.items() for n in names if isinstance(n, str)}
 
         def header_score(cells: Sequence[str]) -> int:
             keys = {column_key(cell) for cell in cells if len(cell) < 200}
             found = {known[key] for known in (self._fields, named) for key in keys if key in known}
+            if "bearing_deg" in self.names and len(keys & sensors) >= min(len(sensors), 2) > 0:
+                found.add("bearing_deg")
             # One required field outweighs all the others, which the words of a title may resemble.
             return len(found) + 10 * len(found.intersection(self.required))
 
@@ -79,13 +83,10 @@ BEARINGS = Schema(
     {
         "time": _TIME,
         "bearing_deg": _spellings(
-            "bearing truebearing bearingtrue azimuth az azi brg doa aoa lob relativebearing angle",
+            "bearing truebearing bearingtrue azimuth az azi brg doa aoa lob relativebearing relaz angle",
             list(ANGLE_UNITS),
         ),
-        "sensor": _spellings(
-            "sensor station receiver buoy tower observer anchor locator camera site node channel",
-            ["id", "name", "number"],
-        ),
+        "sensor": _spellings(f"{SITES} channel", ["id", "name", "number"]),
         "sensor_x": _place(_X, _METRES, SENSORS),
         "sensor_y": _place(_Y, _METRES, SENSORS),
         "lat": _place(_LAT, _DEGREES, SENSORS),

@@ -3,28 +3,35 @@
 import difflib
 import itertools
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from datetime import timedelta
 from functools import cached_property
 from typing import Any
 
 from tracker.config.input import Input
+from tracker.config.tracking import Sensor
 from tracker.errors import BearingError, InputError, set_option
-from tracker.formats.read.cells import is_missing, name_from, plain_text
-from tracker.formats.read.column_names import ANGLE_UNITS, CALENDAR, DATES, SENSORS, TIME_UNITS, Schema
+from tracker.formats.read.cells import QUADRANT, is_missing, name_from, plain_text
+from tracker.formats.read.column_names import ANGLE_UNITS, CALENDAR, DATES, SENSORS, SITES, TIME_UNITS, Schema
 from tracker.formats.read.skipped import Skipped
 from tracker.formats.read.table import MAX_COLUMNS, MAX_TITLE_LINES, Table, column_key
-from tracker.formats.read.times import CLOCK, is_calendar, is_spreadsheet_pair
+from tracker.formats.read.times import is_calendar, is_clock, is_spreadsheet_pair
 from tracker.messages import shown
 
 _JUDGED_CELLS = 100_000  # Thousands of rows, which take a few hundredths of a second.
+_ENDS_AS_BEARING = r".+(bearing|azimuth)(deg)?"
+_PLACES = {
+    ("lat", "lon"): ("latitude|lat", "longitude|long|lon|lng"),
+    ("sensor_x", "sensor_y"): ("easting|x", "northing|y"),
+}
 
 
 class ColumnMap:
     """One table's columns. `fields` maps a field to its column numbers; a time or a track may have several.
 
     `thresholds` holds the column of each key of `input.at_least`, and `kept` those of `keep`. `sensors` are
-    the names that the config knows. `warnings` tells of choices that the user should check.
+    the config's, for a file. `by_sensor` holds the bearing's column for each sensor, if each has its own.
+    `warnings` tells of choices that the user should check.
     """
 
     def __init__(
@@ -34,7 +41,7 @@ class ColumnMap:
         settings: Input,
         skipped: Skipped,
         *,
-        sensors: Collection[str] = (),
+        sensors: Mapping[str, Sensor] | None = None,
         keep: Sequence[str] = (),
     ) -> None:
         self._table = table
@@ -57,13 +64,30 @@ class ColumnMap:
             for field, names in stated.items()
             if names
         }
+        known = {name: own for name, own in (sensors or {}).items() if name != "default"}
+        placed = {name for name, own in (sensors or {}).items() if own.x is not None or own.lat is not None}
+        self.by_sensor: dict[str, int] = {}
+        if isinstance(by_sensor := settings.columns.bearing_deg, dict):
+            named = (name for name, column in by_sensor.items() if column != "")
+            self.by_sensor = dict(zip(named, self.fields.get("bearing_deg", ()), strict=True))
+        elif "bearing_deg" in schema.names and not {"bearing_deg", "sensor"} & stated.keys():
+            self.by_sensor = self._named_as_sensors(known, schema.names["bearing_deg"])
+        settled = set(stated)
+        if self.by_sensor:
+            self.fields["bearing_deg"] = list(self.by_sensor.values())
+            settled |= {"bearing_deg", "sensor"}
+            if placed >= self.by_sensor.keys():  # One position for the whole row is then the target's.
+                settled.update(*_PLACES)
         for field, names in schema.names.items():
-            if field not in stated and (columns := self._usual(field, names)):
+            if field not in settled and (columns := self._usual(field, names)):
                 self.fields[field] = columns
         if "time" in self.fields and "time" not in stated:
             self._prefer_calendar(schema.names["time"])
-        if "sensor" in schema.names and "sensor" not in stated:
-            self._match_sensors(set(sensors) - {"default"}, schema.names["sensor"])
+        if "sensor" in schema.names and "sensor" not in settled:
+            self._match_sensors(set(known), schema.names["sensor"])
+        has_place = placed or not {*settled, *self.fields}.isdisjoint(("lat", "sensor_x"))
+        if "sensor_x" in schema.names and sensors is not None and not has_place:
+            self._find_place()
         if schema.plane:
             self._keep_one_frame(*schema.plane, prefer_plane=settings.crs is not None)
         for field in schema.required:
@@ -117,13 +141,19 @@ class ColumnMap:
 
     def unit(self, field: str) -> str | None:
         """The unit that the field's column states, in its name or in a row of units below it."""
-        if len(self.fields.get(field, ())) != 1:
+        columns = self.fields.get(field, [])
+        if field == "time" and len(columns) > 1:
             return None
-        (column,) = self.fields[field]
-        units = TIME_UNITS if field == "time" else ANGLE_UNITS
-        words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", self._table.names[column]).lower())
-        below = self._units[column] if column < len(self._units) else ""
-        return units.get(below) or units.get(column_key(words[-1]) if words else "")
+        units, found = TIME_UNITS if field == "time" else ANGLE_UNITS, set()
+        for column in columns:
+            below = self._units[column] if column < len(self._units) else ""
+            found.add(units.get(below) or units.get(column_key("".join(self._words(column)[-1:]))))
+        if len({unit or "degrees" for unit in found}) > 1:
+            raise InputError(f"{self._table.file_name}: {self.column_name(field)!r} are not in one unit")
+        return next(filter(None, found), None)
+
+    def _words(self, column: int) -> list[str]:
+        return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", self._table.names[column]).lower())
 
     @cached_property
     def _first_rows(self) -> list[list[Any]]:
@@ -165,7 +195,7 @@ class ColumnMap:
         filled = [column for column in ranked if column in self._samples]
         if field == "bearing_deg":
             exact = [column for column in filled if self.keys[column] in ("bearingdeg", "truebearing")]
-            filled = exact or filled or self.unused(r".+(bearing|azimuth)(deg)?")
+            filled = exact or filled or self.unused(_ENDS_AS_BEARING)
         else:
             filled = [column for column in filled if self.keys[column] == self.keys[filled[0]]]
         best = [self._only(field, filled)] if filled else []
@@ -185,7 +215,7 @@ class ColumnMap:
         if not time:
             return dates
         fraction = self.unused(f"({self.keys[time[0]]})?(milliseconds?|millis|msec)")[:1] * (":" in sample)
-        if CLOCK.fullmatch(sample) or re.fullmatch(r"[0-2]?\d[0-5]\d([0-5]\d)?", sample):
+        if is_clock(sample) or re.fullmatch(r"[0-2]?\d[0-5]\d([0-5]\d)?", sample):
             return dates + time + fraction
         day = text_of(self._samples[dates[0]]) if len(dates) == 1 else ""
         if is_spreadsheet_pair(day, sample):
@@ -238,6 +268,41 @@ class ColumnMap:
             distinct = {tuple(self.values(at)): at for at in reversed(better)}
             self.fields["sensor"] = [self._only("sensor", sorted(distinct.values()))]
 
+    def _named_as_sensors(self, known: Mapping[str, Sensor], names: Sequence[str]) -> dict[str, int]:
+        """Columns that have the sensors' names, unless another holds the bearings or those names."""
+        unit = f"({'|'.join(ANGLE_UNITS)})?"
+        found = {name: self.unused(re.escape(column_key(name)) + unit) for name in known}
+        own = {column for columns in found.values() for column in columns}
+        for column in set(self.unused()) - own if own else ():
+            is_bearing = self.keys[column] in names or re.fullmatch(_ENDS_AS_BEARING, self.keys[column])
+            if is_bearing or (
+                text_of(self._samples[column]) in known and len(set(self.values(column))) <= len(known)
+            ):
+                return {}
+        return {
+            name: self._only(f"bearing_deg.{name}", columns) for name, columns in found.items() if columns
+        }
+
+    def _find_place(self) -> None:
+        """Take the one pair of coordinates that is named for a sensor. Any other may be the target's."""
+        pairs, sites = list(self._coordinate_pairs()), {*SITES.split(), *SENSORS.split()}
+        owned = [pair for owner, pair in pairs if not sites.isdisjoint(owner)]
+        owned = [pair for pair in owned if "lat" in pair] or owned
+        if len(owned) == 1:
+            self.fields |= {field: [column] for field, column in owned[0].items()}
+        elif pairs:
+            options = (" ".join(self.option(*each) for each in pair.items()) for _, pair in pairs[:3])
+            self.warnings.append(f"no column is read as the sensor's position; give {', or '.join(options)}")
+
+    def _coordinate_pairs(self) -> Iterator[tuple[list[str], dict[str, int]]]:
+        """Columns whose names differ only in the axis, such as gpsLat and gpsLon, with the names' words."""
+        for fields, (first, second) in _PLACES.items():
+            for column in self.unused():
+                if parts := re.fullmatch(f"(.*)(?:{first})(.*)", self.keys[column]):
+                    for other in self.unused(f"{re.escape(parts[1])}({second}){re.escape(parts[2])}")[:1]:
+                        owner = [*self._words(column), *parts.groups()]
+                        yield owner, dict(zip(fields, (column, other), strict=True))
+
     def _only(self, field: str, columns: list[int]) -> int:
         if len(columns) > 1:
             choices = " and ".join(f"{self._table.names[at]!r} (column {at + 1})" for at in columns[:4])
@@ -276,4 +341,6 @@ def text_of(cell: Any) -> str:
 
 def _is_wordy(cells: list[str]) -> bool:
     """A row of units, or the header of a file whose columns go by number, holds no number."""
-    return not any(re.match(r"[-+(]?\.?\d", plain_text(cell)) for cell in cells)
+    return not any(
+        re.match(r"[-+(]?\.?\d", text) or QUADRANT.fullmatch(text) for text in map(plain_text, cells)
+    )

@@ -74,7 +74,7 @@ class ContentChecks:
 
     def _check_bearing(self) -> Iterator[str]:
         """A column called bearing may be the way that the sensor faces, or the way that it travels."""
-        if "bearing_deg" in self._map.stated:
+        if "bearing_deg" in self._map.stated or self._map.by_sensor:
             return
         own = np.array([each.bearing_deg for each in self._bearings])
         first, second = _successive(self._stations)
@@ -107,7 +107,7 @@ class ContentChecks:
             is_serial = self._map.keys[column] == "id" and 4 * distinct > 3 * len(texts)
             if distinct < 2 or is_serial or (2 * distinct > len(texts) and not is_named):
                 continue
-            if "sensor" not in self._map.fields and self._parts_places(texts):
+            if not self._map.by_sensor and "sensor" not in self._map.fields and self._parts_places(texts):
                 found.setdefault("sensor", column)
             elif self._parts_targets(column, texts, is_named):
                 found.setdefault("track", column)

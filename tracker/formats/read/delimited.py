@@ -16,6 +16,7 @@ log = logging.getLogger(__name__)
 MAX_LINES_IN_A_ROW = 50  # Enough for a long note, and each stray quote costs a search this far ahead.
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
+_TABS = "\t\t"  # As a delimiter: any run of tabs.
 _NUMBER = re.compile(r"\s*[-+]?[\d.,]*\d\s*")
 
 
@@ -31,21 +32,22 @@ def delimited_table(file: InputFile, request: Request) -> Table:
         delimiter, width = _commonest_split([line for _, line in readable])
         header_line, names = 0, [f"column {index + 1}" for index in range(width)]
     else:
-        splits = (
-            (number, delimiter, _split(line.lstrip("#%").lstrip(" "), delimiter)[:MAX_COLUMNS])
-            if line[0] in "#%" and line[1:2] != delimiter.strip()
-            else (number, delimiter, _split(line, delimiter)[:MAX_COLUMNS])
-            for delimiter in _DELIMITERS
-            for number, line in readable
-        )
+        splits = ((number, each, _header(line, each)) for each in _DELIMITERS for number, line in readable)
         # Words in a title are no match for a real header, however many of them sound like columns.
         header_line, delimiter, names = max(splits, key=lambda s: header_score(s[2]) - 3 * (s[1] == " "))
         if header_score(names) <= 0:
             headless = len(top) == MAX_TITLE_LINES
             header_line, (delimiter, _) = readable[0][0], _commonest_split([line for _, line in readable])
             names = _split(readable[0][1], delimiter)
+        below = [line for number, line in readable if number > header_line and line[0] != "#"]
+        if delimiter in " \t" and below and header_score(names) > 0:
+            delimiter, names = _aligned_header(dict(readable)[header_line], delimiter, below)
+            if delimiter == " " and len(names) > (width := max(len(_split(row, " ")) for row in below)):
+                raise InputError(
+                    f"{file.name}, line {header_line}: the header has {len(names)} words over rows of "
+                    f"{width} cells; put quotes round each name that has a space, and fill each empty cell"
+                )
         names = [legacy_text(name).strip() for name in names]
-        below = [line for number, line in readable if number > header_line]
         if _has_row_names(below, delimiter, len(names)):
             log.info(
                 "%s: each row has one cell more than the header, so the first is R's row name", file.name
@@ -54,9 +56,42 @@ def delimited_table(file: InputFile, request: Request) -> Table:
     return Table(file.name, names, lambda: _rows(file, header_line, delimiter, names), delimiter, headless)
 
 
+def _header(line: str, delimiter: str) -> list[str]:
+    is_comment = line[0] in "#%" and line[1:2] != delimiter.strip()
+    return _split(line.lstrip("#%").lstrip(" ") if is_comment else line, delimiter)[:MAX_COLUMNS]
+
+
+def _aligned_header(line: str, delimiter: str, below: list[str]) -> tuple[str, list[str]]:
+    """The delimiter and the names that match the rows, where a name has a space or tabs are padding."""
+
+    def widths(delimiter: str) -> list[int]:
+        return sorted(len(_split(row, delimiter)) for row in below)
+
+    def words(cells: list[str]) -> list[int]:
+        return [len(cell.split()) for cell in cells]
+
+    # Padding leaves no cell empty, but gives the lines different numbers of tabs.
+    names = _header(line, _TABS)
+    if len(names) > 2 and set(widths(_TABS)) == {len(names)}:
+        is_padded = "\t\t" in "".join([line, *below]) and set(widths("\t")) != {len(_header(line, "\t"))}
+        if is_padded:
+            return _TABS, names
+    if delimiter == " ":
+        for other in _DELIMITERS[:-1]:
+            names = _header(line, other)
+            fits = 2 < len(names) == widths(other)[len(below) // 2]
+            if fits and words(names) != words(_split(below[-1], other)):
+                return other, names
+        for gap in (r"\s+(?![\s(\[])", r"\s{2,}|\t"):  # A unit belongs to its name, or names are set apart.
+            names = re.split(gap, line.lstrip("#%").strip())
+            if len(names) == widths(" ")[-1] < len(_header(line, " ")):
+                return " ", names
+    return delimiter, _header(line, delimiter)
+
+
 def _has_row_names(lines: list[str], delimiter: str, width: int) -> bool:
     """R's `write.table` starts each row with a name that no other has, and gives that column no header."""
-    rows = [_split(line, delimiter) for line in lines if not line.startswith("#")]
+    rows = [_split(line, delimiter) for line in lines]
     wider = [cells for cells in rows if len(cells) == width + 1]
     if len(wider) <= 0.9 * len(rows) or not any(cells[-1].strip() for cells in wider):
         return False
@@ -64,7 +99,7 @@ def _has_row_names(lines: list[str], delimiter: str, width: int) -> bool:
         return False
     # Under commas, a number with a decimal comma makes a row one cell wider too.
     counted = delimiter != "," and all(re.fullmatch(r"[1-9]\d{0,7}", cells[0].strip()) for cells in wider)
-    return counted or all(line.startswith(('"', "#")) for line in lines)
+    return counted or all(line.startswith('"') for line in lines)
 
 
 def _commonest_split(lines: list[str]) -> tuple[str, int]:
@@ -76,7 +111,13 @@ def _commonest_split(lines: list[str]) -> tuple[str, int]:
     return ",", 1
 
 
+def _unpadded(line: str) -> str:
+    return re.sub(r"\t+(?=[\t\n])", "", line)
+
+
 def _split(line: str, delimiter: str) -> list[str]:
+    if delimiter == _TABS:
+        line, delimiter = _unpadded(line), "\t"
     line = line.strip().replace("\t", " ") if delimiter == " " else line.rstrip("\n")
     if '"' in line:
         try:
@@ -87,7 +128,12 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 
 def _rows(file: InputFile, header_line: int, delimiter: str, names: list[str]) -> Iterator[Row]:
-    lines = itertools.dropwhile(lambda line: line[0] <= header_line, file.lines())
+    lines: Iterator[Line] = itertools.dropwhile(lambda line: line[0] <= header_line, file.lines())
+    if delimiter == _TABS:
+        lines, delimiter = (
+            ((n, _unpadded(line) if isinstance(line, str) else line) for n, line in lines),
+            "\t",
+        )
     ahead: deque[Line] = deque()
     width = len(names)
     while (item := ahead.popleft() if ahead else next(lines, None)) is not None:

@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from tracker.config import Config
 from tracker.config.input import Input
 from tracker.errors import BearingError, InputError, set_option
-from tracker.formats.read.cells import Numbers, is_missing, name_from
+from tracker.formats.read.cells import Numbers, is_missing, is_no_name, name_from
 from tracker.formats.read.column_names import Schema
 from tracker.formats.read.columns import ColumnMap
 from tracker.formats.read.input_file import InputFile, legacy_text
@@ -45,7 +45,9 @@ class Fields:
         """`alone` is for rows that come one at a time: each is read as if it were the only one."""
         self.table = table
         self.column_map = column_map
-        self._numbers = Numbers(settings.decimal, table.delimiter)
+        angle_unit = settings.angle_unit or column_map.unit("bearing_deg") or "degrees"
+        compass = (angle_unit, settings.zero, settings.direction) == ("degrees", "north", "clockwise")
+        self._numbers = Numbers(settings.decimal, table.delimiter, compass=compass)
         time_key = column_key(column_map.column_name("time"))
         if re.search("^(utc|gmt)|(utc|gmt)$", time_key) and "time" not in column_map.stated:
             settings = replace(settings, time_zone="UTC")
@@ -55,13 +57,15 @@ class Fields:
         self._time = column_map.fields.get("time", [])
         others = {field: columns for field, columns in column_map.fields.items() if field != "time"}
         self._texts = {field: columns for field, columns in others.items() if field in _NAMES + _TEXTS}
-        in_mils = "mils" in (settings.angle_unit, column_map.unit("bearing_deg"))
-        small = ("lat", "lon") if in_mils else ("lat", "lon", *_ANGLES)
+        small = ("lat", "lon") if angle_unit == "mils" else ("lat", "lon", *_ANGLES)
         self._numeric = [
             (field, at[0], field in small) for field, at in others.items() if field not in self._texts
         ]
-        needed = [max(at) for field, at in column_map.fields.items() if field not in _MAY_BE_LEFT_OFF]
+        optional = _MAY_BE_LEFT_OFF + ("bearing_deg",) * bool(column_map.by_sensor)
+        needed = [max(at) for field, at in column_map.fields.items() if field not in optional]
         self._least_cells = 1 + max(needed, default=0)
+        # Messages and estimates keep every name that a program gave them.
+        self._may_be_missing = () if alone or "cov_x_x" in column_map.fields else ("track", "group")
         self._guessed_encoding = False
         self._known_texts: dict[str, Any] = {}
 
@@ -102,6 +106,8 @@ class Fields:
             except InputError as error:
                 raise InputError(f"{self.table.file_name}, {self.table.row_word} {line}: {error}") from None
             else:
+                if self.column_map.by_sensor:
+                    values["sensor"] = cells[-1]
                 yield line, cells, values
 
     def _notice(self, line: int, cells: list[Any]) -> None:
@@ -110,10 +116,10 @@ class Fields:
             self._times.notice(line, [cells[column] for column in self._time])
         if self._numbers.is_settled:
             return
-        for _, column, small in self._numeric:
-            self._numbers.notice(cells[column], small=small)
+        for field, column, small in self._numeric:
+            self._numbers.notice(field, cells[column], small=small)
         for column in self.column_map.thresholds.values():
-            self._numbers.notice(cells[column], small=False)
+            self._numbers.notice("at_least", cells[column], small=False)
 
     def values(self, line: int, cells: list[Any]) -> Values:
         """One row. Raises `BearingError`, or `InputError` if the table is ambiguous."""
@@ -146,6 +152,8 @@ class Fields:
         return tuple("" if name in (None, "") else checked_name(field, name) for name in names)
 
     def _text(self, line: int, field: str, cell: Any) -> Any:
+        if field in self._may_be_missing and is_no_name(cell):
+            return None
         if type(cell) is str and cell in self._known_texts:
             return self._known_texts[cell]
         text = name_from(field, from_text(cell) if cell and self.table.delimiter else cell)
@@ -175,12 +183,22 @@ class Fields:
         for line, cells in self.table.rows():
             if line == self.column_map.units_line:
                 continue
-            if isinstance(cells, BearingError) or len(cells) == width:
-                yield line, cells
-            elif len(cells) < self._least_cells:
-                yield line, BearingError("ragged", f"only {len(cells)} of the {width} cells")
+            if isinstance(cells, list) and len(cells) < width:
+                if len(cells) < self._least_cells:
+                    cells = BearingError("ragged", f"only {len(cells)} of the {width} cells")
+                else:
+                    cells = cells + [None] * (width - len(cells))
+            if self.column_map.by_sensor and isinstance(cells, list):
+                yield from ((line, own) for own in self._for_each_sensor(cells))
             else:
-                yield line, cells + [None] * (width - len(cells))
+                yield line, cells
+
+    def _for_each_sensor(self, cells: list[Any]) -> Iterator[list[Any]]:
+        """A row for each sensor that has a bearing: that bearing in the first's column, and its name last."""
+        first = self.column_map.fields["bearing_deg"][0]
+        for sensor, column in self.column_map.by_sensor.items():
+            if not is_missing(cells[column]):
+                yield [*cells[:first], cells[column], *cells[first + 1 :], sensor]
 
 
 def _totals_label(cells: list[Any]) -> str | None:

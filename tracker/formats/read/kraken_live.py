@@ -16,13 +16,13 @@ from msgspec.structs import replace
 from tracker.config import Config
 from tracker.config.input import Input
 from tracker.errors import BearingError, set_option
+from tracker.formats.read.cells import number_in
 from tracker.formats.read.kraken_records import (
     NAMES,
     SPECTRUM_START,
     WEAK_CONFIDENCE_DB,
     KrakenReader,
     KrakenRecord,
-    number_in,
     parse_log_line,
 )
 from tracker.formats.read.row_mapper import RecordReader

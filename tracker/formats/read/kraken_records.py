@@ -14,6 +14,7 @@ from typing import Any
 
 from tracker.config import Config
 from tracker.errors import BearingError, set_option
+from tracker.formats.read.cells import number_in
 from tracker.formats.read.parked import ParkedHeadings
 
 log = logging.getLogger(__name__)
@@ -162,11 +163,3 @@ def _is_raw(angle: float, spectrum_text: str) -> bool | None:
     own, mirror = (max(spectrum[(round(at) + step) % 360] for step in (-1, 0, 1)) for at in (angle, -angle))
     is_clear = max(own, mirror) >= top - _NEAR_PEAK * height and abs(own - mirror) > _CLEAR_LEAD * height
     return own > mirror if is_clear else None
-
-
-def number_in(cell: Any) -> float:
-    """NaN if the cell holds none."""
-    try:
-        return float(cell)
-    except (TypeError, ValueError, OverflowError):
-        return math.nan

@@ -112,6 +112,12 @@ class RecordReader:
         columns: dict[str, Any] = {}
         for field, stated in settings.columns.stated().items():
             present = stated and all(isinstance(name, str) and column_key(name) in keys for name in stated)
+            if field == "bearing_deg" and isinstance(settings.columns.bearing_deg, dict):
+                if not keys.isdisjoint(column_key(str(name)) for name in stated):
+                    raise InputError(
+                        "a live message holds one bearing; a column for each sensor is for files"
+                    )
+                present = False
             columns[field] = stated if present else field if stated and field in names else ""
         at_least = {name: least for name, least in settings.at_least.items() if column_key(name) in keys}
         settings = replace(settings, columns=Columns(**columns), at_least=at_least)

@@ -37,7 +37,7 @@ def check_columns(names: Sequence[str], column_map: ColumnMap) -> Iterator[str]:
             if varies(column) and not varies(time[0], r"[-/]\d|\d{9}"):
                 both = option("time", column, *time)
                 yield f"column {names[column]!r} is not used; if the times need it, give {both}"
-    if "bearing_deg" in stated:
+    if "bearing_deg" in stated or column_map.by_sensor:
         return
     (own,) = fields["bearing_deg"]
     for column in column_map.unused(r".*(bearing|azimuth)(deg)?"):

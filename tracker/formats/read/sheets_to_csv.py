@@ -1,15 +1,15 @@
 """A program that `workbook.py` runs: writes the sheets of FOLDER/book as FOLDER/0.csv, 1.csv and so on.
 
-It prints JSON: the names of those sheets, or the cause of a refusal as text.
+It prints JSON: the sheets' names and the day from which dates count, or the cause of a refusal as text.
 """
 
 import csv
 import json
+import re
 import sys
 import zipfile
 from collections.abc import Iterator
 from contextlib import suppress
-from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
 from xml.parsers import expat
@@ -19,11 +19,16 @@ MAX_CELLS = 10_000_000  # calamine takes 32 bytes for each, empty or not.
 MAX_TEXT_BYTES = 2**28  # Many cells may share one long text.
 MAX_SHEETS = 100
 _TABLE = "urn:oasis:names:tc:opendocument:xmlns:table:1.0 "
+_SETS_1904 = {
+    "xl/workbook.xml": rb"""date1904\s*=\s*["'](1|true)""",
+    "content.xml": rb"null-date[^>]*1904-01-01",
+}
+_XLS_DATE_MODE = re.compile(rb"\x09\x08\x10\0\0\x06\x05\0.{0,65536}?\x22\0\x02\0([\0\x01])\0", re.DOTALL)
 
 Merge = tuple[tuple[int, int], tuple[int, int]]  # The row and column of its first cell, and of its last.
 
 
-def convert(folder: Path, wanted: str | int | None) -> list[str] | str:
+def convert(folder: Path, wanted: str | int | None) -> dict[str, Any] | str:
     from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
     try:
@@ -54,7 +59,20 @@ def convert(folder: Path, wanted: str | int | None) -> list[str] | str:
                         return f"it holds more text than the limit of {MAX_TEXT_BYTES // 2**20} MiB"
     except (CalamineError, expat.ExpatError) as error:
         return f"not a workbook that can be read ({error}); unpack it, or save the sheet as CSV"
-    return names
+    return {"sheets": names, "day_zero": "1904-01-01" if _counts_from_1904(folder / "book") else "1899-12-30"}
+
+
+def _counts_from_1904(path: Path) -> bool:
+    """calamine applies this setting to cells that are formatted as dates, and does not report it."""
+    if not zipfile.is_zipfile(path):
+        found = _XLS_DATE_MODE.search(path.read_bytes())
+        return bool(found and found[1] == b"\1")
+    with zipfile.ZipFile(path) as archive:
+        if "xl/workbook.bin" in archive.namelist():  # The lowest bit of record 153, the book's properties.
+            found = re.search(rb"\x99\x01.(.)", archive.read("xl/workbook.bin"), re.DOTALL)
+            return bool(found and found[1][0] & 1)
+        parts = _SETS_1904.keys() & set(archive.namelist())
+        return any(re.search(_SETS_1904[part], archive.read(part)) for part in parts)
 
 
 def _rows(sheet: Any, merges: list[Merge]) -> Iterator[list[str]]:
@@ -101,9 +119,6 @@ def _open_document_merges(path: Path) -> dict[str, list[Merge]]:
 def _text(cell: Any) -> str:
     if isinstance(cell, float):
         return str(int(cell)) if cell.is_integer() else repr(cell)
-    if isinstance(cell, timedelta):
-        in_a_day = timedelta(0) <= cell < timedelta(days=1)
-        return (datetime.min + cell).time().isoformat() if in_a_day else repr(cell.total_seconds())
     return " ".join(str(cell).splitlines())
 
 

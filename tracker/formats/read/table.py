@@ -3,6 +3,7 @@
 import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from datetime import datetime
 from functools import lru_cache
 from typing import Any
 
@@ -37,6 +38,8 @@ class Table:
     """No header was found, and the search stopped at its limit."""
     row_word: str = "line"
     """What a message calls the number of a row: a file has lines from 1, and a data frame rows from 0."""
+    day_zero: datetime | None = None
+    """Of a workbook: the day from which its dates count."""
 
     @property
     def name(self) -> str:

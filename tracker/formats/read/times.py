@@ -25,7 +25,7 @@ _MONTHS = "january february march april may june july august september october n
 _ORDER_WORDS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 CLOCK = re.compile(
-    r"(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?"
+    r"(?P<hour>\d{1,6}):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?"
     r" ?(?:(?P<half>[ap])\.? ?m\.?)? ?(?P<zone>Z|UTC|GMT|(?:UTC|GMT)? ?[+-]\d\d?(?::?\d\d)?)?",
     re.IGNORECASE,
 )
@@ -35,10 +35,17 @@ _DATE_TIME = re.compile(
     rf"(?:(?:T|_|,? +){CLOCK.pattern})?",
     re.IGNORECASE,
 )
-_ISO = re.compile(r"\d{4}-\d\d-\d\d[T ](?!24)\d\d:\d\d:[0-5]\d(\.\d+)?(Z|[+-]\d\d:\d\d)?", re.ASCII)
-_PLAIN_NUMBER = re.compile(r"\d{4,}\.\d+|\d+\.\d{4,}")
+_ISO = re.compile(
+    r"(?!1899|190)\d{4}-\d\d-\d\d[T ](?:[01]\d|2[0-3]):\d\d:[0-5]\d(\.\d+)?(Z|[+-]\d\d:\d\d)?", re.ASCII
+)
+_PLAIN_NUMBER = re.compile(r"-?(\d{4,}\.\d+|\d+\.\d{4,})")
 # No date, clock or group of thousands looks like this, so it needs no search.
 _MERE_COUNT = re.compile(r"\d{1,3}(\.(\d\d?|\d{4,40}))?|(\d{4,7}|\d{9,11})(\.\d{1,40})?", re.ASCII)
+# A time of 24 hours or more, as OpenDocument and Python spell it, and as readers of Excel's formats do.
+_ISO_DURATION = re.compile(r"(-?)P(?:(\d{1,6})D)?T(?:(\d{1,7})H)?(?:(\d{1,9})M)?(?:(\d{1,9}(?:\.\d+)?)S)?")
+_DAYS_AND_CLOCK = re.compile(
+    r"(?:(-?\d{1,6}) days?,?|(1899-12-3[01]|190[04]-\d\d-\d\d))(?:[T ]\+?(\d\d?):(\d\d):(\d\d(?:\.\d+)?))?"
+)
 _COMPACT = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)[T_ -]?([0-2]\d)([0-5]\d)(?:([0-5]\d)(\.\d+)?)?(Z?)")
 
 
@@ -67,6 +74,10 @@ class Times:
         self._most_decimals = 0
         self._previous = -math.inf
         self._midnights = 0
+        self._day_zero = table.day_zero or _SPREADSHEET_EPOCH
+        self._has_clocks = table.day_zero is not None  # If so, a date in 1900 is a clock past 24 hours.
+        self._clock_runs_on = False  # Past 24 hours, so that it never starts again at midnight.
+        self._last_past_24_hours, self._date_follows_clock = math.nan, False
 
     def notice(self, line: int, cells: Sequence[Any]) -> None:
         if len(cells) == 2 and (clock := str(cells[1]).strip()).isdigit():
@@ -74,7 +85,7 @@ class Times:
         if len(cells) == 1 and self._tells_nothing(str(cells[0])):
             return
         if len(cells) == 1 and self._may_be_days is False and _MERE_COUNT.fullmatch(str(cells[0])):
-            self._numbers.notice(cells[0], small=False)
+            self._numbers.notice("time", cells[0], small=False)
             return
         text = self._joined(cells)
         if match := _DATE_TIME.fullmatch(text):
@@ -83,8 +94,11 @@ class Times:
             if len(set(readings.values())) > 1 or 0 < len(readings) < 2:
                 self._orders[orders := tuple(readings)] += 1
                 self._examples.setdefault(orders, (line, match["date"]))
+        elif match := CLOCK.fullmatch(text):
+            self._has_clocks = True
+            self._clock_runs_on |= int(match["hour"]) > 23 and not text.startswith("24:00:00")
         elif re.fullmatch(r"-?\d{1,20}([.,]\d{1,20})?", text):
-            self._numbers.notice(cells[0], small=False)
+            self._numbers.notice("time", cells[0], small=False)
             days, decimals = float(text.replace(",", ".")), len(re.sub(r"^-?\d+.?", "", text))
             self._may_be_days = self._may_be_days is not False and _is_spreadsheet_day(days)
             self._most_decimals = max(self._most_decimals, decimals)
@@ -168,8 +182,10 @@ class Times:
             readings = _readings(match["date"])
             day = readings.get("") or readings.get(self._order or next(iter(readings), ""))
             if day:
-                moment = datetime(day.year, day.month, day.day) + _since_midnight(match)
-                return self._unix(moment, match["zone"])
+                midnight, clock = datetime(day.year, day.month, day.day), _since_midnight(match)
+                if len(cells) > 1 and clock.days:
+                    return self._past_24_hours(midnight, clock, match["zone"])
+                return self._unix(midnight + clock, match["zone"]) if clock <= timedelta(1) else None
             if not text.isdigit():
                 return None
         if match := CLOCK.fullmatch(text):
@@ -183,18 +199,31 @@ class Times:
         count = int(text) if text.isdigit() else self._numbers.read("time", cells[0], small=False)
         return None if count is None else self._counted(count)
 
+    def _past_24_hours(self, midnight: datetime, clock: timedelta, zone: str | None) -> float:
+        """The clock adds to its date, unless the date moved on too when the clock passed 24 hours."""
+        within_day = self._unix(midnight + clock % timedelta(1), zone)
+        if self._previous != self._last_past_24_hours:
+            self._date_follows_clock = 0 < within_day - self._previous < _DAY_S / 2
+        self._last_past_24_hours = (
+            within_day if self._date_follows_clock else self._unix(midnight + clock, zone)
+        )
+        return self._last_past_24_hours
+
     def _counted(self, count: float) -> float:
         unit = self._unit
         if unit == "spreadsheet":
-            return self._unix(_SPREADSHEET_EPOCH + timedelta(milliseconds=round(count * _DAY_S * 1000)), None)
+            return self._unix(self._from_days(count), None)
         if unit in _SECONDS_IN:
             return float(count * _SECONDS_IN[unit])
         if unit is None:
             unit = "ns" if count >= 1e17 else "us" if count >= 1e14 else "ms" if count >= 1e11 else "s"
         return count / _PER_SECOND[unit]
 
+    def _from_days(self, days: float) -> datetime:
+        return self._day_zero + timedelta(milliseconds=round(days * _DAY_S * 1000))
+
     def _time_of_day(self, seconds: float) -> float:
-        if self._previous - (seconds + self._midnights * _DAY_S) > _DAY_S / 2:
+        if not self._clock_runs_on and self._previous - (seconds + self._midnights * _DAY_S) > _DAY_S / 2:
             self._midnights += 1
             if self._midnights == 1:
                 log.warning("%s: with no dates, a step back of over 12 h is a new day", self._file_name)
@@ -213,13 +242,17 @@ class Times:
     def _joined(self, cells: Sequence[Any]) -> str:
         """One text for the whole time. The pieces of a date and a clock are put in ISO 8601's order."""
         parts = [plain_text(str(cell))[:80] for cell in cells]
+        if len(parts) > 1 or self._has_clocks or not parts[0].startswith(("1899-", "1900-", "1904-")):
+            parts[len(parts) > 1] = _as_clock(parts[len(parts) > 1])
         if len(parts) == 1:
             compact = None if self._unit in _PER_SECOND else _COMPACT.fullmatch(parts[0])
             return (
                 compact.expand(r"\1 \2:\3" + (r":\4\5\6" if compact[4] else r"\6")) if compact else parts[0]
             )
         if len(parts) == 2 and is_spreadsheet_pair(*parts):
-            parts = _from_spreadsheet(*parts)
+            day, clock = parts
+            moment = self._from_days(int(day) + (0 if ":" in clock else float(clock.replace(",", "."))))
+            parts = [moment.date().isoformat(), clock if ":" in clock else moment.time().isoformat()]
         if len(parts) > 2 and all(part.isdigit() for part in parts[:3]):
             parts[:3] = ["-".join(parts[:3])]
         if len(parts) > 2 and parts[1].isdigit():
@@ -234,6 +267,11 @@ class Times:
             milliseconds = parts.pop().zfill(3)
             parts[-1] = re.sub(r"(:\d\d:\d\d)(?![.,\d])", rf"\1.{milliseconds}", parts[-1], count=1)
         return " ".join(parts)
+
+
+def is_clock(text: str) -> bool:
+    """Whether this is a time of day, or a duration."""
+    return bool(CLOCK.fullmatch(_as_clock(text)))
 
 
 def is_calendar(text: str, may_be_unix: bool) -> bool:
@@ -257,21 +295,37 @@ def _is_spreadsheet_day(number: float) -> bool:
 
 def is_spreadsheet_pair(day: str, clock: str) -> bool:
     """A date that lost its format and shows as a day number, with a time of day or its share of the day."""
-    is_clock = ":" in clock or re.fullmatch(r"0[.,]\d+", clock)
-    return bool(is_clock and re.fullmatch(r"\d{5}", day) and _is_spreadsheet_day(int(day)))
+    is_time = ":" in clock or re.fullmatch(r"0[.,]\d+", clock)
+    return bool(is_time and re.fullmatch(r"\d{5}", day) and _is_spreadsheet_day(int(day)))
 
 
-def _from_spreadsheet(day: str, clock: str) -> list[str]:
-    days = int(day) + (0 if ":" in clock else float(clock.replace(",", ".")))
-    moment = _SPREADSHEET_EPOCH + timedelta(milliseconds=round(days * _DAY_S * 1000))
-    return [moment.date().isoformat(), clock if ":" in clock else moment.time().isoformat()]
+def _as_clock(text: str) -> str:
+    """A duration as hours, minutes and seconds, or as seconds if it is negative. Other text is kept."""
+    if match := _ISO_DURATION.fullmatch(text):
+        sign, days = -1 if match[1] else 1, int(match[2] or 0)
+    elif match := _DAYS_AND_CLOCK.fullmatch(text):
+        sign, days = 1, int(match[1] or 0)
+        if day := match[2] and _readings(match[2]).get(""):
+            # Excel's day 1 is 1 January 1900, and it counts a 29 February in that year.
+            zero = date(1904, 1, 1) if day.year == 1904 else date(1899, 12, 31 - (day.month > 2))
+            days = (day - zero).days if day.year > 1899 else 0
+        elif match[2]:
+            return text
+    else:
+        return text
+    hours, minutes, seconds = (float(part or 0) for part in match.groups()[2:])
+    total = sign * (days * _DAY_S + hours * 3600 + minutes * 60 + seconds)
+    return (
+        f"{total:.6f}" if total < 0 else f"{total // 3600:02.0f}:{total // 60 % 60:02.0f}:{total % 60:09.6f}"
+    )
 
 
 def _since_midnight(match: re.Match[str]) -> timedelta:
     hour, minute, second = (int(match[part] or 0) for part in ("hour", "minute", "second"))
     if match["half"] and hour <= 12:
         hour = hour % 12 + 12 * (match["half"] in "pP")
-    if (hour, minute, second) > (24, 0, 0) or minute > 59 or second > 60:
+    # Without seconds, 45:30 may be minutes and seconds.
+    if ((hour, minute) > (24, 0) and not match["second"]) or minute > 59 or second > 60:
         raise ValueError("no such time of day")
     microseconds = int((match["fraction"] or "")[:6].ljust(6, "0"))
     return timedelta(0, 3600 * hour + 60 * minute + second, microseconds)

@@ -8,6 +8,8 @@ import tempfile
 import zipfile
 import zlib
 from collections.abc import Iterator
+from dataclasses import replace
+from datetime import datetime
 from pathlib import Path
 
 from tracker.errors import InputError, set_option
@@ -55,16 +57,18 @@ def workbook_table(file: InputFile, request: Request) -> Table | None:
 
 
 def _tables(file: InputFile, request: Request, folder: Path) -> Iterator[tuple[str, Table]]:
-    for index, name in enumerate(_convert(file.name, folder, request.config.input.sheet)):
+    names, day_zero = _convert(file.name, folder, request.config.input.sheet)
+    for index, name in enumerate(names):
         path = folder / f"{index}.csv"
         sheet = InputFile(
             file.name, file.resources.enter_context(path.open("rb", 0)), "utf-8", file.resources
         )
         if next(sheet.lines(), None):
-            yield name, kraken_table(sheet, request) or delimited_table(sheet, request)
+            table = kraken_table(sheet, request) or delimited_table(sheet, request)
+            yield name, replace(table, day_zero=datetime.fromisoformat(day_zero))
 
 
-def _convert(name: str, folder: Path, sheet: str | int | None) -> list[str]:
+def _convert(name: str, folder: Path, sheet: str | int | None) -> tuple[list[str], str]:
     """calamine holds a sheet as one dense block, so two far cells can end its process. It gets its own."""
     command = [sys.executable, "-P", sheets_to_csv.__file__, str(folder), json.dumps(sheet)]
     try:
@@ -81,7 +85,7 @@ def _convert(name: str, folder: Path, sheet: str | int | None) -> list[str]:
     answer = json.loads(done.stdout)
     if isinstance(answer, str):
         raise InputError(f"{name}: {answer}")
-    return answer
+    return answer["sheets"], answer["day_zero"]
 
 
 def _check_unpacked_size(name: str, path: Path) -> None:

@@ -7,8 +7,9 @@ import time
 import aiohttp
 
 from tracker.errors import BearingError
+from tracker.formats.read.cells import number_in
 from tracker.formats.read.kraken_live import KrakenBearings, page_records
-from tracker.formats.read.kraken_records import KrakenRecord, number_in
+from tracker.formats.read.kraken_records import KrakenRecord
 from tracker.formats.read.live import encode_converted
 from tracker.messages import Bearing
 from tracker.service.transports.link import Backoff, Link
