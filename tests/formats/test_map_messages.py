@@ -63,3 +63,11 @@ def test_a_live_event_is_fresh_whatever_its_clock():
 def test_a_plane_has_no_place_on_a_map(encoder):
     with pytest.raises(InputError, match="needs latitude and longitude"):
         encoder(estimate())
+
+
+@pytest.mark.parametrize(("status", "letter", "shown_ms"), [("confirmed", "Q", 120_000), ("ended", "L", 0)])
+def test_an_ended_target_is_lost_and_stale(status, letter, shown_ms):
+    last = estimate(lat=1.0, lon=2.0, status=status, flags=["range_unobservable"])
+    assert pynmea2.parse(encode_tll(last).decode(), check=True).target_status == letter
+    event = parsed_cot(encode_cot(last, now=1_800_000_000))
+    assert event.staleTime - event.sendTime == shown_ms

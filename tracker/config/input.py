@@ -74,6 +74,9 @@ class Input(Section, frozen=True):
     arrival_time: bool = False
     topic: str | Annotated[list[str], Meta(max_length=16)] | None = None
     kraken_poll_s: Annotated[float, Meta(ge=0.02, le=3600)] = 0.1
+    kraken_step_khz: Annotated[int, Meta(ge=0, le=500)] = (
+        5  # The closest spacing of radio channels in common use.
+    )
 
     @property
     def changes_bearings(self) -> bool:

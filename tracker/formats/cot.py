@@ -16,12 +16,13 @@ def encode_cot(estimate: Estimate, stale_s: float = 120.0, now: float | None = N
     """One XML event on one line. Raises `InputError` for a track on a plane.
 
     A map drops stale events, so a live sender passes `now` (Unix seconds): the event then stays for
-    `stale_s` from now, even if the bearings are old or count from another origin.
+    `stale_s` from now, even if the bearings are old or count from another origin. An ended target's
+    event is stale at once.
     """
     lat, lon = lat_lon(estimate, "Cursor-on-Target")
     sent = estimate.time if now is None else now
     start = estimate.time if sent - stale_s <= estimate.time <= sent else sent
-    times = {"time": sent, "start": start, "stale": sent + stale_s}
+    times = {"time": sent, "start": start, "stale": sent if estimate.status == "ended" else sent + stale_s}
     event = Element(
         "event",
         {"version": "2.0", "uid": f"anytime-tracker.{quote(estimate.track, safe='')}", "type": "a-u-G"}

@@ -39,7 +39,7 @@ def encode_tll(estimate: Estimate, number: int = 1) -> bytes:
     name = re.sub(r"[^ -}]|[$*,!\\^]", "_", anyascii(estimate.track))[:_NAME_LENGTH].strip() or f"{number:02}"
     minutes, hundredths = divmod(round(estimate.time * 100) % 8_640_000, 6000)
     clock = f"{minutes // 60:02}{minutes % 60:02}{hundredths / 100:05.2f}"
-    status = "Q" if "range_unobservable" in estimate.flags else "T"
+    status = "L" if estimate.status == "ended" else "Q" if "range_unobservable" in estimate.flags else "T"
     body = f"RATLL,{number:02},{_angle(lat, 2, 'NS')},{_angle(lon, 3, 'EW')},{name},{clock},{status},"
     return f"${body}*{functools.reduce(operator.xor, body.encode()):02X}\r\n".encode()
 

@@ -7,7 +7,8 @@ import pytest
 
 from tracker.config import load_config
 from tracker.errors import BearingError, InputError
-from tracker.formats.read.kraken_records import KrakenReader, parse_log_line
+from tracker.formats.read.kraken_live import KrakenBearings
+from tracker.formats.read.kraken_records import KrakenReader, parse_json_record, parse_log_line
 from tracker.formats.read.row_mapper import RecordReader
 from tracker.messages import Bearing
 from tracker.models.measurements.measurement import measure
@@ -138,3 +139,44 @@ def test_the_shipped_advice_mirrors_about_an_array_along_or_across_the_heading(
     seen = measure(next(iter(read(line()))), config.sensor("Car 1"))
     sides = [math.degrees(angle) % 360 for angle in (seen.angle, seen.angle + seen.mirror)]
     assert sides == pytest.approx([130, other_side_deg])
+
+
+def wandering(centres, count=200):
+    """Auto VFO: one record a frame, at a bin near the transmitter that is strongest just then."""
+    rng = random.Random(3)
+    for frame in range(count):
+        yield line(IN_2025 + frame, peak=330, hertz=rng.choice(centres) + 586 * round(rng.triangular(-6, 6)))
+
+
+def test_a_wandering_frequency_is_one_track_and_the_next_channel_another(read, caplog):
+    text = "".join(wandering([446_006_250, 446_018_750]))
+    assert [float(name[:-3]) for name in read(text).tracks] == pytest.approx([446.006, 446.019], abs=0.0015)
+    assert caplog.text.count("--set input.kraken_step_khz=0") == 1
+    assert len(read(text, kraken_step_khz=0).tracks) > 10
+
+
+def test_live_tracks_of_one_transmitter_join_once_the_gap_between_them_is_heard():
+    reader, offsets = KrakenReader(load_config("kraken"), "live"), [-3, -3, 3, 0, 3, 4, -2]
+    lines = (line(IN_2025 + at, hertz=145_500_000 + 1000 * khz) for at, khz in enumerate(offsets))
+    tracks = [reader.read(parse_log_line(each))["track"] for each in lines]
+    assert tracks == ["145.497MHz"] * 2 + ["145.503MHz"] + ["145.497MHz"] * 4
+
+
+def test_frequencies_of_one_frame_stay_apart_however_close(read):
+    tunings = [(0, 150_000_000), (1, 150_002_000), (2, 150_000_000), (2, 150_002_000)]
+    recording = read("".join(line(IN_2025 + frame, hertz=hertz) for frame, hertz in tunings))
+    assert [bearing.track for bearing in recording] == ["150.000MHz", "150.002MHz"] * 2
+
+
+@pytest.mark.parametrize("key", ["longitude", "latitude", "gpsBearing", "tStamp"])
+def test_an_impossible_record_is_refused_with_its_cause_and_spoils_no_other(read, key):
+    good = {"radioBearing": "30", "gpsBearing": "100", "latitude": "1", "longitude": "2"}
+    changes = [{key: "1e308"}, {key: "-1e308"}, {}, {key: "1e308"}, {}]
+    records = [good | {"tStamp": IN_2025 + at} | change for at, change in enumerate(changes)]
+    recording = read("\n".join(map(json.dumps, records)))
+    assert (len(recording), recording.skipped.counts) == (2, {"out_of_range": 3})
+    live = KrakenBearings(load_config("kraken"), "live")
+    for record in records[:2]:
+        with pytest.raises(BearingError, match="outside"):
+            live.read(parse_json_record(record), 0.0)
+    assert live.read(parse_json_record(records[2]), 0.0) == next(iter(recording))

@@ -87,14 +87,31 @@ def test_a_parked_cars_heading_is_not_trusted(tmp_path):
     assert refused["parked"] > 10
 
 
-def test_the_oldest_page_has_only_an_angle_and_needs_the_time_of_arrival(tmp_path):
+@pytest.mark.parametrize(
+    ("angle", "expected"), [(None, [10, 11]), ("compass", [10, 11]), ("raw", [350, 349])]
+)
+def test_the_kerberos_page_has_only_an_angle_that_may_turn_either_way(tmp_path, caplog, angle, expected):
     pages = [
         f"<DATA>\n<DOA>{angle}</DOA>\n<CONF>500</CONF>\n<PWR>60</PWR>\n</DATA>" for angle in (9, 10, 10, 11)
     ]
     placed = "sensors.default.x=0", "sensors.default.y=0"
     assert poll(pages, tmp_path / "a", *placed)[1] == {"missing_field": 3}
-    bearings, refused, _ = poll(pages, tmp_path / "b", *placed, "input.arrival_time=true")
-    assert ([each.bearing_deg for each in bearings], refused) == ([350, 349], {"retained": 1})
+    stated = [f"input.kraken_angle={angle}"] if angle else []
+    bearings, refused, _ = poll(pages, tmp_path / "b", *placed, *stated, "input.arrival_time=true")
+    assert ([each.bearing_deg for each in bearings], refused) == (expected, {"retained": 1})
+    assert ("--set input.kraken_angle=raw" in caplog.text) == (angle is None)
+
+
+def test_two_receivers_in_auto_vfo_mode_feed_one_track(tmp_path):
+    async def run(urls):
+        async with Daemon(config(), listen=urls, journal=tmp_path) as daemon:
+            await until(lambda: daemon.counters.received == 2)
+
+    pages = [log_line(next(drive(1, hertz, str(hertz)))) for hertz in (145_499_400, 145_501_200)]
+    with KrakenServer(pages[:1]) as one, KrakenServer(pages[1:]) as other:
+        asyncio.run(run([one.url, other.url]))
+    first, second = journal_bearings(tmp_path)
+    assert first.track == second.track
 
 
 def test_each_fault_shows_and_passes():

@@ -17,6 +17,7 @@ from tracker.config import Config
 from tracker.config.input import Input
 from tracker.errors import BearingError, set_option
 from tracker.formats.read.cells import number_in
+from tracker.formats.read.kraken_channels import Channels
 from tracker.formats.read.kraken_records import (
     NAMES,
     SPECTRUM_START,
@@ -70,16 +71,18 @@ def _xml_record(page: str) -> KrakenRecord | BearingError:
     confidence, power = number_in(get("CONF")) / 100, round(number_in(get("PWR")) - 100, 6)
     hertz = number_in(get("FREQUENCY")) * 1e6
     pose = get("LATITUDE"), get("LONGITUDE"), get("HEADING")
-    return KrakenRecord(get("TIME"), get("DOA"), hertz, get("STATION_ID"), *pose, confidence, power)
+    fields = get("TIME"), get("DOA"), hertz, get("STATION_ID"), *pose, confidence, power
+    # The Kerberos App's page has no time. Its angle is raw up to V1.8.0, and a compass angle since.
+    return KrakenRecord(*fields) if get("TIME") else KrakenRecord(*fields, raw=None, either_way=True)
 
 
 class KrakenBearings:
     """Turns records into bearings as they come, by the rules for a log. `name` is for warnings."""
 
-    def __init__(self, config: Config, name: str) -> None:
+    def __init__(self, config: Config, name: str, channels: Channels | None = None) -> None:
         self._name = name
         self._arrival_time = config.input.arrival_time
-        self._records = KrakenReader(config, name)
+        self._records = KrakenReader(config, name, channels=channels)
         self._fields = RecordReader(replace(config, input=_for_kraken(config.input)), name)
         self._is_weak: Counter[bool] | None = None if config.input.at_least else Counter()
 

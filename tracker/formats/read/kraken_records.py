@@ -7,7 +7,7 @@ is the heading plus the angle, or the heading minus it where the angle is raw.
 
 import logging
 import math
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
@@ -15,7 +15,9 @@ from typing import Any
 from tracker.config import Config
 from tracker.errors import BearingError, set_option
 from tracker.formats.read.cells import number_in
+from tracker.formats.read.kraken_channels import Channels, Tuning, whole_khz
 from tracker.formats.read.parked import ParkedHeadings
+from tracker.messages import MAX_TIME_S
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +35,10 @@ _NEAR_PEAK, _CLEAR_LEAD = 0.2, 0.1
 
 @dataclass(frozen=True)
 class KrakenRecord:
-    """One record's fields as they were written, which may be text. `raw` is None if it does not show."""
+    """One record's fields as they were written, which may be text. `raw` is None if it does not show.
+
+    `either_way` marks a format whose angle is raw in some releases and not in others.
+    """
 
     time_ms: Any
     angle: Any
@@ -45,7 +50,7 @@ class KrakenRecord:
     confidence: Any
     power: Any
     raw: bool | None = True
-    is_log_line: bool = False
+    either_way: bool = False
 
 
 def parse_log_line(line: str) -> KrakenRecord:
@@ -58,12 +63,12 @@ def parse_log_line(line: str) -> KrakenRecord:
     heading = compass if source.lower() == "compass" else gps
     raw = _is_raw(number_in(angle), rest)
     return KrakenRecord(
-        time, angle, hertz, station, lat, lon, heading, confidence, power, raw, is_log_line=True
+        time, angle, hertz, station, lat, lon, heading, confidence, power, raw, either_way=True
     )
 
 
 def parse_json_record(record: dict[str, Any]) -> KrakenRecord:
-    """Kraken's JSON, like its XML, always carries the raw angle."""
+    """Kraken's JSON always carries the raw angle."""
     values: list[Any] = [record.get(key) for key in (*_JSON_KEYS, "conf", "power")]
     return KrakenRecord(*values)
 
@@ -74,35 +79,49 @@ class KrakenReader:
     `RecordReader` makes bearings of those. `name` is the file or the URL, for warnings.
     """
 
-    def __init__(self, config: Config, name: str, warned: set[str] | None = None) -> None:
+    def __init__(
+        self, config: Config, name: str, warned: set[str] | None = None, channels: Channels | None = None
+    ) -> None:
+        """Receivers that hear the same transmitters share their `channels`."""
+        self._channels = channels or Channels(config.input.kraken_step_khz)
         self._config = config
         self._name = name
         self._warned = set() if warned is None else warned
         self._raw: bool | None = None
         self._parked = ParkedHeadings()
 
-    def preview(self, records: Iterable[KrakenRecord]) -> None:
+    def preview(self, records: Sequence[KrakenRecord]) -> None:
         """Learn from the first records of a file what a live feed shows only later."""
         scout = ParkedHeadings()
         for record in records:
             self._raw = record.raw if self._raw is None else self._raw
             scout.trusts(*_pose(record))
         self._parked = ParkedHeadings(scout.wandered_from_the_start())
+        self._channels.preview(map(_tuning, records))
 
     def read(self, record: KrakenRecord) -> dict[str, Any]:
         """Raises `BearingError` for a record whose heading is a parked car's."""
-        angle, hertz = record.angle, number_in(record.frequency_hz)
+        angle, track = record.angle, self._track(record)
         if self._takes_as_raw(record) and abs(number_in(angle)) <= 720:
             angle = -number_in(angle) % 360
-        # Tuners land a few hundred hertz apart on one transmitter, so the name keeps whole kilohertz.
-        track = f"{hertz / 1e6:.3f}MHz" if math.isfinite(hertz) else None
         place, strength = (record.lat, record.lon), (record.confidence, record.power)
         values = (record.time_ms, angle, track, record.station, *place, self._heading(record), *strength)
         return dict(zip(NAMES, values, strict=True))
 
+    def _track(self, record: KrakenRecord) -> str | None:
+        station, time, hertz = _tuning(record)
+        if math.isnan(hertz):
+            return None
+        if (khz := self._channels.track_khz(station, time, hertz)) != whole_khz(hertz):
+            self._warn(
+                f"frequencies less than {self._config.input.kraken_step_khz} kHz apart are taken for one "
+                f"transmitter, as in Auto VFO mode; part them with {set_option('input.kraken_step_khz', 0)}"
+            )
+        return f"{khz / 1000:.3f}MHz"
+
     def _takes_as_raw(self, record: KrakenRecord) -> bool:
         stated = self._config.input.kraken_angle
-        if not record.is_log_line:
+        if not record.either_way:
             return True
         self._raw = self._raw if record.raw is None else record.raw
         raw, compass = (set_option("input.kraken_angle", word) for word in ("raw", "compass"))
@@ -111,7 +130,7 @@ class KrakenReader:
                 other = raw if record.raw else compass
                 self._warn(f"its angles are read as {stated}, but its spectrum speaks for {other}")
             return stated == "raw"
-        if not number_in(record.time_ms) >= _FIRST_RAW_MS:
+        if number_in(record.time_ms) < _FIRST_RAW_MS:
             if self._raw:
                 self._warn(
                     "its spectrum speaks for raw angles, but it is dated before any release that wrote them, "
@@ -146,8 +165,15 @@ class KrakenReader:
 
 
 def _pose(record: KrakenRecord) -> tuple[str, float, float, float, float]:
-    time_ms, lat, lon, heading = map(number_in, (record.time_ms, record.lat, record.lon, record.heading))
-    return str(record.station or "default")[:256], time_ms / 1000, lat, lon, heading
+    """An impossible value is NaN here, and the record is then refused as any bearing with it would be."""
+    station, time, _ = _tuning(record)
+    place = number_in(record.lat, -90, 90), number_in(record.lon, -180, 360)
+    return station, time, *place, number_in(record.heading, -720, 720)
+
+
+def _tuning(record: KrakenRecord) -> Tuning:
+    time = number_in(record.time_ms, 0, 1000 * MAX_TIME_S) / 1000
+    return str(record.station or "default")[:256], time, number_in(record.frequency_hz, -1e15, 1e15)
 
 
 def _is_raw(angle: float, spectrum_text: str) -> bool | None:

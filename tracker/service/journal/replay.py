@@ -17,7 +17,16 @@ from tracker.service.journal.lines import LineReader
 from tracker.service.journal.records import Delivered, Header, Line, Posed
 from tracker.service.logs import warn
 from tracker.service.scheduling.guarded_track import Effects, GuardedTrack
-from tracker.service.scheduling.operations import Close, Open, Operation, Position, Refused, Save, Take
+from tracker.service.scheduling.operations import (
+    Close,
+    Open,
+    Operation,
+    Position,
+    Refused,
+    Save,
+    Take,
+    seq_key,
+)
 from tracker.service.transports.queued_output import MAX_BACKLOG
 
 
@@ -101,10 +110,11 @@ class Replayer:
             elif isinstance(line, Posed):
                 replayer.poses.add(line.pose)
             elif isinstance(line, Take) and line.bearing.seq is not None:
-                sensor, last = line.bearing.sensor, (line.bearing.time, line.bearing.seq)
-                known = replayer.last_seqs.get(sensor, last)
+                key = seq_key(line.bearing.sensor, line.bearing.track)
+                last = line.bearing.time, line.bearing.seq
+                known = replayer.last_seqs.get(key, last)
                 if last >= known or last[1] > known[1]:
-                    replayer.last_seqs[sensor] = last
+                    replayer.last_seqs[key] = last
         replayer.reached = reader.end
         return replayer
 

@@ -12,24 +12,20 @@ from tracker.errors import BearingError, set_option
 from tracker.messages import Bearing
 from tracker.service.logs import Throttle, inform
 from tracker.service.monitoring.health import SensorHealth
+from tracker.service.monitoring.sequences import Sequence
+from tracker.service.scheduling.operations import SEQ_KEY_SEPARATOR, seq_key
 from tracker.service.scheduling.track_queue import Turn
 
 # Steps of 1, 2 and 5, from a lone first estimate to a long backlog.
 LATENCY_BOUNDS_S = (0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0, 5.0, 10.0)
-_AWAITED = 32  # Missing numbers remembered for each sensor. An overtaken bearing comes within a few.
 _SENSORS_SHOWN = 64  # For each track: as many as anyone would read in the dashboard's table.
 _TRACKS_SHOWN_WITHOUT_QUEUE = 256  # Enough to show why new tracks are refused, with bounded memory.
 
 
 @dataclass(slots=True)
 class _Sensor:
-    """One sensor's sequence numbers, over all its tracks."""
-
     heard_at: float
-    time: float = float("-inf")
-    seq: int | None = None
-    lost: int = 0
-    awaited: tuple[int, ...] = ()  # The latest missing numbers, which may only have been overtaken.
+    sequence: Sequence = field(default_factory=Sequence)
 
 
 @dataclass(slots=True)
@@ -75,14 +71,22 @@ class Counters:
             sensor = self.sensors[bearing.sensor] = _Sensor(now)
         sensor.heard_at = now
         if bearing.seq is not None and self._watches_seq:
-            self._follow_seq(sensor, bearing, bearing.seq)
+            self._follow_seq(sensor.sequence, bearing, bearing.seq)
 
     def last_seqs(self) -> dict[str, tuple[float, int]]:
-        """Each sensor's last time and `seq`, so that a restart can report what it missed."""
-        return {name: (last.time, last.seq) for name, last in self.sensors.items() if last.seq is not None}
+        """The last time and `seq` by `seq_key`, so that a restart can report what it missed."""
+        return {
+            seq_key(name, track): (last.time, last.seq)
+            for name, sensor in self.sensors.items()
+            for track, last in sensor.sequence.tracks.items()
+            if last.seq is not None
+        }
 
     def resume_seqs(self, last_seqs: dict[str, tuple[float, int]]) -> None:
-        self.sensors = {name: _Sensor(time.monotonic(), *last) for name, last in last_seqs.items()}
+        for key, last in sorted(last_seqs.items(), key=lambda item: item[1]):
+            name, _, track = key.partition(SEQ_KEY_SEPARATOR)
+            sensor = self.sensors.setdefault(name, _Sensor(time.monotonic()))
+            sensor.sequence.resume(track or "default", *last)
 
     def refuse(self, error: BearingError, bearing: Bearing | None = None, place: str = "") -> None:
         self.refused[error.cause] += 1
@@ -131,7 +135,7 @@ class Counters:
 
     def sensors_of(self, track: str | None) -> list[SensorHealth]:
         rows, now = self._rows.get(track or "", {}), time.monotonic()
-        lost = {name: self.sensors[name].lost for name in rows if name in self.sensors}
+        lost = {name: self.sensors[name].sequence.lost for name in rows if name in self.sensors}
         return [rows[name].health(now, lost.get(name, 0)) for name in sorted(rows)]
 
     def prune(self, tracks: Container[str]) -> None:
@@ -142,21 +146,14 @@ class Counters:
         for name in [name for name in self._rows if name not in tracks][:-_TRACKS_SHOWN_WITHOUT_QUEUE]:
             del self._rows[name]
 
-    def _follow_seq(self, sensor: _Sensor, bearing: Bearing, seq: int) -> None:
-        if sensor.seq is not None:
-            if seq <= sensor.seq and bearing.time <= sensor.time:
-                if seq in sensor.awaited:
-                    sensor.awaited = tuple(number for number in sensor.awaited if number != seq)
-                    sensor.lost -= 1
-                    self.lost -= 1
-                return  # A repeat, or one that was overtaken. A lower count at a later time is a restart.
-            if (missing := seq - sensor.seq - 1) > 0:
-                sensor.awaited = (*sensor.awaited, *range(sensor.seq + 1, seq)[-_AWAITED:])[-_AWAITED:]
-                sensor.lost += missing
-                self.lost += missing
-                message = f"Sensor {bearing.sensor!r}: seq went from {sensor.seq} to {seq}; {missing} missing"
-                self.throttle.warn("seq_gap", message, sensor=bearing.sensor, missing=missing)
-        sensor.seq, sensor.time = seq, bearing.time
+    def _follow_seq(self, sequence: Sequence, bearing: Bearing, seq: int) -> None:
+        missing = sequence.follow(bearing.track, bearing.time, seq)
+        self.lost += missing
+        if missing > 0:
+            message = (
+                f"Sensor {bearing.sensor!r}: seq went from {seq - missing - 1} to {seq}; {missing} missing"
+            )
+            self.throttle.warn("seq_gap", message, sensor=bearing.sensor, missing=missing)
 
     def _row(self, bearing: Bearing, now: float) -> _Row:
         try:

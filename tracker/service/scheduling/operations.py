@@ -77,3 +77,11 @@ class Close(Operation, tag="close"):
 
 
 TrackRecord = Refused | Open | Take | Release | Assign | End | Finish | Limit | Save | Close
+
+
+SEQ_KEY_SEPARATOR = "\0"
+
+
+def seq_key(sensor: str, track: str) -> str:
+    """Names a sensor's last `seq` on one track in a checkpoint. The default track's key is the sensor."""
+    return sensor if track == "default" else f"{sensor}{SEQ_KEY_SEPARATOR}{track}"

@@ -8,6 +8,7 @@ import aiohttp
 
 from tracker.errors import BearingError
 from tracker.formats.read.cells import number_in
+from tracker.formats.read.kraken_channels import Channels
 from tracker.formats.read.kraken_live import KrakenBearings, page_records
 from tracker.formats.read.kraken_records import KrakenRecord
 from tracker.formats.read.live import encode_converted
@@ -34,7 +35,7 @@ class KrakenInput(Input):
         self.link = Link(str(url), "input", is_up=False)
         self._address = f"http://{url.authority}/{PAGE}"
         self._hub = hub
-        self._bearings = KrakenBearings(hub.config, str(url))
+        self._bearings = KrakenBearings(hub.config, str(url), hub.shared(_channels))
         self._page: bytes | None = None
         self._unreadable: BearingError | None = None  # Why the present page gave no record.
         self._unreadable_polls = 0
@@ -118,6 +119,10 @@ class KrakenInput(Input):
         if len(owners) < _REMEMBERED and owners.setdefault(station, self.link.name) != self.link.name:
             message = f"{self.link.name} and {owners[station]} are both station {station!r}, and so count as"
             self._hub.throttle.warn("same_station", f"{message} one sensor; give each its own Station ID")
+
+
+def _channels(hub: Hub) -> Channels:
+    return Channels(hub.config.input.kraken_step_khz)
 
 
 def _station_owners(_: Hub) -> dict[str, str]:
