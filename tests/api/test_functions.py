@@ -174,3 +174,39 @@ assert len(tracker.read_recording(({"time": 0, "bearing": 9, "x": 0, "y": 0},)))
 assert len(tracker.to_columns([])["x"]) == 0
 """
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+PATH = [{"time": time, "x": 10.0 * time, "y": 0.0} for time in range(3)]
+
+
+@pytest.mark.parametrize("number", [np.float64, np.float32, np.int64])
+def test_score_and_plot_take_numpy_numbers(number):
+    estimates = [
+        {"time": number(row["time"]), "state": {"x": number(row["x"] + 3), "y": number(4)}, "cov": cov}
+        for row, cov in zip(PATH, (np.eye(2), 25 * np.eye(2), [[number(25), 0], [0, 25]]), strict=True)
+    ]
+    scores = tracker.score(estimates, PATH)
+    assert (scores.count, scores.rmse_m, scores.coverage) == (3, 5, 2 / 3)
+    assert tracker.plot(estimates, PATH).axes
+
+
+def test_bare_positions_get_their_errors_and_no_coverage(tmp_path):
+    rows = [row | {"x": row["x"] + 3, "y": 4.0} for row in PATH]
+    nested = [{"time": row["time"], "state": {"x": row["x"], "y": row["y"]}} for row in rows]
+    (tmp_path / "bare.jsonl").write_text("\n".join(map(json.dumps, rows)))
+    for estimates in (rows, pd.DataFrame(rows), nested, tmp_path / "bare.jsonl"):
+        scores = tracker.score(estimates, PATH)
+        assert (scores.count, scores.rmse_m, scores.width) == (3, 5, None) and np.isnan(scores.coverage)
+    with pytest.raises(InputError, match="no covariance"):
+        tracker.plot(rows)
+    on_equator = [{"time": 0, "lat": 0, "lon": 0.001}]
+    assert tracker.score(on_equator, [{"lat": 0, "lon": 0}]).rmse_m == pytest.approx(111.3195)
+    with pytest.raises(InputError, match="the truth is in x and y"):
+        tracker.score(on_equator, PATH)
+
+
+def test_a_recording_is_not_scored_as_positions(file, truth, tmp_path):
+    (tmp_path / "own.jsonl").write_text('{"time": 0, "bearing_deg": 5, "lat": 50, "lon": 1}')
+    for recording in (file, tmp_path / "own.jsonl"):
+        with pytest.raises(InputError, match="holds no"):
+            tracker.score(recording, truth)

@@ -27,7 +27,6 @@ from tests.compatibility.release import (
 from tests.service.rig import Heard, keys, send, track_live, until
 from tracker import Bearing, Config, Estimate, Track, config_from_tables, load_config, track_bearings
 from tracker.cli.main import main
-from tracker.config import config_tables
 from tracker.formats.read.estimates import read_estimates
 from tracker.formats.write.writers import open_writer
 from tracker.messages import encode
@@ -91,7 +90,13 @@ def is_within(old, new):
 
 @each_file("configs/*")
 def test_a_config_keeps_every_value(path):
-    assert is_within(tomllib.loads(path.read_text()), config_tables(load_config(path)))
+    def attributes(value):
+        value = msgspec.structs.asdict(value) if isinstance(value, msgspec.Struct) else value
+        return {key: attributes(own) for key, own in value.items()} if isinstance(value, dict) else value
+
+    stated = tomllib.loads(path.read_text())
+    stated.pop("version", None)
+    assert is_within(stated, attributes(load_config(path)))
 
 
 @each_later_release

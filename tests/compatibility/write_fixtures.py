@@ -27,7 +27,7 @@ from tests.compatibility.release import BEARINGS, SEEN, newest_estimates
 from tests.compatibility.serving import served
 from tests.service.rig import changed, send, until
 from tracker import config_from_tables, load_config, track_bearings
-from tracker.fitting.candidate import stated_tables
+from tracker.config.tables import stated_tables
 from tracker.formats.write.writers import open_writer
 from tracker.messages import Pose, encode
 from tracker.service.cluster.connection import POSES_BUCKET, ROSTER_BUCKET, TRACKS_BUCKET, Bucket

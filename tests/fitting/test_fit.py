@@ -11,8 +11,9 @@ from sim.targets import DriftingTarget
 from tests.models.plain import squared_distance
 from tracker import config_from_tables, track_bearings
 from tracker.cli.main import main
+from tracker.config.tables import stated_tables
 from tracker.fitting.biases import Biases, Residual, find_biases
-from tracker.fitting.candidate import Candidate, stated_tables
+from tracker.fitting.candidate import Candidate
 from tracker.formats.read.truth import TruthPoint, truth_tracks
 from tracker.messages import encode
 

@@ -5,9 +5,9 @@ import os
 import tomllib
 
 from tracker.api.inputs import Data, open_bearings, several_recordings, whole_number
-from tracker.api.settings import ConfigLike, Settings, as_config
 from tracker.cli.fit import FEWEST_BEARINGS, fitted_toml
 from tracker.config import Config, config_from_tables
+from tracker.config.sources import ConfigLike, Settings, as_config
 from tracker.errors import InputError
 from tracker.formats.write import check_output, open_output
 

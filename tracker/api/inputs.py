@@ -9,6 +9,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from tracker.config import Config
+from tracker.config.tables import plain
 from tracker.errors import InputError
 from tracker.formats.read.estimates import finals_of, iter_finals
 from tracker.formats.read.memory import as_record, column_table, record_table
@@ -89,7 +90,7 @@ def estimates_in(data: Data) -> list[Estimate]:
     if first is _NOTHING or isinstance(first, Estimate):
         return [_checked(Estimate, *numbered) for numbered in enumerate(items)]
     if isinstance(first, Mapping) and "state" in first:  # As JSON Lines holds them.
-        records = ((at, dict(_checked(Mapping, at, item))) for at, item in enumerate(items))
+        records = ((at, plain(_checked(Mapping, at, item))) for at, item in enumerate(items))
         return list(finals_of(records, Skipped("the rows", row_word="row")))
     return list(iter_finals(_rows(first, items, "estimates", "Estimate objects")))
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from tracker.api.inputs import Data, estimates_in, optional_number, truths_in
-from tracker.api.settings import ConfigLike, Settings, as_config
+from tracker.config.sources import ConfigLike, Settings, as_config
 from tracker.errors import InputError
 from tracker.formats.write import check_output, open_output
 from tracker.views.report import file_kind, make_report, rendered

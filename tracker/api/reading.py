@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from tracker.api.inputs import Data, open_bearings
-from tracker.api.settings import ConfigLike, Settings, as_config
+from tracker.config.sources import ConfigLike, Settings, as_config
 from tracker.formats.read.recording import Recording
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from tracker import scoring
 from tracker.api.inputs import Data, estimates_in, optional_number, truths_in
-from tracker.api.settings import ConfigLike, Settings, as_config
+from tracker.config.sources import ConfigLike, Settings, as_config
 from tracker.errors import InputError
 
 

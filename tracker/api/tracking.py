@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from tracker import locating
 from tracker.api.inputs import Data, bearing_source, open_bearings, optional_number, whole_number
-from tracker.api.settings import ConfigLike, Settings, as_config
 from tracker.cli.advice import Advice
 from tracker.config import Config
+from tracker.config.sources import ConfigLike, Settings, as_config
 from tracker.errors import BearingError, InputError
 from tracker.formats.read.recording import Recording
 from tracker.formats.read.skipped import Skipped

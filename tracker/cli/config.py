@@ -1,13 +1,11 @@
 """`tracker config`."""
 
-from typing import Any
-
 import click
-import tomli_w
 
 from tracker.cli.options import set_options
 from tracker.config import config_from_tables, config_tables, shipped_configs
 from tracker.config.loading import layered_tables
+from tracker.config.tables import as_toml
 
 
 @click.group()
@@ -33,18 +31,5 @@ def show(configs: tuple[str, ...], more: tuple[str, ...], settings: tuple[str, .
     """Check configs and print them as one. A later one overrides an earlier one, and --set them all."""
     tables = layered_tables([*configs, *more], settings)
     if defaults or not tables:
-        whole = config_from_tables(tables)
-        tables = _without_none(config_tables(whole))
-        for name, sensor in whole.sensors.items():
-            if sensor.learns:  # Or the printed default would count as stated.
-                tables["sensors"][name]["learn"] = True
-    click.echo(tomli_w.dumps(tables), nl=False)
-
-
-def _without_none(tables: dict[str, Any]) -> dict[str, Any]:
-    """TOML has no word for a key that is not set."""
-    return {
-        key: _without_none(value) if isinstance(value, dict) else value
-        for key, value in tables.items()
-        if value is not None
-    }
+        tables = config_tables(config_from_tables(tables))
+    click.echo(as_toml(tables), nl=False)

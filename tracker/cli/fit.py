@@ -16,6 +16,7 @@ from tracker.cli.options import config_files, strict_option, tracking_options
 from tracker.cli.progress import progress
 from tracker.cli.replay import open_recording
 from tracker.config import Config
+from tracker.config.tables import as_toml, stated_tables
 from tracker.errors import BearingError, InputError, set_option
 from tracker.messages import Bearing
 
@@ -54,7 +55,7 @@ def fit(
     """Learn motion and sensor settings without truth; print a config.
 
     Like sensors share the fitted noise, and each gets its own bias where the geometry shows one. A --config
-    supplies the layout and the sensors' places, and a motion model or a plain noise that it names is kept.
+    supplies the layout and the sensors' places, and a motion model or a noise that it names is kept.
     """
     from tracker.formats.write import check_output, open_output
 
@@ -77,7 +78,7 @@ def fitted_toml(
     threads: int | None,
 ) -> str:
     """The fitted config, under comments that say what was found. `tracker.fit` calls this too."""
-    from tracker.fitting.candidate import MOTION_PARAMETERS, stated_tables
+    from tracker.fitting.candidate import MOTION_PARAMETERS
     from tracker.fitting.evidence import Evidence
     from tracker.fitting.search import USUAL_RUNS, Search
     from tracker.tracking.warmup import warm_up
@@ -89,7 +90,8 @@ def fitted_toml(
         )
     streams = _streams(recordings, config, max_bearings)
     warm_up(Config())
-    base, noise = stated_tables(config), config.sensor("default").noise
+    base = stated_tables(config)
+    noise = base.get("sensors", {}).get("default", {}).get("noise")
     motions = ["decaying_velocity", *sorted(set(MOTION_PARAMETERS) - {"decaying_velocity"})]
     runs = USUAL_RUNS + (pmmh or 0) * 5 // 4
     with (
@@ -99,7 +101,7 @@ def fitted_toml(
         search = Search(evidence, particles, config.filter.seed)
         found = search.run(
             motions if config.motion.model == "auto" else [config.motion.model],
-            ["robust", "student", "gaussian"] if noise == "robust" else [noise],
+            [noise] if noise else ["robust", "student", "gaussian"],
         )
         notes = _notes(found, sum(map(len, evidence.streams)))
         if pmmh:
@@ -107,7 +109,7 @@ def fitted_toml(
             notes += _interval_notes(*search.intervals(found.candidate, pmmh), pmmh)
     best = found.candidate
     if not likeliest:
-        best = best.allowing(found.lessons.errors, may_be_robust=noise == "robust")
+        best = best.allowing(found.lessons.errors, may_be_robust=noise in (None, "robust"))
         notes += _persistence_notes(found)
     return _toml(notes, best.tables(base))
 
@@ -189,6 +191,4 @@ def _interval_notes(intervals: dict[str, tuple[float, float]], acceptance: float
 
 
 def _toml(notes: list[str], tables: dict[str, Any]) -> str:
-    import tomli_w
-
-    return "".join(f"# {note}\n" for note in notes) + "\n" + tomli_w.dumps(tables)
+    return "".join(f"# {note}\n" for note in notes) + "\n" + as_toml(tables)

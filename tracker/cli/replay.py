@@ -18,8 +18,8 @@ from tracker.cli.options import (
 )
 from tracker.cli.pacing import AboveZero, Pace, max_wait_option
 from tracker.cli.progress import counted, progress
-from tracker.config import Config, config_from_tables
-from tracker.config.loading import layered_tables
+from tracker.config import Config
+from tracker.config.sources import as_config
 from tracker.errors import InputError
 from tracker.formats.read.recording import Recording, read_recording
 from tracker.formats.read.skipped import Skipped
@@ -179,11 +179,9 @@ def _journal(folder: str) -> Path:
 
 
 def _journalled_config(folder: str, settings: tuple[str, ...]) -> Config:
-    from tracker.fitting.candidate import stated_tables
     from tracker.service.journal.replay import journal_config
 
-    config = journal_config(_journal(folder))
-    return config_from_tables(layered_tables((), settings, stated_tables(config))) if settings else config
+    return as_config(journal_config(_journal(folder)), settings)
 
 
 def _repeat_journal(folder: str, out: str | None, threads: int | None) -> None:

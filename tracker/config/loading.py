@@ -14,8 +14,9 @@ import msgspec
 from msgspec import inspect
 
 from tracker.config.layers import merged, readings
-from tracker.config.root import Config
-from tracker.config.tracking import DEFAULT_SIGMA_DEG
+from tracker.config.root import VERSION, Config
+from tracker.config.section import UNSET, Section
+from tracker.config.tracking import PLACE_KEYS
 from tracker.errors import ConfigError
 
 ConfigName = str | os.PathLike[str]
@@ -23,7 +24,6 @@ ConfigName = str | os.PathLike[str]
 MAX_CONFIG_BYTES = 2**23  # Room for 500 bytes about each of the 16,384 sensors that a daemon allows.
 MAX_DIGITS = 100  # No setting needs more, and Python cannot print a whole number of thousands.
 
-_POSITION_KEYS = ("x", "y", "lat", "lon")
 # Comments may be in any code page, and text copied from a web page brings no-break spaces and code fences.
 _OUTSIDE_STRINGS = re.compile(
     r"""(?P<string>"{3}(?s:\\.|[^\\])*?"{3,5}|'{3}(?s:.)*?'{3,5}|"(?:\\.|[^"\\\n])*"|'.*?')|#.*|^```.*|\xa0""",
@@ -55,7 +55,7 @@ def layered_tables(
     tables, layers = dict(base or {}), []
     for path in map(_find, sources):
         with _blaming(path), path.open("rb") as file:
-            tables = merged(tables, tomllib.loads(_decode(file.read(MAX_CONFIG_BYTES + 1))))
+            tables = merged(tables, upgraded(tomllib.loads(_decode(file.read(MAX_CONFIG_BYTES + 1)))))
         layers.append((str(path), tables))
     for setting in settings:
         with _blaming(place := f"--set {setting:.80}"):
@@ -72,35 +72,58 @@ def layered_tables(
 
 def config_from_tables(tables: Mapping[str, Any]) -> Config:
     """Check nested dictionaries shaped like the TOML file. Sensors inherit from `sensors.default`."""
-    tables = dict(tables)
-    sensors = tables.get("sensors")
-    if isinstance(sensors, dict) and isinstance(sensors.get("default"), dict):
-        shared = {key: value for key, value in sensors["default"].items() if key not in _POSITION_KEYS}
+    config = stored_config(tables)
+    _note_stated(config, tables)
+    return config
+
+
+def stored_config(tables: Mapping[str, Any]) -> Config:
+    """From `config_tables`, which lists every key, and so does not show which ones the user stated."""
+    tables = upgraded(tables)
+    if isinstance(sensors := tables.get("sensors"), dict):
+        shared = sensors["default"] if isinstance(sensors.get("default"), dict) else {}
+        shared = {key: value for key, value in shared.items() if key not in PLACE_KEYS}
         tables["sensors"] = {
-            name: shared | own if isinstance(own, dict) else own for name, own in sensors.items()
+            name: _without_unset(shared | own) if isinstance(own, dict) else own
+            for name, own in sensors.items()
         }
+    if isinstance(tables.get("motion"), dict):
+        tables["motion"] = _without_unset(tables["motion"])
     _check(tables, inspect.type_info(Config), "")
-    if isinstance(sensors, dict):  # A stated sigma_deg is kept even when it happens to be the default.
-        tables["sensors"] = {
-            name: {"learn": False} | own
-            if isinstance(own, dict) and own.get("sigma_deg") == DEFAULT_SIGMA_DEG
-            else own
-            for name, own in tables["sensors"].items()
-        }
     return _convert(tables, Config, "")
 
 
-def config_tables(config: Config) -> dict[str, Any]:
-    """Every setting as plain dictionaries, defaults included, so that a stored copy keeps its meaning."""
+def upgraded(tables: Mapping[str, Any]) -> dict[str, Any]:
+    """In journals and printed configs, version 1 wrote a key that was left unset with its default value."""
+    tables = dict(tables)
+    if tables.get("version") != 1:
+        return tables
+    tables["version"], motion, sensors = VERSION, tables.get("motion"), tables.get("sensors")
+    if isinstance(motion, dict) and (motion.get("model"), motion.get("agility")) == (
+        "auto",
+        UNSET["agility"],
+    ):
+        tables["motion"] = motion | {"agility": None}
+    for name, own in sensors.items() if isinstance(sensors, dict) else ():
+        if isinstance(own, dict) and (own.get("learn", False), own.get("sigma_deg")) == (
+            None,
+            UNSET["sigma_deg"],
+        ):
+            tables["sensors"] = tables["sensors"] | {name: own | {"sigma_deg": None}}
+    return tables
 
-    def plain(value: Any) -> Any:
-        if isinstance(value, msgspec.Struct):
-            value = msgspec.structs.asdict(value)
-        if isinstance(value, dict):
-            return {key: plain(item) for key, item in value.items()}
-        return [plain(item) for item in value] if isinstance(value, list | tuple) else value
 
-    return plain(config)
+def _without_unset(table: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in table.items() if value is not None or key not in UNSET}
+
+
+def _note_stated(made: Any, given: Any) -> None:
+    if isinstance(made, Section | dict) and isinstance(given, Mapping):
+        if isinstance(made, Section):
+            made.note_stated(given)
+            made = made.values()
+        for key, value in given.items():
+            _note_stated(made[key], value)
 
 
 def _find(source: ConfigName) -> Path:

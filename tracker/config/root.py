@@ -1,6 +1,6 @@
 """The whole config."""
 
-from typing import Literal
+from typing import Final, Literal
 
 from msgspec import field
 
@@ -11,13 +11,14 @@ from tracker.config.section import Section
 from tracker.config.service import Cluster, Daemon, Journal, Limits, Mqtt, Zeromq
 from tracker.config.tracking import Filter, Motion, Prior, Sensor, Start
 
+VERSION: Final = 2
 _DEFAULT_SENSOR = Sensor()
 
 
 class Config(Section, frozen=True):
     """Every setting. `Config()` is the default; `load_config` reads and checks a TOML file."""
 
-    version: Literal[1] = 1
+    version: Literal[1, 2] = VERSION
     motion: Motion = Motion()
     sensors: dict[str, Sensor] = field(default_factory=dict)
     prior: Prior | None = None

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta
 
-from tracker.config.section import Positive, Section
+from tracker.config.section import UNSET, Positive, Section
 from tracker.errors import set_option
 from tracker.messages import MAX_COORDINATE_M, MIN_SIGMA_DEG
 
@@ -13,7 +13,7 @@ Coordinate = Annotated[float, Meta(ge=-MAX_COORDINATE_M, le=MAX_COORDINATE_M)]
 Spread = Annotated[float, Meta(ge=0, le=MAX_COORDINATE_M)]
 Angle = Annotated[float, Meta(ge=-360, le=360)]
 
-DEFAULT_SIGMA_DEG, _AGILITY = 3.0, 0.7
+PLACE_KEYS = ("x", "y", "lat", "lon")  # A sensor does not inherit these from `sensors.default`.
 
 
 class Motion(Section, frozen=True):
@@ -23,7 +23,7 @@ class Motion(Section, frozen=True):
     q: Spread | None = None
     speed: Positive | None = None
     decay_s: Positive | None = None
-    agility: Annotated[float, Meta(ge=0, le=3)] = _AGILITY
+    agility: Annotated[float, Meta(ge=0, le=3)] = UNSET["agility"]
     regularise: bool | None = None
     height_m: Coordinate | None = None
     height_std_m: Spread | None = None
@@ -37,7 +37,7 @@ class Motion(Section, frozen=True):
         if self.model != "auto":
             return self.model
         if self.q is None and self.speed is None:
-            return "learned" if self.decay_s is None and self.agility == _AGILITY else "manoeuvring"
+            return "learned" if self.decay_s is None and self.agility is UNSET["agility"] else "manoeuvring"
         return "constant_velocity" if self.q is not None and self.decay_s is None else "decaying_velocity"
 
 
@@ -45,7 +45,7 @@ class Sensor(Section, frozen=True):
     """`[sensors.NAME]`. A noise key that is left out takes its value from the kind of `noise`."""
 
     noise: Literal["robust", "student", "gaussian"] = "robust"
-    sigma_deg: Annotated[float, Meta(ge=MIN_SIGMA_DEG, le=180)] = DEFAULT_SIGMA_DEG
+    sigma_deg: Annotated[float, Meta(ge=MIN_SIGMA_DEG, le=180)] = UNSET["sigma_deg"]
     dof: Annotated[float, Meta(ge=1, le=200)] = 4.0
     outlier_rate: Annotated[float, Meta(ge=0, le=0.9)] | None = None
     correlated_share: Annotated[float, Meta(ge=0, le=0.999)] | None = None
@@ -71,7 +71,7 @@ class Sensor(Section, frozen=True):
     @property
     def learns(self) -> bool:
         """Whether the size of its errors is left to the tracker. It is, unless `sigma_deg` was stated."""
-        return self.sigma_deg == DEFAULT_SIGMA_DEG if self.learn is None else self.learn
+        return self.sigma_deg is UNSET["sigma_deg"] if self.learn is None else self.learn
 
     def __post_init__(self) -> None:
         if (self.x is None) != (self.y is None) or (self.lat is None) != (self.lon is None):

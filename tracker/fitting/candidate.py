@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tracker.config import Config, config_from_tables, config_tables
+from tracker.config import Config, config_from_tables
 from tracker.filters.model import Array
 from tracker.learning.learner import SensorErrors
 from tracker.messages import MIN_SIGMA_DEG
@@ -163,24 +163,6 @@ class Candidate(NamedTuple):
         tables["filter"] = {"engine": "smc", "seed": seed}
         tables["motion"]["regularise"] = tables["start"]["restart"] = True
         return config_from_tables(tables)
-
-
-def stated_tables(config: Config) -> dict[str, Any]:
-    """The settings that differ from their defaults, which are the ones worth printing again."""
-
-    def stated(tables: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
-        return {
-            key: stated(value, defaults.get(key) or {}) if isinstance(value, dict) else value
-            for key, value in tables.items()
-            if value is not None and value != defaults.get(key)
-        }
-
-    tables, defaults = config_tables(config), config_tables(config_from_tables({"sensors": {"default": {}}}))
-    shared = tables["sensors"].get("default", defaults["sensors"]["default"]) | dict.fromkeys(
-        ("x", "y", "lat", "lon")
-    )
-    defaults["sensors"] |= {name: shared for name in tables["sensors"] if name != "default"}
-    return stated(tables, defaults)
 
 
 def _rounded(value: float) -> float:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
+from tracker.formats.read.estimates import NO_COVARIANCE
 from tracker.formats.read.truth import TruthTrack
 from tracker.messages import Estimate
 
@@ -55,15 +56,18 @@ class Scores(msgspec.Struct, frozen=True, omit_defaults=True):
 
 
 class Miss(NamedTuple):
-    """One estimate against the truth. `up_m` is NaN unless both have a height, `mode_m` without a mode."""
+    """One estimate against the truth. `up_m` is NaN unless both have a height, `mode_m` without a mode.
+
+    `inside` and `inside_3d` are 1 or 0, or NaN if the estimate states no covariance.
+    """
 
     error_m: float
-    inside: bool
+    inside: float
     radius_m: float
     unobservable: bool
     mode_m: float
     up_m: float
-    inside_3d: bool
+    inside_3d: float
 
 
 def miss_of(estimate: Estimate, truth: TruthTrack) -> Miss | None:
@@ -73,7 +77,8 @@ def miss_of(estimate: Estimate, truth: TruthTrack) -> Miss | None:
         return None
     radius_m = math.sqrt(estimate.ellipse.major_m * estimate.ellipse.minor_m)
     unobservable = "range_unobservable" in estimate.flags
-    return Miss(*found, radius_m, unobservable, _mode_error(estimate, truth), *_in_height(estimate, truth))
+    miss = Miss(*found, radius_m, unobservable, _mode_error(estimate, truth), *_in_height(estimate, truth))
+    return miss._replace(inside=math.nan, inside_3d=math.nan) if NO_COVARIANCE in estimate.flags else miss
 
 
 def _mode_error(estimate: Estimate, truth: TruthTrack) -> float:
@@ -109,7 +114,7 @@ def summary(misses: Sequence[Miss], unscored: int = 0) -> Scores:
         len(errors),
         unscored,
         p99_m=float(np.quantile(errors, 0.99)),
-        width=float(np.median(radii)) / median_m if median_m else None,
+        width=float(np.median(radii)) / median_m if median_m and not np.isnan(inside).any() else None,
         mode_median_m=None if np.isnan(modes).all() else float(np.nanmedian(modes)),
         height=_height_scores(errors[raised], ups[raised], inside_3d[raised]) if raised.any() else None,
     )

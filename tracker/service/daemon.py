@@ -8,7 +8,7 @@ from pathlib import Path
 
 import msgspec
 
-from tracker.config import Config
+from tracker.config.sources import ConfigLike, as_config
 from tracker.errors import BearingError, RunError
 from tracker.formats.read.live_poses import RecentPoses
 from tracker.messages import Bearing, Estimate, Pose, check_bearing, plain_bearing
@@ -32,7 +32,7 @@ class Daemon(Service):
 
     def __init__(
         self,
-        config: Config,
+        config: ConfigLike,
         *,
         listen: Iterable[str] = (),
         publish: Iterable[str] = (),
@@ -41,7 +41,7 @@ class Daemon(Service):
         threads: int | None = None,
         extend_app: ExtendApp | None = None,
     ) -> None:
-        super().__init__(config, http, threads, extend_app)
+        super().__init__(config := as_config(config), http, threads, extend_app)
         self.addresses: list[str] = []
         self._listen = [parse_url(url, schemes_for("listen")) for url in dict.fromkeys(listen)]
         self._publish_urls = [parse_url(url, schemes_for("publish")) for url in dict.fromkeys(publish)]

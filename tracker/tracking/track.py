@@ -6,7 +6,7 @@ This class chooses each scan's engine and says when a final is due. `admission` 
 
 from typing import Self
 
-from tracker.config import Config
+from tracker.config.sources import ConfigLike, as_config
 from tracker.filters.model import Array
 from tracker.messages import Bearing, Estimate
 from tracker.models.grid import grid_of
@@ -30,8 +30,8 @@ class Track:
     Use it from one thread at a time. `threads` only spreads large blocks over cores.
     """
 
-    def __init__(self, name: str = "default", config: Config | None = None, *, threads: int = 1) -> None:
-        self.name, self.config = name, config or Config()
+    def __init__(self, name: str = "default", config: ConfigLike = None, *, threads: int = 1) -> None:
+        self.name, self.config = name, as_config(config)
         self.window = Window(name, self.config, threads)
         self._grid, self._fallback, self._finished = grid_of(self.config.input), Fallback(), True
         self._most_scans = self.config.filter.window + 1  # The oldest is only the others' parent.
@@ -141,10 +141,10 @@ class Track:
         return checkpoint.dump(self.name, self.config, self.window, self._fallback, self._finished, particles)
 
     @classmethod
-    def restore(cls, data: bytes, config: Config | None = None, *, threads: int = 1) -> Self:
+    def restore(cls, data: bytes, config: ConfigLike = None, *, threads: int = 1) -> Self:
         """Carry on from a checkpoint. Under another motion model its window of bearings is tracked afresh."""
-        saved = checkpoint.load(data, config or Config())
-        track = cls(saved.name, checkpoint.resumed(config or Config(), saved.motion), threads=threads)
+        saved = checkpoint.load(data, config := as_config(config))
+        track = cls(saved.name, checkpoint.resumed(config, saved.motion), threads=threads)
         checkpoint.fill(track.window, saved, track.config)
         track._fallback, track._finished = saved.fallback, saved.finished
         return track

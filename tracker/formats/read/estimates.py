@@ -1,6 +1,7 @@
-"""Reads estimates back: ours, as JSON Lines or CSV, and any that hold a time, a state and a covariance."""
+"""Reads estimates back: ours, as JSON Lines or CSV, and any that hold a time and a position."""
 
 import math
+import re
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -23,7 +24,8 @@ from tracker.models.ellipse import ellipse_of
 
 _NAMES = [name for name in (*COLUMNS, *MODE_COLUMNS) if name != "utc"]
 _SCHEMA = Schema({name: (column_key(name),) for name in _NAMES}, required=("time",))
-_NEEDED_COLUMNS = ("time", "x", "y", "cov_x_x", "cov_x_y", "cov_y_y")
+_PLANE_COVARIANCES = ("cov_x_x", "cov_x_y", "cov_y_y")
+NO_COVARIANCE = "no_covariance"  # The flag of a bare position, whose `cov` is read as zero.
 _Z_95 = 1.959964  # A Gaussian holds 95% within this many standard deviations.
 
 
@@ -97,6 +99,12 @@ def _estimate(record: dict[str, Any]) -> Estimate:
 
 def _completed(record: dict[str, Any]) -> dict[str, Any]:
     given = {key: value for key, value in record.items() if value is not None}
+    if "cov" not in given and _is_bare(given):
+        given |= {"cov": [[0.0] * 2] * 2, "flags": [*given.get("flags", ()), NO_COVARIANCE]}
+    if "state" not in given and "lat" in given and "lon" in given:
+        given |= {"state": {"x": 0.0, "y": 0.0}, "origin": {"lat": given["lat"], "lon": given["lon"]}}
+    elif "state" not in given and "x" in given and "y" in given:
+        given["state"] = {name: given[name] for name in STATE + HEIGHT if name in given}
     state = {"vx": 0.0, "vy": 0.0} | given["state"]
     cov = [[float(value) for value in row] + [0.0] * (4 - len(row)) for row in given["cov"]]
     if len(cov) == 2:
@@ -145,6 +153,11 @@ _OPTIONAL = {
 }
 
 
+def _is_bare(names: Iterable[str]) -> bool:
+    """Whether these fields hold a position alone. A recording also has places, but they are its sensors'."""
+    return not any(re.match("cov_|.*(bearing(?!s)|azimuth)", name, re.IGNORECASE) for name in names)
+
+
 def _interval(mean: float, variance: float) -> tuple[float, float]:
     reach = _Z_95 * math.sqrt(max(variance, 0.0))
     return mean - reach, mean + reach
@@ -152,12 +165,16 @@ def _interval(mean: float, variance: float) -> tuple[float, float]:
 
 def _csv_records(file: InputFile | Table, skipped: Skipped) -> Iterator[Record]:
     fields = Fields.of_file(file, _SCHEMA, Config(input=Input(time_unit="s")), skipped)
-    if missing := [name for name in _NEEDED_COLUMNS if name not in fields.column_map.fields]:
+    found = fields.column_map.fields
+    is_bare = _is_bare(fields.table.names)
+    place = ("lat", "lon") if is_bare and "lat" in found and "x" not in found else ("x", "y")
+    needed = ("time", *place, *(() if is_bare else _PLANE_COVARIANCES))
+    if missing := [name for name in needed if name not in found]:
         raise InputError(f"{file.name} holds no estimates: it lacks the columns {', '.join(missing)}")
     names = enumerate(fields.table.names)
     labels = {name[len(GROUP_PREFIX) :]: at for at, name in names if name.lower().startswith(GROUP_PREFIX)}
     for line, cells, values in fields.rows(skipped):
-        if missing := [name for name in _NEEDED_COLUMNS if values[name] is None]:
+        if missing := [name for name in needed if values[name] is None]:
             yield line, BearingError("missing_field", f"{missing[0]} is missing or empty")
         else:
             texts = fields.texts(line, "group", cells, list(labels.values()))
@@ -182,8 +199,8 @@ def _nested(values: dict[str, Any]) -> dict[str, Any]:
         "track": get("track") or "default",
         "final": (get("final") or "true").lower(),
         "flags": (get("flags") or "").split(),
-        "state": {name: get(name) or 0.0 for name in axes},
-        "cov": cov,
+        "state": None if get("x") is None else {name: get(name) or 0.0 for name in axes},
+        "cov": None if get("cov_x_x") is None else cov,
         "origin": None if origin["lat"] is None else origin,
         "mode": None if mode["x"] is None else mode,
         "bands": {name: (get(f"{name}_low"), get(f"{name}_high")) for name in BANDS + axes},

@@ -7,7 +7,8 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from tracker.config import Config, config_from_tables, config_tables
+from tracker.config import Config, config_tables
+from tracker.config.loading import stored_config
 from tracker.errors import InputError, RunError
 from tracker.formats.read.live_poses import RecentPoses
 from tracker.messages import Bearing, Estimate, encode
@@ -61,7 +62,7 @@ def journal_config(path: str | os.PathLike[str]) -> Config:
     for number in reversed(files.list_segments(folder)):
         for _, line in LineReader(folder, (number, 0), quiet=True):
             if isinstance(line, Header):
-                return config_from_tables(line.settings)
+                return stored_config(line.settings)
     return Config()
 
 
@@ -149,7 +150,7 @@ class Replayer:
     def _load(self, folder: Path, start: Position) -> None:
         checkpoint, states = files.read_checkpoint(folder, start)
         self.start, self.end = checkpoint.start, checkpoint.end
-        self.config = config_from_tables(checkpoint.settings)
+        self.config = stored_config(checkpoint.settings)
         self.owed.extend(checkpoint.owed)
         self.last_seqs = checkpoint.last_seqs
         self.poses = RecentPoses(checkpoint.poses)
@@ -172,7 +173,7 @@ class Replayer:
         if header.program not in self._programs:
             self._programs.add(header.program)
             warn("other_version", f"Version {header.program} wrote part of the journal; results may differ")
-        config = config_from_tables(header.settings)
+        config = stored_config(header.settings)
         if config == self.config:
             return []
         self.config, finals = config, []

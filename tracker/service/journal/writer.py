@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import os
 import time
 from collections import deque
@@ -20,10 +21,10 @@ from tracker.service.journal import folder as files
 from tracker.service.journal.lines import encode_lines
 from tracker.service.journal.records import JOURNAL_VERSION, Delivered, Header, Posed
 from tracker.service.journal.replay import Replayer, journalled_settings, program_version
-from tracker.service.logs import event
+from tracker.service.logs import event, warn
 from tracker.service.scheduling.operations import Position, Record
 from tracker.service.scheduling.scheduler import Scheduler
-from tracker.service.scheduling.track_queue import Turn
+from tracker.service.scheduling.track_queue import MIN_PARTICLES, Turn
 from tracker.service.transports.queued_output import MAX_BACKLOG
 
 _SYNC_S = 1.0  # The most that a power failure loses of bearings that nobody waits to have acknowledged.
@@ -42,6 +43,7 @@ class Journal:
         self.poses = RecentPoses()  # The daemon adds to them, and each checkpoint holds the newest.
         self.unsaved_s = 0.0  # The processor time that a recovery would have to spend again.
         self._config = config
+        self._explained_mb = config.journal.checkpoint_mb  # A larger checkpoint gets a warning.
         self._settings = journalled_settings(config)
         self._descriptor = -1
         self._failure: RunError | None = None
@@ -152,6 +154,7 @@ class Journal:
         if scheduler.is_closed:
             return
         sizes = {name: len(state) for name, state in states.items()}
+        self._check_size(sum(sizes.values()) / 1e6, len(sizes))
         checkpoint = files.Checkpoint(start, self.position, self._settings, list(self.owed), last_seqs, sizes)
         checkpoint.poses = self.poses.newest()
         await self.sync()
@@ -160,6 +163,18 @@ class Journal:
         except OSError as error:
             message = f"Cannot write a checkpoint in {self.folder}: {error.strerror}. The earlier ones stand"
             event(logging.ERROR, "checkpoint_failed", message)
+
+    def _check_size(self, size_mb: float, tracks: int) -> None:
+        """Thinning stops where it would spoil a track, since the live track goes on from what is saved."""
+        if size_mb > self._explained_mb:
+            limit_mb, self._explained_mb = self._config.journal.checkpoint_mb, 2 * size_mb
+            message = (
+                f"The checkpoint has {size_mb:.3g} MB, over its limit of {limit_mb:g}. Its {tracks} tracks "
+                f"keep only {MIN_PARTICLES} particles, and fewer would spoil them. Give them room with "
+                f"{set_option('journal.checkpoint_mb', math.ceil(4 * size_mb))}, or make them smaller with a "
+                f"lower {set_option('filter.window', 'TIMES')}"
+            )
+            warn("checkpoint_over_limit", message, size_mb=size_mb, limit_mb=limit_mb, tracks=tracks)
 
     def close(self) -> None:
         self._disk.shutdown()

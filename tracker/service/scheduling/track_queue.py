@@ -223,8 +223,11 @@ class TrackQueue:
         """The track's state for a checkpoint, thinned if it would exceed its share of the file."""
         track = self.guarded.track
         particles = _power_of_two(share_bytes / max(track.bytes_per_particle, 1))
-        fits = track.memory_bytes <= share_bytes or particles >= self.guarded.cap
-        self._apply(turn, op.Save(self.name, self._work, checkpoint, None if fits else particles))
+        limit = None if track.memory_bytes <= share_bytes or particles >= self.guarded.cap else particles
+        # A track also stores what it has learned, which does not depend on the number of particles.
+        while particles > MIN_PARTICLES and len(self.guarded.save(limit)) > share_bytes:
+            limit = particles = _power_of_two(min(particles, self.guarded.cap) / 2)
+        self._apply(turn, op.Save(self.name, self._work, checkpoint, limit))
         return self.guarded.save()
 
     def end_targets(self, turn: Turn) -> None:

@@ -12,6 +12,7 @@ from msgspec.structs import replace
 
 from tracker.association.associator import Associator, Outcome
 from tracker.config import Config
+from tracker.config.sources import ConfigLike, as_config
 from tracker.errors import BearingError, InputError
 from tracker.filters.model import Array
 from tracker.messages import Bearing, Estimate
@@ -48,8 +49,8 @@ class Targets:
 
     falling_back = False  # Each target's track decides that for itself.
 
-    def __init__(self, name: str = "default", config: Config | None = None, *, threads: int = 1) -> None:
-        self.name, self.config, self._threads = name, _with_motion(config or Config()), threads
+    def __init__(self, name: str = "default", config: ConfigLike = None, *, threads: int = 1) -> None:
+        self.name, self.config, self._threads = name, _with_motion(as_config(config)), threads
         self._associator, self._progress = Associator(name, self.config), Progress()
         self._targets: dict[int, Target] = {}
         self._in_order = False
@@ -221,7 +222,7 @@ class Targets:
         return checkpoint.dump(Saved(self.name, memory, self._progress, targets))
 
     @classmethod
-    def restore(cls, data: bytes, config: Config | None = None, *, threads: int = 1) -> "Targets":
+    def restore(cls, data: bytes, config: ConfigLike = None, *, threads: int = 1) -> "Targets":
         """Carry on from a checkpoint. Raises `InputError` if it is damaged."""
         saved = checkpoint.load(data)
         source = cls(saved.name, config, threads=threads)

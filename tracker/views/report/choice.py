@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from matplotlib.figure import Figure
 
 from tracker.errors import InputError
-from tracker.formats.read.estimates import last_of_each
+from tracker.formats.read.estimates import NO_COVARIANCE, last_of_each
 from tracker.formats.read.truth import TruthTrack, truth_for
 from tracker.messages import Estimate
 from tracker.scoring import score
@@ -39,6 +39,10 @@ def make_report(
     """
     tracks: Tracks = {}
     for estimate in last_of_each(estimates):
+        if NO_COVARIANCE in estimate.flags:
+            raise InputError(
+                "these positions have no covariance to draw; `score` can still give their errors"
+            )
         tracks.setdefault(estimate.track, []).append(estimate)
     names = sorted(tracks, key=lambda name: (-len(tracks[name]), name))
     listed = ", ".join(map(repr, names[:_NAMES_SHOWN])) + (", ..." if len(names) > _NAMES_SHOWN else "")

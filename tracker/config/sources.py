@@ -5,9 +5,10 @@ import shlex
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from tracker.config import Config, config_from_tables
 from tracker.config.layers import merged
-from tracker.config.loading import ConfigName, layered_tables
+from tracker.config.loading import ConfigName, config_from_tables, layered_tables, upgraded
+from tracker.config.root import Config
+from tracker.config.tables import plain, stated_tables
 from tracker.errors import ConfigError
 
 ConfigLike = (
@@ -21,6 +22,8 @@ def as_config(config: ConfigLike, settings: Settings = ()) -> Config:
     assignments = _assignments(settings)
     if isinstance(config, Config) and not assignments:
         return config
+    if config is None and not assignments:
+        return Config()
     layers: Sequence[Any] = [] if config is None else config if isinstance(config, list | tuple) else [config]
     # Names are left to `layered_tables` where they can be, since it blames the right file for a fault.
     if all(isinstance(layer, str | os.PathLike) for layer in layers):
@@ -33,26 +36,15 @@ def as_config(config: ConfigLike, settings: Settings = ()) -> Config:
 
 def _tables(layer: object) -> dict[str, Any]:
     if isinstance(layer, Config):
-        from tracker.fitting.candidate import stated_tables
-
         return stated_tables(layer)
     if isinstance(layer, Mapping):
-        return _plain(layer)
+        return upgraded(plain(layer))
     if isinstance(layer, str | os.PathLike):
         return layered_tables([layer])
     raise TypeError(
         "config must be a Config, a shipped config's name, a TOML file's path, a dictionary of tables or a "
         f"list of these, not {type(layer).__name__}"
     )
-
-
-def _plain(value: Any) -> Any:
-    """A sensor's place is often taken from a data frame, and so is a NumPy number under a number."""
-    if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return list(map(_plain, value))
-    return value.tolist() if hasattr(value, "tolist") else value
 
 
 def _assignments(settings: Settings) -> list[str]:

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from tracker import InputError, load_config
-from tracker.api.settings import as_config
 from tracker.config import shipped_configs
+from tracker.config.sources import as_config
 
 
 @pytest.mark.parametrize("name", shipped_configs())
