@@ -16,8 +16,7 @@ import click
 import numpy as np
 
 from sim.scenarios import Scenario
-from tracker.config import Config
-from tracker.config.loading import config_tables
+from tracker.config import Config, config_tables
 from tracker.errors import RunError
 from tracker.filters.model import Array
 from tracker.messages import encode

@@ -13,6 +13,7 @@ from msgspec.structs import replace
 
 from tracker.cli.options import tracking_options
 from tracker.config import Config
+from tracker.config.tables import stated_tables
 
 if TYPE_CHECKING:
     from rich.live import Live
@@ -61,7 +62,7 @@ def _with_defaults(given: Config, own: Config) -> Config:
         given.association, enabled=True, area=given.association.area or own.association.area
     )
     tables = ("motion", "sensors", "daemon")
-    untouched = (name for name in tables if getattr(given, name) == getattr(Config(), name))
+    untouched = (name for name in tables if name not in stated_tables(given))
     return replace(given, association=association, **{name: getattr(own, name) for name in untouched})
 
 

@@ -25,7 +25,7 @@ def test_each_shipped_config_loads_and_survives_storage(name):
         ("[motion]\nmodel = 'cv'", "motion.model: 'cv' is not one of"),
         ("[sensors.a]\nx = 1", "sensors.a: a position needs both"),
         ("[prior]\nmean = { z = 1 }", "unknown key prior.mean.z"),
-        ("version = 2", "version"),
+        ("version = 3", "version"),
         ("[filter", "not valid TOML"),
         pytest.param("[filter]\nseed = " + "9" * 5000, "limit of 100 digits", id="decimal"),
         pytest.param("[filter]\nseed = 0x" + "f" * 5000, "filter.seed: the number is beyond", id="hex"),

@@ -52,7 +52,7 @@ def plain(value: Any) -> Any:
 
 
 def _stated(section: Section, defaults: dict[str, Any]) -> dict[str, Any]:
-    table = {}
+    table: dict[str, Any] = {}
     for key, value in section.values().items():
         if isinstance(value, Section):
             inner = _stated(value, defaults.get(key) or {})
