@@ -1,6 +1,7 @@
 """Tracks on a map grid, checked against the exact bearings of a known place."""
 
 import asyncio
+import itertools
 import json
 import math
 
@@ -8,15 +9,17 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 from geographiclib.geodesic import Geodesic
+from msgspec.structs import replace
 from pyproj import Transformer
 
-from tracker import Bearing, BearingError, Track, config_from_tables, track_bearings
+from tracker import Bearing, BearingError, Track, config_from_tables, locate, track_bearings
 from tracker.cli.main import main
 from tracker.errors import ConfigError
 from tracker.formats.read.truth import TruthPoint, truth_tracks
 from tracker.messages import encode
 from tracker.service.daemon import Daemon
 from tracker.service.journal.replay import replay_journal
+from tracker.tracking.smoother import smooth_bearings
 from tracker.views.report import report_figure
 
 EARTH = Geodesic.WGS84
@@ -137,3 +140,83 @@ def test_the_daemon_its_journal_and_the_report_follow_the_grid(tmp_path):
     truth = truth_tracks([TruthPoint(0, *place)])["default"]
     plan = report_figure({"default": finals}, "default", truth).axes[0]
     assert place[0] - 5000 < plan.dataLim.x0 < place[0] < plan.dataLim.x1 < place[0] + 5000
+
+
+def flight(crs, lat, lon, count=6):
+    """Three sensors' bearings and elevations of a target 100 m up, in degrees and on the grid."""
+    to_grid, degrees, grid = Transformer.from_crs(4326, crs, always_xy=True).transform, [], []
+    for time, azimuth in itertools.product(range(count), (100, 220, 340)):
+        ray = EARTH.Direct(lat, lon, azimuth, 1000)
+        seen = Bearing(time, (ray["azi2"] + 180) % 360, str(azimuth), elevation_deg=5.706, sensor_z=0.0)
+        degrees.append(replace(seen, lat=ray["lat2"], lon=ray["lon2"]))
+        x, y = to_grid(ray["lon2"], ray["lat2"])
+        grid.append(replace(seen, sensor_x=x, sensor_y=y))
+    return degrees, grid, to_grid(lon, lat)
+
+
+@pytest.mark.parametrize("job", [track_bearings, smooth_bearings, "associated"])
+def test_a_height_is_on_the_ground_whatever_the_grids_scale(job):
+    _, bearings, (x, y) = flight(*GRIDS["twice the scale"], count=12)
+    config = settings(3857, sensor={"max_range_m": 1200})
+    if job == "associated":
+        area = {"x": [x - 500, x + 500], "y": [y - 500, y + 500]}
+        association = config_from_tables({"association": {"enabled": True, "area": area}}).association
+        job, config = track_bearings, replace(config, association=association)
+    *_, last = job(bearings, config, particles=2048)
+    assert (last.state.x, last.state.y, last.state.z) == pytest.approx((x, y, 100), abs=3)
+    assert last.origin is None and not any(seen.outlier for seen in last.bearings)
+
+
+@pytest.mark.parametrize("crs", [3857, 3413], ids=["twice the scale", "a turned grid"])
+def test_stated_and_learned_lengths_are_those_of_a_track_in_degrees(crs):
+    degrees, grid, _ = flight(crs, 60.0, 10.0)
+    for tables in ({}, {"motion": {"speed": 3.0}, "start": {"range_m": 800}}):
+        for count in (1, len(grid)):
+            ours, plain = (
+                list(track_bearings(bearings[:count], config_from_tables(tables | more), particles=2048))[-1]
+                for bearings, more in ((grid, {"input": {"crs": crs}}), (degrees, {}))
+            )
+            found, expected = (
+                (each.ellipse.major_m, each.bands.speed[1], each.state.z, each.learned.scale_m or 0)
+                for each in (ours, plain)
+            )
+            assert found == pytest.approx(expected, rel=0.02)
+
+
+@pytest.mark.parametrize("name", ["twice the scale", "equal area"])
+def test_a_prior_a_fix_and_a_cloud_are_on_the_grid(name):
+    bearings, (x, y) = survey(*GRIDS[name])
+    prior = {"mean": {"x": x, "y": y}, "std": {"x": 2, "y": 2}}
+    config = replace(settings(GRIDS[name][0]), prior=config_from_tables({"prior": prior}).prior)
+    track = Track(config=config)
+    track.observe(bearings[0])
+    track.work(4096)
+    (fix,), cloud = locate(bearings[:1], config), track.cloud(2000)
+    for each in (track.estimate(), fix):
+        assert (each.state.x, each.state.y) == pytest.approx((x, y), abs=0.5)
+        assert each.ellipse.major_m == pytest.approx(2.448 * 2, rel=0.1)
+    assert (fix.mode.x, fix.mode.y, *cloud.mean(axis=0)) == pytest.approx((x, y, x, y), abs=1)
+    assert np.cov(cloud.T).trace() == pytest.approx(np.trace(np.array(track.estimate().cov)[:2, :2]), 0.15)
+
+
+@pytest.mark.parametrize("name", ["twice the scale", "feet"])
+def test_a_score_is_in_metres_on_the_ground(name):
+    crs, lat, lon = GRIDS[name]
+    *_, last = track_bearings(survey(crs, lat, lon)[0], settings(crs), particles=512)
+    away = EARTH.Direct(last.lat, last.lon, 70, 100)
+    place = Transformer.from_crs(4326, crs, always_xy=True).transform(away["lon2"], away["lat2"])
+    for point in (TruthPoint(0, *place), TruthPoint(0, lat=away["lat2"], lon=away["lon2"])):
+        truth = truth_tracks([point])["default"]
+        assert truth.miss(last)[0] == pytest.approx(100, abs=0.2)
+        assert truth.beside(last) == pytest.approx(place, abs=0.5)
+
+
+def test_a_track_that_was_stored_on_the_grids_plane_carries_on_there():
+    bearings, place = survey(*GRIDS["twice the scale"])
+    track = Track(config=settings(None))
+    track.observe(bearings[0])
+    track = Track.restore(track.checkpoint(), settings(3857))
+    for bearing in bearings[1:]:
+        track.observe(bearing)
+        track.work(4096)
+    assert track.estimate().state.planar[:2] == pytest.approx(place, abs=30)

@@ -70,7 +70,8 @@ class Associator:
         self.name, self.config, self.memory = name, config, memory or Memory(Beliefs.none())
         self.in_order = False  # A promise that no bearing will be late, so no window is kept.
         self.beliefs = self.memory.base.copy()
-        self._grid, self._settings = grid_of(config.input), None
+        flat = bool(self.memory.scans) and self.memory.origin is None
+        self._grid, self._settings = grid_of(config.input, flat=flat), None
         self._taken = 0  # How many of the scans `beliefs` holds.
         self._before_newest: Beliefs | None = None  # So that each part of a frame costs one scan.
         self._rows: dict[int, tuple] = {}

@@ -43,7 +43,7 @@ def settings_of(config: Config, origin: Place | None) -> Array:
         "max_tentative": own.max_tentative,
     }
     if own.area is not None:
-        corners = np.array(_corners(own.area, origin, grid_of(config.input)))
+        corners = np.array(_corners(own.area, origin, grid_of(config.input, flat=origin is None)))
         values |= {"has_area": True, "low": corners.min(axis=0), "high": corners.max(axis=0)}
     for name, value in values.items():
         settings[name] = value
@@ -55,6 +55,8 @@ def _corners(area: Area, origin: Place | None, grid: Grid | None) -> list[Place]
         unit_m = grid.unit_m if grid else 1.0
         return [(x * unit_m, y * unit_m) for x in area.x for y in area.y]
     places = [(lat, lon) for lat in area.lat or () for lon in area.lon or ()]
+    if grid is not None:
+        places += [grid.place_sensor((x, y), False)[1] for x in area.x or () for y in area.y or ()]
     if places and origin is not None:
         return [project(origin, place)[:2] for place in places]
     if places and grid is not None:

@@ -92,6 +92,7 @@ def locate_groups(groups: Sequence[Group], config: Config, particles: int = PART
     if config.association.enabled:
         log.warning("Warning: locate takes each group for one target, and does not associate bearings.")
     usual_range_m, grid = _usual_range_m(groups), grid_of(config.input)
+    config = grid.with_prior(config) if grid else config
     for group in groups:
         # Names play no part, so that another spelling of the file gives the same numbers.
         key = make_key(config.filter.seed, " ".join(f"{each.angle:.5f}" for each in group.measurements))

@@ -45,12 +45,14 @@ def make_groups(
 
     Without `gap_s`, labelled bearings are never parted at a gap, and others at six hours.
     """
+    grid = grid_of(config.input)
+    config = grid.with_prior(config) if grid else config
     gap_s = gap_s or (math.inf if by else GAP_S)
     runs: dict[tuple[str, Labels], list[list[Measurement]]] = {}
     firsts: dict[str, Measurement] = {}
     for bearing, labels in bearings:
         try:
-            measurement = _measure(bearing, config)
+            measurement = measure(bearing, config.sensor(bearing.sensor), grid)
             if firsts.setdefault(bearing.track, measurement).geographic != measurement.geographic:
                 raise BearingError("mixed_frames", f"track {bearing.track!r} mixes x and y with lat and lon")
         except BearingError as error:
@@ -74,11 +76,6 @@ def make_groups(
             groups.append(Group(name, run[-1].message.time, named, run, reference, has_times))
     groups.sort(key=lambda group: (group.time, _natural(group.track), *map(_natural, group.labels.values())))
     return list(_with_distinct_times(groups))
-
-
-def _measure(bearing: Bearing, config: Config) -> Measurement:
-    settings = config.sensor(bearing.sensor)
-    return measure(bearing, settings, grid_of(config.input))
 
 
 def _reference(first: Measurement, config: Config) -> Place | None:

@@ -119,7 +119,7 @@ def _errors(group: Group, truth: TruthTrack, config: Config) -> Errors:
     centre, target = None, (first, second)
     if grid := grid_of(config.input):
         target = grid.place_sensor(target, truth.geographic)[0]
-    elif truth.geographic:
+    if grid.on_globe if grid else truth.geographic:
         centre, target = target, (0.0, 0.0)
     lines = lines_of(group, config, centre)
     return Errors(

@@ -8,7 +8,7 @@ import msgspec
 import numpy as np
 
 from tracker.formats.read.estimates import NO_COVARIANCE
-from tracker.formats.read.truth import TruthTrack
+from tracker.formats.read.truth import TruthTrack, ground_m
 from tracker.messages import Estimate
 
 _CHI_SQUARED_95_3D = 7.814727903251179  # The 95% point, for three degrees of freedom.
@@ -85,7 +85,7 @@ def _mode_error(estimate: Estimate, truth: TruthTrack) -> float:
     mode = estimate.mode
     if mode is None:
         return math.nan
-    return math.dist((mode.x, mode.y), truth.beside(estimate))
+    return math.dist((mode.x, mode.y), truth.beside(estimate)) * ground_m(estimate)
 
 
 def _in_height(estimate: Estimate, truth: TruthTrack) -> tuple[float, bool]:

@@ -6,6 +6,8 @@ This class chooses each scan's engine and says when a final is due. `admission` 
 
 from typing import Self
 
+import numpy as np
+
 from tracker.config.sources import ConfigLike, as_config
 from tracker.filters.model import Array
 from tracker.messages import Bearing, Estimate
@@ -32,8 +34,8 @@ class Track:
 
     def __init__(self, name: str = "default", config: ConfigLike = None, *, threads: int = 1) -> None:
         self.name, self.config = name, as_config(config)
-        self.window = Window(name, self.config, threads)
-        self._grid, self._fallback, self._finished = grid_of(self.config.input), Fallback(), True
+        self._open_window(threads)
+        self._fallback, self._finished = Fallback(), True
         self._most_scans = self.config.filter.window + 1  # The oldest is only the others' parent.
 
     def promise_order(self, fills_levels: bool) -> None:
@@ -69,6 +71,9 @@ class Track:
 
     def estimate(self) -> Estimate:
         """The provisional estimate at the newest time."""
+        return self._worded(self._newest())
+
+    def _newest(self) -> Estimate:
         if not self.window.scans:
             raise ValueError(f"track {self.name!r} has no estimate before its first bearing")
         self.window.draw()
@@ -131,9 +136,10 @@ class Track:
 
     def cloud(self, count: int) -> Array:
         """(count, 2) positions drawn from the newest level, in the frame of the estimate's state."""
-        estimate, window = self.estimate(), self.window
+        estimate, window = self._newest(), self.window
         offsets = published_offsets(estimate, window.scans[-1], window.cloud(), window.sample(count))
-        return offsets / (self._grid.unit_m if self._grid else 1.0) + (estimate.state.x, estimate.state.y)
+        points = offsets + np.array(estimate.state.planar[:2])
+        return self._grid.points(points, estimate.origin) if self._grid else points
 
     def checkpoint(self, particles: int | None = None) -> bytes:
         """The track as bytes: exact, or thinned to this many particles for each level."""
@@ -145,13 +151,19 @@ class Track:
         """Carry on from a checkpoint. Under another motion model its window of bearings is tracked afresh."""
         saved = checkpoint.load(data, config := as_config(config))
         track = cls(saved.name, checkpoint.resumed(config, saved.motion), threads=threads)
+        if track._grid and saved.scans and saved.reference is None:
+            track._open_window(threads, flat=True)
         checkpoint.fill(track.window, saved, track.config)
         track._fallback, track._finished = saved.fallback, saved.finished
         return track
 
+    def _open_window(self, threads: int, *, flat: bool = False) -> None:
+        grid = self._grid = grid_of(self.config.input, flat=flat)
+        self.window = Window(self.name, grid.with_prior(self.config) if grid else self.config, threads)
+
     def _anchor(self, scan: Scan, measurement: Measurement, moved: bool) -> None:
         """A geographic track's x and y count from the prior's place, or else from its first sensor."""
-        window, prior, scan.restart, scan.moved = self.window, self.config.prior, moved, moved
+        window, prior, scan.restart, scan.moved = self.window, self.window.model.prior, moved, moved
         if measurement.geographic and (moved or window.reference is None):
             window.refer_to(measurement.place)
             if prior is not None and prior.mean.lat is not None and prior.mean.lon is not None:
@@ -182,7 +194,7 @@ class Track:
         while oldest and not scans[oldest - 1].published:
             oldest -= 1
         for index in range(oldest, count):
-            finals.append(self._estimate(index, final=True))
+            finals.append(self._worded(self._estimate(index, final=True)))
             scans[index].published = True
         return finals
 
@@ -195,10 +207,8 @@ class Track:
             list_levels(state, index)
         levels = description.levels.tolist()[-description.level_count :]
         if is_described:
-            return self._worded(worded(self.name, scan, state.cloud, names, levels, final, description))
-        return self._worded(
-            make_estimate(self.name, scan, cloud, window.reference, names, levels, final, description)
-        )
+            return worded(self.name, scan, state.cloud, names, levels, final, description)
+        return make_estimate(self.name, scan, cloud, window.reference, names, levels, final, description)
 
     def _worded(self, estimate: Estimate) -> Estimate:
         return self._grid.publish(estimate) if self._grid else estimate

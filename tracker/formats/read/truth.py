@@ -82,7 +82,7 @@ class TruthTrack:
         # On a map grid, `cov` counts from grid north and `ellipse` from true north.
         east, north = _offset_m(estimate.lat, estimate.lon, *self.at(estimate.time)[0])
         turn = (ellipse_of(estimate.cov).angle_deg - estimate.ellipse.angle_deg + 90) % 180 - 90
-        sin, cos = math.sin(math.radians(turn)), math.cos(math.radians(turn))
+        sin, cos = (part(math.radians(turn)) / ground_m(estimate) for part in (math.sin, math.cos))
         return np.add(estimate.state.planar[:2], (east * cos + north * sin, north * cos - east * sin))
 
     def in_frame(self, times: ArrayLike, origin: Origin | None) -> NDArray[np.float64]:
@@ -107,7 +107,7 @@ class TruthTrack:
                 return math.hypot(east, north), _holds(estimate.ellipse, east, north)
         else:
             east, north = first - estimate.state.x, second - estimate.state.y
-        return math.hypot(east, north), is_inside(estimate.cov, east, north)
+        return math.hypot(east, north) * ground_m(estimate), is_inside(estimate.cov, east, north)
 
     def _check_frame(self, geographic: bool) -> None:
         if geographic != self.geographic:
@@ -115,6 +115,14 @@ class TruthTrack:
             raise InputError(
                 f"the truth is in {frames[self.geographic]}, but the estimates are in {frames[geographic]}"
             )
+
+
+def ground_m(estimate: Estimate) -> float:
+    """Ground metres in a unit of the state. On a map grid, `ellipse` has the one and `cov` the other."""
+    if estimate.lat is None or estimate.origin is not None:
+        return 1.0
+    ground, grid = (each.major_m * each.minor_m for each in (estimate.ellipse, ellipse_of(estimate.cov)))
+    return math.sqrt(ground / grid) if ground and grid else 1.0
 
 
 class Truths(dict[str, TruthTrack]):

@@ -49,7 +49,7 @@ class Measurement(msgspec.Struct, frozen=True, gc=False):
 def measure(bearing: Bearing, settings: Sensor, grid: Grid | None = None) -> Measurement:
     """Place the sensor and apply its heading, declination and known bias. Raises `BearingError`.
 
-    On a `grid`, the place is in its plane, and the angle counts from its +y.
+    On a `grid`, the place and the angle are in the frame that it filters in.
     """
     check_bearing(bearing)
     if bearing.sensor_x is not None and bearing.sensor_y is not None:
@@ -58,7 +58,7 @@ def measure(bearing: Bearing, settings: Sensor, grid: Grid | None = None) -> Mea
         place, geographic = _other_place(bearing, settings)
     lat_lon = place if geographic else None
     if grid is not None:
-        (place, lat_lon), geographic = grid.place_sensor(place, geographic), False
+        (place, lat_lon), geographic = grid.place_sensor(place, geographic), grid.on_globe
     heading = bearing.heading_deg if bearing.heading_deg is not None else settings.heading_deg or 0.0
     declination = settings.declination_deg
     if declination == "auto":
@@ -69,7 +69,7 @@ def measure(bearing: Bearing, settings: Sensor, grid: Grid | None = None) -> Mea
     elevation = (
         None if bearing.elevation_deg is None else _elevation(bearing, settings, sigma, lat_lon, degrees)
     )
-    if grid is not None and lat_lon is not None and grid.from_true_north:
+    if grid is not None and lat_lon is not None:
         degrees = grid.direction(lat_lon, degrees)
     return Measurement(
         bearing.sensor, place, geographic, math.radians(degrees % 360.0), sigma, bearing, mirror, elevation

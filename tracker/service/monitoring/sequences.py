@@ -65,7 +65,8 @@ class Sequence:
         self.whole.step(time, seq)
 
     def _counter(self, track: str) -> _Counter:
-        counter = self.tracks[track] = self.tracks.pop(track, None) or _Counter()
+        counter = self.tracks.pop(track) if track in self.tracks else _Counter()
+        self.tracks[track] = counter
         if len(self.tracks) > _MOST_TRACKS:
             del self.tracks[next(iter(self.tracks))]
         return counter

@@ -14,7 +14,6 @@ from tracker.filters.model import Array
 from tracker.messages import Bearing, Estimate
 from tracker.models.geodesy import Place
 from tracker.models.grid import grid_of
-from tracker.tracking.estimates import published_offsets
 from tracker.tracking.targets.amending import excess, moved, offset, widened
 from tracker.tracking.track import Load, Track
 
@@ -67,10 +66,10 @@ class _PlainTrack(Track):
     def _worded(self, estimate: Estimate) -> Estimate:
         return estimate
 
-    def cloud(self, count: int) -> Array:
-        estimate, window = self.estimate(), self.window
-        offsets = published_offsets(estimate, window.scans[-1], window.cloud(), window.sample(count))
-        return (offsets + np.array(estimate.state.planar[:2])) / (self._grid.unit_m if self._grid else 1.0)
+    def _open_window(self, threads: int, *, flat: bool = False) -> None:
+        """Its prior is in the frame of its source."""
+        prior = self.config.prior
+        super()._open_window(threads, flat=flat or (prior is not None and prior.mean.lat is None))
 
     def take_back(self, time: float) -> bool:
         """Forget the scans from this time on. False if the scan before them has left the window."""
