@@ -46,13 +46,14 @@ def demo(duration: float | None, http: str | None, config: Config, threads: int 
     # Ctrl-C is the daemon's to handle once it runs; before that there is nothing to close.
     with contextlib.suppress(KeyboardInterrupt):
         from sim.demo.sensors import demo_world
+        from tracker.service.lifecycle import run_loop
         from tracker.tracking.warmup import warm_up
 
         world = demo_world(config.filter.seed)
         config = _with_defaults(config, world.config)
         # On this thread Ctrl-C can cut a first compilation short; on the daemon's it could not.
         warm_up(config)
-        asyncio.run(_run(world, config, http or _free_address(), duration, threads))
+        run_loop(_run(world, config, http or _free_address(), duration, threads))
 
 
 def _with_defaults(given: Config, own: Config) -> Config:

@@ -19,6 +19,7 @@ from tracker.formats.read.recording import Recording
 from tracker.formats.read.truth import read_truth, truth_for
 from tracker.messages import Estimate
 from tracker.service.daemon import Daemon
+from tracker.service.lifecycle import run_loop
 
 if TYPE_CHECKING:
     from tracker.views.subject import Playback
@@ -102,7 +103,7 @@ def replay_live(
             await daemon.wait(feed(daemon))
 
     unblock_standard_error()
-    asyncio.run(play())
+    run_loop(play())
     if failures:
         raise failures[0]
     if playback is None or not playback.has_ended:

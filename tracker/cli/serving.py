@@ -1,6 +1,5 @@
 """What `run` and `worker` share: the options, the log and the dashboard."""
 
-import asyncio
 import gc
 import logging
 import sys
@@ -41,9 +40,10 @@ def dashboard_for(config: Config, http: str | None) -> "ExtendApp | None":
 
 def serve(service: "Service") -> None:
     from tracker.cli.standard_error import unblock_standard_error
+    from tracker.service.lifecycle import run_loop
 
     unblock_standard_error()
     # A thread that holds the GIL for the default 5 ms would add as much to a bearing's latency.
     sys.setswitchinterval(0.001)
     # Left to the collector, numba's million objects would stall tracking at each full collection.
-    asyncio.run(service.run(on_started=gc.freeze))
+    run_loop(service.run(on_started=gc.freeze))

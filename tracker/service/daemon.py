@@ -3,6 +3,7 @@
 import asyncio
 import socket
 import time
+from asyncio.proactor_events import BaseProactorEventLoop
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
@@ -76,6 +77,11 @@ class Daemon(Service):
         return not any(each.delays_ready and each.link.fault for each in self._inputs)
 
     async def _open(self) -> None:
+        if self._listen and isinstance(asyncio.get_running_loop(), BaseProactorEventLoop):
+            raise RunError(
+                "the default event loop on Windows cannot watch sockets; run the daemon with "
+                "asyncio.Runner(loop_factory=asyncio.SelectorEventLoop)"
+            )
         if self._folder is not None:
             self._journal = Journal(self._folder, self.config)
             self._closing.callback(self._journal.close)

@@ -305,6 +305,12 @@ class Service:
                 signal.signal(stopping, handler)
 
 
+def run_loop(main: Coroutine[Any, Any, None]) -> None:
+    """As `asyncio.run`, on a loop that can watch sockets, which the default loop on Windows cannot."""
+    with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+        runner.run(main)
+
+
 async def cancel(*tasks: asyncio.Task[Any]) -> None:
     """Cancel tasks until they end: `wait_for` in Python 3.11 can swallow a cancellation."""
     while pending := [task for task in tasks if not task.done()]:

@@ -2,6 +2,7 @@
 
 import os
 import re
+import sys
 import zlib
 from pathlib import Path
 from typing import Any
@@ -89,7 +90,11 @@ def read_checkpoint(folder: Path, start: Position) -> tuple[Checkpoint, dict[str
 
 
 def sync_path(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
+    """Windows can sync no folder, and only a file that is open for writing."""
+    is_windows = sys.platform == "win32"
+    if is_windows and path.is_dir():
+        return
+    descriptor = os.open(path, os.O_RDWR if is_windows else os.O_RDONLY)
     try:
         os.fsync(descriptor)
     finally:

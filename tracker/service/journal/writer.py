@@ -1,6 +1,7 @@
 """Writes the journal: lines before their estimates go out, acknowledgements once lines are on disk."""
 
 import asyncio
+import contextlib
 import logging
 import math
 import os
@@ -10,6 +11,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import filelock
 import msgspec
 
 from tracker.config import Config
@@ -30,6 +32,8 @@ from tracker.service.transports.queued_output import MAX_BACKLOG
 _SYNC_S = 1.0  # The most that a power failure loses of bearings that nobody waits to have acknowledged.
 _SEGMENT_S = 86_400.0  # So that a quiet journal also has old segments to let go of.
 _POSE_S = 1e-5  # About what a recovery spends on reading a pose.
+# Without O_BINARY, Windows would add a carriage return to each line, and so move every position.
+_NEW_SEGMENT = os.O_WRONLY | os.O_CREAT | os.O_EXCL | os.O_APPEND | getattr(os, "O_BINARY", 0)
 _SPARE_CHECKPOINTS = 2  # The newest, and one to fall back on if it is damaged.
 
 
@@ -53,19 +57,15 @@ class Journal:
         self._waiting: list[Callable[[], None]] = []
         self._sync_wanted = asyncio.Event()
         self._disk = ThreadPoolExecutor(1, "tracker-journal")
+        self._lock = filelock.FileLock(folder / "lock", mode=0o600, thread_local=False)
         try:
             folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-            self._lock = os.open(folder / "lock", os.O_CREAT | os.O_RDWR, 0o600)
+            self._lock.acquire(blocking=False)
+        except filelock.Timeout:
+            raise RunError(f"another daemon is using the journal {folder}; stop it first") from None
         except OSError as error:
             cause = "it is not a folder" if isinstance(error, FileExistsError) else error.strerror
             raise InputError(f"cannot keep a journal in {folder}: {cause}") from None
-        try:
-            import fcntl  # Here, so that a daemon without a journal also runs on Windows.
-
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            os.close(self._lock)
-            raise RunError(f"another daemon is using the journal {folder}; stop it first") from None
 
     @property
     def position(self) -> Position:
@@ -178,9 +178,9 @@ class Journal:
 
     def close(self) -> None:
         self._disk.shutdown()
-        for descriptor in (self._descriptor, self._lock):
-            if descriptor >= 0:
-                os.close(descriptor)
+        if self._descriptor >= 0:
+            os.close(self._descriptor)
+        self._lock.release()
 
     @property
     def _is_segment_full(self) -> bool:
@@ -194,7 +194,7 @@ class Journal:
             if after[1]:
                 # On the disk's thread, so that no earlier sync still uses the descriptor that is closed here.
                 self._disk.submit(files.sync_path, files.segment_path(self.folder, after[0])).result()
-            self._descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL | os.O_APPEND, 0o666)
+            self._descriptor = os.open(path, _NEW_SEGMENT, 0o666)
             if old >= 0:
                 os.close(old)
             files.sync_path(self.folder)
@@ -206,7 +206,8 @@ class Journal:
         try:
             self._append([header])
         except RunError:
-            path.unlink()  # Or each restart on a full disk would leave another empty segment.
+            with contextlib.suppress(OSError):  # Windows cannot delete a file that is open.
+                path.unlink()  # Or each restart on a full disk would leave another empty segment.
             raise
         return header
 
