@@ -6,6 +6,7 @@ import tomllib
 
 from tracker.api.inputs import Data, open_bearings, several_recordings, whole_number
 from tracker.cli.fit import FEWEST_BEARINGS, fitted_toml
+from tracker.cli.options import journalled_config
 from tracker.config import Config, config_from_tables
 from tracker.config.sources import ConfigLike, Settings, as_config
 from tracker.errors import InputError
@@ -33,7 +34,8 @@ def fit(
     what was found; the notes are also logged. More `threads` start processes, so a script that asks for them
     needs an `if __name__ == "__main__"` guard.
     """
-    own, recordings = as_config(config, settings), several_recordings(bearings)
+    recordings = several_recordings(bearings)
+    own = as_config(config or journalled_config(recordings[0]), settings)
     if out is not None:
         named = [*recordings, *(config if isinstance(config, list | tuple) else [config])]
         check_output(out, [each for each in named if isinstance(each, str | os.PathLike)])

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from tracker import locating
 from tracker.api.inputs import Data, bearing_source, open_bearings, optional_number, whole_number
 from tracker.cli.advice import Advice
+from tracker.cli.options import journalled_config
 from tracker.config import Config
 from tracker.config.sources import ConfigLike, Settings, as_config
 from tracker.errors import BearingError, InputError
@@ -45,7 +46,7 @@ def track_bearings(
     `config` is a `Config`, a shipped name, a path, a dictionary of tables or a list of these, and `settings`
     are as `--set`. The work is `particles` proposals for each time, or `rate` for each second of stream time.
     """
-    own, rate = as_config(config, settings), optional_number("rate", rate)
+    own, rate = as_config(config or journalled_config(bearings), settings), optional_number("rate", rate)
     particles = None if particles is None else whole_number("particles", particles, 1, MOST_PARTICLES)
     threads = whole_number("threads", threads, 1, MOST_THREADS)
 
@@ -81,7 +82,7 @@ def smooth(
     """The best track in hindsight: as `track_bearings`, but each estimate also uses the later bearings."""
     from tracker.tracking.smoother import smooth_bearings
 
-    own = as_config(config, settings)
+    own = as_config(config or journalled_config(bearings), settings)
     particles = None if particles is None else whole_number("particles", particles, 16, MOST_PARTICLES)
     threads = whole_number("threads", threads, 1, MOST_THREADS)
 
@@ -110,7 +111,7 @@ def locate(
     from tracker.cli.locate import summarise
     from tracker.locating import fixes
 
-    own, gap_s = as_config(config, settings), optional_number("gap_s", gap_s)
+    own, gap_s = as_config(config or journalled_config(bearings), settings), optional_number("gap_s", gap_s)
     names = [by] if isinstance(by, str) or not isinstance(by, Iterable) else list(by)
     if not all(isinstance(name, str) for name in names):
         raise TypeError(f"by must be a column's name or a list of names, not {by!r:.60}")

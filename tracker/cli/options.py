@@ -1,6 +1,7 @@
 """Options that several commands share."""
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,7 @@ import click
 from msgspec.structs import replace
 
 from tracker.config import Config, load_config
+from tracker.config.sources import as_config
 
 estimates_option = click.option(
     "--out", metavar="FILE", help="A .jsonl, .csv, .geojson, .kml or .gpx file.  [default: standard output]"
@@ -59,6 +61,10 @@ def tracking_options(command: Callable[..., Any]) -> Callable[..., Any]:
     @click.option("--threads", type=click.IntRange(1, 256), metavar="N", help="Never changes a result.")
     @functools.wraps(command)
     def with_config(config: Config, engine: str | None, seed: int | None, **others: Any) -> Any:
+        given = click.get_current_context().params
+        source = given.get("file") or next(iter(given.get("files", ())), None)
+        if not given["config"] and (journalled := journalled_config(source)):
+            config = as_config(journalled, given["settings"])
         return command(config=with_filter(config, engine=engine, seed=seed), **others)
 
     return with_config
@@ -77,3 +83,12 @@ def associate_option(command: Callable[..., Any]) -> Callable[..., Any]:
 
 def with_association(config: Config, enabled: bool) -> Config:
     return replace(config, association=replace(config.association, enabled=True)) if enabled else config
+
+
+def journalled_config(source: object) -> Config | None:
+    """The settings that a journal was written under, which apply to it unless a config is given."""
+    if not (isinstance(source, str | os.PathLike) and os.path.isdir(source)):
+        return None
+    from tracker.service.journal.replay import is_journal, journal_config
+
+    return journal_config(source) if is_journal(source) else None

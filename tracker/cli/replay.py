@@ -13,13 +13,11 @@ from tracker.cli.options import (
     estimates_option,
     strict_option,
     tracking_options,
-    with_association,
     with_filter,
 )
 from tracker.cli.pacing import AboveZero, Pace, max_wait_option
 from tracker.cli.progress import counted, progress
 from tracker.config import Config
-from tracker.config.sources import as_config
 from tracker.errors import InputError
 from tracker.formats.read.recording import Recording, read_recording
 from tracker.formats.read.skipped import Skipped
@@ -80,10 +78,6 @@ def replay(
         changed = any(given[key] is not None for key in ("engine", "seed", "particles", "rate"))
         if not (live or changed or given["config"] or given["settings"] or given["associate"]):
             return _repeat_journal(file, out, threads)
-        if not given["config"]:
-            config = _journalled_config(file, given["settings"])
-            config = with_filter(config, engine=given["engine"], seed=given["seed"])
-            config = with_association(config, given["associate"])
     recording = open_recording(file, config, strict=strict)
     if not config.association.enabled:
         suggest_locate(recording, config)
@@ -176,12 +170,6 @@ def _journal(folder: str) -> Path:
     if not is_journal(Path(folder)):
         raise InputError(f"{folder} is a folder that holds no journal; name a recording inside it")
     return Path(folder)
-
-
-def _journalled_config(folder: str, settings: tuple[str, ...]) -> Config:
-    from tracker.service.journal.replay import journal_config
-
-    return as_config(journal_config(_journal(folder)), settings)
 
 
 def _repeat_journal(folder: str, out: str | None, threads: int | None) -> None:
