@@ -13,7 +13,7 @@ from tracker.messages import Estimate
 from tracker.models.ellipse import is_inside
 from tracker.views.palette import length
 from tracker.views.series import position_width
-from tracker.views.subject import Truth
+from tracker.views.truth import State, Truth, nearest
 
 SCORED = 10_000  # The latest estimates that count, so that an endless demo's memory is bounded.
 _FULL_WIDTH = 100  # The terminal columns that the whole table needs.
@@ -24,7 +24,7 @@ class Scoreboard:
     """Not thread-safe: add and draw on one thread."""
 
     def __init__(self, truth: Truth) -> None:
-        self._truth = truth
+        self._truths = truth
         self._newest: dict[str, Estimate] = {}
         self._misses: OrderedDict[tuple[str, float], tuple[float, bool] | None] = OrderedDict()
 
@@ -38,6 +38,10 @@ class Scoreboard:
             self._misses[estimate.track, estimate.time] = self._miss(estimate)
             if len(self._misses) > SCORED:
                 self._misses.popitem(last=False)
+
+    def _truth(self, estimate: Estimate) -> State | None:
+        found = nearest(self._truths, estimate)
+        return found[1] if found else None
 
     def _miss(self, estimate: Estimate) -> tuple[float, bool] | None:
         if (truth := self._truth(estimate)) is None:

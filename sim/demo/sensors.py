@@ -39,16 +39,11 @@ class Sensors:
         self._truths: OrderedDict[int, list[TruthPoint]] = OrderedDict()
         self._stopped = threading.Event()
 
-    def truth(self, estimate: Estimate) -> tuple[float, ...] | None:
-        """x, y, vx and vy of the target that was nearest at the estimate's time, if any was near."""
-        states = [
-            _state(point, estimate.time) for point in self._truths.get(round(estimate.time / STEP_S), ())
-        ]
-
-        def distance_m(state: tuple[float, ...]) -> float:
-            return math.dist(state[:2], (estimate.state.x, estimate.state.y))
-
-        return min((state for state in states if distance_m(state) < NEAR_M), key=distance_m, default=None)
+    def truth(self, estimate: Estimate) -> dict[str, tuple[float, ...]]:
+        """By name, x, y, vx and vy of the targets that were near the estimate at its time."""
+        points, here = self._truths.get(round(estimate.time / STEP_S), ()), estimate.state.planar[:2]
+        states = {point.track: _state(point, estimate.time) for point in points}
+        return {name: state for name, state in states.items() if math.dist(state[:2], here) < NEAR_M}
 
     def play(self, url: str, has_taken: Callable[[int], bool]) -> None:
         """Blocks until `stop`. `has_taken` says whether the daemon has begun on that many bearings.

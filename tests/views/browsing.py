@@ -1,8 +1,11 @@
 """Fixtures and helpers for the tests that drive the page in headless Chromium."""
 
+import contextlib
 import io
 import re
-from time import monotonic
+import subprocess
+import sys
+from time import monotonic, sleep
 
 import numpy as np
 import pytest
@@ -26,8 +29,9 @@ Object.assign(CanvasRenderingContext2D.prototype, {
 """
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="package")
 def browser(missing_program):
+    """Not for the whole session: while Playwright runs, no other test can call `asyncio.run`."""
     expect.set_options(timeout=1000 * PATIENCE_S)
     with chromium(find_chromium() or missing_program("chromium")) as started:
         yield started
@@ -54,10 +58,34 @@ def page(browser, request):
             lambda line: line.type == "error" and errors.append(f"{line.text} {line.location['url']}"),
         )
         yield page
-    # The browser itself logs each try to reach a daemon that is down, and each missing tile.
-    logged = r"net::ERR_\w+ \S+/events\?|Failed to load resource.*/\d+/\d+/\d+\.png"
+    # The browser itself logs each try to reach a daemon that is down or refuses, and each tile that fails.
+    logged = r"(net::ERR_|status of (401|503)).*/(events|past)\?|(Failed to load|Access to fetch).*(/\d+){3}"
     assert [error for error in errors if not re.search(logged, error)] == []
     assert strays == []
+
+
+@contextlib.contextmanager
+def running(folder, options):
+    """Runs `tracker OPTIONS` with a dashboard. Gives its URL, and a way to await a line of its log."""
+    command = [sys.executable, "-m", "tracker", *options.split(), "--http", "127.0.0.1:0"]
+    log = folder / "log"
+
+    def logged(pattern):
+        deadline = monotonic() + 5 * PATIENCE_S  # The kernels may have to be compiled.
+        while not (found := re.search(pattern, log.read_text())):
+            assert process.poll() is None and monotonic() < deadline, log.read_text()
+            sleep(0.05)
+        return found
+
+    with (
+        log.open("w") as errors,
+        subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL, stderr=errors) as process,
+    ):
+        try:
+            yield logged(r"Serving (\S+)\n")[1], logged
+        finally:
+            process.terminate()
+    assert process.returncode == 0
 
 
 def eventually(page, find):

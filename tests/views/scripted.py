@@ -65,9 +65,10 @@ def placed(time, lon, lat, east_m=400.0, **changes):
 class ScriptedDaemon:
     """Serves on loopback from a thread of its own, between `with` and its end."""
 
-    def __init__(self, config=None, truth=None, playback=None):
+    def __init__(self, config=None, truth=None, playback=None, port=0):
         self._extend = dashboard(config or Config(), "127.0.0.1:0", truth, playback)
         self.offsets = np.random.default_rng(0).normal(0, 10, (2000, 2))
+        self.port = port
         self._newest = {}
         self._loop = asyncio.new_event_loop()
         self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
@@ -117,6 +118,6 @@ class ScriptedDaemon:
         self._extend(app, self)
         self._runner = web.AppRunner(app)
         await self._runner.setup()
-        await web.TCPSite(self._runner, "127.0.0.1", 0).start()
+        await web.TCPSite(self._runner, "127.0.0.1", self.port).start()
         self.port = self._runner.addresses[0][1]
         self.url = f"http://127.0.0.1:{self.port}"

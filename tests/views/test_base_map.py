@@ -1,11 +1,8 @@
-import contextlib
-import sqlite3
-
 import pytest
 
 from tests.views.scripted import ScriptedDaemon
 from tests.views.test_dashboard import get
-from tests.views.tile_sets import tile, world_pixel, write_mbtiles
+from tests.views.tile_sets import change, tile, world_pixel, write_mbtiles
 from tracker.config import Config, load_config
 from tracker.config.http import Http
 from tracker.errors import ConfigError
@@ -19,11 +16,6 @@ def file(tmp_path):
     return write_mbtiles(tmp_path / "a map #1?.mbtiles", PLACE, [7])
 
 
-def change(file, statement):
-    with contextlib.closing(sqlite3.connect(file)) as database, database:
-        database.execute(statement)
-
-
 def test_serves_a_files_tiles_with_rows_from_the_north(file, caplog):
     column, row = map(int, world_pixel(*PLACE, 7) // 256)
     with ScriptedDaemon(Config(http=Http(tiles=file))) as daemon:
@@ -32,7 +24,7 @@ def test_serves_a_files_tiles_with_rows_from_the_north(file, caplog):
         for absent in ("7/0/0", "99/999999999/999999999"):
             assert get(daemon, f"/tiles/{absent}").status == 204
         change(file, "DROP TABLE tiles")
-        assert [get(daemon, f"/tiles/7/{column}/{row}").status for _ in range(2)] == [204, 204]
+        assert [get(daemon, f"/tiles/7/{column}/{row}").status for _ in range(2)] == [500, 500]
     assert caplog.text.count("cannot read its tiles") == 1
 
 

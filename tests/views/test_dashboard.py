@@ -62,7 +62,9 @@ def test_the_page_gets_history_truth_cloud_and_health():
             if {"tracks", "cloud"} <= seen.keys():
                 break
     assert [data["time"] for data in seen[None]] == [2, 3, 4]
-    assert seen["truth"] == [{"time": time, "state": [time, 7], "spot": [time, 7]} for time in (3, 4)]
+    assert seen["truth"] == [
+        {"time": time, "name": "", "state": [time, 7], "spot": [time, 7]} for time in (3, 4)
+    ]
     assert seen["cloud"][0]["time"] == 4 and len(seen["cloud"][0]["points"]) == 400
     assert seen["status"][0]["health"]["ready"]
     assert seen["tracks"] == [["default", "other"]]
@@ -98,8 +100,9 @@ def test_an_unusable_truth_is_reported_once_and_the_page_goes_on(caplog):
     globe = TruthTrack(np.zeros(1), np.zeros((1, 2)), geographic=True)
     with ScriptedDaemon(truth=lambda one: globe.in_frame(one.time, one.origin)[0]) as daemon:
         daemon.publish(map(estimate, range(2)))
-        names = [name for name, _ in itertools.islice(events(get(daemon, "/events?page=1&track=default")), 7)]
-    assert names == ["start", "scene", "shape", "shape", None, None, "status"]
+        seen = events(get(daemon, "/events?page=1&track=default"))
+        before = list(itertools.takewhile(lambda event: event[0] != "status", seen))
+    assert [data["time"] for name, data in before if name in (None, "truth")] == [0, 1]
     assert caplog.text.count("the truth is in lat and lon") == 1
 
 

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 from tests.views.scripted import estimate
 from tracker.views import history as module
@@ -7,17 +8,18 @@ from tracker.views.history import History
 
 def test_keeps_the_latest_for_each_time_in_time_order():
     history = History(10, 10)
-    given = [(1, True, b"a"), (3, False, b"b"), (3, False, b"c"), (2, True, b"late"), (1, True, b"d")]
-    for time, final, text in given:
+    for time, final, text in [(1, True, b"a"), (2, True, b"b"), (3, False, b"c"), (3, False, b"d")]:
         history.add(estimate(time, final=final), text)
-    assert history.estimates("default") == [b"d", b"late", b"c"]
+    history.add(estimate(1, flags=["revised"]), b"revised")
+    assert history.estimates("default") == [b"revised", b"b", b"d"]
 
 
-def test_a_new_clock_replaces_the_old_one():
+@pytest.mark.parametrize("final", [False, True])
+def test_a_new_clock_replaces_the_old_one(final):
     history = History(3, 10)
     for time in (1000, 1001, 1002):
         history.add(estimate(time), b"old")
-    history.add(estimate(5, final=False), b"new")
+    history.add(estimate(5, final=final), b"new")
     assert history.estimates("default") == [b"new"]
 
 

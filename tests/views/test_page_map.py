@@ -9,7 +9,15 @@ from pyproj import Transformer
 
 from tests.views.browsing import HTML, ORANGE, eventually, on_map, picture, until, where, words
 from tests.views.scripted import ScriptedDaemon, estimate, placed
-from tests.views.tile_sets import QUARTERS, on_pixel_corner, tile, tile_server, world_pixel, write_mbtiles
+from tests.views.tile_sets import (
+    QUARTERS,
+    change,
+    on_pixel_corner,
+    tile,
+    tile_server,
+    world_pixel,
+    write_mbtiles,
+)
 from tracker.config import Config
 from tracker.config.http import Http
 from tracker.config.input import Input
@@ -20,8 +28,10 @@ CAPE_TOWN, FIJI, BERING = (18.4241, -33.9249), (179.9995, -16.8), (-179.9993, 65
 PHONE = {"viewport": {"width": 390, "height": 800}, "has_touch": True, "is_mobile": True}
 
 
-def tiled(url, attribution=None, crs=None):
-    return ScriptedDaemon(Config(input=Input(crs=crs), http=Http(tiles=url, attribution=attribution)))
+def tiled(url, attribution=None, crs=None, port=0):
+    return ScriptedDaemon(
+        Config(input=Input(crs=crs), http=Http(tiles=url, attribution=attribution)), port=port
+    )
 
 
 def corner_and_dot(page):
@@ -68,6 +78,7 @@ def test_a_track_on_a_grid_lies_on_the_tiles_too(page):
         page.goto(daemon.url)
         eventually(page, lambda: "north" in words(page))
         corner, dot = corner_and_dot(page)
+        expect(page.locator("#grid-position")).to_have_text(f"x {x:,.0f} m, y {y:,.0f} m in EPSG:32734")
     assert np.abs(dot - corner).max() <= 1
 
 
@@ -79,7 +90,7 @@ def test_missing_tiles_give_way_to_coarser_ones_and_then_to_the_plain_view(page)
         assert min(asked)[0] == 15 < max(asked)[0]
         expect(page.locator("#credit")).to_have_text(HTML)
     with (
-        tile_server(CAPE_TOWN, max_zoom=-1) as (url, _),
+        tile_server(CAPE_TOWN, max_zoom=-1, cors=True) as (url, _),
         tiled(url) as daemon,
     ):
         daemon.publish([placed(0, *CAPE_TOWN)])
@@ -87,6 +98,50 @@ def test_missing_tiles_give_way_to_coarser_ones_and_then_to_the_plain_view(page)
         expect(page.locator("#credit")).to_have_text("No map tiles here")
         pixels = picture(page)
     assert len(where(pixels, ORANGE)) > 50 and len(where(pixels, (0xE3, 0xE7, 0xEE))) > 2000
+
+
+@pytest.mark.parametrize(
+    ("status", "cors", "note"),
+    [
+        (403, True, "The tile server refuses this page (HTTP 403)"),
+        (200, True, "Map tiles here are damaged"),
+        (403, False, "The tile server gives no picture here, and does not tell this page why"),
+    ],
+)
+def test_says_why_a_servers_tiles_are_not_drawn(page, status, cors, note):
+    with tile_server(CAPE_TOWN, -1, status, cors) as (url, _), tiled(url) as daemon:
+        daemon.publish([placed(0, *CAPE_TOWN)])
+        page.goto(daemon.url)
+        expect(page.locator("#credit")).to_have_text(note)
+
+
+@pytest.mark.parametrize(
+    ("zoom", "statement", "note"),
+    [
+        (16, "UPDATE tiles SET tile_data = 'not a picture'", "Map tiles here are damaged"),
+        (16, "DROP TABLE tiles", "The tile file cannot be read: no such table"),
+        (21, "", "Zoom in to see the map"),
+        (5, "", "Zoom out to see the map"),
+    ],
+)
+def test_says_why_a_files_tiles_are_not_drawn(page, tmp_path, zoom, statement, note):
+    with tiled(file := write_mbtiles(tmp_path / "map.mbtiles", CAPE_TOWN, [zoom])) as daemon:
+        change(file, statement)
+        daemon.publish([placed(0, *CAPE_TOWN)])
+        page.goto(daemon.url)
+        expect(page.locator("#credit")).to_contain_text(note)
+
+
+def test_an_open_page_takes_the_tiles_of_another_file(page, tmp_path):
+    port, path = 0, tmp_path / "map.mbtiles"
+    for lon, side in ((CAPE_TOWN[0], 0), (CAPE_TOWN[0] - 0.002, 1)):
+        path.unlink(missing_ok=True)
+        with tiled(write_mbtiles(path, (lon, CAPE_TOWN[1]), [16]), port=port) as daemon:
+            daemon.publish([placed(0, *CAPE_TOWN)])
+            if not port:
+                page.goto(daemon.url)
+            eventually(page, lambda side=side: (np.diff(corner_and_dot(page), axis=0)[0, 0] > 50) == side)
+            port = daemon.port
 
 
 def test_openstreetmap_is_asked_only_after_its_button(page):

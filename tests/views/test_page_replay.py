@@ -1,13 +1,11 @@
 """Going back through a recording, in headless Chromium."""
 
-import socket
-import subprocess
-import sys
+import re
 
 import pytest
 from playwright.sync_api import expect
 
-from tests.views.browsing import PATIENCE_S, TALL, drawn_to, eventually, words
+from tests.views.browsing import TALL, drawn_to, eventually, running, words
 from tests.views.scripted import ScriptedDaemon, estimate
 from tracker.config import Config
 from tracker.config.http import Http
@@ -86,19 +84,26 @@ def test_a_replay_stays_up_with_its_output_written(page, tmp_path):
     ]
     (tmp_path / "in.csv").write_text("\n".join(["time,sensor,sensor_x,sensor_y,bearing_deg", *rows]))
     (tmp_path / "truth.csv").write_text("time,x,y\n0,100,100\n")
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        address = f"127.0.0.1:{free.getsockname()[1]}"
-    options = f"in.csv --truth truth.csv --out out.jsonl --speed 100 --stay --http {address}"
-    command = [sys.executable, "-m", "tracker", "replay", *options.split()]
-    with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as process:
-        try:
-            assert any("The dashboard stays" in line for line in process.stderr)
-            assert len((tmp_path / "out.jsonl").read_text().splitlines()) == 5
-            page.goto(f"http://{address}/")
-            expect(page.locator("#state")).to_have_text("Ended")
-            page.locator("#slider").fill("1000")
-            expect(page.locator("#position-note")).to_have_text("at 2.0 s")
-            expect(page.locator("#spread-note")).to_contain_text("truth is")
-        finally:
-            process.terminate()
-        assert process.wait(PATIENCE_S) == 0
+    options = "replay in.csv --truth truth.csv --out out.jsonl --speed 100 --stay"
+    with running(tmp_path, options) as (url, logged):
+        logged("The dashboard stays")
+        assert len((tmp_path / "out.jsonl").read_text().splitlines()) == 5
+        page.goto(url)
+        expect(page.locator("#state")).to_have_text("Ended")
+        expect(page.locator("#clock")).to_have_text("4.0 s")
+        page.locator("#slider").fill("1000")
+        expect(page.locator("#position-note")).to_have_text("at 2.0 s")
+        expect(page.locator("#spread-note")).to_contain_text("truth is")
+
+
+def test_a_long_silence_says_when_it_ends_and_a_useless_truth_says_why(page, tmp_path):
+    (tmp_path / "in.csv").write_text("time,sensor_x,sensor_y,bearing_deg\n0,0,0,45\n37000,200,0,315\n")
+    (tmp_path / "truth.csv").write_text("time,x,y\n90000,100,100\n90001,100,100\n")
+    cause = "the times of truth.csv, 90000.0 to 90001.0 s, cover none of the recording, 0.0 to 37000.0 s"
+    with running(tmp_path, "replay in.csv --truth truth.csv") as (url, logged):
+        logged(r"next bearing is due in 3\d,\d+ s.*--max-wait")
+        logged(f"cannot show the truth: {cause}")
+        page.goto(url)
+        expect(page.locator("#notice")).to_contain_text(re.compile("next bearing is due in 10 h.*--max-wait"))
+        expect(page.locator("#notice")).to_contain_text(f"The truth is not shown: {cause}")
+        expect(page.locator("#state")).to_have_text("Waiting")

@@ -58,7 +58,7 @@ def test_the_past_holds_nothing_that_came_later():
         seen = list(events(get(daemon, "/past?track=default&time=4.5")))
         before = dict(events(get(daemon, "/past?track=c&time=4.5")))
         statuses = [get(daemon, f"/past?{query}").status for query in ("", "time=nan", "time=1&slack=x")]
-    assert dict(seen)["place"] == {"time": 4.5, "back": 4, "on": 5}
+    assert dict(seen)["place"] == {"time": 4.5, "first": 0, "back": 4, "on": 5}
     assert [data["time"] for name, data in seen if name is None] == [0, 1, 2, 3, 4]
     targets = [(one["name"], one["ended"], one["marks"][-1][0]) for one in dict(seen)["scene"]]
     assert targets == [("default", False, 4), ("b", False, 3)]

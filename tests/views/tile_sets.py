@@ -51,9 +51,17 @@ def write_mbtiles(path, place, zooms, attribution='<a href="https://maps.example
     return str(path)
 
 
+def change(file, statement):
+    with contextlib.closing(sqlite3.connect(file)) as database, database:
+        database.execute(statement)
+
+
 @contextlib.contextmanager
-def tile_server(place, max_zoom=19):
-    """Gives its URL template, and the list of the (zoom, column, row) that it is asked for."""
+def tile_server(place, max_zoom=19, status=404, cors=False):
+    """Gives its URL template, and the list of the (zoom, column, row) that it is asked for.
+
+    A tile that it lacks gets `status` and no picture. With `cors`, any page may read its answers.
+    """
     asked = []
 
     class Handler(BaseHTTPRequestHandler):
@@ -62,7 +70,9 @@ def tile_server(place, max_zoom=19):
             asked.append((zoom, column, row))
             exists = zoom <= max_zoom and min(column, row) >= 0 and max(column, row) < 2**zoom
             with contextlib.suppress(ConnectionError):
-                self.send_response(200 if exists else 404)
+                self.send_response(200 if exists else status)
+                if cors:
+                    self.send_header("Access-Control-Allow-Origin", "*")
                 self.end_headers()
                 self.wfile.write(tile(place, zoom, column, row) if exists else b"")
 

@@ -2,21 +2,20 @@
 
 import asyncio
 import logging
-import math
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
 
-from tracker.cli.pacing import Pace
+from tracker.cli.pacing import LONG_WAIT_S, Pace
 from tracker.cli.progress import counted, progress
 from tracker.cli.standard_error import unblock_standard_error
 from tracker.config import Config
 from tracker.errors import InputError
 from tracker.formats.read.recording import Recording
-from tracker.formats.read.truth import read_truth, truth_for
 from tracker.messages import Estimate
 from tracker.service.daemon import Daemon
 from tracker.service.lifecycle import run_loop
@@ -48,9 +47,13 @@ def replay_live(
     if http is not None:
         from tracker.views.dashboard import dashboard
         from tracker.views.subject import Playback
+        from tracker.views.truth import truth_from_file
 
-        playback = Playback(pace.speed)
-        extend_app = dashboard(config, http, _true_position(truth, config) if truth else None, playback)
+        playback, known = Playback(pace.speed), None
+        if truth:
+            span = next(iter(recording)).time, deque(recording, maxlen=1)[0].time
+            known = truth_from_file(truth, config.input, span)
+        extend_app = dashboard(config, http, known, playback)
     # A recording is sorted already: a leap in its times is a silence, never a sensor's wrong clock.
     config = replace(config, limits=replace(config.limits, clock_tolerance_s=1e12, expire_s=0))
     failures: list[Exception] = []
@@ -64,6 +67,8 @@ def replay_live(
         with progress("Playing", len(recording), uses_stdout=to_stdout) as step:
             for bearing in counted(recording, step):
                 if wait_s := pace.wait_s(bearing.time, time.monotonic()):
+                    if playback is not None and wait_s > LONG_WAIT_S:
+                        playback.silent_until = time.monotonic() + wait_s
                     await asyncio.sleep(wait_s)
                 await daemon.feed(bearing)
                 check_refusals(daemon, fatal=recording.skipped.strict)
@@ -73,9 +78,9 @@ def replay_live(
         if playback is not None:
             await daemon.scheduler.finish(list(daemon.scheduler.queues), release=True)
             if not failures:
-                await linger(daemon, playback)
+                await stay_up(daemon, playback)
 
-    async def linger(daemon: Daemon, playback: "Playback") -> None:
+    async def stay_up(daemon: Daemon, playback: "Playback") -> None:
         finish()
         playback.has_ended = True
         if stay or (stay is None and sys.stderr.isatty()):
@@ -108,22 +113,3 @@ def replay_live(
         raise failures[0]
     if playback is None or not playback.has_ended:
         finish()
-
-
-def _true_position(path: str, config: Config) -> Callable[[Estimate], tuple[float, ...] | None]:
-    """An unlabelled target has no name in common with the truth, so it is shown the nearest."""
-    truths = read_truth(path, config.input)
-
-    def places(estimate: Estimate) -> Iterator[tuple[float, ...]]:
-        for truth in truths.values() if estimate.source is not None else [truth_for(truths, estimate.track)]:
-            if truth is not None and truth.geographic == (estimate.origin is not None):
-                x, y = truth.in_frame(estimate.time, estimate.origin)[0].tolist()
-                z = math.nan if estimate.state.z is None else truth.height_at(estimate.time).item()
-                if not math.isnan(x):
-                    yield (x, y) if math.isnan(z) else (x, y, z)
-
-    def position(estimate: Estimate) -> tuple[float, ...] | None:
-        here = estimate.state.x, estimate.state.y
-        return min(places(estimate), key=lambda place: math.dist(place[:2], here), default=None)
-
-    return position

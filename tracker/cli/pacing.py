@@ -12,6 +12,8 @@ from tracker.messages import Bearing
 
 log = logging.getLogger(__name__)
 
+LONG_WAIT_S = 5.0  # After this long without a word, a paced stream seems to have stopped.
+_ALWAYS_ANNOUNCED_S = 60.0  # A shorter wait is logged only if it is twice as long as the last that was.
 _MQTT_RATE = 200
 _MQTT_BURST = 1000
 _UDP_BURST = 100  # Under half of what Linux's usual buffer holds.
@@ -44,9 +46,12 @@ max_wait_option = click.option(
 class Pace:
     """Counts from the first bearing, so a late wake-up is made good and never adds up."""
 
-    def __init__(self, speed: float, max_wait_s: float = math.inf) -> None:
+    def __init__(self, speed: float, max_wait_s: float | None = None) -> None:
+        """`max_wait_s` is the command's `--max-wait`, if it has that option."""
         self.speed = speed
-        self._max_wait_s = max_wait_s
+        self._max_wait_s = max_wait_s or math.inf
+        self._advice = "raise --speed" if max_wait_s is None else "raise --speed, or add --max-wait 1"
+        self._announce_above_s = LONG_WAIT_S
         self._previous: float | None = None
         self._due = 0.0
 
@@ -57,7 +62,11 @@ class Pace:
         else:
             self._due += min((stream_time - self._previous) / self.speed, self._max_wait_s)
         self._previous = stream_time
-        return max(self._due - now, 0.0)
+        wait_s = max(self._due - now, 0.0)
+        if wait_s > self._announce_above_s:
+            log.info("The next bearing is due in %s s. To hurry it, %s.", f"{wait_s:,.0f}", self._advice)
+            self._announce_above_s = min(2 * wait_s, _ALWAYS_ANNOUNCED_S)
+        return wait_s
 
 
 def paced(

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import logging
 import sqlite3
+import zlib
 from html.parser import HTMLParser
 from pathlib import Path
 from typing import NamedTuple
@@ -92,7 +93,12 @@ class _TileFile:
         with contextlib.suppress(sqlite3.Error):
             credit = self._query("SELECT CAST(value AS TEXT) FROM metadata WHERE name = 'attribution'")
         low, high = (zoom if isinstance(zoom, int) else 0 for zoom in zooms)
-        self.layer = Layer("tiles/{z}/{x}/{y}", _without_tags(str(credit or "")), low, high)
+        # An open page keeps its tiles by their URL, and outlasts a restart with another file.
+        stat = self._path.stat()
+        version = zlib.crc32(ascii((self._path, stat.st_size, stat.st_mtime_ns)).encode())
+        self.layer = Layer(
+            f"tiles/{{z}}/{{x}}/{{y}}?v={version}", _without_tags(str(credit or "")), low, high
+        )
 
     async def answer(self, request: web.Request) -> web.Response:
         zoom, column, row = (int(request.match_info[name]) for name in "zxy")
@@ -102,11 +108,12 @@ class _TileFile:
         except sqlite3.Error as error:
             if not self._has_warned:
                 log.warning("The dashboard cannot read its tiles from %s: %s", self._path, error)
-            self._has_warned, tile = True, None
-        if not isinstance(tile, bytes) or (content_type := _content_type(tile)) is None:
+            self._has_warned = True
+            raise web.HTTPInternalServerError(text=f"The tile file cannot be read: {error}\n") from None
+        if tile is None:
             return web.Response(status=204)  # The edge of a map is no error.
-        headers = {"Cache-Control": "private, max-age=600"}
-        return web.Response(body=tile, content_type=content_type, headers=headers)
+        body = tile if isinstance(tile, bytes) else b""
+        return web.Response(body=body, content_type=_content_type(tile) or "application/octet-stream")
 
     def _query(self, query: str, *values: int) -> object:
         """The first cell of the answer. A connection for each lets threads read side by side."""

@@ -22,7 +22,8 @@ from tracker.views.history import History, decode_estimate
 from tracker.views.page_stream import PageStream
 from tracker.views.past import past_events
 from tracker.views.stream import Feed, Stream
-from tracker.views.subject import Playback, Subject, Truth
+from tracker.views.subject import Playback, Subject
+from tracker.views.truth import Truth
 
 # Windows takes these from its registry, where `.js` is often plain text, and a browser then refuses it.
 _CONTENT_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
@@ -69,9 +70,7 @@ class _Routes:
         self._subject.source.subscribe(self._show)
 
     def _show(self, estimate: Estimate, encoded: bytes) -> None:
-        self._subject.history.add(estimate, encoded)
-        if self._subject.playback is not None:
-            self._subject.posteriors.want(estimate.track, is_watched=False)
+        self._subject.add(estimate, encoded)
         if self._streams:
             for feed in (self._feeds.get(estimate.track), self._feeds.get(None)):
                 if feed is not None:

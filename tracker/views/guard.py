@@ -7,7 +7,7 @@ import ipaddress
 import logging
 import socket
 from collections.abc import Sequence
-from urllib.parse import urlsplit
+from urllib.parse import parse_qs, urlsplit
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 # Plotly styles its SVG inline. Scripts get no such leave.
 _POLICY = (
     "default-src 'none'; script-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data: {images}; "
-    "connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
+    "connect-src 'self' {images}; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
 )
 HEADERS = {
     "Cross-Origin-Resource-Policy": "same-origin",
@@ -82,12 +82,17 @@ class Guard:
         # Cookies ignore ports, so two daemons on one machine need different names.
         cookie = f"tracker_{_digest(request.host)[:8]}"
         scheme, _, bearer = request.headers.get("Authorization", "").partition(" ")
-        offered = [request.cookies.get(cookie, ""), _digest(request.query.get("token", ""))]
+        # In a query `+` stands for a space, but in a pasted token it stands for itself.
+        pasted = parse_qs(request.rel_url.raw_query_string.replace("+", "%2B")).get("token", [])
+        offered = list(map(_digest, [*request.query.getall("token", []), *pasted]))
+        if cookie in request.cookies:
+            offered.append(request.cookies[cookie])
         if scheme.lower() == "bearer":
             offered.append(_digest(bearer.strip()))
         if not any(hmac.compare_digest(_bytes(given), _bytes(digest)) for given in offered):
+            cause = "The token is wrong, or has changed" if offered else "This tracker needs its token"
             raise web.HTTPUnauthorized(
-                text="This tracker needs its token. Add ?token=... to the address, "
+                text=f"{cause}. Add ?token=... to the address, "
                 "or send the header Authorization: Bearer ...\n",
                 headers={"WWW-Authenticate": "Bearer"},
             )

@@ -59,7 +59,8 @@ class History:
         self.revision = 0
         """Changes whenever `names` does."""
 
-    def add(self, estimate: Estimate, encoded: bytes) -> None:
+    def add(self, estimate: Estimate, encoded: bytes) -> bool:
+        """Returns whether the track went back in time."""
         record = self.records.get(estimate.track) or self._open(estimate)
         self.records.move_to_end(estimate.track)
         self.count += 1
@@ -69,14 +70,18 @@ class History:
         start = bisect.bisect_left(entries, estimate.time, key=_time_of)
         if not start:
             record.born = min(record.born, estimate.time)
-        # A provisional estimate is always the newest: anything after it ran on a clock since abandoned.
-        end = bisect.bisect_right(entries, estimate.time, start, key=_time_of) if estimate.final else None
+        # Any estimate but a revision is the newest. Later ones are about to be published again, after a late
+        # bearing, or else are of a run that the track has abandoned.
+        is_revision = estimate.final and "revised" in estimate.flags
+        end = bisect.bisect_right(entries, estimate.time, start, key=_time_of) if is_revision else None
+        goes_back = start < before and estimate.time < entries[-1][0]
         entries[start:end] = [(estimate.time, encoded)]
         if not self._keeps_all:
             del entries[: -self._length]
         self._held += len(entries) - before
         if self._held > MAX_ESTIMATES:
             self._make_room()
+        return goes_back
 
     def names(self) -> list[str]:
         return sorted(self.records)

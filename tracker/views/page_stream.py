@@ -69,6 +69,8 @@ class PageStream(Stream):
         """Note the times that the page is given, and return the truth at each."""
         events = []
         for count, estimate in enumerate(map(decode_watched, estimates), 1):
+            if estimate.time < next(iter(self._rows), -math.inf):
+                self._started = False  # The track has started again before all that the page holds.
             self._rows[estimate.time], self._is_outlined = None, False
             events.append(self._subject.truth_event(estimate))
             if count % _DECODED_AT_ONCE == 0:
@@ -100,11 +102,14 @@ class PageStream(Stream):
         subject = self._subject
         # An unlabelled target's sensors are those of its source, which outlasts it.
         record = subject.history.find(self._track)
-        source = decode_watched(record.entries[-1][1]).source if record else None
+        newest = decode_watched(record.entries[-1][1]) if record else None
+        due_s = subject.playback.silent_until - time.monotonic() if subject.playback else 0
         status = {
             "age_s": subject.history.age_s(self._track),
             "stale_s": subject.config.http.stale_s,
             "span": subject.history.span(self._track),
-            "health": subject.source.health(source or self._track),
+            "health": subject.source.health((newest.source if newest else None) or self._track),
+            "due_s": due_s if due_s > 0 else None,
+            "truth_fault": subject.truth_fault(newest) if newest else None,
         }
         return named_event("status", status)

@@ -17,7 +17,8 @@ def past_events(subject: Subject, track: str | None, time: float, slack_s: float
         near = (at for at, _ in reversed(record.entries[record.count_until(time - slack_s) : end]))
         time = next((at for at in near if subject.posteriors.at(track, at)), time)
         events = _track_events(subject, track, record, record.count_until(time))
-    place = named_event("place", {"time": time, **_neighbours(subject, record, time)})
+    first = record.entries[0][0] if record else None
+    place = named_event("place", {"time": time, "first": first, **_neighbours(subject, record, time)})
     return b"".join([place, subject.scene.at(time), *events])
 
 

@@ -18,7 +18,7 @@ SAMPLE = 2000  # A region's share is then right to about one point in a hundred.
 DOTS = 400  # Enough to show a cloud's shape.
 PAUSE_S = 0.2  # Sampling takes a turn from the track's own work, so it is done at every other frame at most.
 KEPT = 2000  # Regions of past times, in about 20 MB.
-_REST = 50  # It rests this many times as long as it worked, which holds it to 2% of a core.
+_REST = 50  # The pause after a sample, in multiples of its CPU time: 2% of a core at most.
 _NEWEST = 256  # More tracks than this are not watched at once.
 
 
@@ -49,6 +49,11 @@ class Posteriors:
 
     def at(self, track: str, time: float) -> bytes:
         return self._past.get((track, time), b"")
+
+    def forget(self, track: str, since: float) -> None:
+        """Drop the regions of the estimates that have been replaced."""
+        for key in [key for key in self._past if key[0] == track and key[1] >= since]:
+            del self._past[key]
 
     def close(self) -> None:
         self._is_closed = True

@@ -6,7 +6,7 @@ import functools
 import logging
 import math
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from tracker.config import Config
@@ -20,15 +20,13 @@ from tracker.views.history import History, decode_watched
 from tracker.views.posteriors import Posteriors
 from tracker.views.scene import TRAIL, Scene
 from tracker.views.stream import named_event
+from tracker.views.truth import Truth, nearest
 
 log = logging.getLogger(__name__)
 
 SHAPES = 10  # The page draws the lines of bearing of this many times.
 GRACE_S = 10.0  # A page that reloads, or selects another track, is back well within this.
-_REST = 30  # Outlines rest this many times as long as they took, which holds them to 3% of a core.
-
-Truth = Callable[[Estimate], Sequence[float] | None]
-"""Gives (x, y), (x, y, z) or (x, y, vx, vy) in the frame of the estimate's `state`, or None if unknown."""
+_REST = 30  # The pause after an outline, in multiples of its CPU time: 3% of a core at most.
 
 
 class Playback:
@@ -37,6 +35,8 @@ class Playback:
     def __init__(self, speed: float) -> None:
         self.speed = speed
         self.has_ended = False
+        self.silent_until = -math.inf
+        """On the monotonic clock: when the bearing is due that ends the latest long silence."""
         self._pages = 0
         self._left_at = -math.inf
 
@@ -107,6 +107,15 @@ class Subject:
         self._outlines: dict[str, asyncio.Task[Outline | None]] = {}
         self._turn = asyncio.Lock()
         self._rested_at = 0.0
+        self._has_warned = False
+
+    def add(self, estimate: Estimate, encoded: bytes) -> None:
+        if estimate.track not in self.history.records:
+            self.truth_fault(estimate)  # So that it is logged with no page open.
+        if self.history.add(estimate, encoded):
+            self.posteriors.forget(estimate.track, estimate.time)
+        if self.playback is not None:
+            self.posteriors.want(estimate.track, is_watched=False)
 
     @property
     def has_ended(self) -> bool:
@@ -123,6 +132,7 @@ class Subject:
         settings = {
             "history": self.config.http.history,
             "engine": self.config.filter.engine,
+            "crs": self.config.input.crs,
             "has_grid": self.grid is not None,
             "layers": {name: layer._asdict() for name, layer in self._layers.items()},
             "speed": self.playback.speed if self.playback else 1.0,
@@ -140,15 +150,26 @@ class Subject:
         return named_event("shape", shape)
 
     def truth_event(self, estimate: Estimate) -> bytes:
+        with contextlib.suppress(InputError):  # `truth_fault` reports it.
+            if self.truth and (found := nearest(self.truth, estimate)):
+                name, state = found[0], list(map(float, found[1]))
+                (spot,) = plan.spots(estimate, state[:2], self.grid)
+                return named_event(
+                    "truth", {"time": estimate.time, "name": name, "state": state, "spot": spot}
+                )
+        return b""
+
+    def truth_fault(self, estimate: Estimate) -> str | None:
+        """Why the truth does not fit this estimate's track. The first such cause is also logged."""
         try:
-            state = self.truth(estimate) if self.truth else None
+            if self.truth:
+                self.truth(estimate)
         except InputError as error:
-            log.warning("The dashboard cannot show the truth: %s", error)
-            self.truth = state = None
-        if state is None or not all(map(math.isfinite, state)):
-            return b""
-        (spot,) = plan.spots(estimate, state[:2], self.grid)
-        return named_event("truth", {"time": estimate.time, "state": list(map(float, state)), "spot": spot})
+            if not self._has_warned:
+                log.warning("The dashboard cannot show the truth: %s", error)
+            self._has_warned = True
+            return str(error)
+        return None
 
     def outline(self, track: str) -> asyncio.Task[Outline | None]:
         """Gives the outline of the track as it is at some time after this call, if it is still known."""

@@ -95,8 +95,8 @@ def test_the_hurry_waits_for_a_slow_daemon_and_the_truth_is_the_nearest_target(m
 
     monkeypatch.setattr(sensors, "open_sender", lambda *_: contextlib.nullcontext(SimpleNamespace(send=send)))
     played.play("", has_taken)
-    for truth in dataclasses.replace(world, length=5, rate=10).truth.values():
+    for name, truth in dataclasses.replace(world, length=5, rate=10).truth.items():
         x, y = truth.at(0.3)[0]
         found = played.truth(replace(estimate(1), time=0.3, state=Vector(x + 5, y, 0, 0)))
-        assert found[:2] == pytest.approx((x, y), abs=0.1)
-    assert played.truth(replace(estimate(1), time=0.3, state=Vector(9e3, 0, 0, 0))) is None
+        assert found[name][:2] == pytest.approx((x, y), abs=0.1)
+    assert played.truth(replace(estimate(1), time=0.3, state=Vector(9e3, 0, 0, 0))) == {}

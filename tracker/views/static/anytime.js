@@ -40,7 +40,7 @@ export function drawRefinement({ refinements }) {
     lines(earlier, { color: fade(colour.faint, 0.5), width: 1 }),
     points(earlier.map((run) => run.at(-1)), { size: 5, color: colour.faint }),
     lines([current], { color: colour.green, width: 2 }, {
-      mode: "lines+markers", marker: { size: 6 }, hovertemplate: "±%{y:.2~r} m at %{x:,}<extra></extra>",
+      mode: "lines+markers", marker: { size: 6 }, hoverinfo: "all", hovertemplate: "±%{y:.2~r} m with %{x:,} particles<extra></extra>",
     }),
   ];
   return draw("refinement", traces, {

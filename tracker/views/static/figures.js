@@ -1,6 +1,6 @@
 // The newest estimate in words and numbers.
 
-import { compass, count, decimalsFor, fixed, length, moment, percent, unitName } from "./format.js";
+import { compass, count, decimalsFor, fixed, length, moment, percent, shortName, unitName } from "./format.js";
 import { halfWidth, isStill, monteCarloError, spread } from "./store.js";
 
 const ENGINES = { simcmc: "SIMCMC bank", smc: "SMC", sqmc: "SQMC" };
@@ -16,12 +16,23 @@ export function element(tag, text, className = "") {
   return Object.assign(document.createElement(tag), { textContent: text, className });
 }
 
-export function showFigures({ estimates, newest }, engine) {
+/** Says in each card why a moment has no estimate of the selected `target`. */
+export function showAbsence({ store, place }, target) {
+  document.body.classList.toggle("no-estimate", !store.newest);
+  const name = target && `“${shortName(target.name)}”`;
+  let why = target ? "" : "This track has no estimate.";
+  if (place?.time < target?.born) why = `${name} is first seen later, at ${moment(target.born)}.`;
+  else if (place?.time < place?.first) why = `The history of ${name} goes back only to ${moment(place.first)}.`;
+  for (const note of document.querySelectorAll(".absent")) setText(note, store.newest ? "" : why);
+}
+
+export function showFigures({ estimates, newest, settings: { engine, crs } }) {
   const { state, ellipse, truth } = newest;
   const name = ENGINES[newest.engine] ?? newest.engine;
   const error = monteCarloError(newest);
   write("position", position(newest));
   write("position-note", `${newest.status === "ended" ? "ended " : ""}at ${moment(newest.time)}${existence(newest)}`);
+  write("grid-position", newest.globe && crs ? gridPosition(newest, crs) : "");
   showHeight(newest);
   const [pace, paceNote] = motion(newest);
   write("motion", pace);
@@ -60,6 +71,11 @@ function motion(estimate) {
   const { speed, course_deg, bands } = estimate;
   const [mean, low, high] = [speed, ...bands.speed].map((value) => fixed(value, decimalsFor(bands.speed[1] / 10)));
   return [`${mean} m/s · ${compass(course_deg)}`, `${low}–${high} m/s · ±${Math.ceil(halfWidth(bands.course_deg))}°`];
+}
+
+function gridPosition({ state, unitM, ellipse }, crs) {
+  const [x, y] = [state.x, state.y].map((value) => `${fixed(value, decimalsFor(ellipse.major_m))} ${unitName(unitM)}`);
+  return `x ${x}, y ${y} in ${/^\d+$/.test(crs) ? `EPSG:${crs}` : shortName(crs)}`;
 }
 
 function position({ spot, globe, unitM, ellipse }) {

@@ -13,9 +13,9 @@ export function fixed(value, decimals) {
   return fixedFormats[decimals].format(value).replace("-", "−");
 }
 
-/** Enough decimals to show a tenth of `spread`, and no more. */
+/** Enough decimals to show a tenth of `spread`, and no more. Rounding can leave a spread of nothing below zero. */
 export function decimalsFor(spread) {
-  return Math.min(6, Math.max(0, 1 - Math.floor(Math.log10(spread || 1))));
+  return Math.min(6, Math.max(0, 1 - Math.floor(Math.log10(spread > 0 ? spread : 1))));
 }
 
 export function length(metres) {

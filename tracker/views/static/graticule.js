@@ -19,6 +19,7 @@ function ticks(view) {
   const [low, high] = [view.spotAt([0, view.size[1]]), view.spotAt([view.size[0], 0])];
   return [0, 1].map((axis) => {
     const perPixel = (high[axis] - low[axis]) / view.size[axis];
+    if (!(perPixel > 0)) return []; // Far enough out, both edges round to the same number.
     // Longitudes and eastings stand side by side. A plane's squares stay square.
     const longest = Math.max(...[low[0], high[0]].map((edge) => coordinate(view, edge, 0, decimalsOf(SPACING_PX * perPixel)).length));
     const step = roundUp(perPixel * Math.max(SPACING_PX, LETTER_PX * longest));

@@ -5,7 +5,7 @@ import { clock, count, duration, fixed, wrap } from "./format.js";
 import { byName } from "./scene.js";
 
 const RESIDUALS = 40; // As many dots as fit side by side in the strip.
-const MAX_ROWS = 100; // The table is rebuilt each second.
+const MAX_ROWS = 100; // The table is rebuilt twice a second.
 const [WIDTH, HEIGHT] = [160, 26];
 
 const median = (values) => Float64Array.from(values).sort()[values.length >> 1];
@@ -17,20 +17,22 @@ function refusals(causes) {
   return each.join(", ") || "0";
 }
 
-/** Once a recording has ended, how long ago a sensor was heard says nothing about the sensor. */
-export function showHealth({ estimates, settings }, { health, stale_s }) {
-  const sightings = Map.groupBy(estimates.flatMap((estimate) => estimate.bearings), ({ sensor }) => sensor);
-  const known = new Map(health.sensors.map((sensor) => [sensor.sensor, sensor]));
+/** The counts are those of the moment's `status`. Without one, as in the past, only the bearings in `estimates` tell. */
+export function showHealth({ estimates }, { status, isPresent }) {
+  const seen = estimates.flatMap(({ time, bearings }) => bearings.map((bearing) => ({ ...bearing, time })));
+  const sightings = Map.groupBy(seen, ({ sensor }) => sensor);
+  const { sensors = [], accepted, late, queued, refused = {} } = status?.health ?? {};
+  const known = new Map(sensors.map((sensor) => [sensor.sensor, sensor]));
   const names = [...new Set([...known.keys(), ...sightings.keys()])].sort(byName).slice(0, MAX_ROWS);
-  const rows = names.map((name) => row(name, known.get(name), sightings.get(name)?.slice(-RESIDUALS) ?? [], settings.ended ? null : stale_s));
+  const rows = names.map((name) => row(name, known.get(name), sightings.get(name)?.slice(-RESIDUALS) ?? [], isPresent ? status?.stale_s : null));
   document.getElementById("sensors").replaceChildren(...rows);
-  const takesBearings = health.accepted || health.queued || total(health.refused); // A cluster's watcher takes none.
-  write("totals", !takesBearings ? "" : `All tracks: ${count(health.accepted)} accepted · ${count(health.late)} late · ` +
-    `${count(health.queued)} queued · refused: ${refusals(health.refused)}`);
-  document.getElementById("health").hidden = !rows.length && !total(health.refused);
+  const takesBearings = accepted || queued || total(refused); // A cluster's watcher takes none.
+  const totals = `All tracks: ${count(accepted)} accepted · ${count(late)} late · ${count(queued)} queued · refused: ${refusals(refused)}`;
+  write("totals", !status ? "Counts are kept only for the latest time." : takesBearings ? totals : "");
+  document.getElementById("health").hidden = !rows.length && !total(refused);
 }
 
-/** `sensor` is missing where the daemon only watches a cluster's estimates. */
+/** `sensor` has the daemon's counts, if any. Without `staleSeconds`, "Heard" is a time and not an age. */
 function row(name, sensor, recent, staleSeconds) {
   const cell = (text, warning) => element("td", text, warning ? "warning" : "");
   const bearing = recent.at(-1)?.bearing_deg ?? sensor?.bearing_deg ?? null;
@@ -38,12 +40,12 @@ function row(name, sensor, recent, staleSeconds) {
   if (recent.length) residuals.append(strip(recent));
   const silent = staleSeconds !== null && sensor?.age_s > staleSeconds;
   const ago = () => (silent ? `silent ${duration(sensor.age_s)}` : sensor.age_s < 1 ? "now" : `${duration(sensor.age_s)} ago`);
-  const last = () => (sensor.time === null ? "–" : clock(sensor.time));
+  const time = sensor?.time ?? recent.at(-1)?.time;
   const decimals = median(recent.map(({ residual_deg }) => Math.abs(residual_deg))) < 0.2 ? 2 : 1;
   const line = document.createElement("tr");
   line.append(
     Object.assign(cell(name), { title: name }),
-    cell(!sensor ? "–" : staleSeconds === null ? last() : ago(), silent),
+    cell(sensor && staleSeconds !== null ? ago() : time === undefined ? "–" : `at ${clock(time)}`, silent),
     cell(bearing === null ? "–" : `${fixed(wrap(bearing), 1)}°`),
     residuals,
     cell(recent.length ? `${fixed(median(recent.map(({ residual_deg }) => residual_deg)), decimals)}°` : "–"),

@@ -4,13 +4,14 @@ import { drawLevels, drawRefinement } from "./anytime.js";
 import { dark, isZoomed, resetZoom } from "./chart.js";
 import { drawCloseUp } from "./close.js";
 import { Connection } from "./connection.js";
-import { showFigures, write } from "./figures.js";
+import { showAbsence, showFigures, write } from "./figures.js";
 import { showFlags } from "./flags.js";
 import { showHealth } from "./health.js";
 import { showLearned } from "./learned.js";
 import { TargetMap } from "./map.js";
+import { Moment } from "./moment.js";
 import { Painter } from "./painter.js";
-import { byName, Scene } from "./scene.js";
+import { byName } from "./scene.js";
 import { Scrubber } from "./scrubber.js";
 import { freshCloud } from "./selected.js";
 import { offerPosition } from "./share.js";
@@ -25,54 +26,52 @@ const byId = (id) => document.getElementById(id);
 let chosen = new URLSearchParams(location.search).get("track");
 let track = chosen;
 let names = [];
-let settings = {};
-let status = null;
-let lost = false;
+let lost = null; // While the daemon is out of reach: its `refusal`, if it gave one.
 let pressedAt = null; // Where a press on a chart began. Drawing again would cancel its drag.
 let [clickedAt, clickTimer] = [-Infinity, null];
-const live = { store: new Store(settings), scene: new Scene() };
-let paused = null; // A copy of `live`, and when it was made.
+const live = new Moment({});
+let paused = null; // A frozen copy of `live`.
 let past = null; // The daemon's answer for an earlier time.
 
-/** The track's whole history, which the time panels show even while the rest of the page is in the past. */
-const whole = () => (paused ?? live).store;
-const shownStore = () => past?.store.after(whole(), past.sensors) ?? whole();
-
-function shownTargets() {
-  const { scene, now = performance.now() / 1000 } = past ?? paused ?? live;
-  const latest = () => Math.max(...[...scene.targets.values()].map(({ time }) => time));
-  const time = past ? scrubber.place.time : settings.is_replay ? latest() : null;
-  return scene.phases({ time, now, speed: scrubber.speed, span: status?.span ?? [0, 0], staleS: status?.stale_s });
-}
+/** The end of the slider. The time panels show its whole history even while the rest of the page is in the past. */
+const latest = () => paused ?? live;
+/** The one moment that the page describes. */
+const shown = () => past ?? latest();
+const shownStore = () => past?.store.after(latest().store) ?? latest().store;
+const shownTargets = () => shown().targets(latest(), scrubber.speed);
 
 // The daemon sends every 100 ms. Plotly's charts cost far more than the canvases.
 const painters = {
   map: new Painter({ gapMs: 100 }, () => {
-    const [store, targets] = [shownStore(), shownTargets()];
-    document.querySelector("main").hidden = !whole().newest && !live.scene.targets.size;
-    document.body.classList.toggle("has-many", live.scene.targets.size > 1);
-    document.body.classList.toggle("no-estimate", !store.newest);
+    const [store, whole, targets] = [shownStore(), latest().store.estimates, shownTargets()];
+    document.querySelector("main").hidden = byId("scrubber").hidden = !whole.length && !latest().scene.targets.size;
+    document.body.classList.toggle("has-many", latest().scene.targets.size > 1);
     showFlags(store, store.newest && freshCloud(store));
-    map.draw({ store, whole: whole().estimates, targets, track, unitM: settings.unit_m });
-    markTime(past && scrubber.place.time);
+    map.draw({ store, whole, targets, track, unitM: store.settings.unit_m });
+    markTime(past?.time);
   }),
-  detail: new Painter({ gapMs: 100 }, () => withEstimate((store) => {
-    showFigures(store, settings.engine);
-    offerPosition(store.newest);
-    drawCloseUp(store);
-  })),
+  detail: new Painter({ gapMs: 100 }, () => {
+    scrubber.show(shown().time, latest().span);
+    showAbsence(shown(), latest().scene.targets.get(track));
+    withEstimate((store) => {
+      showFigures(store);
+      offerPosition(store.newest);
+      drawCloseUp(store);
+    });
+  }),
   lists: new Painter({ gapMs: 500 }, () => {
     showTargets(shownTargets(), track, choose);
+    showHealth(shownStore(), shown());
     withEstimate((store) => showLearned(store.newest));
   }),
   anytime: new Painter({ gapMs: 200, within: "levels" }, () => withEstimate((store) => Promise.all([drawLevels(store), drawRefinement(store)]))),
   timeline: new Painter({ gapMs: 1000, within: "timeline" }, async () => {
     if (pressedAt) return painters.timeline.ask();
-    const drawn = track;
-    if (!whole().newest || !whole().outline.widest || document.querySelector("main").hidden) return undefined;
-    await drawTimeline(whole());
+    const [drawn, { store }] = [track, latest()];
+    if (!store.newest || !store.outline.widest || document.querySelector("main").hidden) return undefined;
+    await drawTimeline(store);
     byId("timeline-card").classList.toggle("outdated", drawn !== track);
-    return markTime(past && scrubber.place.time);
+    return markTime(past?.time);
   }),
 };
 const withEstimate = (draw) => shownStore().newest && !document.querySelector("main").hidden && draw(shownStore());
@@ -88,63 +87,41 @@ export const map = new TargetMap({
 
 const scrubber = new Scrubber({
   track: () => track,
-  previous: () => whole().estimates.at(-2)?.time ?? status.span[0],
+  previous: () => latest().store.estimates.findLast(({ time }) => time < latest().time)?.time ?? latest().span[0],
   show(events) {
-    past = events && { store: new Store(settings), scene: new Scene(settings.trail), sensors: [] };
-    const handlers = { ...storing(() => past), place() {}, sensors: (sensors) => (past.sensors = sensors) };
-    for (const [name, data] of events ?? []) handlers[name](data);
-    for (const part of ["map", "detail", "lists", "anytime"]) painters[part].ask({ soon: part === "map" || part === "detail" });
+    past = events && new Moment(live.store.settings);
+    for (const event of events ?? []) past.take(...event);
+    for (const part of ["map", "detail", "lists"]) painters[part].ask({ soon: true });
+    painters.anytime.ask();
     showState();
   },
 });
 
-/** The handlers of the events that the live stream and the past have in common. */
-function storing(held) {
-  return {
-    message: (estimate) => held().store.add(estimate),
-    truth: (truth) => held().store.addTruth(truth),
-    shape: (shape) => held().store.addShape(shape),
-    outline: (outline) => held().store.addOutline(outline),
-    cloud: (cloud) => held().store.addCloud(cloud),
-    scene: (targets) => (held().scene = new Scene(settings.trail).update(targets)),
-    targets: (targets) => held().scene.update(targets),
-  };
-}
-
-const drawing = Object.entries(storing(() => live)).map(([name, handle]) => [name, (data) => {
-  handle(data);
-  const parts = name === "scene" || name === "targets" ? ["map", "lists"] : Object.keys(painters);
-  for (const part of paused ? [] : parts) if (!past || part === "timeline" || name === "outline") painters[part].ask();
-}]);
-
 const connection = new Connection(
-  {
-    ...Object.fromEntries(drawing),
-    start(given) {
-      settings = given;
-      live.store = new Store(settings);
-      lost = false;
-      map.setLayers(settings.layers);
-      scrubber.setSpeed(settings.speed);
+  (name, data) => {
+    live.take(name, data);
+    if (name === "start") {
+      lost = null;
+      map.setLayers(data.layers);
+      scrubber.setSpeed(data.speed);
+      scrubber.refresh();
       redraw();
-    },
-    tracks(given) {
-      names = given.sort(byName);
-      live.scene.keepOnly(names);
-      chooseForUser();
+    } else if (name === "tracks") {
+      names = data.sort(byName);
       listTracks();
-    },
-    status(given) {
-      status = given;
-      scrubber.setSpan(status.span);
-      if (!paused) showHealth(live.store, status);
-      for (const part of ["map", "lists"]) painters[part].ask(); // Targets age even when nothing arrives.
-      showState();
+    } else if (name === "message" && data.time <= past?.time) scrubber.refresh();
+    if (name === "tracks" || name === "status") {
       chooseForUser();
-    },
+      showState();
+    }
+    // A status ages the targets and the sensors even when nothing else arrives.
+    const parts = ["scene", "targets", "tracks", "status"].includes(name) ? ["map", "detail", "lists"] : Object.keys(painters);
+    for (const part of paused ? [] : parts) if (!past || part === "timeline" || name === "outline" || name === "status") painters[part].ask();
   },
-  () => {
-    lost = true;
+  (refusal) => {
+    lost = { refusal };
+    live.freeze();
+    painters.lists.ask({ soon: true });
     showState();
   },
 );
@@ -177,17 +154,17 @@ function choose(name) {
 function follow(name) {
   track = name;
   byId("timeline-card").classList.add("outdated");
-  live.store = new Store(settings);
-  if (past) Object.assign(past, { store: new Store(settings), sensors: [] });
+  for (const moment of past ? [live, past] : [live]) moment.store = new Store(live.store.settings);
+  live.status &&= { ...live.status, truth_fault: null, health: { ...live.status.health, sensors: [] } };
   pause(false);
   resetZoom();
   listTracks();
   connection.open(track);
-  scrubber.refresh();
 }
 
 function pause(isPaused) {
-  paused = isPaused ? { store: live.store.copy(), scene: live.scene.copy(), now: performance.now() / 1000 } : null;
+  paused = isPaused ? live.copy().freeze() : null;
+  if (isPaused) scrubber.stop();
   byId("pause").setAttribute("aria-pressed", isPaused);
   write("pause", isPaused ? "Resume" : "Pause");
   redraw();
@@ -195,9 +172,8 @@ function pause(isPaused) {
 }
 
 function showState() {
-  const { newest } = live.store;
-  const isKnown = live.scene.targets.has(track);
-  const [state, notice] = describeState({ lost, status, paused, past, settings, newest, track, isKnown });
+  const { newest, settings } = live.store;
+  const [state, notice] = describeState({ live, lost, paused, past, track });
   document.body.dataset.state = state;
   write("state", state === "live" && settings.is_replay ? "Replaying" : state[0].toUpperCase() + state.slice(1));
   write("notice", notice);

@@ -62,7 +62,7 @@ export class TargetMap {
   setLayers(layers) {
     this.#layers = layers;
     const layer = this.#isOpen ? layers.open : layers.own;
-    if (layer?.url !== this.#tiles?.layer.url) this.#tiles = layer ? new Tiles(layer, this.#onChange) : null;
+    if (JSON.stringify(layer) !== JSON.stringify(this.#tiles?.layer)) this.#tiles = layer ? new Tiles(layer, this.#onChange) : null;
     byId("open-map").setAttribute("aria-pressed", this.#isOpen);
     this.#onChange();
   }
@@ -111,10 +111,10 @@ export class TargetMap {
   #drawTiles(pen, elsewhere) {
     const { globe, size } = this.view;
     const tiles = globe ? this.#tiles : null;
-    const { drawn, awaited } = tiles?.draw(pen) ?? {};
+    const { drawn, note } = tiles?.draw(pen) ?? {};
     // A veil, so that the track stands out from a busy map.
     if (drawn) pen.paint({ fill: pen.colour.card, opacity: Number(pen.colour.veil) }, (path) => path.rect(0, 0, ...size));
-    write("credit", drawn ? tiles.layer.attribution : tiles && !awaited ? "No map tiles here" : "");
+    write("credit", [note, drawn && tiles.layer.attribution].filter(Boolean).join(" · "));
     if (drawn && tiles.layer.link) byId("credit").href = tiles.layer.link;
     else byId("credit").removeAttribute("href");
     byId("open-row").hidden = !globe;

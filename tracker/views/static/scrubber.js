@@ -1,5 +1,6 @@
 // Takes the page back in time: the slider, its buttons, and the requests behind them.
 
+import { readEvents } from "./connection.js";
 import { write } from "./figures.js";
 import { count, moment } from "./format.js";
 
@@ -12,8 +13,9 @@ const byId = (id) => document.getElementById(id);
 
 export class Scrubber {
   /** The time shown and its neighbours `back` and `on`, or null when the page shows the latest. */
-  place = null;
-  #span = null;
+  #place = null;
+  #span = [0, 0];
+  #asked = null;
   #wanted = null;
   #isAsking = false;
   #returns = 0;
@@ -37,8 +39,9 @@ export class Scrubber {
       this.#step(way);
     });
     for (const way of ["back", "on"]) byId(way).addEventListener("click", () => this.#step(way));
-    byId("play").addEventListener("click", () => (this.#playing ? this.#stop() : this.#play()));
+    byId("play").addEventListener("click", () => (this.#playing ? this.stop() : this.#play()));
     byId("latest").addEventListener("click", () => this.leave());
+    this.#showButtons();
   }
 
   get speed() {
@@ -52,52 +55,58 @@ export class Scrubber {
     byId("speed").replaceChildren(...speeds.map((one) => new Option(`${count(one)}×`, one, false, one === speed)));
   }
 
-  setSpan(span) {
-    this.#span = span;
-    this.#showControls();
+  /** Puts the slider and the clock at the time of the moment shown. */
+  show(time, span) {
+    const [first, last] = (this.#span = span ?? [0, 0]);
+    byId("scrubber").inert = !(last > first) && !this.#place;
+    if (!byId("slider").matches(":active") || this.#playing) byId("slider").value = last > first ? (STEPS * (time - first)) / (last - first) : STEPS;
+    write("clock", (byId("slider").ariaValueText = time === undefined ? "" : moment(time)));
+    // Room for any time of the span, so that the slider keeps its length under a drag.
+    byId("clock").style.minWidth = `${Math.max(moment(first).length, moment(last).length)}ch`;
   }
 
   go(time, slack = 0) {
-    this.#stop();
+    this.stop();
     this.#ask(time, slack);
   }
 
-  /** Asks for the same time again, as for another track. */
+  /** Asks for the same time again, as for another track or after a revision. */
   refresh() {
-    if (this.place) this.#ask(this.place.time, 0);
+    if (this.#isAsking) this.#wanted ??= this.#asked;
+    else if (this.#place) this.#ask(this.#place.time, 0);
   }
 
   leave() {
     this.#returns += 1;
-    this.place = this.#wanted = null;
-    this.#stop();
+    this.#place = this.#asked = this.#wanted = null;
+    this.stop();
     this.#page.show(null);
   }
 
   #step(way) {
-    const time = this.place ? this.place[way] : way === "back" ? this.#page.previous() : null;
-    if (time !== null) this.go(time);
-    else if (way === "on" && this.place) this.leave();
+    const time = this.#place ? this.#place[way] : way === "back" ? this.#page.previous() : null;
+    if (time !== null && (way === "back" || time <= this.#span[1])) this.go(time);
+    else if (way === "on" && this.#place) this.leave();
   }
 
   #play() {
-    let [time, then] = [this.place?.time ?? this.#span[0], performance.now()];
+    let [time, then] = [this.#place?.time ?? this.#span[0], performance.now()];
     this.#playing = setInterval(() => {
       const now = performance.now();
       const step = ((now - then) / 1000) * this.speed;
       [time, then] = [time + step, now];
-      if ((this.place?.on ?? time) - time > SILENCE_S * this.speed) time = this.place.on;
+      if ((this.#place?.on ?? time) - time > SILENCE_S * this.speed) time = this.#place.on;
       if (time >= this.#span[1]) this.leave();
       else this.#ask(time, step);
     }, PLAY_MS);
     this.#ask(time, 0);
-    this.#showControls();
+    this.#showButtons();
   }
 
-  #stop() {
+  stop() {
     clearInterval(this.#playing);
     this.#playing = null;
-    this.#showControls();
+    this.#showButtons();
   }
 
   /** One request at a time; of those that wait, only the last is made. */
@@ -109,41 +118,24 @@ export class Scrubber {
       while (this.#wanted) {
         const [track, returns] = [this.#page.track(), this.#returns];
         const query = new URLSearchParams({ ...this.#wanted, ...(track !== null && { track }) });
-        this.#wanted = null;
-        const events = await fetchEvents(`past?${query}`);
+        [this.#asked, this.#wanted] = [this.#wanted, null];
+        const events = [];
+        for await (const some of readEvents(`past?${query}`)) events.push(...some);
         if (returns !== this.#returns || track !== this.#page.track()) continue;
-        this.place = events[0][1];
+        this.#place = events[0][1];
         this.#page.show(events);
-        this.#showControls();
+        this.#showButtons();
       }
     } catch {
-      this.#stop(); // The stream says soon enough that the daemon has gone.
+      this.stop(); // The stream says soon enough that the daemon has gone.
     } finally {
       this.#isAsking = false;
     }
   }
 
-  #showControls() {
-    const [first, last] = this.#span ?? [0, 0];
-    byId("scrubber").classList.toggle("idle", !(last > first));
-    byId("scrubber").inert = !(last > first);
-    if (!this.#span) return;
-    const time = this.place?.time ?? last;
-    if (!byId("slider").matches(":active") || this.#playing) byId("slider").value = last > first ? (STEPS * (time - first)) / (last - first) : STEPS;
-    byId("slider").ariaValueText = moment(time);
-    write("clock", moment(time));
+  #showButtons() {
     byId("play").setAttribute("aria-pressed", Boolean(this.#playing));
-    byId("back").disabled = this.place?.back === null;
-    byId("on").disabled = byId("latest").disabled = !this.place;
+    byId("back").disabled = this.#place?.back === null;
+    byId("on").disabled = byId("latest").disabled = !this.#place;
   }
-}
-
-/** Each as [name, data]. */
-async function fetchEvents(url) {
-  const response = await fetch(url);
-  if (!response.ok) throw new Error(response.statusText);
-  return (await response.text()).split("\n\n").filter(Boolean).map((event) => {
-    const [, name = "message", data] = event.match(/^(?:event: (\w+)\n)?data: (.*)$/s);
-    return [name, JSON.parse(data)];
-  });
 }

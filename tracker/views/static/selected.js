@@ -1,6 +1,6 @@
 // The selected track in full, for the map and the close-up: its bearings, path, posterior and truth.
 
-import { split } from "./store.js";
+import { split, truthRuns } from "./store.js";
 
 const RECENT_TIMES = 10; // The daemon sends the lines of bearing of this many times.
 const FRESH_TIMES = 300; // The older path is faded, so that the newer shows where they cross.
@@ -41,7 +41,7 @@ function drawLegs(pen, estimates, outline, opacity) {
   const { faint, orange, ink } = pen.colour;
   const runs = split(estimates, outline.legs).map((part) => part.map(({ spot }) => spot));
   const links = runs.slice(1).map((run, index) => [runs[index].at(-1), run[0]]);
-  const truths = split(estimates.filter(({ truth }) => truth), outline.starts[0]).map((part) => part.map(({ truth }) => truth.spot));
+  const truths = split(estimates, outline.starts[0]).flatMap(truthRuns).map((part) => part.map(({ truth }) => truth.spot));
   pen.lines(links, { stroke: faint, width: 1.3, dash: [0.5, 4], opacity });
   pen.lines(runs, { stroke: orange, width: 1.8, opacity });
   pen.dots(runs.filter((run) => run.length === 1).flat(), 2, { fill: orange, opacity });

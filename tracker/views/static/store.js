@@ -24,6 +24,12 @@ export function split(items, starts) {
   return runs;
 }
 
+/** The runs of `items` that have one and the same true target, by the name in their `truth`. */
+export function truthRuns(items) {
+  const starts = items.filter(({ truth }, index) => truth?.name !== items[index - 1]?.truth?.name).map(({ time }) => time);
+  return split(items, starts).filter(([{ truth }]) => truth);
+}
+
 /** One track's estimates, with the shapes, rows and outline that the daemon works out from them. */
 export class Store {
   estimates = [];
@@ -41,10 +47,21 @@ export class Store {
     return Object.assign(new Store(), structuredClone({ ...this }));
   }
 
-  /** This store, which holds a few past times, led up to by the earlier estimates of `whole`. */
-  after(whole, sensors) {
+  /** This store, which holds a few past times, preceded by the earlier estimates of `whole`. */
+  after(whole) {
     const earlier = whole.estimates.filter(({ time }) => time < this.estimates[0]?.time);
-    return Object.assign(new Store(), this, { estimates: [...earlier, ...this.estimates], outline: { ...whole.outline, sensors } });
+    const outline = { ...whole.outline, sensors: this.outline.sensors };
+    return Object.assign(new Store(), this, { estimates: [...earlier, ...this.estimates], outline });
+  }
+
+  take(name, data) {
+    if (name === "message") this.#add(data);
+    else if (name === "truth") this.#addTruth(data);
+    else if (name === "shape") this.#addShape(data);
+    else if (name === "outline") this.#addOutline(data);
+    else if (name === "sensors") this.outline.sensors = data;
+    // The one before is kept too, since a cloud can arrive ahead of its estimate.
+    else if (name === "cloud") this.clouds = [data, ...this.clouds.slice(0, 1)];
   }
 
   get newest() {
@@ -52,7 +69,7 @@ export class Store {
   }
 
   /** A later estimate for the same time replaces the earlier one. */
-  add(estimate) {
+  #add(estimate) {
     const { estimates, settings } = this;
     estimate.globe = estimate.lat !== undefined && (settings.has_grid || estimate.origin !== undefined);
     estimate.spot = estimate.globe ? [estimate.lon, estimate.lat] : [estimate.state.x, estimate.state.y];
@@ -60,35 +77,30 @@ export class Store {
     const index = estimates.findLastIndex((other) => other.time < estimate.time) + 1;
     const [replaced] = estimates.splice(index, estimates[index]?.time === estimate.time ? 1 : 0, estimate);
     estimate.rows = replaced?.rows;
-    // A provisional estimate is always the newest: anything after it ran on a clock since abandoned.
-    if (!estimate.final) estimates.length = index + 1;
+    // As in the daemon's history, any estimate but a revision is the newest.
+    if (!(estimate.final && estimate.flags.includes("revised"))) estimates.length = index + 1;
     if (estimates.length > settings.history) estimates.shift();
     if (estimate === this.newest) this.#refine(estimate);
   }
 
-  addTruth({ time, state: [x, y, ...rest], spot }) {
+  #addTruth({ time, name, state: [x, y, ...rest], spot }) {
     const [z, vx, vy] = rest.length === 1 ? rest : [undefined, ...rest];
     const estimate = this.estimates.findLast((other) => other.time === time);
-    if (estimate) estimate.truth = { x, y, z, vx, vy, spot };
+    if (estimate) estimate.truth = { name, x, y, z, vx, vy, spot };
   }
 
-  addShape(shape) {
+  #addShape(shape) {
     this.shapes.delete(shape.time);
     this.shapes.set(shape.time, shape);
     if (this.shapes.size > SHAPES) this.shapes.delete(this.shapes.keys().next().value);
   }
 
   /** What the daemon no longer holds goes too, since the outline would not say where its lines break. */
-  addOutline({ rows, first, ...outline }) {
+  #addOutline({ rows, first, ...outline }) {
     this.estimates.splice(0, this.estimates.findIndex(({ time }) => time >= first));
     const changed = new Map(rows.map((panels) => [panels[0][0], panels]));
     for (const estimate of this.estimates) estimate.rows = changed.get(estimate.time) ?? estimate.rows;
     this.outline = outline;
-  }
-
-  /** The one before is kept too, since a cloud can arrive ahead of its estimate. */
-  addCloud(cloud) {
-    this.clouds = [cloud, ...this.clouds.slice(0, 1)];
   }
 
   #refine(estimate) {

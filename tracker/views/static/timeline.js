@@ -1,16 +1,16 @@
 // Position, height, speed and course over time with both bands, and the Monte Carlo error in a panel of its own.
 
 import { axis, colours, draw, fade, lines, points, zoomOf } from "./chart.js";
-import { compass, isCalendar, length, unitName, wrap } from "./format.js";
-import { halfWidth, isStill, monteCarloError, split, spread } from "./store.js";
+import { compass, decimalsFor, isCalendar, length, unitName, wrap } from "./format.js";
+import { halfWidth, isStill, monteCarloError, split, spread, truthRuns } from "./store.js";
 
-// In the order of the daemon's rows. Each has its title, and the true value that goes with a row.
+// In the order of the daemon's rows. Each has its title, its unit, and the true value that goes with a row.
 const PANELS = [
-  ["East (UNIT)", ({ x }) => x],
-  ["North (UNIT)", ({ y }) => y],
-  ["Speed (m/s)", ({ vx, vy }) => Math.hypot(vx, vy)],
-  ["Course", ({ vx, vy }, near) => near + wrap((Math.atan2(vx, vy) * 180) / Math.PI - near + 180) - 180],
-  ["Height (m)"], // The estimates themselves hold its rows.
+  ["East", null, ({ x }) => x],
+  ["North", null, ({ y }) => y],
+  ["Speed", "m/s", ({ vx, vy }) => Math.hypot(vx, vy)],
+  ["Course", "°", ({ vx, vy }, near) => near + wrap((Math.atan2(vx, vy) * 180) / Math.PI - near + 180) - 180],
+  ["Height", "m", ({ z }) => z], // The estimates themselves hold its rows.
 ];
 const [SPEED, COURSE, HEIGHT] = [2, 3, 4];
 const GAP = 0.04; // The share of the height between panels, which holds a title.
@@ -20,8 +20,12 @@ let drawn = []; // The first and last times on the axis, and its left edge and w
 
 function rowOf({ rows, truth }, index) {
   const [time, value, low, high, error, near] = rows[index];
-  const known = truth ? PANELS[index][1](truth, near) : NaN;
-  return { time, value, band: [low, high], error, near, truth: Number.isNaN(known) ? undefined : known };
+  return { time, value, band: [low, high], error, near, truth: truthOf(truth, index, near) };
+}
+
+function truthOf(truth, index, near) {
+  const value = truth && PANELS[index][2](truth, near);
+  return Number.isFinite(value) ? { name: truth.name, value } : undefined;
 }
 
 /** The runs of rows of one panel, and the widest band that its axis must hold. */
@@ -30,7 +34,7 @@ function seriesOf({ estimates, outline, settings }, index) {
     return [split(estimates.filter((one) => one.rows).map((one) => rowOf(one, index)), outline.starts[index]), outline.widest[index]];
   }
   const rows = estimates.filter(({ state }) => state.z !== undefined).map(({ time, state, bands, mc_interval, truth }) =>
-    ({ time, value: state.z, band: bands.z, error: halfWidth(mc_interval.z), truth: truth?.z }));
+    ({ time, value: state.z, band: bands.z, error: halfWidth(mc_interval.z), truth: truthOf(truth, HEIGHT) }));
   const widths = Float64Array.from(rows, ({ band }) => band[1] - band[0]).sort();
   return [split(rows, outline.starts[0]), settings.widest_band * widths[widths.length >> 1]];
 }
@@ -39,7 +43,7 @@ function seriesOf({ estimates, outline, settings }, index) {
 export function markTime(time) {
   const [from, to, left, width] = drawn;
   const cursor = document.getElementById("cursor");
-  cursor.hidden = time === null || !(from <= time && time <= to);
+  cursor.hidden = !(from <= time && time <= to);
   cursor.style.left = `${left + (width * (time - from)) / (to - from)}px`;
 }
 
@@ -71,7 +75,8 @@ export async function drawTimeline(store) {
     margin: { ...MARGIN, l: left, autoexpand: false }, // Fixed, so that a time has a known place.
     annotations: [],
     hovermode: "x",
-    xaxis: axis(calendar ? "Time (UTC)" : "Time (s)", {
+    xaxis: axis(calendar ? "Time (UTC)" : "Time", {
+      ticksuffix: calendar ? "" : " s",
       type: calendar ? "date" : "linear", anchor: `y${panels.length + 1}`, range: [when(from), when(to)], tickangle: 0,
       nticks: Math.ceil(document.getElementById("timeline").clientWidth / 95),
     }),
@@ -97,8 +102,11 @@ export async function drawTimeline(store) {
     if (index === SPEED) range[0] = Math.max(range[0], 0);
     const near = index === COURSE ? rows.at(-1)?.at(-1).near : undefined;
     if (near !== undefined) range.splice(0, 2, Math.max(range[0], near - 180), Math.min(range[1], near + 180));
-    const title = PANELS[index][0].replace("UNIT", unitName(newest.unitM));
-    addPanel(place, title, bandTraces(rows, pen, index === COURSE), { range, ...(index === COURSE && compassTicks(range)) });
+    const [name, unit] = [PANELS[index][0], PANELS[index][1] ?? unitName(newest.unitM)];
+    const hover = index === COURSE
+      ? { text: rows.flat().map(({ value }) => compass(value)), hovertemplate: "%{text}<extra></extra>" }
+      : { hovertemplate: `%{y:,.${decimalsFor(widest / store.settings.widest_band / 2)}f} ${unit}<extra></extra>` };
+    addPanel(place, index === COURSE ? name : `${name} (${unit})`, bandTraces(rows, pen, index === COURSE, hover), { range, ...(index === COURSE && compassTicks(range)) });
   });
   const sizes = visible(parts).flatMap((estimate) => [monteCarloError(estimate), spread(estimate)]);
   const tinted = (text, tint) => `<span style="color:${tint}">${text}</span>`;
@@ -117,7 +125,7 @@ function secondsOf(date) {
 /** What the axis must hold of a row. The middle of a vast band is a guess, which counts only while it is the last. */
 function heldOf({ band, value, truth }, widest, isLast) {
   const own = band[1] - band[0] <= widest ? [value, ...band] : isLast ? [value] : [];
-  return truth === undefined ? own : [truth, ...own];
+  return truth ? [truth.value, ...own] : own;
 }
 
 function extent(values) {
@@ -159,17 +167,16 @@ function ribbons(rows, edges, pen) {
   });
 }
 
-function bandTraces(rows, pen, isAngle) {
+function bandTraces(rows, pen, isAngle, hover) {
   const { colour, when } = pen;
   const spot = (row) => [when(row.time), row.value];
   // The true course is drawn on the turn nearest the estimate's, so lift the pen where that turn changes.
-  const turned = (row, before) => isAngle && Math.abs(row.truth - before?.truth) > 180;
-  const truths = rows.map((part) =>
-    part.map((row, index) => [when(row.time), turned(row, part[index - 1]) ? null : (row.truth ?? null)]),
+  const turned = (row, before) => isAngle && Math.abs(row.truth.value - before?.truth.value) > 180;
+  const truths = rows.flatMap(truthRuns).map((part) =>
+    part.map((row, index) => [when(row.time), turned(row, part[index - 1]) ? null : row.truth.value]),
   );
   const silences = rows.slice(1).map((part, index) => [rows[index].at(-1), part[0]])
     .filter(([before, after]) => !isAngle || Math.abs(before.value - after.value) <= 180);
-  const hover = isAngle ? { hoverinfo: "x+text", text: rows.flat().map(({ value }) => compass(value)) } : { hoverinfo: "x+y" };
   return [
     lines(ribbons(rows, ({ band }) => band, pen), { width: 0 }, { name: "posterior", fill: "toself", fillcolor: fade(colour.blue, 0.28) }),
     lines(silences.map((ends) => ends.map(spot)), { color: colour.faint, width: 1.3, dash: "1px,3px" }, { name: "silence" }),
@@ -177,7 +184,7 @@ function bandTraces(rows, pen, isAngle) {
       { name: "monte carlo", fill: "toself", fillcolor: fade(colour.green, 0.75) }),
     lines(rows.map((part) => widened(part, pen).map(spot)), { color: colour.orange, width: 1.4 }, { name: "line" }),
     lines(truths, { color: colour.ink, width: 1, dash: "4px,3px" }, { name: "truth" }),
-    points(rows.flat().map(spot), {}, { name: "estimate", mode: "none", ...hover }),
+    points(rows.flat().map(spot), {}, { name: "estimate", mode: "none", hoverinfo: "all", ...hover }),
   ];
 }
 
@@ -188,7 +195,7 @@ function errorTraces(parts, { colour, when, margin }) {
       ...part.map((estimate) => [when(estimate.time), size(estimate)]),
       [when(part.at(-1).time + margin), size(part.at(-1))],
     ]);
-    return lines(runs, { color, width: 1.5 }, { hovertemplate: "±%{y:.2~r} m<extra></extra>" });
+    return lines(runs, { color, width: 1.5 }, { hoverinfo: "all", hovertemplate: "±%{y:.2~r} m<extra></extra>" });
   };
   return [trace(spread, colour.blue), trace(monteCarloError, colour.green)];
 }
