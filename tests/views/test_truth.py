@@ -3,17 +3,19 @@
 import numpy as np
 import pytest
 from playwright.sync_api import expect
-from pyproj import Transformer
+from pyproj import Geod, Transformer
 
 from tests.views.browsing import drawn_to, eventually, on_map, picture
 from tests.views.scripted import ScriptedDaemon, estimate
+from tracker.config import Config
 from tracker.config.input import Input
-from tracker.views.truth import nearest, truth_from_file
+from tracker.messages import Ellipse
+from tracker.views.truth import truth_from_file
 
 
-def truth_of(tmp_path, text, crs=None):
+def truth_of(tmp_path, text):
     (tmp_path / "truth.csv").write_text(text)
-    return truth_from_file(str(tmp_path / "truth.csv"), Input(crs=crs), (0, 20))
+    return truth_from_file(str(tmp_path / "truth.csv"), Input(), (0, 20))
 
 
 def test_no_line_joins_two_true_targets(page, tmp_path):
@@ -51,7 +53,13 @@ def test_a_truth_that_fits_nothing_says_why(page, tmp_path, caplog, text, cause)
         expect(page.locator("#notice")).to_contain_text(cause)
 
 
-def test_a_truth_on_the_globe_is_put_on_a_grid_in_feet(tmp_path):
-    x, y = Transformer.from_crs("EPSG:4326", "EPSG:2263", always_xy=True).transform(-73.97, 40.78)
-    truth = truth_of(tmp_path, "time,lat,lon\n0,40.78,-73.97\n", "EPSG:2263")
-    assert nearest(truth, estimate(0, x + 500, y))[1] == pytest.approx((x, y), abs=1e-3)
+def test_a_truth_on_the_globe_is_shown_on_a_grid_at_its_distance_on_the_ground(page, tmp_path):
+    """At 60° a metre of Web Mercator is half a metre."""
+    x, y = Transformer.from_crs("EPSG:4326", "EPSG:3857", always_xy=True).transform(10, 60)
+    lon, lat, _ = Geod(ellps="WGS84").fwd(10, 60, 90, 40)
+    truth = truth_of(tmp_path, f"time,lat,lon\n0,{lat},{lon}\n")
+    with ScriptedDaemon(Config(input=Input(crs="EPSG:3857")), truth) as daemon:
+        daemon.publish([estimate(0, x, y, lon=10, lat=60, bearings=[], ellipse=Ellipse(12.24, 12.24, 0))])
+        page.goto(daemon.url)
+        expect(page.locator("#spread-note")).to_contain_text("truth is 40 m away")
+        expect(page.locator("#error")).to_have_text("±0.14 m")

@@ -7,7 +7,6 @@ from tracker.config.input import Input
 from tracker.errors import InputError
 from tracker.formats.read.truth import TruthTrack, read_truth, truth_for
 from tracker.messages import Estimate, Interval
-from tracker.models.grid import grid_of
 
 State = Sequence[float]
 """(x, y), (x, y, z) or (x, y, vx, vy), in the frame of an estimate's `state`."""
@@ -28,15 +27,10 @@ def nearest(truth: Truth, estimate: Estimate) -> tuple[str, State] | None:
 
 def truth_from_file(path: str, settings: Input, span: Interval) -> Truth:
     """For a recording whose times have this `span`. An unlabelled target may be any of the file's."""
-    truths, grid = read_truth(path, settings), grid_of(settings)
+    truths = read_truth(path, settings)
 
     def state(truth: TruthTrack, estimate: Estimate) -> State:
-        if grid is None or not truth.geographic:
-            x, y = truth.in_frame(estimate.time, estimate.origin)[0].tolist()
-        else:
-            x, y = truth.at(estimate.time)[0].tolist()
-            if not math.isnan(x):
-                x, y = (metres / grid.unit_m for metres in grid.place_sensor((x, y), True)[0])
+        x, y = truth.beside(estimate).tolist()
         z = math.nan if estimate.state.z is None else truth.height_at(estimate.time).item()
         return (x, y) if math.isnan(z) else (x, y, z)
 

@@ -38,7 +38,7 @@ export function showFigures({ estimates, newest, settings: { engine, crs } }) {
   write("motion", pace);
   write("motion-note", paceNote);
   write("spread", `±${length(ellipse.major_m)}`);
-  const miss = truth && length(newest.unitM * Math.hypot(truth.x - state.x, truth.y - state.y));
+  const miss = truth && length(newest.groundM * Math.hypot(truth.x - state.x, truth.y - state.y));
   const whose = newest.source === undefined ? "truth" : "nearest truth";
   write("spread-note", truth ? `95%; ${whose} is ${miss} away` : `95%; ±${length(ellipse.minor_m)} across`);
   write("error", `±${length(error)}`);

@@ -56,9 +56,9 @@ export function newestCloud({ clouds, estimates }) {
 
 /** The newest cloud, if it still describes the newest estimate. */
 export function freshCloud(store) {
-  const [[cloud, then], { state, ellipse, unitM }] = [newestCloud(store), store.newest];
+  const [[cloud, then], { state, ellipse, groundM }] = [newestCloud(store), store.newest];
   if (!cloud) return undefined;
-  const change = unitM * Math.hypot(state.x - then.state.x, state.y - then.state.y) + Math.abs(ellipse.major_m - then.ellipse.major_m);
+  const change = groundM * Math.hypot(state.x - then.state.x, state.y - then.state.y) + Math.abs(ellipse.major_m - then.ellipse.major_m);
   return change <= LAGGING * ellipse.major_m ? cloud : undefined;
 }
 

@@ -8,8 +8,14 @@ export const halfWidth = ([low, high]) => (high - low) / 2;
 export const isStill = ({ bands }) => bands.speed[1] === 0;
 
 /** The 95% Monte Carlo error of the position, and the posterior's 95% half-width, in metres. */
-export const monteCarloError = ({ mc_interval: { x, y }, unitM }) => unitM * Math.hypot(halfWidth(x), halfWidth(y));
-export const spread = ({ bands: { x, y }, unitM }) => unitM * Math.hypot(halfWidth(x), halfWidth(y));
+export const monteCarloError = ({ mc_interval: { x, y }, groundM }) => groundM * Math.hypot(halfWidth(x), halfWidth(y));
+export const spread = ({ bands: { x, y }, groundM }) => groundM * Math.hypot(halfWidth(x), halfWidth(y));
+
+/** Metres on the ground in one unit of a grid: the 95% ellipse is in the one, and `cov` in the other. */
+function groundMetres({ ellipse, cov: [[xx, xy], [, yy]] }) {
+  const determinant = xx * yy - xy ** 2;
+  return determinant > 0 && Math.sqrt((ellipse.major_m * ellipse.minor_m) / (-2 * Math.log(0.05) * Math.sqrt(determinant)));
+}
 
 /** `items` in runs, with a new one at each of the times in `starts`. The daemon decides those. */
 export function split(items, starts) {
@@ -74,6 +80,7 @@ export class Store {
     estimate.globe = estimate.lat !== undefined && (settings.has_grid || estimate.origin !== undefined);
     estimate.spot = estimate.globe ? [estimate.lon, estimate.lat] : [estimate.state.x, estimate.state.y];
     estimate.unitM = settings.unit_m;
+    estimate.groundM = (settings.has_grid && groundMetres(estimate)) || settings.unit_m;
     const index = estimates.findLastIndex((other) => other.time < estimate.time) + 1;
     const [replaced] = estimates.splice(index, estimates[index]?.time === estimate.time ? 1 : 0, estimate);
     estimate.rows = replaced?.rows;
