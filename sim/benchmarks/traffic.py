@@ -16,7 +16,7 @@ import msgspec
 import numpy as np
 import zmq
 
-from sim.benchmarks.versions import Version
+from sim.benchmarks.installation import Installation
 from sim.scenarios import stations
 from tracker.errors import RunError
 from tracker.messages import encode
@@ -63,14 +63,14 @@ class Feed:
     def __init__(
         self,
         stack: contextlib.ExitStack,
-        version: Version,
+        installation: Installation,
         stream: Stream,
         *options: object,
         prefix: str = "",
     ) -> None:
         journal = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         ports = ("--listen", "tcp://127.0.0.1:0", "--publish", "tcp://127.0.0.1:0")
-        self.daemon = stack.enter_context(version.serve("--journal", journal, *ports, *options))
+        self.daemon = stack.enter_context(installation.serve("--journal", journal, *ports, *options))
         context = zmq.Context()
         stack.callback(context.destroy, 0)
         self._push, self._sub = context.socket(zmq.PUSH), context.socket(zmq.SUB)

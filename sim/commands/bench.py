@@ -15,18 +15,20 @@ _BENCHMARKS = (
     "error",
     "locate",
     "peers",
-    "release",
     "targets",
+    "throughput",
 )
+_ALIASES = {"release": "throughput"}
 
 
 class _Benchmarks(click.Group):
     """Loads a benchmark only when it is named, and runs `peers` when none is."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return sorted(_BENCHMARKS)
+        return sorted([*_BENCHMARKS, *_ALIASES])
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        cmd_name = _ALIASES.get(cmd_name, cmd_name)
         if cmd_name not in _BENCHMARKS:
             return None
         return pkgutil.resolve_name(f"sim.benchmarks.{cmd_name}:{cmd_name}")

@@ -1,4 +1,4 @@
-"""`tracker bench release`: this version against an earlier release, taking turns on one machine."""
+"""`tracker bench throughput`: what a start and a bearing cost, and how many bearings a daemon can take."""
 
 import contextlib
 import math
@@ -7,6 +7,7 @@ import statistics
 import tempfile
 import time
 from collections.abc import Callable, Generator, Iterator, Sequence
+from dataclasses import replace
 from importlib import metadata
 from pathlib import Path
 from typing import NamedTuple
@@ -14,9 +15,9 @@ from typing import NamedTuple
 import click
 import numpy as np
 
+from sim.benchmarks.installation import Installation
 from sim.benchmarks.tables import figure, print_setup, print_table
 from sim.benchmarks.traffic import TRACKS, Feed, Stream, latencies_s, mean_particles, read_heard
-from sim.benchmarks.versions import RELEASE, Version, earlier_version, this_version
 from sim.scenarios import stations
 from tracker.config import Config, load_config, shipped_configs
 
@@ -24,7 +25,7 @@ PARTICLES = 1024
 MODELS = ("textbook", "none")
 LATENCY_S, ON_TIME = 0.02, 0.99
 _NAMES = {"textbook": "textbook model", "none": "no config"}
-_STEADY_RATE = 400  # Bearings a second. At 1,000 the release has no time to draw all its particles.
+_STEADY_RATE = 400  # Bearings a second: so few that the daemon sleeps between them.
 _WARM_BEARINGS = 60 * TRACKS  # A track that learns draws its first 48 times again and again.
 _REPLAYED, _FLOODED, _STEADY = 12_000, 6_000, 600  # Bearings in a round. CPU time counts in steps of 10 ms.
 _RAMP_S = 1.0  # The daemon measures its load, and each track's rate, before it sizes its work by them.
@@ -47,113 +48,99 @@ class Trial(NamedTuple):
 class _Bench:
     """What the parts share. Each part prints one table."""
 
-    def __init__(self, versions: Sequence[Version], folder: Path, rounds: int) -> None:
-        self.versions, self.folder, self.rounds = versions, folder, rounds
+    def __init__(self, tracker: Installation, folder: Path, rounds: int) -> None:
+        self.tracker, self.folder, self.rounds = tracker, folder, rounds
         self.stream = Stream()
-        self.names = [version.name for version in versions]
 
     def start(self) -> None:
-        def daemon_s(version: Version) -> float:
+        def daemon_s() -> float:
             started = time.monotonic()
-            with version.serve("--listen", "tcp://127.0.0.1:0", http=True) as daemon:
+            with self.tracker.serve("--listen", "tcp://127.0.0.1:0", http=True) as daemon:
                 daemon.wait_until_ready()
                 return time.monotonic() - started
 
-        def replay_s(version: Version) -> float:
-            return version.run("replay", recording).wall_s
+        def replay_s() -> float:
+            return self.tracker.run("replay", self._recording(100)).wall_s
 
-        recording, rows = self._recording(100), []
-        for label, timed in (
-            ("daemon, to a healthy /healthz", daemon_s),
-            ("replay of 100 bearings", replay_s),
-        ):
-            runs = [[timed(version) for version in self.versions] for _ in range(self.rounds + 2)]
-            rows.append([label, *_compared(runs[1:])])
-        print_table("Warm start with no config, seconds", ["", *self.names, "Ratio"], rows)
+        rows = [
+            [label, _median([timed() for _ in range(self.rounds + 1)][1:])]  # The first may compile.
+            for label, timed in (
+                ("daemon, to a healthy /healthz", daemon_s),
+                ("replay of 100 bearings", replay_s),
+            )
+        ]
+        print_table("Warm start with no config", ["", "Seconds"], rows)
 
     def compile(self) -> None:
-        seconds = []
-        for version in self.versions:
-            fresh = version.with_cache(Path(tempfile.mkdtemp(dir=self.folder)))
-            started = time.monotonic()
-            with fresh.serve("--listen", "tcp://127.0.0.1:0") as daemon:
-                daemon.event("listening", timeout_s=900.0)
-                seconds.append(time.monotonic() - started)
-        row = ["daemon, until it listens", *_compared([seconds])]
-        print_table("First run with no config and an empty cache, seconds", ["", *self.names, "Ratio"], [row])
+        fresh, started = (
+            replace(self.tracker, kernel_cache=Path(tempfile.mkdtemp(dir=self.folder))),
+            time.monotonic(),
+        )
+        with fresh.serve("--listen", "tcp://127.0.0.1:0") as daemon:
+            daemon.event("listening", timeout_s=900.0)
+            row = ["daemon, until it listens", figure(time.monotonic() - started)]
+        print_table("First run with no config and an empty cache", ["", "Seconds"], [row])
 
     def cpu(self) -> None:
         rows = [row for model in MODELS for row in (self._replay_cpu(model), *self._daemon_cpu(model))]
-        header = ["", *self.names, "Ratio", "Particles in a final"]
-        print_table(f"CPU for each bearing at {PARTICLES:,} particles, µs", header, rows)
+        print_table(
+            f"CPU for each bearing at {PARTICLES:,} particles", ["", "µs", "Particles in a final"], rows
+        )
 
     def rate(self, model: str, seconds: float) -> None:
-        searches = {version: highest_rate() for version in self.versions}
-        rates = {version: next(search) for version, search in searches.items()}
-        best: dict[Version, Trial] = {}
-        while rates:
-            for version, rate in list(rates.items()):
-                trial = self._trial(version, model, rate, seconds)
+        best, search = None, highest_rate()
+        with contextlib.suppress(StopIteration):
+            rate = next(search)
+            while True:
+                trial = self._trial(model, rate, seconds)
                 if trial.median_s <= LATENCY_S < trial.high_s:  # One stall of the machine would explain it.
-                    trial = self._trial(version, model, rate, seconds)
-                click.echo(f"{version.name} at {rate:,.0f} a second: {1000 * trial.high_s:.1f} ms", err=True)
-                if holds := trial.high_s <= LATENCY_S:
-                    best[version] = trial
-                try:
-                    rates[version] = searches[version].send(holds)
-                except StopIteration:
-                    del rates[version]
-        rows = [[version.name, *_trial_cells(best.get(version))] for version in self.versions]
+                    trial = self._trial(model, rate, seconds)
+                click.echo(f"At {rate:,.0f} a second: {1000 * trial.high_s:.1f} ms", err=True)
+                best = trial if trial.high_s <= LATENCY_S else best
+                rate = search.send(best is trial)
         title = f"Highest rate with {ON_TIME:.0%} of first estimates within {1000 * LATENCY_S:g} ms"
-        header = ["", "Bearings a second", "Median, ms", f"{ON_TIME:.0%}, ms", "Particles in a final"]
-        print_table(f"{title}: {TRACKS} tracks, {_NAMES[model]}, {seconds:g} s at each rate", header, rows)
-        if len(best) == len(self.versions):
-            ours, theirs = (best[version].rate for version in self.versions)
-            click.echo(f"\nRatio: {figure(ours / theirs)}. Each rate is found to within a tenth.")
+        header = ["Bearings a second", "Median, ms", f"{ON_TIME:.0%}, ms", "Particles in a final"]
+        about = f"{TRACKS} tracks, {_NAMES[model]}, {seconds:g} s at each rate, found to within a tenth"
+        print_table(f"{title}: {about}", header, [_trial_cells(best)])
 
     def threads(self) -> None:
-        rows = [self._bare_threads(model, particles) for model in MODELS for particles in _BARE_SIZES]
+        sizes = _BARE_SIZES if self.tracker == Installation() else ()  # Those tracks run in this process.
+        rows = [self._bare_threads(model, particles) for model in MODELS for particles in sizes]
         rows += [self._daemon_threads(model) for model in MODELS]
         header = ["", "Two threads", "One thread", "Ratio", "Particles in a final"]
-        print_table(f"Bearings a second in this version, flat out over {TRACKS} tracks", header, rows)
+        print_table(f"Bearings a second, flat out over {TRACKS} tracks", header, rows)
 
     def _replay_cpu(self, model: str) -> list[str]:
         """A short recording's cost is taken from a long one's, which leaves out the start."""
         short, long = self._recording(100), self._recording(100 + _REPLAYED)
-        outs = [self.folder / f"estimates-{index}.jsonl" for index, _ in enumerate(self.versions)]
+        out = self.folder / "estimates.jsonl"
 
-        def cpu_s(version: Version, recording: Path, out: Path) -> float:
+        def cpu_s(recording: Path) -> float:
             out.unlink(missing_ok=True)
-            return version.run("replay", recording, "--out", out, *self._config(model, PARTICLES)).cpu_s
+            return self.tracker.run("replay", recording, "--out", out, *self._config(model, PARTICLES)).cpu_s
 
-        def each_us(version: Version, out: Path) -> float:
-            start_s = cpu_s(version, short, out)
-            return 1e6 * (cpu_s(version, long, out) - start_s) / _REPLAYED
-
-        for version, out in zip(self.versions, outs, strict=True):
-            cpu_s(version, short, out)  # In case it has to compile.
-        runs = [list(map(each_us, self.versions, outs)) for _ in range(self.rounds)]
-        drawn = [mean_particles(list(map(read_heard, out.read_bytes().splitlines()))) for out in outs]
-        return [f"{_NAMES[model]}, replay", *_compared(runs), _listed(drawn)]
+        cpu_s(short)  # In case it has to compile.
+        pairs = [(cpu_s(short), cpu_s(long)) for _ in range(self.rounds)]
+        costs = [1e6 * (long_s - short_s) / _REPLAYED for short_s, long_s in pairs]
+        drawn = mean_particles(list(map(read_heard, out.read_bytes().splitlines())))
+        return [f"{_NAMES[model]}, replay", _median(costs), _listed([drawn])]
 
     def _daemon_cpu(self, model: str) -> Iterator[list[str]]:
         with contextlib.ExitStack() as stack:
-            config = self._config(model, PARTICLES)
-            feeds = [_warmed(Feed(stack, version, self.stream, *config)) for version in self.versions]
+            feed = _warmed(Feed(stack, self.tracker, self.stream, *self._config(model, PARTICLES)))
             for label, count, rate in (
                 ("flat out", _FLOODED, math.inf),
                 (f"at {_STEADY_RATE:,} a second", _STEADY, _STEADY_RATE),
             ):
-                runs = [[_cpu_us(feed, count, rate) for feed in feeds] for _ in range(self.rounds)]
-                costs, drawn = [[cost for cost, _ in run] for run in runs], [each for _, each in runs[-1]]
-                yield [f"{_NAMES[model]}, daemon {label}", *_compared(costs), _listed(drawn)]
+                costs, drawn = zip(*(_cpu_us(feed, count, rate) for _ in range(self.rounds)), strict=True)
+                yield [f"{_NAMES[model]}, daemon {label}", _median(costs), _listed(drawn[-1:])]
 
-    def _trial(self, version: Version, model: str, rate: float, seconds: float) -> Trial:
+    def _trial(self, model: str, rate: float, seconds: float) -> Trial:
         skipped = _WARM_BEARINGS + int(rate * _RAMP_S)
         count = skipped + int(rate * seconds)
         self.stream.extend_to(count)
         with contextlib.ExitStack() as stack:
-            feed = _warmed(Feed(stack, version, self.stream, *self._config(model)))
+            feed = _warmed(Feed(stack, self.tracker, self.stream, *self._config(model)))
             due = feed.play(count - _WARM_BEARINGS, rate)[skipped - count :]
             feed.settle(within_s=10 * LATENCY_S)
         heard = feed.take_estimates()
@@ -182,7 +169,7 @@ class _Bench:
         with contextlib.ExitStack() as stack:
             # Hearing a tenth of the tracks leaves the second core to the daemon.
             feeds = [
-                _warmed(Feed(stack, self.versions[0], self.stream, *options, prefix="target1"))
+                _warmed(Feed(stack, self.tracker, self.stream, *options, prefix="target1"))
                 for options in [
                     (*self._config(model, PARTICLES), *_SHORT_QUEUE, "--threads", count) for count in (2, 1)
                 ]
@@ -191,7 +178,6 @@ class _Bench:
         return [f"{_NAMES[model]}, daemon", *_compared(runs), _listed(list(drawn.values()))]
 
     def _config(self, model: str, particles: int | None = None) -> list[object]:
-        """As a file, since the release has no --set."""
         text = shipped_configs()["paper"].read_text() if model == "textbook" else ""
         if particles:
             text += f"\n[filter]\nparticles = {particles}\nmax_particles = {particles}\n"
@@ -232,12 +218,15 @@ def _cpu_us(feed: Feed, count: int, rate: float) -> tuple[float, float]:
     return cost_us, mean_particles([estimate for _, estimate in feed.take_estimates()])
 
 
+def _median(rounds: Sequence[float]) -> str:
+    spread = f" ({figure(min(rounds))} to {figure(max(rounds))})" if len(rounds) > 1 else ""
+    return figure(statistics.median(rounds)) + spread
+
+
 def _compared(runs: Sequence[Sequence[float]]) -> list[str]:
-    """The median of each column, and the ratio of the first to the second, with its range over the rounds."""
-    ratios = [first / second for first, second in runs]
-    spread = f" ({figure(min(ratios))} to {figure(max(ratios))})" if len(runs) > 1 else ""
+    """The median of each of two columns, and the ratio of the first to the second."""
     medians = [figure(statistics.median(column)) for column in zip(*runs, strict=True)]
-    return [*medians, figure(statistics.median(ratios)) + spread]
+    return [*medians, _median([first / second for first, second in runs])]
 
 
 def _listed(particles: Sequence[float]) -> str:
@@ -272,24 +261,23 @@ _PARTS = ("start", "cpu", "rate", "threads", "compile")
     "--release",
     "given",
     type=click.Path(exists=True, path_type=Path),
-    help=f"A checkout of the release, or a Python that has it. [default: commit {RELEASE} of this clone]",
+    help="Measure this other checkout, or a Python that has the tracker, instead.",
 )
 @click.option("--rounds", type=click.IntRange(1), default=3, show_default=True)
 @click.option("--model", type=click.Choice(MODELS), default=MODELS[0], show_default=True, help="For rate.")
 @click.option(
     "--duration", type=click.FloatRange(0.1), default=3.0, show_default=True, help="Seconds at each rate."
 )
-def release(parts: tuple[str, ...], given: Path | None, rounds: int, model: str, duration: float) -> None:
-    """Compare this version with an earlier release. With no part named, all of them run. Needs Linux.
+def throughput(parts: tuple[str, ...], given: Path | None, rounds: int, model: str, duration: float) -> None:
+    """Measure starts, the cost of a bearing and the highest rate. With no part named, all run. Needs Linux.
 
-    Each ratio is the first column over the second: the median of the rounds, with their range.
+    Each figure is the median of the rounds, with their range.
     """
-    parts = parts or _PARTS
-    versions = [this_version(), *([] if set(parts) == {"threads"} else [earlier_version(given)])]
+    tracker = Installation.at(given) if given else Installation()
     print_setup({name: metadata.version(name) for name in ("anytime-tracker", "numba", "pyzmq")})
     with tempfile.TemporaryDirectory() as folder:
-        bench = _Bench(versions, Path(folder), rounds)
+        bench = _Bench(tracker, Path(folder), rounds)
         others: dict[str, Callable[[], None]] = {"rate": lambda: bench.rate(model, duration)}
-        for part in parts:
+        for part in parts or _PARTS:
             with _noting_theft():
                 (others.get(part) or getattr(bench, part))()
