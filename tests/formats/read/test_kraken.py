@@ -180,3 +180,8 @@ def test_an_impossible_record_is_refused_with_its_cause_and_spoils_no_other(read
         with pytest.raises(BearingError, match="outside"):
             live.read(parse_json_record(record), 0.0)
     assert live.read(parse_json_record(records[2]), 0.0) == next(iter(recording))
+
+
+def test_a_time_that_a_spreadsheet_lost_is_counted_and_a_comment_is_not(read):
+    recording = read("# a note, of two parts\n,,,\n" + line("#REF!") + line())
+    assert (len(recording), recording.skipped.counts) == (1, {"bad_value": 1})

@@ -23,7 +23,7 @@ def seen(recording, *fields):
     "text",
     [
         "time\tx\ty\t\tRel Az\tSNR\tN\n1\t2\t3\t45\t61\t4\n",
-        "time\tx\ty\t\tbearing\tSNR\tN\n1\t2\t3\t45\t61\t4\n",
+        "```\ntime\tx\ty\t\tbearing\tSNR\tN\n1\t2\t3\t45\t61\t4\n```\n",
         "time\tx\ty\tbearing\tSNR\n1\t\t2\t3\t45\t61\n",
         "time\tx\ty\t\tbearing\tSNR\n1\t2\t3\t\t45\n",
         "time  x  y  Rel Az  SNR  N\n1 2 3 45 61 4\n",
@@ -39,11 +39,12 @@ def test_spaces_in_names_and_tabs_as_padding_shift_no_column(read, text):
     ("text", "cause"),
     [
         ("time x y Raw Az SNR N\n1 2 3 45 61 4\n", "line 1: the header has 7 words over rows of 6 cells"),
+        ("time,x,y,,Az,SNR,N\n1,2,3,45,61,4\n", "line 1: column 4 has no name"),
         ("time, x, y, Raw Az, SNR\n1, 2, 3, 45, 61\n", "no column for bearing_deg among .*'Raw Az'"),
         ("time\tx\tRaw Az\tSNR\n2024-01-01 10:00\t2\t45\t61\n", "no column for bearing_deg among .*'Raw Az'"),
     ],
 )
-def test_a_name_is_not_split_to_find_a_bearing(read, text, cause):
+def test_names_that_may_be_out_of_step_are_refused(read, text, cause):
     with pytest.raises(InputError, match=cause):
         read(text)
 
@@ -61,6 +62,11 @@ def test_thousands_points_under_commas_are_told_from_decimal_points(read):
     with pytest.raises(InputError, match=r"input\.decimal"):
         read(text)
     assert seen(read(text, decimal=","), "sensor_x", "bearing_deg") == [(561_280, 45.5)]
+
+
+def test_a_point_that_nothing_explains_is_doubted_under_semicolons(read, caplog):
+    assert seen(read("time;x;y;bearing\n1;1.000;2.000;45\n"), "sensor_x") == [(1,)]
+    assert caplog.text.count("if that point groups thousands") == 1
 
 
 def test_a_data_frames_clock_runs_on_past_24_hours():
@@ -114,7 +120,7 @@ def test_a_table_of_columns_is_refused_where_it_cannot_apply():
 
 
 @pytest.mark.parametrize(
-    "names", ["siteDeployLat,siteDeployLon", "lat_station,lon_station", "NodeLatitude,NodeLongitude"]
+    "names", ["siteDeployLat,siteDeployLon", "lat_station,lon_station", "NODEGPSLATITUDE,NODEGPSLONGITUDE"]
 )
 def test_a_position_that_is_named_for_a_site_is_the_sensors(read, names):
     text = f"time,{names},tagLat,tagLon,bearing\n0,50,8,1,2,45\n"

@@ -1,5 +1,6 @@
 """Numbers and names as people and spreadsheets write them."""
 
+import logging
 import math
 import re
 import unicodedata
@@ -8,6 +9,8 @@ from typing import Any
 
 from tracker.errors import BearingError, InputError, set_option
 from tracker.formats.read.input_file import legacy_text
+
+log = logging.getLogger(__name__)
 
 _MISSING = frozenset(("", "na", "n/a", "#n/a", "nan", "null", "none", "nil", "-", "--", "?", ".", "\\n"))
 _SIGNS = str.maketrans("\u2212\u2013\u2012\u2019\u2032\u201d\u2033\u00ba\u02da", "---''\"\"°°")
@@ -78,7 +81,7 @@ class Numbers:
         self._millions = self._cut_groups = 0  # Counts of coordinates such as 5.361.632, and 561.28.
         self._point_is_decimal = decimal == "." or (decimal is None and delimiter in (",", None))
         self._votes: Counter[str] = Counter()
-        self.is_settled = False
+        self.is_settled = self._has_guessed = False
 
     def notice(self, field: str, value: Any, *, small: bool) -> None:
         """`small` marks a field, such as an angle, that never reaches 1,000 and so has no thousands mark."""
@@ -148,6 +151,9 @@ class Numbers:
         points, commas = self._votes["."], self._votes[","]
         points -= self._cut_groups * (self._cut_groups <= self._millions)
         if "." in text and (self._point_is_decimal or not commas):
+            if not (self._point_is_decimal or points or self._has_guessed):
+                self._has_guessed, option = True, set_option("input.decimal", ",")
+                log.warning("Warning: %s is %r; if that point groups thousands, give %s", field, text, option)
             return "."
         # A few slips of the finger do not outvote a whole file.
         if points > 10 * commas or commas > 10 * points:

@@ -300,7 +300,8 @@ class ColumnMap:
             for column in self.unused():
                 if parts := re.fullmatch(f"(.*)(?:{first})(.*)", self.keys[column]):
                     for other in self.unused(f"{re.escape(parts[1])}({second}){re.escape(parts[2])}")[:1]:
-                        owner = [*self._words(column), *parts.groups()]
+                        starts = (site for site in SITES.split() if parts[1].startswith(site))
+                        owner = [*self._words(column), *parts.groups(), *starts]
                         yield owner, dict(zip(fields, (column, other), strict=True))
 
     def _only(self, field: str, columns: list[int]) -> int:

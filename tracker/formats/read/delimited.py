@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 from tracker.errors import BearingError, InputError
 from tracker.formats.read.input_file import InputFile, Line, legacy_text
-from tracker.formats.read.table import MAX_COLUMNS, MAX_TITLE_LINES, Request, Row, Table
+from tracker.formats.read.table import COMMENTS, MAX_COLUMNS, MAX_TITLE_LINES, Request, Row, Table
 
 log = logging.getLogger(__name__)
 
@@ -39,14 +39,15 @@ def delimited_table(file: InputFile, request: Request) -> Table:
             headless = len(top) == MAX_TITLE_LINES
             header_line, (delimiter, _) = readable[0][0], _commonest_split([line for _, line in readable])
             names = _split(readable[0][1], delimiter)
-        below = [line for number, line in readable if number > header_line and line[0] != "#"]
-        if delimiter in " \t" and below and header_score(names) > 0:
+        below = [line for number, line in readable if number > header_line and not line.startswith(COMMENTS)]
+        if below and header_score(names) > 0:
             delimiter, names = _aligned_header(dict(readable)[header_line], delimiter, below)
-            if delimiter == " " and len(names) > (width := max(len(_split(row, " ")) for row in below)):
-                raise InputError(
-                    f"{file.name}, line {header_line}: the header has {len(names)} words over rows of "
-                    f"{width} cells; put quotes round each name that has a space, and fill each empty cell"
-                )
+            _check_width(
+                f"{file.name}, line {header_line}",
+                names,
+                [_split(row, delimiter) for row in below],
+                delimiter,
+            )
         names = [legacy_text(name).strip() for name in names]
         if _has_row_names(below, delimiter, len(names)):
             log.info(
@@ -72,7 +73,7 @@ def _aligned_header(line: str, delimiter: str, below: list[str]) -> tuple[str, l
 
     # Padding leaves no cell empty, but gives the lines different numbers of tabs.
     names = _header(line, _TABS)
-    if len(names) > 2 and set(widths(_TABS)) == {len(names)}:
+    if delimiter in " \t" and len(names) > 2 and set(widths(_TABS)) == {len(names)}:
         is_padded = "\t\t" in "".join([line, *below]) and set(widths("\t")) != {len(_header(line, "\t"))}
         if is_padded:
             return _TABS, names
@@ -87,6 +88,22 @@ def _aligned_header(line: str, delimiter: str, below: list[str]) -> tuple[str, l
             if len(names) == widths(" ")[-1] < len(_header(line, " ")):
                 return " ", names
     return delimiter, _header(line, delimiter)
+
+
+def _check_width(place: str, names: list[str], rows: list[list[str]], delimiter: str) -> None:
+    """Rows may leave off their last cells, unless the header may as well have too many before them."""
+    if (width := max(map(len, rows))) >= len(names):
+        return
+    if delimiter == " ":
+        advice = "put quotes round each name that has a space, and fill each empty cell"
+        raise InputError(f"{place}: the header has {len(names)} words over rows of {width} cells; {advice}")
+    last = max(at for at, name in enumerate(names) if name.strip())
+    for at in (at for at in range(1, last) if not names[at].strip() and last >= width):
+        if any(row[at].strip() for row in rows if at < len(row)):
+            raise InputError(
+                f"{place}: column {at + 1} has no name, and the rows are shorter than the header, so the "
+                "names may be out of step; name that column, or delete its cell in the header"
+            )
 
 
 def _has_row_names(lines: list[str], delimiter: str, width: int) -> bool:
@@ -153,7 +170,7 @@ def _rows(file: InputFile, header_line: int, delimiter: str, names: list[str]) -
         ):
             cells = apart
         first = next(filter(None, map(str.strip, cells)), None)
-        if first is None or (line.startswith(("#", "//", "```")) and len(cells) != width):
+        if first is None or (line.startswith(COMMENTS) and len(cells) != width):
             continue
         if first in names and [cell.strip() for cell in cells] == names:
             continue

@@ -10,12 +10,11 @@ import msgspec
 
 from tracker.errors import BearingError, InputError
 from tracker.formats.read.input_file import MAX_DOCUMENT_CHARS, InputFile
-from tracker.formats.read.table import MAX_COLUMNS, Request, Row, Table, column_key
+from tracker.formats.read.table import COMMENTS, MAX_COLUMNS, Request, Row, Table, column_key
 from tracker.messages import MAX_NESTING, nests_beyond
 
 Record = tuple[int, dict[str, Any] | BearingError]
 
-_COMMENTS = ("#", "//", "```")
 _BETWEEN = re.compile(r"(?:[\s,\[\]]|(?:#|//|```).*)*+")
 _TOO_DEEP = f"the record nests deeper than {MAX_NESTING} levels"
 _TOO_LONG = f"a number is beyond the limit of {sys.get_int_max_str_digits():,} digits"
@@ -79,7 +78,7 @@ def json_records(file: InputFile) -> Iterator[Record]:
     for number, line in file.lines():
         if isinstance(line, BearingError):
             yield number, line
-        elif not line.lstrip().startswith(_COMMENTS):
+        elif not line.lstrip().startswith(COMMENTS):
             yield number, _line_record(line)
 
 
@@ -87,7 +86,7 @@ def _is_document(file: InputFile) -> bool:
     for number, line in file.lines():
         if isinstance(line, BearingError):
             return number == 1 and file.text(100).lstrip().startswith("[")
-        if not line.lstrip().startswith(_COMMENTS):
+        if not line.lstrip().startswith(COMMENTS):
             return re.match(r"\s*(\[\s*(\{|\]?$)|\{\s*$)", line) is not None
     return False
 

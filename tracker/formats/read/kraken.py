@@ -58,7 +58,7 @@ def _log_records(file: InputFile) -> Records:
     for number, line in file.lines():
         if isinstance(line, BearingError):
             yield number, line
-        elif not line.startswith("#"):
+        elif not re.match(r"#(?![A-Z/0]+[!?]?[,;\t])|```|[\s,;]*$", line):  # #N/A is a lost time, no comment.
             try:
                 yield number, parse_log_line(_as_logged(line))
             except BearingError as error:

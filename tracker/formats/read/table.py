@@ -13,6 +13,7 @@ from tracker.formats.read.input_file import legacy_text
 
 MAX_COLUMNS = 2000  # Five times the widest known log, KrakenSDR's.
 MAX_TITLE_LINES = 100  # Each is tried as the header, with each delimiter.
+COMMENTS = ("#", "//", "```")
 
 Row = tuple[int, list[Any] | BearingError]
 
