@@ -49,6 +49,12 @@ def test_names_that_may_be_out_of_step_are_refused(read, text, cause):
         read(text)
 
 
+def test_an_empty_cell_among_padding_shifts_no_column(read):
+    rows = "".join(f"{time}\t45\t61\n" for time in range(120))
+    recording = read(f"time\t\tbearing\tSNR\n{rows}120\t\t61\n")
+    assert (len(recording), recording.skipped.counts) == (120, {"ragged": 1})
+
+
 @pytest.mark.parametrize("dtype", [str, None])
 def test_thousands_points_in_a_data_frame(dtype):
     frame = pd.read_csv(CASES / "thousands_points.csv", dtype=dtype)

@@ -35,7 +35,7 @@ BOOKS = {
     "plain": xlsx(one=sheet([HEADER, *ROWS])),
     "gzipped": gzip.compress(xlsx(one=sheet([HEADER, *ROWS]))),
     "titles, a margin and other sheets": xlsx(
-        notes=sheet([["Time of the\nsurvey", "March"]]),
+        notes=sheet([["Time of the\nsurvey", "March"], ["Windy"]]),
         empty=sheet([]),
         data=sheet([[None, "Survey"], [], *([None, *row] for row in [HEADER, *ROWS])]),
     ),

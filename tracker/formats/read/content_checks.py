@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tracker.errors import set_option
-from tracker.formats.read.cells import is_missing
+from tracker.formats.angles import EARTH_RADIUS_M, signed_deg
+from tracker.formats.read.cells import is_missing, number_in
 from tracker.formats.read.columns import ColumnMap, text_of
 from tracker.formats.read.kraken_records import NAMES as KRAKEN_NAMES
 from tracker.formats.read.kraken_records import WEAK_CONFIDENCE_DB
@@ -207,7 +208,7 @@ def _successive(keys: Iterable[Hashable]) -> tuple[NDArray[np.intp], NDArray[np.
 
 
 def _median_turn(degrees: Array) -> float:
-    return float(np.median(np.abs((degrees + 180) % 360 - 180)))
+    return float(np.median(np.abs(signed_deg(degrees))))
 
 
 def _metres(bearings: list[Bearing]) -> Array:
@@ -216,13 +217,12 @@ def _metres(bearings: list[Bearing]) -> Array:
     if np.isnan(places[:, 3]).all():
         return places[:, :2]
     lon, lat = places[~np.isnan(places[:, 3])][0, 2:]
-    east = ((places[:, 2] - lon + 180) % 360 - 180) * math.cos(math.radians(lat))
-    return 111_195.0 * np.column_stack([east, places[:, 3] - lat])
+    east = signed_deg(places[:, 2] - lon) * math.cos(math.radians(lat))
+    return EARTH_RADIUS_M * np.radians(np.column_stack([east, places[:, 3] - lat]))
 
 
 def _numbers(texts: list[str]) -> Array:
-    is_number = re.compile(r"[-+]?\d+([.,]\d*)?").fullmatch
-    return np.array([float(text.replace(",", ".")) if is_number(text) else math.nan for text in texts])
+    return np.array([number_in(text.replace(",", ".")) for text in texts])
 
 
 def _is_varying_angle(texts: list[str], first: Any, second: Any) -> bool:

@@ -27,7 +27,7 @@ def delimited_table(file: InputFile, request: Request) -> Table:
     readable = [(number, line) for number, line in top if isinstance(line, str)]
     if not readable:
         raise InputError(f"{file.name}, line {top[0][0]}: {top[0][1]}" if top else f"{file.name} is empty")
-    headless = False
+    headless, doubt = False, None
     if header_score is None:
         delimiter, width = _commonest_split([line for _, line in readable])
         header_line, names = 0, [f"column {index + 1}" for index in range(width)]
@@ -42,19 +42,20 @@ def delimited_table(file: InputFile, request: Request) -> Table:
         below = [line for number, line in readable if number > header_line and not line.startswith(COMMENTS)]
         if below and header_score(names) > 0:
             delimiter, names = _aligned_header(dict(readable)[header_line], delimiter, below)
-            _check_width(
-                f"{file.name}, line {header_line}",
-                names,
-                [_split(row, delimiter) for row in below],
-                delimiter,
-            )
+            doubt = _out_of_step(names, [_split(row, delimiter) for row in below], delimiter)
         names = [legacy_text(name).strip() for name in names]
         if _has_row_names(below, delimiter, len(names)):
             log.info(
                 "%s: each row has one cell more than the header, so the first is R's row name", file.name
             )
             names.insert(0, "")
-    return Table(file.name, names, lambda: _rows(file, header_line, delimiter, names), delimiter, headless)
+
+    def rows() -> Iterator[Row]:
+        if doubt:  # Only now, since a workbook's other sheets are opened too.
+            raise InputError(f"{file.name}, line {header_line}: {doubt}")
+        return _rows(file, header_line, delimiter, names)
+
+    return Table(file.name, names, rows, delimiter, headless)
 
 
 def _header(line: str, delimiter: str) -> list[str]:
@@ -90,20 +91,18 @@ def _aligned_header(line: str, delimiter: str, below: list[str]) -> tuple[str, l
     return delimiter, _header(line, delimiter)
 
 
-def _check_width(place: str, names: list[str], rows: list[list[str]], delimiter: str) -> None:
+def _out_of_step(names: list[str], rows: list[list[str]], delimiter: str) -> str | None:
     """Rows may leave off their last cells, unless the header may as well have too many before them."""
     if (width := max(map(len, rows))) >= len(names):
-        return
+        return None
     if delimiter == " ":
         advice = "put quotes round each name that has a space, and fill each empty cell"
-        raise InputError(f"{place}: the header has {len(names)} words over rows of {width} cells; {advice}")
-    last = max(at for at, name in enumerate(names) if name.strip())
-    for at in (at for at in range(1, last) if not names[at].strip() and last >= width):
-        if any(row[at].strip() for row in rows if at < len(row)):
-            raise InputError(
-                f"{place}: column {at + 1} has no name, and the rows are shorter than the header, so the "
-                "names may be out of step; name that column, or delete its cell in the header"
-            )
+        return f"the header has {len(names)} words over rows of {width} cells; {advice}"
+    for at in range(1, width) if any(map(str.strip, names[width:])) else ():
+        if not names[at].strip() and any(row[at].strip() for row in rows if at < len(row)):
+            advice = "name that column, or delete its cell in the header"
+            return f"column {at + 1} has no name, and the rows are shorter than the header; {advice}"
+    return None
 
 
 def _has_row_names(lines: list[str], delimiter: str, width: int) -> bool:
@@ -146,7 +145,7 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 def _rows(file: InputFile, header_line: int, delimiter: str, names: list[str]) -> Iterator[Row]:
     lines: Iterator[Line] = itertools.dropwhile(lambda line: line[0] <= header_line, file.lines())
-    if delimiter == _TABS:
+    if is_padded := delimiter == _TABS:
         lines, delimiter = (
             ((n, _unpadded(line) if isinstance(line, str) else line) for n, line in lines),
             "\t",
@@ -180,6 +179,11 @@ def _rows(file: InputFile, header_line: int, delimiter: str, names: list[str]) -
             yield number, BearingError("ragged", f"{len(cells)} cells under {width} columns{hint}")
         elif len(cells) < width and line[-1] != "\n":
             yield number, BearingError("cut_short", "the last line is half written")
+        elif len(cells) < width and is_padded:
+            yield (
+                number,
+                BearingError("ragged", f"only {len(cells)} of the {width} cells, among padding tabs"),
+            )
         else:
             yield number, cells[:width]
 

@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tracker.errors import InputError, set_option
+from tracker.formats.angles import EARTH_RADIUS_M
 from tracker.formats.read.columns import ColumnMap
 from tracker.formats.read.truth import surface_normals
 
 JUMP_M = 1e6  # Beyond any one survey, and short of a lost sign or a position left from another cruise.
 _FASTEST_SENSOR_M_PER_S = 1000.0  # Faster than any aircraft that takes bearings.
-_EARTH_RADIUS_M = 6.371e6
 
 Array = NDArray[np.float64]
 
@@ -113,7 +113,7 @@ def sensor_jumps(times: Array, places: Array, geographic: bool) -> NDArray[np.bo
     `times` is sorted, and `places` is (n, 2): x and y, or lat and lon.
     """
     if geographic:
-        places = _EARTH_RADIUS_M * surface_normals(places)
+        places = EARTH_RADIUS_M * surface_normals(places)
     far = np.linalg.norm(places - np.median(places, axis=0), axis=1) > JUMP_M
     if 2 * far.sum() >= len(far):
         return np.zeros_like(far)

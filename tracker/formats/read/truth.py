@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from tracker.config import Config
 from tracker.config.input import Columns, Input
 from tracker.errors import BearingError, InputError
+from tracker.formats.angles import signed_deg
 from tracker.formats.read.column_names import POSITIONS
 from tracker.formats.read.fields import Fields
 from tracker.formats.read.readers import Source, open_source
@@ -197,7 +198,7 @@ def _track(name: str, points: list[TruthPoint]) -> TruthTrack:
     times, first, group = np.unique([point.time for point in points], return_index=True, return_inverse=True)
     offsets = rows - rows[first][group]
     if geographic:
-        offsets[:, 1] = (offsets[:, 1] + 180) % 360 - 180
+        offsets[:, 1] = signed_deg(offsets[:, 1])
     sums = np.column_stack([np.bincount(group, column) for column in offsets.T])
     positions = rows[first] + sums / np.bincount(group)[:, None]
     return TruthTrack(times.astype(np.float64), positions, geographic, _heights(points, group))

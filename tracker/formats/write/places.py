@@ -3,6 +3,7 @@
 from datetime import UTC, datetime
 
 from tracker.errors import InputError, set_option
+from tracker.formats.angles import signed_deg
 from tracker.messages import Estimate
 
 # Outside 1973 to 9999 a time is taken to count from some other origin than Unix's.
@@ -17,7 +18,7 @@ def lat_lon(estimate: Estimate, output: str) -> tuple[float, float]:
             f"give the sensors lat and lon, name the plane as in {set_option('input.crs', 'EPSG:32621')}, "
             "or choose JSON or CSV"
         )
-    return estimate.lat, estimate.lon if abs(estimate.lon) <= 180 else (estimate.lon + 180) % 360 - 180
+    return estimate.lat, estimate.lon if abs(estimate.lon) <= 180 else signed_deg(estimate.lon)
 
 
 def utc_text(time: float) -> str | None:
