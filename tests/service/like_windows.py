@@ -54,6 +54,7 @@ def pretend():
 
     sys.modules["fcntl"] = sys.modules["resource"] = None
     del signal.SIGHUP, os.sched_getaffinity, socket.TCP_USER_TIMEOUT, socket.CMSG_SPACE
+    os.process_cpu_count = os.cpu_count
     os.O_BINARY, os.open, os.write, os.close, os.fsync = _O_BINARY, open_descriptor, write, close, fsync
     time.thread_time = lambda: _thread_time() // _TICK_S * _TICK_S
     asyncio.new_event_loop = asyncio.events.new_event_loop = DefaultLoop
