@@ -49,6 +49,11 @@ def test_names_that_may_be_out_of_step_are_refused(read, text, cause):
         read(text)
 
 
+def test_values_under_no_name_bring_a_doubt(read, caplog):
+    read("time\t\tbearing\tSNR\n1\t45\t61\t\n")
+    assert "column 2 has values and no name" in caplog.text
+
+
 def test_an_empty_cell_among_padding_shifts_no_column(read):
     rows = "".join(f"{time}\t45\t61\n" for time in range(120))
     recording = read(f"time\t\tbearing\tSNR\n{rows}120\t\t61\n")

@@ -40,6 +40,11 @@ def check_columns(names: Sequence[str], column_map: ColumnMap) -> Iterator[str]:
     if "bearing_deg" in stated or column_map.by_sensor:
         return
     (own,) = fields["bearing_deg"]
+    for column in [at for at in column_map.unused("") if 0 < at < max(map(max, fields.values()))][:1]:
+        yield (
+            f"column {column + 1} has values and no name, so the header may be out of step with the rows; "
+            f"if column {own + 1} is the bearing, give {option('bearing_deg', own)}"
+        )
     for column in column_map.unused(r".*(bearing|azimuth)(deg)?"):
         if len(column_map.values(column)) > len(column_map.values(own)):
             yield (
