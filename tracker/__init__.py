@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from tracker.api.columns import to_columns
     from tracker.api.fitting import fit
+    from tracker.api.locating import locate
     from tracker.api.plotting import plot
     from tracker.api.reading import read_recording
     from tracker.api.scoring import score
-    from tracker.api.tracking import locate, smooth, track_bearings
+    from tracker.api.tracking import smooth, track_bearings
     from tracker.config import Config, config_from_tables, load_config
     from tracker.errors import BearingError, InputError
     from tracker.messages import Bearing, Estimate
@@ -42,10 +43,11 @@ __all__ = [
 _HOMES = {
     "api.columns": ("to_columns",),
     "api.fitting": ("fit",),
+    "api.locating": ("locate",),
     "api.plotting": ("plot",),
     "api.reading": ("read_recording",),
     "api.scoring": ("score",),
-    "api.tracking": ("locate", "smooth", "track_bearings"),
+    "api.tracking": ("smooth", "track_bearings"),
     "config": ("Config", "config_from_tables", "load_config"),
     "errors": ("BearingError", "InputError"),
     "messages": ("Bearing", "Estimate"),

@@ -14,7 +14,7 @@ from msgspec.structs import replace
 from sim.benchmarks import unlabelled
 from sim.benchmarks.rivals import Worker, peer_options
 from sim.benchmarks.tables import figure, print_table
-from tracker.cli.progress import progress
+from tracker.api.progress import progress
 from tracker.config import Config, load_config, shipped_configs
 from tracker.config.tracking import Sensor
 from tracker.errors import InputError

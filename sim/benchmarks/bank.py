@@ -15,7 +15,7 @@ from msgspec.structs import replace
 
 from sim.benchmarks.tables import print_table
 from sim.scenarios import Scenario, stations
-from tracker.cli.progress import progress
+from tracker.api.progress import progress
 from tracker.filters.model import Array
 from tracker.messages import Estimate
 from tracker.tracking.replay import PacedProcessor, track_bearings, unpaced

@@ -14,7 +14,7 @@ import numpy as np
 from sim.benchmarks.tables import figure, print_table
 from sim.scenarios import observer, stations
 from sim.strangers import stranger
-from tracker.cli.progress import counted, progress
+from tracker.api.progress import counted, progress
 from tracker.config import Config, config_from_tables
 from tracker.filters.model import Array
 from tracker.formats.read.recording import read_recording

@@ -12,7 +12,7 @@ import numpy as np
 from sim.benchmarks.rivals import CONTENDERS, PEERS, SMC, SQMC, US, Contender, Worker, peer_options, stream_of
 from sim.benchmarks.tables import figure, print_setup, print_table
 from sim.scenarios import stations
-from tracker.cli.progress import progress
+from tracker.api.progress import progress
 from tracker.errors import InputError
 
 TIMES = 50  # The target is then still among the stations.

@@ -26,7 +26,7 @@ from sim.benchmarks.rivals import (
 )
 from sim.benchmarks.tables import figure, print_setup, print_table, usable_cores
 from sim.scenarios import stations
-from tracker.cli.progress import progress
+from tracker.api.progress import progress
 from tracker.config import Config
 from tracker.config.tracking import Sensor
 from tracker.filters.model import Array

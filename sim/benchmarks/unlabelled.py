@@ -14,14 +14,15 @@ from msgspec.structs import replace
 from sim.benchmarks.rivals import Worker
 from sim.benchmarks.tables import figure, print_table
 from sim.crowd import crowd
-from tracker.cli.progress import progress
+from tracker.api.progress import progress
+from tracker.api.scoring import score
 from tracker.config import Config, load_config
 from tracker.config.tracking import Sensor
 from tracker.errors import InputError
 from tracker.formats.read.recording import read_recording
 from tracker.formats.read.truth import TruthPoint, TruthTrack, read_truth, truth_tracks
 from tracker.messages import Bearing, encode
-from tracker.scoring import Scores, score
+from tracker.scoring import Scores
 from tracker.tracking.replay import track_bearings
 
 # Each folder is named as its shipped config, and has a cutoff in metres and a rule for what its truth omits.

@@ -50,7 +50,7 @@ def score(
     The tracks of --associate are matched with the targets by place. They also get GOSPA, the shares missed
     and false, and the number of identity switches.
     """
-    from tracker import scoring
+    from tracker.api import scoring
     from tracker.formats.write import check_output, open_output
     from tracker.scoring.tables import as_text
 

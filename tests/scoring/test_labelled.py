@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
+import tracker
 from sim.commands.score import score
 from sim.scoring import score_estimates
 from tests.formats.samples import estimate
-from tracker import scoring
 from tracker.errors import InputError
 from tracker.formats.read.recording import read_recording
 from tracker.formats.read.truth import TruthPoint, read_truth, truth_tracks
@@ -82,12 +82,12 @@ def test_an_estimate_that_does_not_know_its_range_is_scored_apart(tmp_path):
     (tmp_path / "truth.csv").write_text("x,y\n3,2\n")
     estimates = list(track_bearings(read_recording(CASES / "first_estimate.csv"), particles=4096))
     flagged = [one for one in estimates if "range_unobservable" in one.flags]
-    scores = scoring.score(estimates, tmp_path / "truth.csv")
+    scores = tracker.score(estimates, tmp_path / "truth.csv")
     assert estimates[0] in flagged and scores.range_unobservable.count == len(flagged)
     assert scores.count == len(estimates) - len(flagged) and scores.rmse_m < 3
     assert score_estimates(estimates, read_truth(tmp_path / "truth.csv")).count == len(estimates)
     assert "\n\nrange unobservable  estimates" in as_text(scores)
-    alone = scoring.score(flagged, tmp_path / "truth.csv")
+    alone = tracker.score(flagged, tmp_path / "truth.csv")
     assert alone.only_unobservable and as_text(alone).startswith("range unobservable")
 
 
@@ -98,12 +98,12 @@ def test_the_ellipsoid_of_an_exact_gaussian_holds_95_percent():
         estimate(time, state=Vector(x, y, 0.0, 0.0, 50 + z, 0.0), cov_xyz=cov.tolist())
         for time, (x, y, z) in enumerate(errors.tolist())
     ]
-    scores = scoring.score(estimates, [TruthPoint(0, 0, 0, z=50)])
+    scores = tracker.score(estimates, [TruthPoint(0, 0, 0, z=50)])
     assert scores.height.coverage_3d == pytest.approx(0.95, abs=4 * math.sqrt(0.95 * 0.05 / 2000))
     assert scores.height.median_3d_m == pytest.approx(np.median(np.linalg.norm(errors, axis=1)))
     assert scores.height.rmse_m == pytest.approx(np.sqrt(np.mean(errors[:, 2] ** 2)))
     assert "3-D median m" in as_text(scores)
-    assert scoring.score(estimates[:3], [TruthPoint(0, 0, 0)]).height is None
+    assert tracker.score(estimates[:3], [TruthPoint(0, 0, 0)]).height is None
 
 
 def test_fixes_meet_the_truth_of_their_group(tmp_path):
@@ -112,5 +112,5 @@ def test_fixes_meet_the_truth_of_their_group(tmp_path):
         estimate(0.0, x + 3, 4.0, group={"occasion": day}, mode=Mode(x + 1, 0.0))
         for day, x in (("mon", 0.0), ("tue", 100.0), ("wed", 0.0))
     ]
-    scores = scoring.score(fixes, tmp_path / "truth.csv")
+    scores = tracker.score(fixes, tmp_path / "truth.csv")
     assert (scores.count, scores.unscored, scores.max_m, scores.mode_median_m) == (2, 1, 5, 1)

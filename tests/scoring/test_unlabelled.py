@@ -8,10 +8,10 @@ from click.testing import CliRunner
 
 from sim.commands.score import score as command
 from tests.formats.samples import estimate
+from tracker import score
 from tracker.errors import InputError
 from tracker.formats.read.truth import TruthPoint
 from tracker.messages import encode
-from tracker.scoring import score
 
 
 def brute_force(targets, tracks, cutoff):

@@ -18,7 +18,7 @@ def to_columns(estimates: Data) -> dict[str, NDArray[Any]]:
     `utc` is a `datetime64`. What an estimate lacks is NaN, NaT or empty text. The fixes of `locate` add the
     columns of their group and mode.
     """
-    found = estimates_in(estimates)
+    found = list(estimates_in(estimates))
     labels = dict.fromkeys(label for one in found for label in one.group or ())
     table = fix_table(list(labels)) if any(one.mode for one in found) else TABLE
     return {column.name: _array(column, found) for column in table}

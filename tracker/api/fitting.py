@@ -3,14 +3,25 @@
 import logging
 import os
 import tomllib
+from collections.abc import Iterable
 
-from tracker.api.inputs import Data, open_bearings, several_recordings, whole_number
-from tracker.cli.fit import FEWEST_BEARINGS, fitted_toml
-from tracker.cli.options import journalled_config
+from tracker.api import progress as bars
+from tracker.api.inputs import Data, open_bearings, paths_in, several_recordings, whole_number
+from tracker.api.journals import config_for
 from tracker.config import Config, config_from_tables
-from tracker.config.sources import ConfigLike, Settings, as_config
-from tracker.errors import InputError
+from tracker.config.sources import ConfigLike, Settings
+from tracker.config.tables import as_toml, stated_tables
+from tracker.errors import BearingError, InputError, set_option
+from tracker.fitting import FEWEST_BEARINGS
+from tracker.fitting.candidate import MOTION_PARAMETERS
+from tracker.fitting.evidence import Evidence
+from tracker.fitting.notes import fit_notes, interval_notes, persistence_notes
+from tracker.fitting.search import USUAL_RUNS, Search
+from tracker.formats.read.recording import Recording
 from tracker.formats.write import check_output, open_output
+from tracker.messages import Bearing
+from tracker.tracking.offline import by_track, drawn_windows
+from tracker.tracking.warmup import announce_compiling, warm_up
 
 log = logging.getLogger(__name__)
 
@@ -27,6 +38,7 @@ def fit(
     likeliest: bool = False,
     threads: int = 1,
     strict: bool = False,
+    progress: bool = False,
 ) -> Config:
     """Learn the motion and the sensors' errors without a truth, and return them as a config.
 
@@ -35,23 +47,78 @@ def fit(
     needs an `if __name__ == "__main__"` guard.
     """
     recordings = several_recordings(bearings)
-    own = as_config(config or journalled_config(recordings[0]), settings)
-    if out is not None:
-        named = [*recordings, *(config if isinstance(config, list | tuple) else [config])]
-        check_output(out, [each for each in named if isinstance(each, str | os.PathLike)])
-        if not os.path.isdir(os.path.dirname(os.path.abspath(out))):
-            raise InputError(f"{out}: its folder does not exist")
-    text = fitted_toml(
-        (open_bearings(each, own, strict=strict) for each in recordings),
-        own,
-        pmmh=None if pmmh is None else whole_number("pmmh", pmmh, 20, 2**31),
-        particles=whole_number("particles", particles, 256, 2**20),
-        max_bearings=whole_number("max_bearings", max_bearings, FEWEST_BEARINGS, 2**31),
-        likeliest=likeliest,
-        threads=whole_number("threads", threads, 1, 256),
+    check_output(out, paths_in(recordings, config))
+    if out is not None and not os.path.isdir(os.path.dirname(os.path.abspath(out))):
+        raise InputError(f"{out}: its folder does not exist")
+    config = config_for(recordings[0], config, settings)
+    pmmh = None if pmmh is None else whole_number("pmmh", pmmh, 20, 2**31)
+    particles, threads = (
+        whole_number("particles", particles, 256, 2**20),
+        whole_number("threads", threads, 1, 256),
     )
-    log.info("%s", "\n".join(line.removeprefix("# ") for line in text.partition("\n\n")[0].splitlines()))
+    max_bearings = whole_number("max_bearings", max_bearings, FEWEST_BEARINGS, 2**31)
+    if config.association.enabled:
+        raise InputError(
+            "fit needs each bearing's target to be named. If each `track` is one target, use "
+            + set_option("association.enabled", False)
+        )
+    streams = _streams(
+        (open_bearings(each, config, strict=strict) for each in recordings), config, max_bearings
+    )
+    warm_up(Config())
+    base = stated_tables(config)
+    noise = base.get("sensors", {}).get("default", {}).get("noise")
+    motions = ["decaying_velocity", *sorted(set(MOTION_PARAMETERS) - {"decaying_velocity"})]
+    runs = USUAL_RUNS + (pmmh or 0) * 5 // 4
+    with (
+        bars.progress("Fitting", runs, wanted=progress) as step,
+        Evidence(streams, max_bearings, base, threads, step) as evidence,
+    ):
+        search = Search(evidence, particles, config.filter.seed)
+        found = search.run(
+            motions if config.motion.model == "auto" else [config.motion.model],
+            [noise] if noise else ["robust", "student", "gaussian"],
+        )
+        notes = fit_notes(found, sum(map(len, evidence.streams)))
+        if pmmh:
+            log.info("Sampling the posterior")
+            notes += interval_notes(*search.intervals(found.candidate, pmmh), pmmh)
+    best = found.candidate
+    if not likeliest:
+        best = best.allowing(found.lessons.errors, may_be_robust=noise in (None, "robust"))
+        notes += persistence_notes(found)
+    if out != "-":
+        log.info("%s", "\n".join(notes))
+    text = "".join(f"# {note}\n" for note in notes) + "\n" + as_toml(best.tables(base))
     if out is not None:
         with open_output(out) as file:
             file.write(text.encode())
     return config_from_tables(tomllib.loads(text))
+
+
+def _streams(recordings: Iterable[Recording], config: Config, most: int) -> list[list[Bearing]]:
+    """Each track of each file, less the bearings that a track would refuse."""
+    announce_compiling()
+    streams = []
+    for recording in recordings:
+        refused: set[int] = set()
+
+        def refuse(bearing: Bearing, error: BearingError) -> None:
+            refused.add(id(bearing))  # noqa: B023
+            recording.refuse(bearing, error)  # noqa: B023
+
+        for bearings in by_track(recording).values():
+            for _ in drawn_windows(bearings[:most], config, 16, refuse):
+                pass
+            streams.append([bearing for bearing in bearings if id(bearing) not in refused])
+        if recording.skipped.counts and len(refused) == len(recording):
+            raise recording.skipped.nothing_left("bearings")
+        recording.skipped.report()
+    count = sum(map(len, streams))
+    if count < FEWEST_BEARINGS:
+        raise InputError(
+            f"{count} bearings are too few to fit; it takes {FEWEST_BEARINGS}, and hundreds are better"
+        )
+    if count > most:
+        log.info("Using the first %d of %d bearings; --max-bearings changes that", most, count)
+    return [stream for stream in streams if stream]

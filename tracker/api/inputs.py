@@ -8,6 +8,7 @@ import os
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
+from tracker.api import journals
 from tracker.config import Config
 from tracker.config.tables import plain
 from tracker.errors import InputError
@@ -17,7 +18,7 @@ from tracker.formats.read.readers import Source
 from tracker.formats.read.recording import Recording, read_recording
 from tracker.formats.read.skipped import Skipped
 from tracker.formats.read.table import Table
-from tracker.formats.read.truth import TruthTrack, read_truth
+from tracker.formats.read.truth import TruthPoint, TruthTrack, read_truth, truth_tracks
 from tracker.messages import Bearing, Estimate, shown
 
 Data = Any
@@ -48,18 +49,19 @@ def open_bearings(
     source = bearing_source(data)
     if isinstance(source, Recording):
         return source
-    if isinstance(source, str | os.PathLike) and os.path.isdir(source):
-        from tracker.cli.replay import open_recording
-
-        return open_recording(os.fspath(source), config, strict=strict)
-    if isinstance(source, str | os.PathLike | Table):
+    if journals.is_folder(source):
+        name, numbered = os.fspath(source), enumerate(journals.bearings_of(source), 1)
+        skipped = Skipped(name, strict=strict)
+    elif isinstance(source, str | os.PathLike | Table):
         return read_recording(source, config, strict=strict, need_times=need_times, keep=keep)
+    else:
+        name, numbered = "the input", enumerate(source)
+        skipped = Skipped(name, strict=strict, row_word="row")
     # These are messages already, in the tracker's own conventions, so `[input]` does not apply to them.
-    if unknown := [name for name in keep if name not in Bearing.__struct_fields__]:
+    if unknown := [field for field in keep if field not in Bearing.__struct_fields__]:
         raise InputError(f"a Bearing has no field {unknown[0]!r}; give a table that has this column")
-    skipped = Skipped("the input", strict=strict, row_word="row")
-    rows = ((at, one, tuple(str(getattr(one, name)) for name in keep)) for at, one in enumerate(source))
-    if not (recording := Recording("the input", rows, skipped, config)):
+    rows = ((at, one, tuple(str(getattr(one, field)) for field in keep)) for at, one in numbered)
+    if not (recording := Recording(name, rows, skipped, config)):
         raise skipped.nothing_left("bearings")
     return recording
 
@@ -76,33 +78,41 @@ def several_recordings(data: Data) -> list[Data]:
     return list(data) if is_whole else [data]
 
 
-def estimates_in(data: Data) -> list[Estimate]:
+def estimates_in(data: Data) -> Iterable[Estimate]:
     """In the order given. `Estimate` objects are all kept, and of a table only the finals."""
     if isinstance(data, Estimate):
         return [data]
     if inspect.isgenerator(data) and inspect.getgeneratorstate(data) == inspect.GEN_CLOSED:
         raise InputError("these estimates were used up by an earlier pass; keep them with list(...)")
     if (source := _file_or_columns(data, "estimates", "Estimate objects")) is not None:
-        return list(iter_finals(source))
+        return iter_finals(source)
     first, items = _peek(data)
     if isinstance(first, Bearing):
         raise TypeError("estimates are needed here, and these are bearings; track them first")
     if first is _NOTHING or isinstance(first, Estimate):
-        return [_checked(Estimate, *numbered) for numbered in enumerate(items)]
+        return (_checked(Estimate, *numbered) for numbered in enumerate(items))
     if isinstance(first, Mapping) and "state" in first:  # As JSON Lines holds them.
         records = ((at, plain(_checked(Mapping, at, item))) for at, item in enumerate(items))
-        return list(finals_of(records, Skipped("the rows", row_word="row")))
-    return list(iter_finals(_rows(first, items, "estimates", "Estimate objects")))
+        return finals_of(records, Skipped("the rows", row_word="row"))
+    return iter_finals(_rows(first, items, "estimates", "Estimate objects"))
 
 
 def truths_in(data: Data, config: Config, by: Sequence[str] = ()) -> Mapping[str, TruthTrack]:
     """`by` names the columns that tell the groups of `locate` apart."""
     if isinstance(data, Mapping) and data and all(isinstance(own, TruthTrack) for own in data.values()):
         return data
+    if isinstance(data, list | tuple) and data and all(isinstance(row, TruthPoint) for row in data):
+        return truth_tracks(data)
     source = _file_or_columns(data, "truth", "mappings")
     return read_truth(
         _rows(*_peek(data), "truth", "mappings") if source is None else source, config.input, by
     )
+
+
+def paths_in(*given: object) -> list[str | os.PathLike[str]]:
+    """The files among a job's inputs and configs, which its output must spare."""
+    items = (each for own in given for each in (own if isinstance(own, list | tuple) else [own]))
+    return [each for each in items if isinstance(each, str | os.PathLike)]
 
 
 def whole_number(name: str, value: Any, least: int, most: int) -> int:

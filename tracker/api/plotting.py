@@ -6,7 +6,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from tracker.api.inputs import Data, estimates_in, optional_number, truths_in
+from tracker.api.inputs import Data, estimates_in, optional_number, paths_in, truths_in
 from tracker.config.sources import ConfigLike, Settings, as_config
 from tracker.errors import InputError
 from tracker.formats.write import check_output, open_output
@@ -34,13 +34,14 @@ def plot(
     if isinstance(truth, str | os.PathLike) and Path(truth).suffix.lower() in (".png", ".svg", ".pdf"):
         raise InputError(f"the second argument is the truth; save the figure with out={os.fspath(truth)!r}")
     own, kind = as_config(config, settings), "png" if out is None else file_kind(Path(out))
-    check_output(out, [each for each in (estimates, truth) if isinstance(each, str | os.PathLike)])
-    if not (found := estimates_in(estimates)):
+    check_output(out, paths_in(estimates, truth, config))
+    if not (found := list(estimates_in(estimates))):
         raise InputError("there are no estimates to plot")
     truths = None if truth is None else truths_in(truth, own, list(found[0].group or ()))
     name = None if track is None else str(track)
     figure = make_report(found, truths, name, cutoff=optional_number("cutoff", cutoff), leave_out=leave_out)
     if out is not None:
+        image = rendered(figure, kind)
         with open_output(out) as file:
-            file.write(rendered(figure, kind))
+            file.write(image)
     return figure

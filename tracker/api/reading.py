@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 
 from tracker.api.inputs import Data, open_bearings
-from tracker.config.sources import ConfigLike, Settings, as_config
+from tracker.api.journals import config_for
+from tracker.config.sources import ConfigLike, Settings
 from tracker.formats.read.recording import Recording
 
 
@@ -23,7 +24,7 @@ def read_recording(
     """
     kept = [keep] if isinstance(keep, str) else list(keep)
     recording = open_bearings(
-        path, as_config(config, settings), strict=strict, need_times=need_times, keep=kept
+        path, config_for(path, config, settings), strict=strict, need_times=need_times, keep=kept
     )
     recording.skipped.report()
     return recording

@@ -1,17 +1,16 @@
-"""`track_bearings`, `smooth` and `locate`."""
+"""`track_bearings` and `smooth`."""
 
 import io
 import os
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sized
 
-from tracker import locating
+from tracker.api import progress as bars
+from tracker.api.advice import Advice
 from tracker.api.inputs import Data, bearing_source, open_bearings, optional_number, whole_number
-from tracker.cli.advice import Advice
-from tracker.cli.options import journalled_config
+from tracker.api.journals import config_for
 from tracker.config import Config
-from tracker.config.sources import ConfigLike, Settings, as_config
-from tracker.errors import BearingError, InputError
+from tracker.config.sources import ConfigLike, Settings
+from tracker.errors import BearingError
 from tracker.formats.read.recording import Recording
 from tracker.formats.read.skipped import Skipped
 from tracker.formats.read.table import Table
@@ -19,10 +18,11 @@ from tracker.locating.occasions import suggest_locate
 from tracker.messages import Bearing, Estimate
 from tracker.tracking import replay
 from tracker.tracking.offline import Refusal
+from tracker.tracking.warmup import announce_compiling
 
 MOST_PARTICLES, MOST_THREADS = 2**24, 256  # As the commands allow.
 
-Run = Callable[[Iterable[Bearing], Refusal | None], Iterable[Estimate]]
+Run = Callable[[Iterable[Bearing], Refusal | None], Iterator[Estimate]]
 
 
 def track_bearings(
@@ -34,6 +34,7 @@ def track_bearings(
     rate: float | None = None,
     threads: int = 1,
     strict: bool = False,
+    progress: bool = False,
     on_refused: Callable[[Bearing, BearingError], None] | None = None,
     on_bearing: Callable[[], None] = lambda: None,
 ) -> Iterator[Estimate]:
@@ -46,20 +47,28 @@ def track_bearings(
     `config` is a `Config`, a shipped name, a path, a dictionary of tables or a list of these, and `settings`
     are as `--set`. The work is `particles` proposals for each time, or `rate` for each second of stream time.
     """
-    own, rate = as_config(config or journalled_config(bearings), settings), optional_number("rate", rate)
+    own, rate = config_for(bearings, config, settings), optional_number("rate", rate)
     particles = None if particles is None else whole_number("particles", particles, 1, MOST_PARTICLES)
     threads = whole_number("threads", threads, 1, MOST_THREADS)
 
     def run(ordered: Iterable[Bearing], refuse: Refusal | None) -> Iterator[Estimate]:
-        return replay.track_bearings(
-            ordered,
-            own,
-            particles=particles,
-            rate=rate,
-            threads=threads,
-            on_refused=refuse,
-            on_bearing=on_bearing,
-        )
+        with bars.progress(
+            "Tracking", len(ordered) if isinstance(ordered, Sized) else None, wanted=progress
+        ) as step:
+
+            def count() -> None:
+                on_bearing()
+                step()
+
+            yield from replay.track_bearings(
+                ordered,
+                own,
+                particles=particles,
+                rate=rate,
+                threads=threads,
+                on_refused=refuse,
+                on_bearing=count,
+            )
 
     def when_asked() -> Iterator[Estimate]:
         yield from _estimates(bearings, own, run, strict, on_refused)
@@ -77,78 +86,52 @@ def smooth(
     particles: int | None = None,
     threads: int = 1,
     strict: bool = False,
+    progress: bool = False,
     on_refused: Callable[[Bearing, BearingError], None] | None = None,
 ) -> list[Estimate]:
     """The best track in hindsight: as `track_bearings`, but each estimate also uses the later bearings."""
     from tracker.tracking.smoother import smooth_bearings
 
-    own = as_config(config or journalled_config(bearings), settings)
+    own = config_for(bearings, config, settings)
     particles = None if particles is None else whole_number("particles", particles, 16, MOST_PARTICLES)
     threads = whole_number("threads", threads, 1, MOST_THREADS)
 
     def run(given: Iterable[Bearing], refuse: Refusal | None) -> Iterator[Estimate]:
         ordered = given if isinstance(given, Recording) else sorted(given, key=lambda bearing: bearing.time)
-        return smooth_bearings(ordered, own, particles=particles, threads=threads, on_refused=refuse)
+        steps = 2 * len({(each.track, each.time) for each in ordered}) if progress else None
+        with bars.progress("Smoothing", steps, wanted=progress) as step:
+            yield from smooth_bearings(
+                ordered, own, particles=particles, threads=threads, on_refused=refuse, on_time=step
+            )
 
     return list(_estimates(bearings, own, run, strict, on_refused))
 
 
-def locate(
-    bearings: Data,
-    config: ConfigLike = None,
-    *,
-    settings: Settings = (),
-    by: str | Sequence[str] = (),
-    gap_s: float | None = None,
-    particles: int | None = None,
-    strict: bool = False,
-) -> list[Estimate]:
-    """One fix for each group of bearings, with the target taken as still. Times are optional.
-
-    `by` names the columns that tell groups apart. Without it, a group is a run of one track's bearings with
-    no gap over `gap_s` seconds (six hours). The other arguments are those of `track_bearings`.
-    """
-    from tracker.cli.locate import summarise
-    from tracker.locating import fixes
-
-    own, gap_s = as_config(config or journalled_config(bearings), settings), optional_number("gap_s", gap_s)
-    names = [by] if isinstance(by, str) or not isinstance(by, Iterable) else list(by)
-    if not all(isinstance(name, str) for name in names):
-        raise TypeError(f"by must be a column's name or a list of names, not {by!r:.60}")
-    count = (
-        fixes.PARTICLES if particles is None else whole_number("particles", particles, *fixes.PARTICLE_LIMITS)
-    )
-    source = bearing_source(bearings)
-    if not isinstance(source, str | os.PathLike | Table):
-        return locating.locate(source, own, by=names, gap_s=gap_s, particles=count)
-    if gap_s is not None and not gap_s > 0:
-        raise InputError(f"gap_s is {gap_s}, but must be above 0")
-    recording = open_bearings(source, own, strict=strict, need_times=False, keep=names)
-    groups = fixes.groups_in(recording, own, names, gap_s)
-    recording.skipped.report()
-    found = list(fixes.locate_groups(groups, own, count))
-    summarise(groups, Counter(flag for fix in found for flag in fix.flags), own, has_truth=False)
-    return found
+def open_for_tracking(source: Data, config: Config, strict: bool) -> Recording:
+    recording = open_bearings(source, config, strict=strict)
+    if not config.association.enabled:
+        suggest_locate(recording, config)
+    return recording
 
 
 def _estimates(
     data: Data, config: Config, run: Run, strict: bool, refuse: Refusal | None
 ) -> Iterator[Estimate]:
+    announce_compiling()
     source = bearing_source(data)
     if isinstance(source, Recording):
         return _advised(run(source, refuse), config)
     if not isinstance(source, str | os.PathLike | Table):
-        return iter(run(source, refuse))
-    recording = open_bearings(source, config, strict=strict)
+        return run(source, refuse)
+    recording = open_for_tracking(source, config, strict)
     # Now, since the caller may never ask for the last estimate.
     recording.skipped.report()
     recording.skipped = Skipped(recording.name, strict=strict, row_word=recording.skipped.row_word)
-    suggest_locate(recording, config)
     return _advised(_reported(recording, run(recording, refuse or recording.refuse)), config)
 
 
 def _advised(estimates: Iterable[Estimate], config: Config) -> Iterator[Estimate]:
-    """End as a replay does, with a warning for each flag that persisted."""
+    """End with a warning for each flag that persisted."""
     advice = Advice(config)
     for estimate in estimates:
         advice.add(estimate)

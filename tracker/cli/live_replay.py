@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
 
+from tracker.api.progress import counted, progress
 from tracker.cli.pacing import LONG_WAIT_S, Pace
-from tracker.cli.progress import counted, progress
 from tracker.cli.standard_error import unblock_standard_error
 from tracker.config import Config
 from tracker.errors import InputError

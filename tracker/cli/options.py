@@ -1,15 +1,14 @@
 """Options that several commands share."""
 
 import functools
-import os
 from collections.abc import Callable
 from typing import Any
 
 import click
 from msgspec.structs import replace
 
-from tracker.config import Config, load_config
-from tracker.config.sources import as_config
+from tracker.api.journals import config_for
+from tracker.config import Config
 
 estimates_option = click.option(
     "--out", metavar="FILE", help="A .jsonl, .csv, .geojson, .kml or .gpx file.  [default: standard output]"
@@ -30,7 +29,8 @@ def config_options(purpose: str = "A TOML file, or the name of a shipped config.
         @set_options
         @functools.wraps(command)
         def with_layers(config: tuple[str, ...], settings: tuple[str, ...], **others: Any) -> Any:
-            return command(config=load_config(*config, settings=settings), **others)
+            source = others.get("file") or next(iter(others.get("files", ())), None)
+            return command(config=config_for(source, config, settings), **others)
 
         return with_layers
 
@@ -61,10 +61,6 @@ def tracking_options(command: Callable[..., Any]) -> Callable[..., Any]:
     @click.option("--threads", type=click.IntRange(1, 256), metavar="N", help="Never changes a result.")
     @functools.wraps(command)
     def with_config(config: Config, engine: str | None, seed: int | None, **others: Any) -> Any:
-        given = click.get_current_context().params
-        source = given.get("file") or next(iter(given.get("files", ())), None)
-        if not given["config"] and (journalled := journalled_config(source)):
-            config = as_config(journalled, given["settings"])
         return command(config=with_filter(config, engine=engine, seed=seed), **others)
 
     return with_config
@@ -76,19 +72,8 @@ def associate_option(command: Callable[..., Any]) -> Callable[..., Any]:
     @click.option("--associate", is_flag=True, help="Find many targets in bearings that do not name them.")
     @functools.wraps(command)
     def with_flag(config: Config, associate: bool, **others: Any) -> Any:
-        return command(config=with_association(config, associate), **others)
+        if associate:
+            config = replace(config, association=replace(config.association, enabled=True))
+        return command(config=config, **others)
 
     return with_flag
-
-
-def with_association(config: Config, enabled: bool) -> Config:
-    return replace(config, association=replace(config.association, enabled=True)) if enabled else config
-
-
-def journalled_config(source: object) -> Config | None:
-    """The settings that a journal was written under, which apply to it unless a config is given."""
-    if not (isinstance(source, str | os.PathLike) and os.path.isdir(source)):
-        return None
-    from tracker.service.journal.replay import is_journal, journal_config
-
-    return journal_config(source) if is_journal(source) else None

@@ -1,13 +1,12 @@
 """`tracker replay`."""
 
 import contextlib
-import os
-from collections.abc import Callable
-from pathlib import Path
+from typing import Any
 
 import click
 
-from tracker.cli.advice import Advice
+from tracker.api.journals import is_folder, published_finals
+from tracker.api.progress import counted, has_room, progress
 from tracker.cli.options import (
     associate_option,
     estimates_option,
@@ -16,13 +15,8 @@ from tracker.cli.options import (
     with_filter,
 )
 from tracker.cli.pacing import AboveZero, Pace, max_wait_option
-from tracker.cli.progress import counted, progress
 from tracker.config import Config
-from tracker.errors import InputError
-from tracker.formats.read.recording import Recording, read_recording
-from tracker.formats.read.skipped import Skipped
 from tracker.formats.write import check_output, open_writer, output_format
-from tracker.locating.occasions import suggest_locate
 from tracker.messages import Estimate
 
 
@@ -74,108 +68,70 @@ def replay(
     output_format(out)
     check_output(out, [file, truth, *given["config"]])
 
-    if os.path.isdir(file):
-        changed = any(given[key] is not None for key in ("engine", "seed", "particles", "rate"))
-        if not (live or changed or given["config"] or given["settings"] or given["associate"]):
-            return _repeat_journal(file, out, threads)
-    recording = open_recording(file, config, strict=strict)
-    if not config.association.enabled:
-        suggest_locate(recording, config)
-    advice = Advice(config)
+    if live:
+        _replay_live(
+            file,
+            out,
+            config,
+            particles,
+            Pace(speed or 1.0, max_wait),
+            strict,
+            http=http,
+            truth=truth,
+            stay=stay,
+            threads=threads,
+        )
+        return
+    changed = any(given[key] is not None for key in ("engine", "seed", "particles", "rate"))
+    if is_folder(file) and not (changed or given["config"] or given["settings"] or given["associate"]):
+        finals = published_finals(file)
+        with open_writer(out) as writer, progress("Repeating", None, uses_stdout=not out) as step:
+            for estimate in counted(finals, step):
+                writer.write(estimate)
+        return
+    from tracker.api.tracking import track_bearings
+
+    finals = track_bearings(
+        file,
+        config,
+        particles=particles,
+        rate=rate,
+        threads=threads or 1,
+        strict=strict,
+        progress=has_room(not out),
+    )
+    with open_writer(out) as writer:
+        for estimate in finals:
+            writer.write(estimate)
+
+
+def _replay_live(
+    file: str,
+    out: str | None,
+    config: Config,
+    particles: int | None,
+    pace: Pace,
+    strict: bool,
+    **options: Any,
+) -> None:
+    from tracker.api.advice import Advice
+    from tracker.api.tracking import open_for_tracking
+    from tracker.cli.live_replay import replay_live
+
+    recording, advice = open_for_tracking(file, config, strict), Advice(config)
+    if particles is not None:
+        config = with_filter(config, particles=particles, max_particles=max(particles, 16), precision=0)
     with contextlib.ExitStack() as output:
         writer = output.enter_context(open_writer(out))
 
         def keep(estimate: Estimate) -> None:
             writer.write(estimate)
             advice.add(estimate)
-            if live:
-                writer.flush()
+            writer.flush()
 
         def finish() -> None:
             output.close()
             recording.skipped.report()
             advice.report()
 
-        if live:
-            from tracker.cli.live_replay import replay_live
-
-            if particles is not None:
-                config = with_filter(
-                    config, particles=particles, max_particles=max(particles, 16), precision=0
-                )
-            pace = Pace(speed or 1.0, max_wait)
-            replay_live(
-                recording,
-                config,
-                pace,
-                keep,
-                finish,
-                http=http,
-                truth=truth,
-                stay=stay,
-                threads=threads,
-                to_stdout=not out,
-            )
-        else:
-            unread = recording.skipped.counts.total()
-            _replay_unpaced(recording, config, keep, particles, rate, threads, to_stdout=not out)
-            refused = recording.skipped.counts.total() - unread
-            # Clutter alone gives no estimates, and that is an answer.
-            has_answer = config.association.enabled and len(recording) > refused
-            if not (advice.tracks or has_answer):
-                raise recording.skipped.nothing_left("bearings")
-            finish()
-    return None
-
-
-def open_recording(file: str, config: Config, *, strict: bool) -> Recording:
-    """The bearings of a recording, or of a journal folder."""
-    if not os.path.isdir(file):
-        return read_recording(file, config, strict=strict)
-    from tracker.service.journal.replay import journal_bearings
-
-    return Recording(file, enumerate(journal_bearings(_journal(file)), 1), Skipped(file, strict=strict))
-
-
-def _replay_unpaced(
-    recording: Recording,
-    config: Config,
-    keep: Callable[[Estimate], None],
-    particles: int | None,
-    rate: float | None,
-    threads: int | None,
-    *,
-    to_stdout: bool,
-) -> None:
-    from tracker.tracking.replay import track_bearings
-    from tracker.tracking.warmup import announce_compiling
-
-    announce_compiling()
-    with progress("Tracking", len(recording), uses_stdout=to_stdout) as step:
-        for estimate in track_bearings(
-            recording,
-            config,
-            particles=particles,
-            rate=rate,
-            on_bearing=step,
-            threads=threads or 1,
-            on_refused=recording.refuse,
-        ):
-            keep(estimate)
-
-
-def _journal(folder: str) -> Path:
-    from tracker.service.journal.replay import is_journal
-
-    if not is_journal(Path(folder)):
-        raise InputError(f"{folder} is a folder that holds no journal; name a recording inside it")
-    return Path(folder)
-
-
-def _repeat_journal(folder: str, out: str | None, threads: int | None) -> None:
-    from tracker.service.journal.replay import replay_journal
-
-    journal = _journal(folder)
-    with open_writer(out) as writer, progress("Repeating", None, uses_stdout=not out) as step:
-        for estimate in counted(replay_journal(journal, threads=threads or 1), step):
-            writer.write(estimate)
+        replay_live(recording, config, pace, keep, finish, to_stdout=not out, **options)

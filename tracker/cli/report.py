@@ -31,15 +31,8 @@ def report(
     config: Config,
 ) -> None:
     """Draw a file of ESTIMATES (- is standard input) as one figure."""
-    from tracker.formats.read.estimates import read_estimates
-    from tracker.formats.read.truth import read_truth
-    from tracker.formats.write import check_output, open_output
-    from tracker.views.report import file_kind, make_report, rendered
+    from tracker.api.plotting import plot
+    from tracker.formats.write import check_output
 
-    kind = file_kind(out)
-    check_output(out, [estimates, truth, *config_files()])
-    found = read_estimates(estimates)
-    truths = None if truth is None else read_truth(truth, config.input, list(found[0].group or ()))
-    image = rendered(make_report(found, truths, track, cutoff=cutoff, leave_out=leave_out), kind)
-    with open_output(out) as file:
-        file.write(image)
+    check_output(out, config_files())
+    plot(estimates, truth, config, track=track, out=out, cutoff=cutoff, leave_out=leave_out)

@@ -6,9 +6,9 @@ import os
 
 import click
 
+from tracker.api.progress import counted, progress
 from tracker.cli.options import config_options
 from tracker.cli.pacing import AboveZero, Pace, max_wait_option, paced, within_broker_rate
-from tracker.cli.progress import counted, progress
 from tracker.config import Config
 
 log = logging.getLogger(__name__)
@@ -40,10 +40,10 @@ def send(
     FILE is a recording (- for standard input) or a journal folder. URL is one that the daemon listens on,
     such as tcp://127.0.0.1:5555 or mqtt://localhost/bearings.
     """
-    from tracker.cli.replay import open_recording
+    from tracker.api.inputs import open_bearings
     from tracker.service.transports.sender import open_sender
 
-    recording = open_recording(file, config, strict=strict)
+    recording = open_bearings(file, config, strict=strict)
     connecting = open_sender(url, config, converted=os.path.isdir(file))  # A journal holds converted ones.
     with connecting as sender, progress("Sending", len(recording)) as step:
         due = paced(counted(recording, step), Pace(speed or math.inf, max_wait))

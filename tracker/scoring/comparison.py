@@ -1,18 +1,11 @@
-"""Reads estimates and their truth, and chooses how to match them."""
+"""Chooses how to match estimates with their truth."""
 
 import logging
 import math
-import os
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping
 
-from msgspec.structs import replace
-
-from tracker.config import Config
 from tracker.errors import InputError
-from tracker.formats.read.estimates import iter_finals
-from tracker.formats.read.readers import Source
-from tracker.formats.read.truth import TruthPoint, TruthTrack, read_truth, truth_of, truth_tracks
+from tracker.formats.read.truth import TruthTrack, truth_of
 from tracker.messages import Estimate
 from tracker.scoring.figures import Scores
 from tracker.scoring.labelled import score_by_name
@@ -23,22 +16,21 @@ log = logging.getLogger(__name__)
 
 
 def score(
-    estimates: str | os.PathLike[str] | Iterable[Estimate],
-    truth: Source | Mapping[str, TruthTrack] | Sequence[TruthPoint],
-    config: Config | None = None,
+    estimates: Iterable[Estimate],
+    truths: Mapping[str, TruthTrack],
     *,
     cutoff: float | None = None,
     leave_out: str | Iterable[str] = (),
 ) -> Scores:
-    """Compare estimates with the truth. Either may be a path, and the truth a table, read by `config.input`.
+    """Compare the final estimates with the truth.
 
     Tracks meet the truth of the same name. They are matched by place instead, and GOSPA is worked out, if
     they come from association or there is a `cutoff`, in metres. `leave_out` has rules such as "x<2.1".
     """
     if cutoff is not None and not 0 < cutoff < math.inf:
         raise InputError(f"the cutoff is {cutoff}; it must be a distance in metres, above 0")
-    finals = _finals(iter_finals(estimates) if isinstance(estimates, str | os.PathLike) else estimates)
-    truths = _truths(truth, config or Config(), list(finals[0].group or ()))
+    if not (finals := [estimate for estimate in estimates if estimate.final]):
+        raise InputError("no estimate can be scored: none is final")
     some_truth = next(iter(truths.values()))
     left_out = LeftOut(leave_out, some_truth.geographic)
     if cutoff is None and not _is_unlabelled(finals, truths):
@@ -56,29 +48,6 @@ def score(
             cutoff,
         )
     return score_by_place(finals, truths, float(cutoff), left_out)
-
-
-def _finals(estimates: Iterable[Estimate]) -> list[Estimate]:
-    """The finals, without the bulky parts that no score reads."""
-    finals = []
-    for estimate in estimates:
-        if not isinstance(estimate, Estimate):
-            raise TypeError(
-                f"the estimates must be a path or Estimate objects, not {type(estimate).__name__}"
-            )
-        if estimate.final:
-            finals.append(replace(estimate, bearings=[], levels=[], learned=None))
-    if not finals:
-        raise InputError("no estimate can be scored: none is final")
-    return finals
-
-
-def _truths(truth: Any, config: Config, by: list[str]) -> Mapping[str, TruthTrack]:
-    if isinstance(truth, Mapping) and truth and all(isinstance(own, TruthTrack) for own in truth.values()):
-        return truth
-    if isinstance(truth, list | tuple) and truth and all(isinstance(row, TruthPoint) for row in truth):
-        return truth_tracks(truth)
-    return read_truth(truth, config.input, by=by)
 
 
 def _is_unlabelled(finals: list[Estimate], truths: Mapping[str, TruthTrack]) -> bool:

@@ -9,10 +9,17 @@ from typing import TypeVar
 Item = TypeVar("Item")
 
 
+def has_room(uses_stdout: bool) -> bool:
+    """A bar needs a terminal on which no data scrolls."""
+    return sys.stderr.isatty() and not (uses_stdout and sys.stdout.isatty())
+
+
 @contextmanager
-def progress(label: str, total: int | None, *, uses_stdout: bool = False) -> Iterator[Callable[[], None]]:
-    """Gives a function to call after each step. Data that scrolls on the same terminal needs no bar."""
-    if not sys.stderr.isatty() or (uses_stdout and sys.stdout.isatty()):
+def progress(
+    label: str, total: int | None, *, uses_stdout: bool = False, wanted: bool = True
+) -> Iterator[Callable[[], None]]:
+    """Gives a function to call after each step."""
+    if not (wanted and has_room(uses_stdout)):
         yield lambda: None
         return
     from rich.console import Console
