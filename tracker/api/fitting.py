@@ -85,7 +85,7 @@ def fit(
             notes += interval_notes(*search.intervals(found.candidate, pmmh), pmmh)
     best = found.candidate
     if not likeliest:
-        best = best.allowing(found.lessons.errors, may_be_robust=noise in (None, "robust"))
+        best = best.allowing(found.learned.errors, may_be_robust=noise in (None, "robust"))
         notes += persistence_notes(found)
     if out != "-":
         log.info("%s", "\n".join(notes))

@@ -54,11 +54,11 @@ def layered_tables(
     """The checked tables that `load_config` reads, laid over `base`."""
     tables, layers = dict(base or {}), []
     for path in map(_find, sources):
-        with _blaming(path), path.open("rb") as file:
+        with _errors_at(path), path.open("rb") as file:
             tables = merged(tables, upgraded(tomllib.loads(_decode(file.read(MAX_CONFIG_BYTES + 1)))))
         layers.append((str(path), tables))
     for setting in settings:
-        with _blaming(place := f"--set {setting:.80}"):
+        with _errors_at(place := f"--set {setting:.80}"):
             key, options = readings(setting)
             tried = [merged(tables, option) for option in options]
             # A name such as 123 is valid TOML, but its key may take only text.
@@ -136,7 +136,7 @@ def _find(source: ConfigName) -> Path:
 
 
 @contextmanager
-def _blaming(place: object) -> Iterator[None]:
+def _errors_at(place: object) -> Iterator[None]:
     try:
         yield
     except OSError as error:

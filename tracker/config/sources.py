@@ -25,7 +25,7 @@ def as_config(config: ConfigLike, settings: Settings = ()) -> Config:
     if config is None and not assignments:
         return Config()
     layers: Sequence[Any] = [] if config is None else config if isinstance(config, list | tuple) else [config]
-    # Names are left to `layered_tables` where they can be, since it blames the right file for a fault.
+    # Names are left to `layered_tables` where they can be, since it names the file that has a fault.
     if all(isinstance(layer, str | os.PathLike) for layer in layers):
         return config_from_tables(layered_tables(layers, assignments))
     tables: dict[str, Any] = {}

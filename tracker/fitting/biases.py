@@ -66,11 +66,11 @@ def find_biases(tracks: Iterable[Sequence[Residual]], independent: float) -> Bia
 
     weights = (design * design).sum(axis=0) + 1e-12
     alone = design.T @ misses / weights
-    (second, _), (gain, culprit) = sorted(zip(alone * alone * weights, range(len(names)), strict=True))[-2:]
+    (second, _), (gain, biased) = sorted(zip(alone * alone * weights, range(len(names)), strict=True))[-2:]
     explicable, crowded = _squares(misses) - least, max(map(len, stretches)) >= _MANY_SENSORS
     suffices = explicable - gain < max(by_chance, crowded * _UNEXPLAINED * explicable)
     if suffices and gain - second > CLEAR**2 * noise:
-        known = {names[culprit]: (float(alone[culprit]), math.sqrt(noise / weights[culprit]))}
+        known = {names[biased]: (float(alone[biased]), math.sqrt(noise / weights[biased]))}
     else:
         cov = np.linalg.inv(design.T @ design / noise + np.eye(len(names)) / _WIDEST_DEG**2)
         found = zip(

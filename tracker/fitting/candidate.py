@@ -12,7 +12,7 @@ from tracker.messages import MIN_SIGMA_DEG
 
 
 class Parameter(NamedTuple):
-    """Searched on a log scale, or on that of the odds for a share. `step` is a first stride on that scale."""
+    """Searched on a log scale, or on that of the odds for a share. `step` is the first step on that scale."""
 
     low: float
     high: float

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from tracker.fitting.biases import Residual
 from tracker.fitting.candidate import Candidate
-from tracker.fitting.lessons import Lessons, learn
+from tracker.fitting.learned import LearnerSummary, learn
 from tracker.messages import Bearing
 from tracker.models.geodesy import Place
 from tracker.models.measurements.bearing import LineOfBearing
@@ -23,7 +23,7 @@ _LEARNER_SEES = 20  # Times as many bearings. Its two passes then cost a few run
 _shared: tuple[Streams, dict[str, Any]] = [], {}
 
 
-class Survey(NamedTuple):
+class TrackSummary(NamedTuple):
     """Ranges where the track was sure of them, its speeds, and each track's residuals with no bias set."""
 
     ranges_m: list[float]
@@ -69,7 +69,7 @@ class Evidence:
             self.on_run()
         return totals
 
-    def survey(self, candidate: Candidate, particles: int, seed: int) -> Survey:
+    def track_summary(self, candidate: Candidate, particles: int, seed: int) -> TrackSummary:
         ranges, speeds, config = [], [], candidate.config(self.base, seed)
         unsure = 0
         residuals: list[list[Residual]] = []
@@ -86,9 +86,9 @@ class Evidence:
                     bias_deg = candidate.biases.get(each.sensor, 0.0)
                     residuals[-1].append(_residual(each.sensor, line, cloud.position, bias_deg))
         self.on_run()
-        return Survey(ranges, unsure / len(speeds), speeds, residuals)
+        return TrackSummary(ranges, unsure / len(speeds), speeds, residuals)
 
-    def lessons(self, candidate: Candidate) -> Lessons:
+    def learned(self, candidate: Candidate) -> LearnerSummary:
         """With this candidate's biases taken out."""
         return learn(self._longer, candidate.config(self.base, 0))
 

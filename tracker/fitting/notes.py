@@ -35,9 +35,9 @@ def fit_notes(found: Fit, count: int) -> list[str]:
 
 
 def persistence_notes(found: Fit) -> list[str]:
-    sigma_deg, degrees = found.candidate.values["sigma_deg"], found.lessons.errors.persistent
+    sigma_deg, degrees = found.candidate.values["sigma_deg"], found.learned.errors.persistent
     notes = [f"The likelihood alone (--likeliest) gives sigma_deg {sigma_deg:.3g}."]
-    if found.lessons.checked:
+    if found.learned.checked:
         return [*notes, f"How the lines miss each other shows errors that persist by {degrees:.2g} degrees."]
     return [
         *notes,

@@ -14,7 +14,7 @@ from tracker.filters.pmmh import run_pmmh
 from tracker.fitting.biases import Biases, find_biases
 from tracker.fitting.candidate import MOTION_PARAMETERS, NOISE_PARAMETERS, PARAMETERS, Candidate
 from tracker.fitting.evidence import Evidence
-from tracker.fitting.lessons import Lessons
+from tracker.fitting.learned import LearnerSummary
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +30,7 @@ class Fit(NamedTuple):
     candidate: Candidate
     log_likelihood: float
     biases: Biases
-    lessons: Lessons
+    learned: LearnerSummary
 
 
 class Search:
@@ -47,23 +47,23 @@ class Search:
     def run(self, motions: list[str], noises: list[str]) -> Fit:
         """The first of `motions` and of `noises` is the kind that is searched; the others are compared."""
         log.info("Finding the scales of range, speed and noise")
-        guess, lessons = self._first_guess(motions[0], noises[0])
+        guess, learned = self._first_guess(motions[0], noises[0])
         best = self._restart(self._scan(guess))
         log.info("Refining")
         for _ in range(2):  # The equations are linear about the track, which a large bias has moved.
-            biases = self._biases(best, lessons)
+            biases = self._biases(best, learned)
             best = best._replace(biases=biases.clear)
         if best.biases:
-            best, lessons = self._scan(best), self.evidence.lessons(best)
-        best = self._restart(self._evolve(best._replace(sizes=lessons.sizes), _GENERATIONS // 2, 1.0))
-        best = self._evolve(best, _GENERATIONS // 2, 0.6)
+            best, learned = self._scan(best), self.evidence.learned(best)
+        best = self._restart(self._cma_es(best._replace(sizes=learned.sizes), _GENERATIONS // 2, 1.0))
+        best = self._cma_es(best, _GENERATIONS // 2, 0.6)
         log.info("Comparing kinds of motion and noise")
         best = self._best([best, *(self._as_motion(best, motion) for motion in motions[1:])], 4)
         best = self._best([best, *(self._as_noise(best, noise) for noise in noises[1:])], 4)
         for name in ("sigma_deg", "q"):
-            best = self._polish(best, name, PARAMETERS[name].step / 2)
+            best = self._line_search(best, name, PARAMETERS[name].step / 2)
         [log_likelihood] = self.evidence.log_likelihoods([best], 4 * self.particles, next(self._seeds))
-        return Fit(best, log_likelihood, biases, lessons)
+        return Fit(best, log_likelihood, biases, learned)
 
     def intervals(self, best: Candidate, iterations: int) -> tuple[dict[str, tuple[float, float]], float]:
         """95% posterior intervals by PMMH, and its acceptance rate."""
@@ -96,17 +96,17 @@ class Search:
         )
         return {name: (low[name], high[name]) for name in best.free}, posterior.acceptance
 
-    def _first_guess(self, motion: str, noise: str) -> tuple[Candidate, Lessons]:
+    def _first_guess(self, motion: str, noise: str) -> tuple[Candidate, LearnerSummary]:
         timescale = math.sqrt(self.gap_s * self.span_s)
         values = {"q": 1.0, "sigma_deg": 3.0, "dof": 4.0, "outlier_rate": 0.02, "correlated_share": 0.5}
         guess = Candidate(motion, noise, values, 1.0, {}, {})
         guess = guess.changed(decay_s=2 * timescale, correlation_s=timescale / 2, bias_std_deg=1.5)
-        lessons = self.evidence.lessons(guess)
-        range_m = lessons.scale_m or self.evidence.base.get("start", {}).get("range_m", 1000.0)
-        guess = guess._replace(start={"range_m": range_m, "range_factor": 3.0 if lessons.scale_m else 10.0})
-        guess = guess._replace(most_bias_deg=lessons.errors.persistent)
-        guess = guess.changed(sigma_deg=math.hypot(lessons.errors.white, lessons.errors.drift))
-        return _with_speed(guess, range_m * lessons.pace), lessons
+        learned = self.evidence.learned(guess)
+        range_m = learned.scale_m or self.evidence.base.get("start", {}).get("range_m", 1000.0)
+        guess = guess._replace(start={"range_m": range_m, "range_factor": 3.0 if learned.scale_m else 10.0})
+        guess = guess._replace(most_bias_deg=learned.errors.persistent)
+        guess = guess.changed(sigma_deg=math.hypot(learned.errors.white, learned.errors.drift))
+        return _with_speed(guess, range_m * learned.speed_per_range), learned
 
     def _scan(self, best: Candidate) -> Candidate:
         """Speed and noise are uncertain by orders of magnitude, and each hides the other."""
@@ -128,13 +128,13 @@ class Search:
                 )
         return best
 
-    def _evolve(self, start: Candidate, generations: int, stride: float) -> Candidate:
+    def _cma_es(self, start: Candidate, generations: int, step_size: float) -> Candidate:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             import cma
 
         if len(start.free) == 1:
-            return self._polish(start, start.free[0], stride)
+            return self._line_search(start, start.free[0], step_size)
         random = np.random.default_rng(next(self._seeds))
         steps = np.array([PARAMETERS[name].step for name in start.free])
         options = {
@@ -143,18 +143,18 @@ class Search:
             "seed": math.nan,
             "randn": lambda *shape: random.standard_normal(shape),
         }
-        strategy = cma.CMAEvolutionStrategy(np.zeros(len(steps)), stride, options)
+        strategy = cma.CMAEvolutionStrategy(np.zeros(len(steps)), step_size, options)
         for _ in range(generations):
             points = strategy.ask()
             scores = self._scores([start.at(start.point() + steps * point) for point in points], 1)
             strategy.tell(points, [-score for score in scores])
         return start.at(start.point() + steps * strategy.mean)
 
-    def _polish(self, start: Candidate, name: str, stride: float) -> Candidate:
+    def _line_search(self, start: Candidate, name: str, step_size: float) -> Candidate:
         """The top of a parabola through four scores along one parameter."""
         if name not in start.free:
             return start
-        offsets = stride * np.array([-1.5, -0.5, 0.5, 1.5])
+        offsets = step_size * np.array([-1.5, -0.5, 0.5, 1.5])
         scores = self._scores(
             [start.changed(**{name: start.values[name] * math.exp(offset)}) for offset in offsets], 2
         )
@@ -168,33 +168,35 @@ class Search:
 
     def _restart(self, best: Candidate) -> Candidate:
         """Take the starting range and speed, and any range limit, from this candidate's track."""
-        survey = self.evidence.survey(best._replace(max_range_m=None), 4 * self.particles, next(self._seeds))
-        best = best._replace(
-            speed=max(math.sqrt(statistics.fmean(speed**2 for speed in survey.speeds)), 1e-3)
+        summary = self.evidence.track_summary(
+            best._replace(max_range_m=None), 4 * self.particles, next(self._seeds)
         )
-        if len(survey.ranges_m) < 3:
+        best = best._replace(
+            speed=max(math.sqrt(statistics.fmean(speed**2 for speed in summary.speeds)), 1e-3)
+        )
+        if len(summary.ranges_m) < 3:
             return best
-        logs = np.log(survey.ranges_m)
+        logs = np.log(summary.ranges_m)
         start = {"range_m": math.exp(np.median(logs)), "range_factor": max(math.exp(logs.std()), 1.5)}
         # A range limit is of use only through spells when the range is open, and takes many sure ones to set.
         sensors = {bearing.sensor for stream in self.evidence.streams for bearing in stream}
-        limited = len(sensors) > 1 and len(logs) >= 100 and survey.unsure_share > 0.1
+        limited = len(sensors) > 1 and len(logs) >= 100 and summary.unsure_share > 0.1
         return best._replace(
             start=start, max_range_m=1.5 * math.exp(np.quantile(logs, 0.98)) if limited else None
         )
 
-    def _biases(self, best: Candidate, lessons: Lessons) -> Biases:
-        survey = self.evidence.survey(best, 4 * self.particles, next(self._seeds))
+    def _biases(self, best: Candidate, learned: LearnerSummary) -> Biases:
+        summary = self.evidence.track_summary(best, 4 * self.particles, next(self._seeds))
         seconds = sum(stream[-1].time - stream[0].time for stream in self.evidence.streams)
         return find_biases(
-            survey.residuals, max(seconds / lessons.errors.correlation_s, len(survey.residuals))
+            summary.residuals, max(seconds / learned.errors.correlation_s, len(summary.residuals))
         )
 
     def _as_motion(self, best: Candidate, motion: str) -> Candidate:
         other = best._replace(motion=motion)
         if "q" not in MOTION_PARAMETERS[motion]:
             return other
-        return self._polish(other, "q", 0.6)
+        return self._line_search(other, "q", 0.6)
 
     def _as_noise(self, best: Candidate, noise: str) -> Candidate:
         values, other = best.values, best._replace(noise=noise)
@@ -202,7 +204,7 @@ class Search:
         white = math.sqrt(1 - values["correlated_share"] / 2) * (
             1 if "dof" in NOISE_PARAMETERS[noise] else 1.1
         )
-        return self._polish(other.changed(sigma_deg=values["sigma_deg"] * white), "sigma_deg", 0.2)
+        return self._line_search(other.changed(sigma_deg=values["sigma_deg"] * white), "sigma_deg", 0.2)
 
     def _best(self, candidates: list[Candidate], effort: int = 1) -> Candidate:
         scores = self._scores(candidates, effort)

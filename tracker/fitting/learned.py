@@ -1,4 +1,4 @@
-"""What the default model's learner makes of whole recordings. It sees error that the likelihood cannot."""
+"""The errors and scales that the learner finds in recordings, some of which the likelihood cannot show."""
 
 import math
 import statistics
@@ -26,7 +26,7 @@ _SETTLING = 100  # Bearings at the start of a track, or half of it, that still s
 _BAD_SPELL = 0.75  # A config cannot follow an error that changes, so it takes this quantile of it.
 
 
-class Lessons(NamedTuple):
+class LearnerSummary(NamedTuple):
     """The sensors' usual errors in degrees, as in `SensorErrors`, and the scene.
 
     `sizes` gives the sensors whose white error is clearly not the usual one, as multiples of it.
@@ -35,7 +35,7 @@ class Lessons(NamedTuple):
     errors: SensorErrors
     sizes: dict[str, float]
     scale_m: float
-    pace: float
+    speed_per_range: float
     checked: bool
 
 
@@ -43,12 +43,12 @@ class _Scene(NamedTuple):
     """As in a `Calibration`."""
 
     scale_m: float
-    pace: float
+    speed_per_range: float
     checked: bool
 
 
-def learn(streams: Iterable[list[Bearing]], config: Config) -> Lessons:
-    """Whatever noise the config and the bearings state."""
+def learn(streams: Iterable[list[Bearing]], config: Config) -> LearnerSummary:
+    """Run the learner over each stream, ignoring any noise that the config or the bearings state."""
     own: dict[str, list[SensorErrors]] = defaultdict(list)
     scenes = []
     for stream in streams:
@@ -65,11 +65,11 @@ def learn(streams: Iterable[list[Bearing]], config: Config) -> Lessons:
         for sensor, seen in own.items()
         if 2 * len(seen) >= _ENOUGH_BEARINGS and sensor != "default"
     }
-    return Lessons(
+    return LearnerSummary(
         errors,
         {sensor: size for sensor, size in sizes.items() if not 1 / _UNLIKE < size < _UNLIKE},
         statistics.median([each.scale_m for each in scenes if each.scale_m] or [0.0]),
-        statistics.median(each.pace for each in scenes),
+        statistics.median(each.speed_per_range for each in scenes),
         statistics.median_low(each.checked for each in scenes),
     )
 
