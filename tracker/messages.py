@@ -231,10 +231,10 @@ def parse_object(data: bytes) -> dict[str, Any]:
         raise BearingError("too_deep", f"the message nests deeper than {MAX_NESTING} levels") from None
     except (msgspec.DecodeError, UnicodeDecodeError) as error:
         raise BearingError("not_json", f"not JSON: {error}") from None
-    if not isinstance(fields, dict):
-        raise BearingError("not_object", "a bearing must be a JSON object")
     if data.count(b"{") + data.count(b"[") > MAX_NESTING and nests_beyond(fields, MAX_NESTING):
         raise BearingError("too_deep", f"the message nests deeper than {MAX_NESTING} levels")
+    if not isinstance(fields, dict):
+        raise BearingError("not_object", "a bearing must be a JSON object")
     return fields
 
 

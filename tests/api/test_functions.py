@@ -1,5 +1,6 @@
 """Each function gives what its command gives."""
 
+import io
 import json
 import subprocess
 import sys
@@ -210,3 +211,21 @@ def test_a_recording_is_not_scored_as_positions(file, truth, tmp_path):
     for recording in (file, tmp_path / "own.jsonl"):
         with pytest.raises(InputError, match="holds no"):
             tracker.score(recording, truth)
+
+
+@pytest.mark.parametrize(
+    ("function", "label"), [("track_bearings", "Tracking"), ("smooth", "Smoothing"), ("locate", "Locating")]
+)
+def test_a_bar_shows_on_a_terminal_only_when_asked_for(function, label, frame, monkeypatch):
+    monkeypatch.setenv("TERM", "xterm")
+    for wanted in (False, True):
+        monkeypatch.setattr(sys, "stderr", terminal := io.StringIO())
+        terminal.isatty = lambda: True
+        list(getattr(tracker, function)(frame[:4], particles=256, progress=wanted))
+        assert (label in terminal.getvalue()) == wanted
+
+
+def test_fit_keeps_defaults_that_were_stated(frame):
+    stated = {"sensors": {"default": {"noise": "robust"}}, "start": {"range_factor": 2.0}}
+    fitted = tracker.fit(frame[:12], stated, particles=256, likeliest=True)
+    assert (fitted.sensor("pier").noise, fitted.start.range_factor) == ("robust", 2.0)
