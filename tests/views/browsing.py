@@ -65,9 +65,9 @@ def page(browser, request):
 
 
 @contextlib.contextmanager
-def running(folder, options):
+def running(folder, options, http="127.0.0.1:0"):
     """Runs `tracker OPTIONS` with a dashboard. Gives its URL, and a way to await a line of its log."""
-    command = [sys.executable, "-m", "tracker", *options.split(), "--http", "127.0.0.1:0"]
+    command = [sys.executable, "-m", "tracker", *options.split(), "--http", http]
     log = folder / "log"
 
     def logged(pattern):
@@ -107,6 +107,12 @@ def drawn_to(page, time):
     until(page, f"(time) => {last} === time", time)
 
 
+def slide_back(page, share, latest):
+    """Moves the slider to this share of its span, once that ends at the time `latest`."""
+    expect(page.locator("#scrubber:not([inert]) #clock")).to_have_text(f"{latest:,.1f} s")
+    page.locator("#slider").fill(str(round(share * int(page.locator("#slider").get_attribute("max")))))
+
+
 def words(page):
     """All that is written on the map."""
     return page.evaluate("document.getElementById('map').words ?? []")
@@ -114,7 +120,7 @@ def words(page):
 
 def on_map(page, script, argument=None):
     """Evaluates `script` with the page's `map` and the `argument`."""
-    module = "const { map } = await import('./static/main.js')"
+    module = "const { map } = await import(document.querySelector('script[type=module]').src)"
     return page.evaluate(f"async (argument) => {{ {module}; return {script}; }}", argument)
 
 

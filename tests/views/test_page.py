@@ -1,12 +1,5 @@
 """The page, in headless Chromium."""
 
-import contextlib
-import socket
-import subprocess
-import sys
-import urllib.request
-from time import monotonic, sleep
-
 import numpy as np
 import pytest
 from msgspec.structs import replace
@@ -14,7 +7,7 @@ from playwright.sync_api import expect
 
 from sim import scenarios
 from sim.browser import page_memory
-from tests.views.browsing import HTML, PATIENCE_S, TALL, drawn_to, eventually, on_map, words
+from tests.views.browsing import HTML, TALL, drawn_to, eventually, on_map, running, words
 from tests.views.scripted import ScriptedDaemon, estimate
 from tracker.config import Config
 from tracker.config.http import Http
@@ -27,48 +20,13 @@ from tracker.views import page_stream, series
 TRACE = "(name) => document.getElementById('timeline').data.find((trace) => trace.name === name)"
 
 
-@contextlib.contextmanager
-def real_daemon(listen, http):
-    command = [
-        sys.executable,
-        "-m",
-        "tracker",
-        "run",
-        "--config",
-        "paper",
-        "--listen",
-        listen,
-        "--http",
-        http,
-    ]
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
-        try:
-            deadline = monotonic() + 5 * PATIENCE_S
-            while not answers(f"http://{http}/healthz"):
-                assert process.poll() is None and monotonic() < deadline
-                sleep(0.1)
-            yield
-        finally:
-            process.terminate()
-    assert process.returncode == 0
-
-
-def answers(url):
-    try:
-        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url, timeout=10):
-            return True
-    except OSError:
-        return False
-
-
-def test_follows_a_real_daemon_across_tracks_and_a_restart(page):
-    with socket.create_server(("127.0.0.1", 0)) as one, socket.create_server(("127.0.0.1", 0)) as other:
-        listen, http = f"tcp://127.0.0.1:{one.getsockname()[1]}", f"127.0.0.1:{other.getsockname()[1]}"
+def test_follows_a_real_daemon_across_tracks_and_a_restart(page, tmp_path):
+    options = "run --config paper --listen tcp://127.0.0.1:0"
     scenario = scenarios.stations(length=15)
     bearings = [replace(one, sensor=HTML) if one.sensor == "station1" else one for one in scenario.bearings]
 
     def send(track, part):
-        with open_sender(listen, scenario.config) as sender:
+        with open_sender(logged(r"Listening on (\S+)\n")[1], scenario.config) as sender:
             for bearing in part:
                 sender.send(replace(bearing, track=track))
 
@@ -77,8 +35,8 @@ def test_follows_a_real_daemon_across_tracks_and_a_restart(page):
             "(all) => all.map((one) => one.getAttribute('d'))"
         )
 
-    with real_daemon(listen, http):
-        page.goto(f"http://{http}/")
+    with running(tmp_path, options) as (url, logged):
+        page.goto(url)
         expect(page.locator("#state")).to_have_text("Waiting")
         send("first", bearings[:10])
         drawn_to(page, bearings[9].time)
@@ -98,7 +56,7 @@ def test_follows_a_real_daemon_across_tracks_and_a_restart(page):
             page.get_by_text("CSV").click()
         assert len(download.value.path().read_text().splitlines()) == 1 + 3
     expect(page.locator("#state")).to_have_text("Disconnected")
-    with real_daemon(listen, http):
+    with running(tmp_path, options, url) as (_, logged):
         send(HTML, bearings[20:])
         drawn_to(page, bearings[-1].time)
         expect(page.locator("#state")).to_have_text("Live")

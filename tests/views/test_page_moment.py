@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from playwright.sync_api import expect
 
 from sim import scenarios
-from tests.views.browsing import drawn_to, eventually, running, until
+from tests.views.browsing import drawn_to, eventually, running, slide_back, until
 from tests.views.scripted import ScriptedDaemon, estimate
 from tracker.config import Config
 from tracker.config.http import Http
@@ -49,8 +49,7 @@ def test_a_revision_keeps_the_later_times_and_changes_the_past_that_is_shown(pag
     with ScriptedDaemon() as daemon:
         daemon.publish(map(estimate, range(11)))
         page.goto(daemon.url)
-        drawn_to(page, 10)
-        page.locator("#slider").fill("1000")
+        slide_back(page, 0.5, 10)
         expect(page.locator("#position")).to_have_text("25 m E, 200 m N")
         daemon.publish([estimate(5, x=30, flags=["revised"])])
         expect(page.locator("#position")).to_have_text("30 m E, 200 m N")
@@ -68,11 +67,10 @@ def test_the_sensors_follow_the_slider(page):
         daemon.counts.sensors += [SensorHealth("early", 7, 70.0, 3, 8), SensorHealth("late", 10, 100.0, 0, 3)]
         daemon.publish(map(seen, range(11)))
         page.goto(daemon.url)
-        drawn_to(page, 10)
         rows = page.locator("#sensors tr")
         latest = [re.compile("^early3 s ago70.0°.*8"), re.compile("^latenow100.0°.*3")]
         expect(rows).to_have_text(latest)
-        page.locator("#slider").fill("1000")
+        slide_back(page, 0.5, 10)
         expect(rows).to_have_text([re.compile(r"^earlyat 5.0 s50.0°.*0.3°\D{4}$")])
         page.get_by_role("button", name="Latest").click()
         expect(rows).to_have_text(latest)
@@ -86,7 +84,7 @@ def test_pause_stops_the_clock_and_the_playing(page):
         page.get_by_text("Pause").click()
         daemon.publish([estimate(2000), estimate(0, track="marker")])
         expect(page.locator("#track option")).to_have_count(2)  # The names come after a status.
-        page.locator("#slider").fill("1000")
+        slide_back(page, 0.5, 1000)
         expect(page.locator("#clock")).to_have_text("500.0 s")
         page.get_by_role("button", name="Latest").click()
         expect(page.locator("#clock")).to_have_text("1,000.0 s")
@@ -128,8 +126,8 @@ def test_the_cards_say_why_a_time_has_no_estimate(page, playback, words):
         daemon.publish([estimate(0, track="a"), estimate(30, track="a")])
         daemon.publish(estimate(time, track="b") for time in range(12, 31))
         page.goto(daemon.url)
-        drawn_to(page, 30)
-        page.locator("#slider").fill("0" if playback else "1000")
+        expect(page.locator("#position-note")).to_have_text("at 30.0 s")
+        slide_back(page, 0 if playback else 0.5, 30)
         expect(page.locator("#state")).to_have_text("Past")
         page.locator("#track").select_option("b")
         for card in ("#figures", "#close-card", "#learned-card", "#anytime-card", "#warnings-card"):

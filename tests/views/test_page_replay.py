@@ -5,7 +5,7 @@ import re
 import pytest
 from playwright.sync_api import expect
 
-from tests.views.browsing import TALL, drawn_to, eventually, running, words
+from tests.views.browsing import TALL, drawn_to, eventually, running, slide_back, words
 from tests.views.scripted import ScriptedDaemon, estimate
 from tracker.config import Config
 from tracker.config.http import Http
@@ -66,8 +66,7 @@ def test_the_past_holds_still_while_a_live_track_goes_on(page):
     with ScriptedDaemon() as daemon:
         daemon.publish(map(estimate, range(11)))
         page.goto(daemon.url)
-        drawn_to(page, 10)
-        page.locator("#slider").fill("1000")
+        slide_back(page, 0.5, 10)
         expect(page.locator("#position")).to_have_text("25 m E, 200 m N")
         daemon.publish([estimate(11)])
         drawn_to(page, 11)
@@ -90,8 +89,7 @@ def test_a_replay_stays_up_with_its_output_written(page, tmp_path):
         assert len((tmp_path / "out.jsonl").read_text().splitlines()) == 5
         page.goto(url)
         expect(page.locator("#state")).to_have_text("Ended")
-        expect(page.locator("#clock")).to_have_text("4.0 s")
-        page.locator("#slider").fill("1000")
+        slide_back(page, 0.5, 4)
         expect(page.locator("#position-note")).to_have_text("at 2.0 s")
         expect(page.locator("#spread-note")).to_contain_text("truth is")
 

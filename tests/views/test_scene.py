@@ -76,6 +76,15 @@ def test_going_back_may_settle_on_a_time_whose_regions_were_kept():
     assert near["place"]["time"] == near["cloud"]["time"] == 2 and near["cloud"]["most"]
 
 
+def test_a_new_run_does_not_get_the_regions_of_the_old_one():
+    with ScriptedDaemon() as daemon:
+        daemon.publish(map(estimate, range(3)))
+        next(data for name, data in events(get(daemon, "/events?page=1&track=default")) if name == "cloud")
+        daemon.publish(estimate(time, x=9000) for time in range(4))
+        past = dict(events(get(daemon, "/past?track=default&time=2")))
+    assert past[None]["state"]["x"] == 9000 and "cloud" not in past
+
+
 def test_an_unlabelled_targets_particles_are_as_wide_as_its_covariance():
     with ScriptedDaemon() as daemon:
         daemon.offsets = np.random.default_rng(1).normal(0, 10, (2000, 2))
