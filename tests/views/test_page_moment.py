@@ -51,7 +51,7 @@ def test_a_revision_keeps_the_later_times_and_changes_the_past_that_is_shown(pag
         page.goto(daemon.url)
         slide_back(page, 0.5, 10)
         expect(page.locator("#position")).to_have_text("25 m E, 200 m N")
-        daemon.publish([estimate(5, x=30, flags=["revised"])])
+        daemon.publish([estimate(5, x=30, final=False, flags=["revised"])])
         expect(page.locator("#position")).to_have_text("30 m E, 200 m N")
         page.get_by_role("button", name="Latest").click()
         expect(page.locator("#position")).to_have_text("50 m E, 200 m N")

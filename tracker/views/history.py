@@ -72,7 +72,7 @@ class History:
             record.born = min(record.born, estimate.time)
         # Any estimate but a revision is the newest. Later ones are about to be published again, after a late
         # bearing, or else are of a run that the track has abandoned.
-        is_revision = estimate.final and "revised" in estimate.flags
+        is_revision = "revised" in estimate.flags
         end = bisect.bisect_right(entries, estimate.time, start, key=_time_of) if is_revision else None
         goes_back = start < before and estimate.time < entries[-1][0]
         entries[start:end] = [(estimate.time, encoded)]

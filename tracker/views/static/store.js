@@ -85,7 +85,7 @@ export class Store {
     const [replaced] = estimates.splice(index, estimates[index]?.time === estimate.time ? 1 : 0, estimate);
     estimate.rows = replaced?.rows;
     // As in the daemon's history, any estimate but a revision is the newest.
-    if (!(estimate.final && estimate.flags.includes("revised"))) estimates.length = index + 1;
+    if (!estimate.flags.includes("revised")) estimates.length = index + 1;
     if (estimates.length > settings.history) estimates.shift();
     if (estimate === this.newest) this.#refine(estimate);
   }
