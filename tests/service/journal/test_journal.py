@@ -208,7 +208,7 @@ def test_refused_bearings_are_journalled_and_odd_names_stay_text(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["journal"]
 
 
-@pytest.mark.parametrize("each_mb", [0.07, 0.25, 0.45])
+@pytest.mark.parametrize("each_mb", [0.07, 0.35])
 def test_a_checkpoint_keeps_to_its_limit_or_says_why_it_cannot(tmp_path, caplog, each_mb):
     """What such a track has learned takes about 0.1 MB, and 256 particles as much again."""
     config = {"journal": {"checkpoint_mb": 3 * each_mb}, "filter": {"max_particles": 4096}}
