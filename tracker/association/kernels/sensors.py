@@ -170,6 +170,8 @@ def note_view(sensor: Any, target: Any, visible: float, detected: float, looks: 
 @subroutine
 def note_error(sensor: Any, look: Any, bearing: Any, stretch: float, weight: float) -> None:
     """Climb the likelihood of one bearing, in the scale of its sensor's errors and in their bias."""
+    if sensor.learns and not bearing.learns:  # It states its own error, and says nothing of the others'.
+        return
     across, up, _ = residuals(look, bearing)
     for which in range(1 if math.isnan(bearing.elevation) else 2):
         residual, own = up if which else across, stretch * bearing.sigma[which] ** 2

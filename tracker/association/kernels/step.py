@@ -100,6 +100,7 @@ def _note_sensors(scene: Any, sensors: Array, bearings: Array) -> None:
         sensor, bearing.owner = sensors[bearing.sensor], -1
         if not sensor.times:
             meet(sensor, sensors, bearing.learns)
+        sensor.learns |= bearing.learns
         bearing.angle = wrap(bearing.angle - sensor.bias[0])
         bearing.elevation -= sensor.bias[1]
         for which in range(2):
@@ -121,7 +122,9 @@ def _note_sensors(scene: Any, sensors: Array, bearings: Array) -> None:
 def _find_scale(scene: Any, settings: Any, sensors: Array) -> None:
     west, east, south, north, reach_m = math.inf, -math.inf, math.inf, -math.inf, 0.0
     for sensor in sensors:
-        if sensor.times:
+        # A sensor that was heard once and never again may be a stray message, from anywhere.
+        is_stray = sensor.times == 1 and scene.gaps and scene.time - sensor.heard > _LONGEST_GAP * scene.gap_s
+        if sensor.times and not is_stray:
             west, east = min(west, sensor.x), max(east, sensor.x)
             south, north = min(south, sensor.y), max(north, sensor.y)
             reach_m = max(reach_m, sensor.max_range_m)
