@@ -168,7 +168,7 @@ class Daemon(Service):
     def _with_pose(self, bearing: Bearing) -> Bearing | None:
         """The journal gets the bearing with its pose filled in, so a replay depends on no other line."""
         try:
-            return self._poses.complete(bearing, self.config)
+            return self._poses.complete(bearing, self.config, self.reader.notice)
         except BearingError as error:
             self.counters.refuse(error, bearing)
             return None

@@ -23,7 +23,6 @@ from tracker.service.scheduling.track_queue import Arrival, Turn
 from tracker.service.transports.link import Link
 from tracker.service.transports.protocol import Output
 from tracker.service.transports.urls import join_address, parse_address
-from tracker.tracking.targets import Targets
 from tracker.tracking.warmup import warm_up
 
 _TICK_S = 0.2  # Timeouts are seconds long, so this is prompt, and a resting daemon stays almost idle.
@@ -128,19 +127,18 @@ class Service:
     async def cloud(self, track: str, count: int) -> np.ndarray | None:
         def sample(turn: Turn) -> np.ndarray | None:
             held = turn.queue.guarded.track
-            if isinstance(held, Targets):
-                return held.cloud(count, track)
-            return held.cloud(count) if turn.queue.guarded.used else None
+            return None if held.time is None else held.cloud(count, track)
 
         return await self.scheduler.visit(self._source_of(track), sample)
 
     async def end_targets(self) -> None:
         """Publish the last estimate of every unlabelled target, when no more bearings will come."""
-        for name in list(self.scheduler.queues) if self.config.association.enabled else ():
+        for name in list(self.scheduler.queues):
             await self.scheduler.visit(name, lambda turn: turn.queue.end_targets(turn))
 
     def health(self, track: str | None = None) -> Health:
-        counters, links = self.counters, self.input_links + [output.link for output in self.outputs]
+        counters = self.counters
+        links = [*self.input_links, counters.pose_link, *(output.link for output in self.outputs)]
         return Health(
             ready=self._is_started and not self._failure and self._is_listening(),
             inputs=self.inputs(),
@@ -206,8 +204,8 @@ class Service:
     def _source_of(self, track: str) -> str:
         """The name under which a track's bearings come. That of the target `pier-3` is `pier`."""
         source, _, number = track.rpartition("-")
-        is_target = self.config.association.enabled and number.isdigit() and source in self.scheduler.queues
-        return source if is_target else track
+        queue = self.scheduler.queues.get(source)
+        return source if queue and queue.guarded.track.associates and number.isdigit() else track
 
     async def _open(self) -> None:
         """Take hold of whatever may be refused, such as ports, before the slow part of the start."""

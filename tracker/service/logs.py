@@ -12,7 +12,7 @@ log = logging.getLogger("tracker.service")
 _BURST, _PERIOD_S = 5, 10.0  # Enough lines to show what is wrong, and few enough to read as they come.
 
 
-def event(level: int, name: str, message: str, *, trace: Exception | None = None, **fields: Any) -> None:
+def event(level: int, name: str, message: str, *, trace: BaseException | None = None, **fields: Any) -> None:
     """Log a sentence for people, with a fixed `event` name and fields for programs."""
     log.log(level, "%s", message, exc_info=trace, extra={"fields": {"event": name, **fields}})
 
@@ -27,7 +27,7 @@ class Throttle:
         self._counts: dict[tuple[str, str | None], int] = {}
         self._since = time.monotonic()
 
-    def warn(self, name: str, message: str, *, trace: Exception | None = None, **fields: Any) -> None:
+    def warn(self, name: str, message: str, *, trace: BaseException | None = None, **fields: Any) -> None:
         kind = (name, fields.get("cause"))
         count = self._counts[kind] = self._counts.get(kind, 0) + 1
         if count <= _BURST:

@@ -1,4 +1,6 @@
-"""Which measurements a track can use."""
+"""Which measurements a track can use, and when those that it refuses show that it is misplaced."""
+
+import msgspec
 
 from tracker.errors import BearingError
 from tracker.models.geodesy import distance
@@ -8,6 +10,27 @@ from tracker.tracking.window import Window
 MAX_BEARINGS_AT_ONE_TIME = 1024  # Each one draws its scan again, so their cost grows as their square.
 FARTHEST_SENSOR_M = 5e6  # An eighth of the way round the Earth: such a place is a fault, not a baseline.
 _YOUNG = 2  # A track of no more scans than this gives way to a sensor far from it.
+
+
+class PlaceVote(msgspec.Struct):
+    """A track takes its frame and its place on the globe from its first bearing, which may be the wrong one.
+
+    It is to start again once more bearings in a row are refused for their place than it has ever used. The
+    count of those used outlasts a new start, so two feeds that disagree cannot take turns for ever.
+    """
+
+    used: int = 0
+    against: int = 0
+
+    def note_used(self) -> None:
+        self.used, self.against = self.used + 1, 0
+
+    def is_lost(self, refusal: BearingError) -> bool:
+        """Count a refusal. True if the track must start again from that bearing."""
+        self.against += refusal.cause in ("mixed_frames", "too_far")
+        if is_lost := 0 < self.used < self.against:
+            self.against = 0
+        return is_lost
 
 
 def admit(name: str, window: Window, new: Measurement, time: float, is_newest: bool) -> bool:

@@ -3,8 +3,9 @@
 import contextlib
 import heapq
 import itertools
+import logging
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sized
 
 from msgspec.structs import replace
@@ -12,10 +13,13 @@ from msgspec.structs import replace
 from tracker.config import Config
 from tracker.errors import BearingError, InputError
 from tracker.messages import Bearing, Estimate
+from tracker.tracking.admission import PlaceVote
+from tracker.tracking.protocol import Tracking
 from tracker.tracking.shelf import Shelf
-from tracker.tracking.targets import Targets, Tracking
 from tracker.tracking.targets.summary import report
 from tracker.tracking.track import Load
+
+log = logging.getLogger(__name__)
 
 UNHURRIED = Load(2**40)  # A budget so large that every level fills up.
 _USUAL_GAPS, _RECENT_GAPS = 32, 3  # The usual gap should be steady, and the recent follow a burst at once.
@@ -85,14 +89,18 @@ class _Replay:
         # The tracks that owe a final, each with its time, the longest waiting first.
         self._unfinished: dict[str, tuple[Tracking, float]] = {}
         self._open: set[str] = set()  # Sources of unlabelled targets, which end with their bearings.
+        self._votes: defaultdict[str, PlaceVote] = defaultdict(PlaceVote)
         self._finals: list[tuple[float, int, Estimate]] = []
         self._order, self._latest = itertools.count(), -math.inf
 
     def take(self, bearing: Bearing) -> bool:
         """Returns whether the bearing's time is new to its track."""
-        name, time, unfinished = bearing.track, bearing.time, self._unfinished
         if self._counts is not None:
-            self._counts[name] -= 1
+            self._counts[bearing.track] -= 1
+        return self._observe(bearing)
+
+    def _observe(self, bearing: Bearing) -> bool:
+        name, time, unfinished = bearing.track, bearing.time, self._unfinished
         track, track_time = unfinished.get(name) or self._take_out(name)
         processor, is_new = self._processors.get(name), time != track_time
         try:
@@ -105,16 +113,23 @@ class _Replay:
                 processor.run_until(track, time)
             elif is_new:
                 track.work(math.inf)
-            for final in track.observe(bearing, processor.load(track, time) if processor else UNHURRIED):
-                heapq.heappush(self._finals, (final.time, next(self._order), final))
-        except BearingError:
+            self._keep(track.observe(bearing, processor.load(track, time) if processor else UNHURRIED))
+        except BearingError as error:
+            if self._votes[name].is_lost(error):
+                log.warning("Warning: track %r starts again, as most of its bearings differ: %s", name, error)
+                self._keep(track.end(self._latest))
+                unfinished.pop(name, None)
+                self._processors.pop(name, None)
+                self._shelf.put(track.successor())
+                return self._observe(bearing)
             if name not in unfinished:
                 self._put_away(track)
             raise
+        self._votes[name].note_used()
         if is_new:
             if processor:
                 processor.arrive(time)
-            if isinstance(track, Targets):
+            if track.associates:
                 self._open.add(name)
             unfinished.pop(name, None)
             unfinished[name], self._latest = (track, time), time
@@ -136,8 +151,7 @@ class _Replay:
                 waiting_since = time
                 break
         for name in sorted(self._open) if now == math.inf else ():
-            if isinstance(source := self._shelf.take(name), Targets):
-                self._keep(self._end(source, self._latest))
+            self._keep(self._end(self._shelf.take(name), self._latest))
         while finals and finals[0][0] <= waiting_since:
             ready.append(heapq.heappop(finals)[2])
         return ready
@@ -151,12 +165,12 @@ class _Replay:
         if now < math.inf and not track.resting:
             return False
         is_over = now == math.inf or (self._counts is not None and not self._counts[name])
-        self._keep(self._end(track) if is_over and isinstance(track, Targets) else track.finish())
+        self._keep(self._end(track) if is_over and name in self._open else track.finish())
         del self._unfinished[name]
         self._put_away(track)
         return True
 
-    def _end(self, source: Targets, time: float | None = None) -> list[Estimate]:
+    def _end(self, source: Tracking, time: float | None = None) -> list[Estimate]:
         finals = source.end(time)
         self._open.discard(source.name)
         report(source)
@@ -171,6 +185,7 @@ class _Replay:
             self._shelf.put(track)
         else:
             self._processors.pop(track.name, None)
+            self._votes.pop(track.name, None)
 
 
 def track_bearings(

@@ -6,7 +6,8 @@ from pathlib import Path
 
 from tracker.config import Config
 from tracker.errors import RunError
-from tracker.tracking.targets import Tracking, kind_of
+from tracker.tracking.protocol import Tracking
+from tracker.tracking.targets import kind_of
 
 MEMORY_BYTES = 256 * 2**20  # About 140 tracks at the default settings.
 

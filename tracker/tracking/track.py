@@ -17,6 +17,7 @@ from tracker.tracking import checkpoint
 from tracker.tracking.admission import admit
 from tracker.tracking.estimates import make_estimate, published_offsets, worded
 from tracker.tracking.fallback import ENDLESS, FEWEST_PARTICLES, Fallback, Load, collapsed
+from tracker.tracking.protocol import Tracking
 from tracker.tracking.scan import Scan
 from tracker.tracking.stepping import list_levels
 from tracker.tracking.window import Window
@@ -26,14 +27,14 @@ __all__ = ["Load", "Track"]
 _UNLOADED = Load()
 
 
-class Track:
+class Track(Tracking):
     """It has no I/O and no clock, so the same verbs in the same order give the same bytes.
 
     Use it from one thread at a time. `threads` only spreads large blocks over cores.
     """
 
     def __init__(self, name: str = "default", config: ConfigLike = None, *, threads: int = 1) -> None:
-        self.name, self.config = name, as_config(config)
+        self.name, self.config, self._threads = name, as_config(config), threads
         self._open_window(threads)
         self._fallback, self._finished = Fallback(), True
         self._most_scans = self.config.filter.window + 1  # The oldest is only the others' parent.
@@ -78,6 +79,12 @@ class Track:
             raise ValueError(f"track {self.name!r} has no estimate before its first bearing")
         self.window.draw()
         return self._estimate(len(self.window.scans) - 1, final=False)
+
+    def estimates(self, changed: bool = False) -> list[Estimate]:
+        return [self.estimate()] if self.window.scans else []
+
+    def successor(self) -> Self:
+        return type(self)(self.name, self.config, threads=self._threads)
 
     def finish(self) -> list[Estimate]:
         """The finals still owed. The track then rests until its next bearing."""
@@ -134,7 +141,7 @@ class Track:
         """The most that the window holds for each unit of the cap, with the sensors heard so far."""
         return self.window.bytes_per_particle()
 
-    def cloud(self, count: int) -> Array:
+    def cloud(self, count: int, target: str | None = None) -> Array:
         """(count, 2) positions drawn from the newest level, in the frame of the estimate's state."""
         estimate, window = self._newest(), self.window
         offsets = published_offsets(estimate, window.scans[-1], window.cloud(), window.sample(count))

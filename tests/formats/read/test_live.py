@@ -184,12 +184,12 @@ def test_any_message_is_read_or_refused_with_a_cause(records, stamped):
         try:
             assert isinstance(live(record), Bearing | Pose)
         except BearingError as error:
-            assert error.cause.isidentifier()
+            assert error.cause.isidentifier() and error.cause != "reader_failed"
 
 
-def complete(poses, bearing, **sensor):
+def complete(poses, bearing, told=None, **sensor):
     config = config_from_tables({"input": {"pose_hold_s": 5}, "sensors": {"default": sensor}})
-    return RecentPoses(poses).complete(bearing, config)
+    return RecentPoses(poses).complete(bearing, config, lambda _, text: told.append(text))
 
 
 def test_each_part_of_a_pose_is_carried_forward_by_the_bearings_own_time():
@@ -202,13 +202,30 @@ def test_each_part_of_a_pose_is_carried_forward_by_the_bearings_own_time():
 
 
 def test_an_old_pose_refuses_the_bearing_unless_the_config_stands_in():
-    poses = [Pose(0, heading_deg=90, sensor_z=2), Pose(6, lat=1, lon=2), Pose(1e9, heading_deg=5)]
+    poses = [Pose(0, heading_deg=90, sensor_z=2), Pose(6, lat=1, lon=2), Pose(1e9, heading_deg=5, sensor_z=2)]
     with pytest.raises(BearingError, match="no heading within 5 s") as caught:
         complete(poses, Bearing(6, 4))
     assert caught.value.cause == "stale_pose"
     assert complete(poses, Bearing(6, 4), heading_deg=10) == Bearing(6, 4, lat=1, lon=2)
     with pytest.raises(BearingError, match="no height"):
         complete(poses, Bearing(6, 4, elevation_deg=1), heading_deg=10)
+
+
+def test_one_pose_alone_holds_for_its_time_and_is_then_forgotten_aloud():
+    stray, told = Pose(0, heading_deg=90), []
+    assert complete([stray, stray], Bearing(5, 4)).heading_deg == 90
+    assert complete([stray, stray], Bearing(6, 4), told) == Bearing(6, 4)
+    assert "sent one heading only" in told[0] and "--set sensors.default.heading_deg=" in told[0]
+    compass = RecentPoses([Pose(time, heading_deg=90) for time in (-2, -1, 0, 0)])
+    with pytest.raises(BearingError, match="no heading"):
+        complete(compass.newest(), Bearing(6, 4))
+
+
+def test_a_first_bearing_with_a_place_does_not_hide_its_sensors_poses():
+    live = Reader()
+    live({"time": 0, "az": 4, "lat": 9, "lon": 9})
+    live({"time": 1, "az": 4})
+    assert live({"time": 2, "az": None, "lat": 1, "lon": 2}) == Pose(2, lat=1, lon=2)
 
 
 def test_the_poses_kept_are_bounded():

@@ -1,10 +1,13 @@
 """A vendor's messages and poses in a cluster, on a real NATS server."""
 
 import asyncio
+import contextlib
 import json
 import os
+import signal
 import time
 
+import msgspec
 import pytest
 
 if not os.environ.get("CI"):
@@ -13,9 +16,12 @@ if not os.environ.get("CI"):
 import nats
 
 from sim.benchmarks.cluster_servers import NatsServers, find_nats_server, free_ports
-from tests.service.rig import Heard, send, small_config, until
+from sim.benchmarks.daemon_process import TrackerProcess, wait_for
+from tests.service.rig import Heard, config_file, keys, send, small_config, until
 from tracker.errors import ConfigError
+from tracker.messages import Estimate
 from tracker.service.cluster.worker import Worker
+from tracker.service.daemon import Daemon
 
 CLUSTER = {"partitions": 4}
 TRACKS = [f"t{number}" for number in range(6)]
@@ -50,10 +56,12 @@ def test_poses_reach_every_worker_and_a_backlog_finds_those_of_its_own_time(tmp_
             heard = Heard(one), Heard(other)
             await until(lambda: len(one.partitions) == len(other.partitions) == 2)
             await publish(
-                url, ("bearings", {"t": 9, "x": 100, "y": 0}), ("bearings.t0", {"t": 9, "heading_deg": 10})
+                url,
+                ("bearings", {"t": 9, "x": 100, "y": 0}),
+                *(("bearings.t0", {"t": t, "heading_deg": 10}) for t in (8, 9)),
             )
             await publish(url, *(("bearings", {"t": t, "x": 10 * t, "y": 0}) for t in (12, 15, 28)))
-            await until(lambda: one.counters.poses + other.counters.poses == 5)
+            await until(lambda: one.counters.poses + other.counters.poses == 6)
             await publish(url, *bearings(11))
             await until(
                 lambda: all(each.finals for each in heard) and sum(len(each.finals) for each in heard) == 6
@@ -67,6 +75,95 @@ def test_poses_reach_every_worker_and_a_backlog_finds_those_of_its_own_time(tmp_
 
     with NatsServers(tmp_path) as servers:
         asyncio.run(run(servers.urls[0]))
+
+
+def drive(seconds, pose_subject, suffix="", only_headings=False):
+    """A car turns 7 degrees a second, and hears every track. Its compass starts late, and fails for 15 s."""
+    for second in seconds:
+        head, place = {"time": second, "sensor": "car"}, {"sensor_x": 5.0 * second, "sensor_y": 0.0}
+        heading = {} if second < 3 or 40 <= second < 55 else {"heading_deg": 7.0 * second % 360}
+        if heading or not only_headings:
+            yield pose_subject, head | heading | ({} if only_headings else place)
+        for track in TRACKS:
+            bearing = {"track": track, "bearing_deg": 30.0} | (place if only_headings else {})
+            yield f"bearings.{track}{suffix}", head | bearing
+
+
+def by_one_daemon(messages):
+    async def run():
+        async with Daemon(small_config(), listen=["lines+tcp://127.0.0.1:0"]) as daemon:
+            heard = Heard(daemon)
+            await asyncio.to_thread(send, daemon.addresses[0], [json.dumps(m).encode() for _, m in messages])
+            await until(lambda: daemon.counters.received == len(messages))
+        assert daemon.health().refused == {"stale_pose": 5 * len(TRACKS)}
+        return sighted(heard.finals)
+
+    return asyncio.run(run())
+
+
+@pytest.mark.parametrize(
+    ("pose_subject", "suffix", "only_headings"),
+    [
+        ("bearings.gps", "", False),
+        ("bearings.gps", "", True),
+        ("bearings.gps", ".car", True),
+        ("bearings.car.pose", "", True),
+    ],
+)
+def test_a_backlog_of_five_minutes_gives_the_bearings_of_one_daemon(
+    tmp_path, pose_subject, suffix, only_headings
+):
+    config, messages = (
+        small_config(cluster=CLUSTER),
+        list(drive(range(300), pose_subject, suffix, only_headings)),
+    )
+
+    async def run(url):
+        async with Worker(config, [url]) as first:
+            await until(lambda: first.health().ready)
+        await publish(url, *messages)
+        one, other = Worker(config, [url]), Worker(config, [url])
+        heard = Heard(one), Heard(other)
+        async with one, other:
+            counts = one.counters, other.counters
+            await until(
+                lambda: sum(each.accepted + each.refused.total() for each in counts) >= 300 * len(TRACKS), 180
+            )
+        return sighted(heard[0].finals + heard[1].finals)
+
+    with NatsServers(tmp_path) as servers:
+        assert asyncio.run(run(servers.urls[0])) == by_one_daemon(messages)
+
+
+@pytest.mark.parametrize("is_sorted", [False, True])
+def test_a_kill_of_the_worker_that_reads_poses_bends_no_bearing(tmp_path, is_sorted):
+    config = config_file(tmp_path, "[cluster]\npartitions = 4\nlease_s = 4")
+    messages, finals = list(drive(range(60), "bearings.car.pose" if is_sorted else "bearings.gps")), []
+    early = [each for each in messages if each[1]["time"] < 20]
+
+    async def run(url, workers):
+        async def hear(message):
+            if (estimate := msgspec.json.decode(message.data, type=Estimate)).final:
+                finals.append(estimate)
+
+        client = await nats.connect(url)
+        await client.subscribe("estimates.*", cb=hear)
+        await client.flush()
+        await publish(url, *early)
+        await until(lambda: len(keys(finals)) == 20 * len(TRACKS))
+        # Only the worker that owns a subject counts its poses. The sorter's may be killed with one in hand.
+        reader = max(workers, key=lambda worker: worker.metrics()["tracker_poses_total"])
+        reader.stop(signal.SIGKILL)
+        await publish(url, *messages[len(early) :])
+        await until(lambda: {(track, 59) for track in TRACKS} <= keys(finals), 180)
+        await client.close()
+
+    with NatsServers(tmp_path) as servers, contextlib.ExitStack() as stack:
+        arguments = "worker", "--nats", servers.urls[0], "--config", config, "--threads", 1
+        workers = [stack.enter_context(TrackerProcess(*arguments)) for _ in range(2)]
+        wait_for(lambda: [each.metrics()["tracker_partitions"] for each in workers] == [2, 2], "even shares")
+        asyncio.run(run(servers.urls[0], workers))
+    assert sighted(finals) == by_one_daemon(messages)
 
 
 def test_an_mqtt_topic_names_anchor_and_tag_and_the_time_is_that_of_storing(tmp_path):

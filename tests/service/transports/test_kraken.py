@@ -13,6 +13,7 @@ from tracker.formats.read.recording import read_recording
 from tracker.messages import encode
 from tracker.service.daemon import Daemon
 from tracker.service.journal.replay import journal_bearings, replay_journal
+from tracker.service.transports import kraken
 from tracker.service.transports.kraken import MAX_PAGE_BYTES
 
 
@@ -50,6 +51,20 @@ def test_every_spelling_gives_each_bearing_once_through_repeats_and_half_written
     assert refused == {"cut_short": 15 if spelled is xml else 22}
     assert Geodesic.WGS84.Inverse(finals[-1].lat, finals[-1].lon, *FOX)["s12"] < 200
     assert list(map(encode, replay_journal(tmp_path / "journal"))) == list(map(encode, finals))
+
+
+@pytest.mark.parametrize("reader", ["page_records", "encode_converted"])
+def test_a_fault_in_a_reader_costs_only_its_page(reader, monkeypatch, tmp_path):
+    faults, sound = [ZeroDivisionError()], getattr(kraken, reader)
+
+    def read(item):
+        if faults:
+            raise faults.pop()
+        return sound(item)
+
+    monkeypatch.setattr(kraken, reader, read)
+    bearings, refused, _ = poll(list(map(log_line, drive(3))), tmp_path)
+    assert (len(bearings), refused) == (2, {"reader_failed": 1})
 
 
 def test_frequencies_are_tracks_and_a_record_in_two_spellings_counts_once(tmp_path):

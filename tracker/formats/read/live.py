@@ -2,7 +2,6 @@
 
 import logging
 import re
-from collections.abc import Callable
 from typing import Any
 
 from msgspec.structs import replace
@@ -14,7 +13,7 @@ from tracker.formats.read.column_names import BEARINGS
 from tracker.formats.read.json_records import flattened
 from tracker.formats.read.kraken_live import KrakenBearings
 from tracker.formats.read.kraken_records import parse_json_record
-from tracker.formats.read.live_poses import parts_of
+from tracker.formats.read.live_poses import Tell, parts_of
 from tracker.formats.read.row_mapper import RecordReader
 from tracker.formats.read.table import column_key
 from tracker.messages import Bearing, Pose, bearing_from_fields, encode, parse_bearing, parse_object
@@ -35,25 +34,47 @@ def encode_converted(bearing: Bearing) -> bytes:
     return b'%s,"%s":true}' % (encode(bearing)[:-1], _CONVERTED.encode())
 
 
-class MessageReader:
-    """Reads one JSON message at a time. `tell` is given each guess or doubt once, after its log level."""
+def as_refusal(error: Exception) -> BearingError:
+    """A reader's own fault costs only the message that it was reading. The fault stays as the cause."""
+    if isinstance(error, BearingError):
+        return error
+    refusal = BearingError("reader_failed", f"the reader failed on it: {error!r:.200}")
+    refusal.__cause__ = error
+    return refusal
 
-    def __init__(self, config: Config, tell: Callable[[int, str], None]) -> None:
+
+class MessageReader:
+    """Reads one JSON message at a time. `tell` is given each guess or doubt once."""
+
+    def __init__(self, config: Config, tell: Tell) -> None:
         settings = self._settings = config.input
         self._tell = tell
         self._told: set[str] = set()
         self._patterns = settings.topic_patterns()
         self._is_plain = not settings.changes_bearings
         self._bearing_keys = {column_key(str(n)) for n in settings.columns.stated().get("bearing_deg", ())}
-        self._mapped = RecordReader(config, tell=self._notice)
-        self._unmapped = RecordReader(replace(config, input=Input()), tell=self._notice)
+        self._mapped = RecordReader(config, tell=self.notice)
+        self._unmapped = RecordReader(replace(config, input=Input()), tell=self.notice)
         self._kraken = KrakenBearings(config, "KrakenSDR messages")
         self._plain_count = 0
         self._most_sensors = config.limits.sensors
-        self._own_parts: dict[str, list[str]] = {}  # Of a pose, what each sensor's first bearing brought.
+        self._newest: dict[str, Bearing] = {}  # By sensor.
 
     def read(self, message: bytes, at: float, topic: str | None = None) -> Bearing | Pose:
-        """`at` is the Unix time of its arrival. Raises `BearingError`."""
+        """`at` is the Unix time of its arrival. Raises `BearingError`, and nothing else."""
+        try:
+            item = self._read(message, at, topic)
+        except BearingError:
+            raise
+        except Exception as error:
+            raise as_refusal(error) from error
+        if isinstance(item, Bearing):
+            self._newest[item.sensor] = item
+            if len(self._newest) > self._most_sensors:
+                self._newest.clear()
+        return item
+
+    def _read(self, message: bytes, at: float, topic: str | None) -> Bearing | Pose:
         if self._is_plain and not (topic and self._patterns):
             try:
                 bearing = parse_bearing(message)
@@ -65,8 +86,6 @@ class MessageReader:
                     self._plain_count += 1
                     if self._plain_count <= _FIRST_CHECKED or not self._plain_count % _CHECK_GAP:
                         self._check_ignored(parse_object(message))
-                    if bearing.sensor not in self._own_parts:
-                        self._meet(bearing)
                     return bearing
         # Windows' tools begin with a byte-order mark, and a C string ends with a zero.
         data = message.removeprefix(b"\xef\xbb\xbf").rstrip(b"\0")
@@ -117,19 +136,12 @@ class MessageReader:
             raise self._advised(error, flat) from None
         if isinstance(item, Pose):
             self._refuse_failed_attempt(item, flat)
-        elif item.sensor not in self._own_parts:
-            self._meet(item)
         return item
-
-    def _meet(self, bearing: Bearing) -> None:
-        if len(self._own_parts) >= self._most_sensors:
-            self._own_parts.clear()
-        self._own_parts[bearing.sensor] = parts_of(bearing)
 
     def _refuse_failed_attempt(self, pose: Pose, flat: dict[str, Any]) -> None:
         """As in a file: an empty bearing is no pose if its sensor's bearings bring their own."""
-        own = self._own_parts.get(pose.sensor)
-        if own and set(parts_of(pose)) <= set(own):
+        newest = self._newest.get(pose.sensor)
+        if newest and set(parts_of(pose)) <= set(parts_of(newest)):
             keys = {"bearingdeg", *(self._bearing_keys or BEARINGS.names["bearing_deg"])}
             if not keys.isdisjoint(map(column_key, flat)):
                 raise BearingError("missing_field", "bearing_deg is missing or empty")
@@ -163,9 +175,10 @@ class MessageReader:
                 if field not in record and column_key(key) in BEARINGS.names[field]:
                     option = set_option(f"input.columns.{field}", key[:80])
                     doubt = f"the key {key!r:.80} is not used; if it names the {field}, give {option}"
-                    self._notice(logging.WARNING, doubt)
+                    self.notice(logging.WARNING, doubt)
 
-    def _notice(self, level: int, text: str) -> None:
+    def notice(self, level: int, text: str) -> None:
+        """Tell it, unless it has been told."""
         if text not in self._told and len(self._told) < _MOST_NOTICES:
             self._told.add(text)
             self._tell(level, text)

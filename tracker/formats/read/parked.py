@@ -3,7 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 
 _METRES_PER_DEGREE = 111_195.0
 # A fix at rest drifts a few metres. A walker covers more than this in that time.
@@ -25,44 +25,61 @@ class _Station:
     wanders: bool
     has_moved: bool = False
     changes_before_moving: int = 0
-    path: deque[tuple[float, float, float]] = field(default_factory=lambda: deque(maxlen=256))
+
+    def after(self, time: float, heading: float, is_moving: bool) -> "_Station":
+        changed = heading != self.latest
+        new = replace(self, latest=heading, since=time if changed else self.since)
+        if is_moving:
+            new.heading, new.wanders, new.has_moved = heading, False, True
+        elif not _agree(heading, new.heading):
+            new.wanders = True
+            new.changes_before_moving += changed and not new.has_moved
+        if not new.has_moved and new.changes_before_moving == 1 and time - new.since >= _STEADY_S:
+            new.heading, new.wanders, new.changes_before_moving = heading, False, 0
+        return new
 
 
 class ParkedHeadings:
-    """Trusts the heading of a station that moves, and that of one at rest until it starts to wander."""
+    """Trusts the heading of a station that moves, and that of one at rest until it starts to wander.
+
+    One record whose heading differs from those of its neighbours, while they agree, leaves no trace.
+    """
 
     def __init__(self, wandering: Collection[str] = ()) -> None:
         """`wandering` names the stations that are known to start at rest with a heading that wanders."""
         self._wandering = wandering
-        self._stations: dict[str, _Station] = {}
+        # For each station: its states after its last three records, and its recent places.
+        self._stations: dict[str, tuple[deque[_Station], deque[tuple[float, float, float]]]] = {}
 
     def trusts(self, name: str, time: float, lat: float, lon: float, heading: float) -> bool:
         """Takes each record in turn. One that cannot be judged, such as one with no fix, is trusted."""
-        if not math.isfinite(time + lat + lon + heading) or lat == lon == 0:
+        is_valid = math.isfinite(time) and abs(lat) <= 90 and abs(lon) <= 360 and abs(heading) <= 720
+        if not is_valid or lat == lon == 0:
             return True
         if name not in self._stations:
             if len(self._stations) >= _MOST_STATIONS:
                 del self._stations[next(iter(self._stations))]
-            self._stations[name] = _Station(heading, heading, time, wanders=name in self._wandering)
-        station = self._stations[name]
-        if station.path and time < station.path[-1][0]:
-            station.path.clear()
-        changed = heading != station.latest
-        if changed:
-            station.latest, station.since = heading, time
-        if _is_moving(station.path, time, lat, lon):
-            station.heading, station.wanders, station.has_moved = heading, False, True
-        elif abs(math.remainder(heading - station.heading, 360)) > _WANDER_DEG:
-            station.wanders = True
-            station.changes_before_moving += changed and not station.has_moved
-        if not station.has_moved and station.changes_before_moving == 1 and time - station.since >= _STEADY_S:
-            station.heading, station.wanders, station.changes_before_moving = heading, False, 0
-        if not station.path or time > station.path[-1][0]:
-            station.path.append((time, lat, lon))
-        return not station.wanders
+            self._stations[name] = deque(maxlen=3), deque(maxlen=256)
+        states, path = self._stations[name]
+        if len(states) > 1 and not _agree(states[-1].latest, states[-2].latest):
+            if _agree(heading, states[-2].latest):
+                states.pop()
+            elif len(states) == 2 and _agree(heading, states[-1].latest):  # The very first was the stray.
+                states.clear()
+        if path and time < path[-1][0]:
+            path.clear()
+        last = states[-1] if states else _Station(heading, heading, time, wanders=name in self._wandering)
+        states.append(last.after(time, heading, _is_moving(path, time, lat, lon)))
+        if not path or time > path[-1][0]:
+            path.append((time, lat, lon))
+        return not states[-1].wanders
 
     def wandered_from_the_start(self) -> set[str]:
-        return {name for name, station in self._stations.items() if station.changes_before_moving > 2}
+        return {name for name, (states, _) in self._stations.items() if states[-1].changes_before_moving > 2}
+
+
+def _agree(first_deg: float, second_deg: float) -> bool:
+    return abs(math.remainder(first_deg - second_deg, 360)) <= _WANDER_DEG
 
 
 def _is_moving(path: deque[tuple[float, float, float]], time: float, lat: float, lon: float) -> bool:

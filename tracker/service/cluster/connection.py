@@ -7,7 +7,7 @@ import os
 import re
 import ssl
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import unquote
 
 import nats.errors
@@ -25,6 +25,8 @@ from tracker.service.transports.link import Link
 from tracker.service.transports.urls import Url, escape_name
 
 BEARINGS = "TRACKER_BEARINGS"
+UNSORTED = "TRACKER_UNSORTED"
+SORTED_AT = "Tracker-Stored"  # A header of a moved bearing: when it was first stored.
 ROSTER_BUCKET = "TRACKER_ROSTER"
 TRACKS_BUCKET = "TRACKER_TRACKS"
 POSES_BUCKET = "TRACKER_POSES"
@@ -39,6 +41,17 @@ _NO_MESSAGE = 10037  # This and the next are JetStream's error codes.
 _WRONG_REVISION = (10071, 10164)
 PASSING_ERRORS = (nats.errors.Error, TimeoutError, OSError)
 """What an election or a lost server causes. Trying again is the cure."""
+
+
+class Stamp(NamedTuple):
+    """When a server first stored a message, in whole microseconds; and where, unless the sorter took it."""
+
+    at: float = 0.0
+    position: int = 0
+
+    @property
+    def is_sorted(self) -> bool:
+        return not self.position
 
 
 def is_too_old(version: str) -> bool:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from tracker.config import Config
 from tracker.service.cluster.connection import PASSING_ERRORS, Connection
+from tracker.service.cluster.pairing import Pairing
 from tracker.service.cluster.poses import SharedPoses
 from tracker.service.lifecycle import Service
 from tracker.service.monitoring.counters import Counters
@@ -50,7 +51,8 @@ class Member(Connected):
 
     async def _open(self) -> None:
         await super()._open()
-        self.poses = SharedPoses(self.connection, self.config)
+        self.poses = SharedPoses(self.connection, self.config, self.reader.notice)
+        self.pairing = Pairing(self.connection, self.config, self.poses)
         self.output = _EstimatesOutput(self)
         self.outputs.append(self.output)
         self._renewed_at = float("-inf")  # When the last successful renewal began.

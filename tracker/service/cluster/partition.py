@@ -10,6 +10,7 @@ succeeded. Whatever a later owner writes has another revision, so a paused worke
 import asyncio
 import contextlib
 import hashlib
+import math
 import time
 import uuid
 from collections.abc import Awaitable
@@ -21,7 +22,14 @@ from nats.js import api
 
 from tracker.errors import BearingError, InputError
 from tracker.messages import Bearing, Pose
-from tracker.service.cluster.connection import BEARINGS, PASSING_ERRORS, REQUEST_S, addressed
+from tracker.service.cluster.connection import (
+    BEARINGS,
+    PASSING_ERRORS,
+    REQUEST_S,
+    SORTED_AT,
+    Stamp,
+    addressed,
+)
 from tracker.service.cluster.member import Member
 from tracker.service.lifecycle import cancel
 from tracker.service.scheduling.guarded_track import GuardedTrack
@@ -192,10 +200,10 @@ class Partition:
     async def _consume(self) -> None:
         """Pull through a consumer of our own. After any doubt, make another from the position reached."""
         name, delivered, awaited = f"tracker-{self.number}-{uuid.uuid4().hex[:12]}", 0, 0
-        answered, is_sound = asyncio.Event(), True
+        answered, is_sound, active_at = asyncio.Event(), True, 0.0
 
         async def on_message(message: Msg) -> None:
-            nonlocal delivered, awaited, is_sound
+            nonlocal delivered, awaited, is_sound, active_at
             if not message.reply:
                 # 408 ends a request that has run its time, and says how much of the batch was never sent.
                 headers = message.headers or {}
@@ -207,12 +215,15 @@ class Partition:
             position, count, stored_ns = map(int, tokens[5:8] if len(tokens) == 9 else tokens[7:10])
             is_sound &= count == delivered + 1 and self._is_reading
             if is_sound:
+                active_at = math.inf  # A bearing may wait long for its poses.
                 try:
-                    await self._admit(message, position, stored_ns / 1e9)
+                    await self._admit(message, position, stored_ns // 1000 / 1e6)
                     delivered = count
                 except PASSING_ERRORS as error:
                     self._note_fault(error)
                     is_sound = False
+                finally:
+                    active_at = time.monotonic()
             if delivered >= awaited or not is_sound:
                 answered.set()
 
@@ -237,8 +248,14 @@ class Partition:
                 answered.clear()
                 awaited = delivered + _BATCH
                 await self._client.publish(f"$JS.API.CONSUMER.MSG.NEXT.{BEARINGS}.{name}", request, inbox)
-                async with asyncio.timeout(_PULL_S + REQUEST_S):
-                    await answered.wait()
+                while not answered.is_set():
+                    waited_from = time.monotonic()
+                    try:
+                        async with asyncio.timeout(_PULL_S + REQUEST_S):
+                            await answered.wait()
+                    except TimeoutError:
+                        if active_at < waited_from:
+                            raise
             await asyncio.sleep(_RETRY_S)
         finally:
             is_sound = False
@@ -249,17 +266,18 @@ class Partition:
     async def _admit(self, message: Msg, position: int, at: float) -> None:
         """Only a pose, or a bearing that needs one, waits for the server. If that fails, it is read again."""
         worker, place, refusal = self._worker, f"partition {self.number}", None
+        route = message.subject.removeprefix("bearings.")
         item: Bearing | Pose | None = None
         try:
             item = worker.reader.read(message.data, at)
             if isinstance(item, Pose):
-                await worker.poses.store(item)
+                await worker.poses.store(item, Stamp(at, position), route)
             else:
-                item = addressed(item, message.subject.rpartition(".")[2])
+                item = addressed(item, route.partition(".")[2])
                 if position <= self._loaded.get(item.track, 0):
                     item = None  # The checkpoint holds it.
-                elif worker.poses.may_complete(item):
-                    item = await worker.poses.complete(item, at)
+                else:
+                    item = await worker.pairing.complete(item, _stamp(message, at, position), route, position)
         except BearingError as error:
             refusal = error
         if not self._is_reading or position <= self._position:  # The partition moved on during the wait.
@@ -280,6 +298,13 @@ class Partition:
             self.names.add(bearing.track)
             unsaved = self._unsaved.setdefault(bearing.track, _Unsaved(position, position, now))
             unsaved.last, unsaved.count = position, unsaved.count + 1
+
+
+def _stamp(message: Msg, at: float, position: int) -> Stamp:
+    if message.headers:
+        with contextlib.suppress(KeyError, ValueError):
+            return Stamp(float(message.headers[SORTED_AT]))
+    return Stamp(at, position)
 
 
 def _key(partition: int, name: str) -> str:

@@ -10,13 +10,20 @@ from tracker.config.topics import TopicPattern
 from tracker.errors import BearingError, ConfigError, set_option
 from tracker.formats.read.live import encode_converted
 from tracker.messages import Pose
-from tracker.service.cluster.connection import PASSING_ERRORS, REQUEST_S, addressed
+from tracker.service.cluster.connection import (
+    PASSING_ERRORS,
+    REQUEST_S,
+    SORTED_AT,
+    UNSORTED,
+    Stamp,
+    addressed,
+)
 from tracker.service.cluster.member import Member
+from tracker.service.cluster.poses import SORTER
 from tracker.service.logs import warn
 from tracker.service.transports.link import Backoff
 from tracker.service.transports.urls import escape_name
 
-UNSORTED = "TRACKER_UNSORTED"
 _SUBJECTS_IN_USE = 10065
 _USUAL_SUBJECTS = ["bearings", "bearings.*.>"]
 
@@ -102,7 +109,7 @@ class Sorter:
         try:
             bearing = worker.reader.read(message.data, at, None if is_usual else topic)
             if isinstance(bearing, Pose):
-                await worker.poses.store(bearing)
+                await worker.poses.store(bearing, Stamp(at), SORTER)
                 worker.counters.received += 1
                 worker.counters.poses += 1
                 return
@@ -112,7 +119,7 @@ class Sorter:
             worker.counters.refuse_message(error, f"subject {message.subject:.80}")
             return
         # With this identifier, the stream stores it once even if a worker dies before it acknowledges.
-        headers = {api.Header.MSG_ID.value: f"{at}-{stored.sequence.stream}"}
+        headers = {api.Header.MSG_ID.value: f"{at}-{stored.sequence.stream}", SORTED_AT: repr(at)}
         subject = f"bearings.{escape_name(bearing.track)}"
         await self._connection.jetstream.publish(subject, encode_converted(bearing), headers=headers)
 

@@ -173,6 +173,8 @@ class Worker(Member):
         return True
 
     def _amend(self, roster: Roster) -> list[str]:
+        if self.name not in roster.beats:
+            self.pairing.forget_positions()
         if self.partitions and self.name not in roster.beats and not self._is_leaving:
             warn("lease_lost", "This worker lost its lease; it drops its tracks and rejoins")
             self.output.discard()
@@ -194,6 +196,7 @@ class Worker(Member):
         return lapsed
 
     def _follow(self, roster: Roster, released: list[int]) -> None:
+        self.pairing.floors = roster.floors
         for number in released:
             self.partitions.pop(number).abandon()
         for number in roster.owned_by(self.name):

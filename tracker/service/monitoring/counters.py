@@ -15,9 +15,11 @@ from tracker.service.monitoring.health import SensorHealth
 from tracker.service.monitoring.sequences import Sequence
 from tracker.service.scheduling.operations import SEQ_KEY_SEPARATOR, seq_key
 from tracker.service.scheduling.track_queue import Turn
+from tracker.service.transports.link import Link
 
 # Steps of 1, 2 and 5, from a lone first estimate to a long backlog.
 LATENCY_BOUNDS_S = (0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0, 5.0, 10.0)
+_FAULT_SHOWN_S = 60.0  # Long enough for a monitor that looks once a minute.
 _SENSORS_SHOWN = 64  # For each track: as many as anyone would read in the dashboard's table.
 _TRACKS_SHOWN_WITHOUT_QUEUE = 256  # Enough to show why new tracks are refused, with bounded memory.
 
@@ -55,6 +57,7 @@ class Counters:
         self.latencies = [0] * (len(LATENCY_BOUNDS_S) + 1)
         self.latency_sum_s = 0.0
         self.throttle = Throttle()
+        self.pose_link = Link("poses", "input")
         self.sensors: dict[str, _Sensor] = {}
         self._limits = limits
         self._watches_seq = watches_seq
@@ -98,7 +101,12 @@ class Counters:
                 refused = self._row(bearing, time.monotonic()).refused
                 refused[error.cause] = refused.get(error.cause, 0) + 1
         message = f"Refused ({error.cause}) {place}: {error}"
-        self.throttle.warn("refused", message, cause=error.cause, **fields)
+        trace = error.__cause__ if error.cause == "reader_failed" else None
+        self.throttle.warn("refused", message, trace=trace, cause=error.cause, **fields)
+        if error.cause == "stale_pose":
+            self.pose_link.fail(
+                "bearings are refused as stale_pose; the log names their sensors", "age", _FAULT_SHOWN_S
+            )
 
     def refuse_message(self, error: BearingError, place: str, count: int = 1) -> None:
         """Count messages that came, and are refused before they are read as bearings."""
@@ -125,11 +133,13 @@ class Counters:
                 self.latency_sum_s += now - arrival.clock
         for estimate, _ in turn.estimates:
             self.estimates[estimate.engine, estimate.final] += 1
-        if queue.is_source:
+        if any(turn.dropped_targets):
             self._record_drops(turn)
-        if effects.restarted:
-            message = f"Track {queue.name!r} starts again: its sensors keep an earlier clock than it did"
-            self.throttle.warn("clock_reset", message, track=queue.name)
+        if why := effects.restarted:
+            message = f"Track {queue.name!r} starts again, as most of its bearings differ: {why}"
+            self.throttle.warn(
+                "clock_reset" if why.cause == "too_late" else "place_reset", message, track=queue.name
+            )
         if turn.closed:
             self._record_close(turn, turn.closed)
 

@@ -19,6 +19,7 @@ MAX_WAITING = 256  # Bounds the memory of a track whose bearings are all in doub
 _RECENT = 64  # A sensor has a say for this many of the track's bearings after its last.
 _RUN = 8  # This many bearings in a row are a clock, not an accident.
 _MIN_PATIENCE_S = 1.0  # Time for another sensor to speak, however fast the bearings have been coming.
+_LONE_START = 100  # In gaps. A track learns its target's speed from its age, which such a jump would falsify.
 _FAR = 12  # In tolerances: more than any delay on the way explains.
 
 
@@ -52,6 +53,7 @@ class ClockGuard(msgspec.Struct):
     lead_s: float = 0.0  # The most that the bearings' time has stood ahead of the time of arrival.
     stride_s: float = 0.0  # The usual growth of that lead: zero when live, more for a fast recording.
     gap_s: float = 0.0  # A long recent wait between arrivals.
+    first_jump_s: float = 0.0  # From the first bearing to the second, if real time did not explain it.
     clocks: dict[str, _Clock] = msgspec.field(default_factory=dict)
     users: dict[str, int] = msgspec.field(default_factory=dict)
     held: list[Timed] = msgspec.field(default_factory=list)
@@ -74,6 +76,10 @@ class ClockGuard(msgspec.Struct):
         if not self.used or timed.bearing.time >= self.earliest:
             return False
         return timed.bearing.time < self.earliest - max(_FAR * self.tolerance_s, self.newest - self.earliest)
+
+    def shows_false_start(self, timed: Timed) -> bool:
+        """The first bearing was alone in the far past, as this one, which brings the third time, shows."""
+        return 0 < _LONE_START * (timed.bearing.time - self.newest) < self.first_jump_s
 
     def hold(self, timed: Timed) -> bool:
         """Keep a bearing that is ahead for `release`. False if it is to be refused at once."""
@@ -99,6 +105,8 @@ class ClockGuard(msgspec.Struct):
         time, sensor = timed.bearing.time, timed.bearing.sensor
         advances = not self.used or time > self.newest
         lead_s, growth_s = time - timed.at, 0.0
+        if advances:
+            self.first_jump_s = time - self.newest if self.used == 1 and self.is_ahead(timed) else 0.0
         if not self.used:
             self.lead_s, self.earliest = lead_s, time
         elif lead_s > self.lead_s:

@@ -1,4 +1,4 @@
-"""A track with its guards against repeats and wrong clocks.
+"""A track with its guards against repeats, wrong clocks and a misplaced start.
 
 The daemon, recovery and replay all change a track through `apply` alone, so they cannot disagree.
 """
@@ -12,8 +12,10 @@ from tracker.errors import BearingError, InputError
 from tracker.messages import Bearing, Estimate, encode
 from tracker.service.scheduling.clock_guard import ClockGuard, Timed
 from tracker.service.scheduling.operations import Assign, End, Finish, Limit, Operation, Release, Save, Take
-from tracker.tracking.targets import Targets, Tracking, kind_of
-from tracker.tracking.track import Load, Track
+from tracker.tracking.admission import PlaceVote
+from tracker.tracking.protocol import Tracking
+from tracker.tracking.targets import kind_of
+from tracker.tracking.track import Load
 
 STATE_VERSION = 1
 REMEMBERED_BEARINGS = 2048  # Twice what an MQTT broker may deliver again after a lost connection.
@@ -26,7 +28,7 @@ class Effects(msgspec.Struct):
     finals: list[Estimate] = []
     used: list[tuple[Bearing, bool]] = []
     refused: list[tuple[Bearing, BearingError]] = []
-    restarted: bool = False
+    restarted: BearingError | None = None  # The refusal that made the track start again.
 
 
 class _State(msgspec.Struct, rename={"clock_guard": "timeline"}):
@@ -40,10 +42,11 @@ class _State(msgspec.Struct, rename={"clock_guard": "timeline"}):
     latest: float
     used: int
     cap: int
+    misplaced: int = 0
 
 
 class GuardedTrack:
-    """A `Track`, or `Targets`, that refuses repeats, and holds back or starts again for a wrong clock."""
+    """Refuses repeats, holds back a time that jumps, and starts again from a wrong clock or place."""
 
     def __init__(self, name: str, config: Config) -> None:
         self.name = name
@@ -51,20 +54,19 @@ class GuardedTrack:
         self.track: Tracking = kind_of(config)(name, config)
         self.clock_guard = ClockGuard(config.limits.clock_tolerance_s)
         self.cap = config.filter.max_particles
-        self.used = 0
+        self._vote = PlaceVote()
         self._prints = bytearray()
         self._latest = float("-inf")
         self._since_latest = REMEMBERED_BEARINGS  # No more bearings than these can have the latest time.
 
     @property
+    def used(self) -> int:
+        return self._vote.used
+
+    @property
     def is_anytime(self) -> bool:
         """Whether more work would improve the newest estimate. SMC and SQMC draw once."""
         return self.config.filter.engine == "simcmc" and not self.track.falling_back
-
-    def provisional(self) -> list[Estimate]:
-        """The estimates that the latest bearings have changed."""
-        track = self.track
-        return track.estimates(changed=True) if isinstance(track, Targets) else [track.estimate()]
 
     def has_seen(self, bearing: Bearing) -> bool:
         """Whether an equal bearing came lately. A restarted counter repeats `seq`, but not the time."""
@@ -79,9 +81,9 @@ class GuardedTrack:
             self._take(operation, effects)
         elif isinstance(operation, Finish):
             effects.finals += self.track.finish()
-        elif isinstance(operation, Assign) and isinstance(self.track, Targets):
+        elif isinstance(operation, Assign):
             self.track.assign()
-        elif isinstance(operation, End) and isinstance(self.track, Targets):
+        elif isinstance(operation, End):
             effects.finals += self.track.end()
         elif isinstance(operation, Release):
             for timed in self.clock_guard.release(impatient=True):
@@ -95,7 +97,8 @@ class GuardedTrack:
 
     def save(self, particles: int | None = None) -> bytes:
         parts = self.track.checkpoint(particles), self.clock_guard, bytes(self._prints), self._latest
-        return msgspec.msgpack.encode(_State(STATE_VERSION, self.name, *parts, self.used, self.cap))
+        counts = self.used, self.cap, self._vote.against
+        return msgspec.msgpack.encode(_State(STATE_VERSION, self.name, *parts, *counts))
 
     @classmethod
     def restore(cls, data: bytes, config: Config) -> "GuardedTrack":
@@ -105,7 +108,7 @@ class GuardedTrack:
         guarded.clock_guard = state.clock_guard
         guarded.clock_guard.tolerance_s = config.limits.clock_tolerance_s
         guarded._prints, guarded._latest = bytearray(state.prints), state.latest
-        guarded.used, guarded.cap = state.used, min(state.cap, guarded.cap)
+        guarded._vote, guarded.cap = PlaceVote(state.used, state.misplaced), min(state.cap, guarded.cap)
         return guarded
 
     def _take(self, operation: Take, effects: Effects) -> None:
@@ -126,33 +129,37 @@ class GuardedTrack:
 
     def _use(self, timed: Timed, load: Load, effects: Effects) -> None:
         bearing, newest = timed.bearing, self.track.time
+        if self.clock_guard.shows_false_start(timed):
+            why = BearingError("too_late", "its first time was long before the others")
+            self._start_again([timed], why, load, effects)
+            return
         try:
             if self.clock_guard.is_before_start(timed):
                 raise BearingError("too_late", "its time is long before the track's first")
             effects.finals += self.track.observe(bearing, load)
         except BearingError as error:
             if error.cause == "too_late" and self.clock_guard.note_too_late(timed):
-                self._start_again(self.clock_guard.behind, load, effects)
+                self._start_again(self.clock_guard.behind, error, load, effects)
+            elif self._vote.is_lost(error):
+                self._start_again([timed], error, load, effects)
             else:
                 effects.refused.append((bearing, error))
             return
-        self.used += 1
+        self._vote.note_used()
         effects.used.append((bearing, newest is not None and bearing.time < newest))
         for disproved in self.clock_guard.note_used(timed):
             effects.refused.append((disproved, self._ahead(disproved)))
         if self.clock_guard.beneath and self.clock_guard.is_stranded:
-            self._start_again(self.clock_guard.beneath, load, effects)
+            stranded = BearingError("too_late", "the bearings go on far below the newest time")
+            self._start_again(self.clock_guard.beneath, stranded, load, effects)
 
-    def _start_again(self, bearings: list[Timed], load: Load, effects: Effects) -> None:
+    def _start_again(self, bearings: list[Timed], why: BearingError, load: Load, effects: Effects) -> None:
         old = self.clock_guard
-        if isinstance(self.track, Targets):
-            effects.finals += self.track.end()
-            self.track = self.track.successor()
-        else:
-            effects.finals += self.track.finish()
-            self.track = Track(self.name, self.config)
+        effects.finals += self.track.end()
+        self.track = self.track.successor()
         effects.refused += [(timed.bearing, self._ahead(timed.bearing)) for timed in old.held]
-        effects.restarted = True
+        old.held.clear()  # A release may be under way.
+        effects.restarted = why
         self.track.limit(self.cap)
         self.clock_guard = ClockGuard(old.tolerance_s, serial=old.serial)
         for timed in sorted(bearings, key=lambda timed: timed.bearing.time):

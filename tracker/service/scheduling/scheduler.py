@@ -255,7 +255,7 @@ class Scheduler:
             turn = Turn(
                 queue, [queue.waiting.popleft() for _ in range(min(len(queue.waiting), _BEARINGS_A_TURN))]
             )
-        if batch is None or queue.is_source:
+        if batch is None:
             self._settle_light(queue.run(turn, queue.take, budget, self._share_bytes, will_refine))
         elif queue.run(turn, queue.observe, budget, self._share_bytes, will_refine).closed:
             self._settle(turn)

@@ -17,7 +17,6 @@ from tracker.filters.schedule import ANSWER_SHARE, BLOCK_SHARE, FIRST_SHARE
 from tracker.messages import Bearing, Estimate, encode
 from tracker.service.scheduling import operations as op
 from tracker.service.scheduling.guarded_track import Effects, GuardedTrack
-from tracker.tracking.targets import TargetCounts, Targets
 
 MIN_PARTICLES = 256  # A cap is never cut below this: it is the smallest block that the bank draws.
 LEAST_ANSWER = 1024  # Fewer particles save little beside a bearing's cost in Python.
@@ -75,8 +74,7 @@ class TrackQueue:
         self.memory_bytes = guarded.track.memory_bytes
         self.engine: str = guarded.config.filter.engine
         self.particles = 0
-        self.is_source = isinstance(guarded.track, Targets)  # Of unlabelled targets.
-        self.targets = guarded.track.counts if isinstance(guarded.track, Targets) else TargetCounts()
+        self.targets = guarded.track.counts
         self._work = 0  # Proposals since the last record, which the next one carries.
         self._share_bytes = 0.0
         self._size_check_at = 0  # In bearings used.
@@ -112,8 +110,8 @@ class TrackQueue:
                 self.close(turn, "unused")
             if not turn.arrivals:
                 self.memory_bytes = guarded.track.memory_bytes
-            if isinstance(guarded.track, Targets):
-                self._count_targets(turn, guarded.track.counts)
+            if guarded.track.associates:
+                self._count_targets(turn)
         except Exception as error:
             turn.failure = error
             self._work = 0
@@ -157,12 +155,12 @@ class TrackQueue:
         if not self._owes_answer:
             return
         if self.waiting:
-            if not self.is_source and self.waiting[0].bearing.time > guarded.clock_guard.newest:
+            if self.waiting[0].bearing.time > guarded.clock_guard.newest:
                 self.finish(turn)
-        elif turn.will_refine and guarded.is_anytime and (self.is_source or not guarded.track.resting):
-            if self.is_source:
+        elif turn.will_refine and guarded.is_anytime and not guarded.track.resting:
+            if guarded.track.associates:
                 self._apply(turn, op.Assign(self.name, self._work))
-            estimates = guarded.provisional()
+            estimates = guarded.track.estimates(changed=True)
             for estimate in estimates:
                 self._publish(turn, estimate)
             self.error, self._owes_answer = max(map(_error_share, estimates), default=1.0), False
@@ -189,7 +187,7 @@ class TrackQueue:
                 break
         is_due = not self._is_refined or (now >= self.published_at + refresh_s and not track.resting)
         if turn.proposals and is_due and not self.waiting:
-            for estimate in self.guarded.provisional():
+            for estimate in track.estimates(changed=True):
                 self._publish(turn, estimate)
         self._is_refined = True
         if track.resting:
@@ -231,7 +229,7 @@ class TrackQueue:
         return self.guarded.save()
 
     def end_targets(self, turn: Turn) -> None:
-        if isinstance(self.guarded.track, Targets):
+        if self.guarded.track.associates:
             self._apply(turn, op.End(self.name, self._work))
             self.owes_final = self._owes_answer = False
 
@@ -240,9 +238,9 @@ class TrackQueue:
         self.finish(turn)
         self._log_close(turn, reason)
 
-    def _count_targets(self, turn: Turn, counts: TargetCounts) -> None:
+    def _count_targets(self, turn: Turn) -> None:
         """A late bearing has scans taken again, which may undo a drop. A count that is out stays."""
-        before = self.targets
+        before, counts = self.targets, self.guarded.track.counts
         tentative = max(counts.dropped_tentative - before.dropped_tentative, 0)
         confirmed = max(counts.dropped_confirmed - before.dropped_confirmed, 0)
         turn.dropped_targets = tentative, confirmed
@@ -268,7 +266,7 @@ class TrackQueue:
         budget = min(budget, guarded.cap)
         if not guarded.is_anytime:
             return budget
-        if not (will_refine or self.is_source):
+        if not (will_refine or guarded.track.associates):
             budget = math.ceil(budget / (BLOCK_SHARE if budget == guarded.cap else ANSWER_SHARE))
         return max(budget, LEAST_BANK_BUDGET)
 

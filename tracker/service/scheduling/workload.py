@@ -64,7 +64,7 @@ class Workload:
         """Not if time or memory leaves so little to add that its hand-overs and estimates would cost more."""
         cap = queue.guarded.cap
         is_short = self.is_busy or (cap < self._settings.max_particles and cap <= budget)
-        is_little = is_short and min(budget, cap) <= _INLINE_PROPOSALS and not queue.is_source
+        is_little = is_short and min(budget, cap) <= _INLINE_PROPOSALS and not queue.guarded.track.associates
         return not (self.is_crowded or is_little)
 
     def is_light(self, queue: TrackQueue, budget: int) -> bool:

@@ -11,7 +11,7 @@ from tracker.formats.read.cells import number_in
 from tracker.formats.read.kraken_channels import Channels
 from tracker.formats.read.kraken_live import KrakenBearings, page_records
 from tracker.formats.read.kraken_records import KrakenRecord
-from tracker.formats.read.live import encode_converted
+from tracker.formats.read.live import as_refusal, encode_converted
 from tracker.messages import Bearing
 from tracker.service.transports.link import Backoff, Link
 from tracker.service.transports.protocol import Hub, Input
@@ -55,7 +55,10 @@ class KrakenInput(Input):
                 else:
                     backoff.reset()
                     self.link.recover()
-                    self._take(page)
+                    try:
+                        self._take(page)
+                    except Exception as error:
+                        self._hub.refuse(as_refusal(error), self.link.name)
                 await asyncio.sleep(due - time.monotonic())
 
     async def _fetch(self, session: aiohttp.ClientSession) -> bytes:
@@ -106,8 +109,8 @@ class KrakenInput(Input):
             bearing = self._bearings.read(record, at := time.time())
             if is_first and bearing.time == at:
                 raise BearingError("retained", "the page may be from long ago, and its own time is not used")
-        except BearingError as error:
-            self._hub.refuse(error, self.link.name)
+        except Exception as error:
+            self._hub.refuse(as_refusal(error), self.link.name)
             return
         if isinstance(bearing, Bearing):
             self._check_station(bearing.sensor)

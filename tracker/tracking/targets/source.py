@@ -5,7 +5,6 @@ that a target had no bearing or is gone, is published when the next time begins.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
@@ -17,6 +16,7 @@ from tracker.errors import BearingError, InputError
 from tracker.filters.model import Array
 from tracker.messages import Bearing, Estimate
 from tracker.tracking.fallback import ENDLESS, FEWEST_PARTICLES, Load
+from tracker.tracking.protocol import TargetCounts, Tracking
 from tracker.tracking.targets import checkpoint
 from tracker.tracking.targets.checkpoint import Progress, Saved
 from tracker.tracking.targets.target import Belief, Given, Life, Target, Terms
@@ -30,23 +30,13 @@ _FEWEST_SAVED = 128  # Particles a level. A track with fewer is worse than a new
 _PARTICLES_PER_TENTATIVE = 8  # In a thinned checkpoint, where each takes about as much room.
 
 
-class TargetCounts(NamedTuple):
-    """`confirmed` and `tentative` are held now. The rest count from the source's start."""
-
-    confirmed: int = 0
-    tentative: int = 0
-    named: int = 0
-    ended: int = 0
-    dropped_tentative: int = 0  # Forgotten for `association.max_tentative`.
-    dropped_confirmed: int = 0  # Not published for `association.max_targets`.
-
-
-class Targets:
+class Targets(Tracking):
     """Finds and follows the targets in bearings that do not name them.
 
     Like `Track` it has no I/O and no clock, so the same verbs in the same order give the same bytes.
     """
 
+    associates = True
     falling_back = False  # Each target's track decides that for itself.
 
     def __init__(self, name: str = "default", config: ConfigLike = None, *, threads: int = 1) -> None:

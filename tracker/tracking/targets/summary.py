@@ -3,12 +3,12 @@
 import logging
 
 from tracker.errors import set_option
-from tracker.tracking.targets.source import Targets
+from tracker.tracking.protocol import Tracking
 
 log = logging.getLogger(__name__)
 
 
-def report(source: Targets) -> None:
+def report(source: Tracking) -> None:
     counts, settings = source.counts, source.config.association
     log.info("Source %r: %s confirmed.", source.name, _targets(counts.named))
     if counts.dropped_tentative:
