@@ -2,9 +2,8 @@
 
 from tracker import Bearing, config_from_tables
 from tracker.locating import locate
-from tracker.tracking.warmup import warm_up, warm_up_heights
+from tracker.tracking.warmup import warm_up
 
 if __name__ == "__main__":
-    warm_up_heights()
     warm_up(config_from_tables({"association": {"enabled": True}}))
     locate([Bearing(0.0, 45.0, "a", 0.0, 0.0), Bearing(0.0, 315.0, "b", 100.0, 0.0)])

@@ -23,8 +23,7 @@ from tracker.formats.read.recording import read_recording
 from tracker.formats.read.truth import TruthTrack, read_truth
 from tracker.messages import Bearing, Origin
 from tracker.models.ellipse import is_inside
-from tracker.models.measurements.bearing import LineOfBearing
-from tracker.models.measurements.measurement import measure
+from tracker.models.measuring import measure
 from tracker.tracking.replay import track_bearings
 
 FILTERS = {"ekf": "Stone Soup EKF", "ukf": "Stone Soup UKF", "pf": "Stone Soup particle filter"}
@@ -155,14 +154,14 @@ def _read(folder: Path) -> list[Stream]:
         truths = read_truth(truth_path)
         if len(truths) > 1 or len({bearing.track for bearing in bearings}) > 1 or len(bearings) < 2:
             raise InputError(f"{path}: a recording must hold one target, and at least two bearings")
-        (truth,), reports = truths.values(), [measure(bearing, Sensor()) for bearing in bearings]
+        (truth,), reports = truths.values(), [measure(bearing, Sensor())[0] for bearing in bearings]
         centre = reports[0].place if reports[0].geographic else None
         times, placed = (
             [bearing.time for bearing in bearings],
-            [LineOfBearing.of(each, centre) for each in reports],
+            [each.detection(centre) for each in reports],
         )
         looks = [
-            (time - times[0], look.x, look.y, look.angle) for time, look in zip(times, placed, strict=True)
+            (time - times[0], look.x, look.y, look.value) for time, look in zip(times, placed, strict=True)
         ]
         true_positions = truth.in_frame(np.unique(times), Origin(*centre) if centre else None)
         if np.isnan(true_positions).all():

@@ -30,7 +30,7 @@ from tracker.api.progress import progress
 from tracker.config import Config
 from tracker.config.tracking import Sensor
 from tracker.filters.model import Array
-from tracker.tracking.window_state import YOUNG_SCANS
+from tracker.tracking.step.state import YOUNG_SCANS
 
 SIZES = (2**10, 2**14, 2**17, 2**20)  # Fixed costs rule; a replay's default; large; beyond the caches.
 DEFAULT = Contender("bank, no config", US, "simcmc")

@@ -10,8 +10,10 @@ from tracker.filters.block import Block
 from tracker.filters.history import LevelHistory
 from tracker.filters.model import Layout
 from tracker.kernels import random, selection, weighing
-from tracker.models import motion
-from tracker.models.measurements import bearing
+from tracker.models import likelihood
+from tracker.models.kinds import bearing
+from tracker.models.kinds.shared import Terms
+from tracker.models.motion import regimes, transition
 
 
 def level_of(blocks, layout):
@@ -74,20 +76,25 @@ def test_a_cloud_without_weight_is_an_error():
 
 
 ROW, BLOCK, WORDS = np.ones(64, np.float32), np.ones((8, 64), np.float32), np.zeros(64, np.uint32)
-MOTION, BEARING = motion.MotionTerms(), bearing.Terms()
+MOTION, BEARING = transition.MotionTerms(), Terms()
 HOT_LOOPS = {
     "Philox": (lambda out: random._fill_words(out, len(out), 1, 2, 3), [ROW], "vpmuludq"),
     "Box-Muller": (lambda out: random._box_muller(out), [ROW], "vsqrtps"),
     "motion": (
-        lambda a, b, c, d: motion.advance(a, b, c, d, d.shift_x),
+        lambda a, b, c, d: transition.advance(a, b, c, d, d.shift_x),
         [ROW, ROW, ROW, MOTION],
         "vfmadd",
     ),
-    "residual": (lambda a, b, c: bearing._fill_residuals(a, b, c), [BLOCK, BEARING, ROW], "vdivps"),
+    "residual": (lambda a, b, c: bearing.fill_residuals(a, b, c), [BEARING, BLOCK, BLOCK], "vdivps"),
     "Student": (
-        lambda a, b, c, d: bearing._weigh_robustly(a, b, c, d),
-        [BLOCK, BEARING, ROW, ROW],
+        lambda a, b, c, d: likelihood._weigh_robustly(a, b, c, d),
+        [BEARING, BLOCK, ROW, ROW],
         "vdivps",
+    ),
+    "regimes": (
+        lambda a, b, c, d: regimes.coast(a, b, c, d),
+        [BLOCK, regimes.RegimeTerms(), ROW, ROW],
+        "vsqrtps",
     ),
     "weights": (lambda a, b: weighing._exponentiate(a, a[0], b), [ROW, ROW], "vcvttps2dq"),
     "moments": (

@@ -1,12 +1,14 @@
-"""The learner against errors, scales and paces that are known exactly."""
+"""The learner against errors, scales and speeds that are known exactly."""
 
 import math
 
 import numpy as np
 import pytest
 
+from tracker.compiling.records import Table
 from tracker.learning.learner import MOST_SENSORS, Calibration, Learner
-from tracker.learning.unseen_error import unseen_cov
+from tracker.learning.unseen_error import Latest, unseen_cov
+from tracker.models.kinds.shared import KnownHeight
 
 RING = 1000 * np.exp(2j * np.pi * np.arange(4) / 4)
 
@@ -71,15 +73,19 @@ def test_two_sensors_cannot_check_each_other():
 def test_no_scale_is_special(scale):
     usual, scaled = (calibration(taught(1.0, places=RING * each, radius=400 * each)) for each in (1.0, scale))
     assert usual.scale_m == pytest.approx(1000, rel=0.1)  # The mean log range to a circle inside the ring.
-    assert scaled.scale_m == pytest.approx(scale * usual.scale_m) and scaled.pace == pytest.approx(usual.pace)
-    assert 0.001 < usual.pace < 0.01
+    assert scaled.scale_m == pytest.approx(scale * usual.scale_m) and scaled.angular_speed == pytest.approx(
+        usual.angular_speed
+    )
+    assert 0.001 < usual.angular_speed < 0.01
 
 
 def test_unseen_error_is_that_of_a_least_squares_fix():
     learner = after(Learner(), 0, 0.0, 0.0, -100.0, 0.0, stated=True, unseen=0.02)
     learner = after(learner, 1, 0.0, -300.0, 0.0, math.pi / 2, stated=True, unseen=0.01)
     learner.errors[:, :3] = 1e-4  # So that the ridge, which bounds parallel lines, plays no part.
-    assert unseen_cov(learner, 0.0, 0.0, 0.0) == pytest.approx((2.0**2, 0.0, 3.0**2), rel=1e-3, abs=1e-9)
+    assert unseen_cov(learner, Table(Latest), KnownHeight(), 0.0, 0.0, 0.0, 0.0) == pytest.approx(
+        (2.0**2, 0.0, 3.0**2), rel=1e-3, abs=1e-9
+    )
 
 
 def test_unseen_error_never_falls_as_a_target_nears_the_baseline():
@@ -89,7 +95,7 @@ def test_unseen_error_never_falls_as_a_target_nears_the_baseline():
         for key, east in enumerate((-1000.0, 1000.0)):
             after(learner, key, 0.0, east, 0.0, math.atan2(-east, north), stated=True, unseen=0.03)
         learner.errors[:, :3] = 0.01
-        along.append(unseen_cov(learner, 0.0, north, 0.0)[0])
+        along.append(unseen_cov(learner, Table(Latest), KnownHeight(), 0.0, 0.0, north, 0.0)[0])
     assert along[-1] > 100 * 30.0**2 and (np.diff(along) > -0.01 * along[-1]).all()
 
 

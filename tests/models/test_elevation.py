@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 from geographiclib.geodesic import Geodesic
+from numba import njit
 from pyproj import Transformer
 from scipy.linalg import expm
 from scipy.stats import t as student
@@ -18,8 +19,7 @@ from tests.models.plain import (
     tracked,
 )
 from tracker import Bearing
-from tracker.models.climbing import CLIMB_TERMS, ClimbTerms, mean_spring
-from tracker.models.motion import Transition
+from tracker.models.motion.height import HeightStep, mean_spring
 
 LOW, HIGH = (0.0, 0.0, 10.0), (900.0, 500.0, 700.0)
 # The sensors, which of them give elevations from which time on, and what is known of the height.
@@ -66,8 +66,8 @@ def test_every_engine_matches_a_plain_float64_filter(case):
 def test_a_known_height_is_discretised_exactly(gap):
     """Van Loan's matrix exponential gives the same transition and noise."""
     std, rate = 2.0, 4 * 1.0 / (84 + 8 * 2.0)
-    terms = ClimbTerms(4, False, gap, False, False, 1.0, Transition(), True, std, 84.0, 0.0, 0.0)
-    motion, noise = mean_spring(np.zeros((10, 8), np.float32), np.array([terms], CLIMB_TERMS)).matrices()
+    terms = HeightStep(row=4, known=True, std=std, gap_s=gap, speed=1.0, sensor_x=84.0)
+    motion, noise = njit(lambda a, b: mean_spring(a, b))(np.zeros((10, 8), np.float32), terms).matrices()
     rates, density = np.array([[0, 1], [-(rate**2), -2 * rate]]), np.diag([0, 4 * rate**3 * std**2])
     blocks = expm(gap * np.block([[-rates, density], [np.zeros((2, 2)), rates.T]]))
     np.testing.assert_allclose(motion, blocks[2:, 2:].T, rtol=1e-5)

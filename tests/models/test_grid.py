@@ -19,7 +19,7 @@ from tracker.formats.read.truth import TruthPoint, truth_tracks
 from tracker.messages import encode
 from tracker.service.daemon import Daemon
 from tracker.service.journal.replay import replay_journal
-from tracker.tracking.smoother import smooth_bearings
+from tracker.tracking.smoothing.smoother import smooth_bearings
 from tracker.views.report import report_figure
 
 EARTH = Geodesic.WGS84

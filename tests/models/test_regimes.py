@@ -3,18 +3,11 @@
 import numpy as np
 import pytest
 
-from tracker.models import regimes
-from tracker.models.motion import (
-    DECAY_RATE,
-    OWN_SPEED,
-    VELOCITY_VARIANCE,
-    VX,
-    MotionModel,
-    MotionTerms,
-    Regimes,
-    X,
-    given_position,
-)
+from tracker.config.tracking import Motion
+from tracker.models.motion import regimes
+from tracker.models.motion.model import MotionModel, motion_of
+from tracker.models.motion.regimes import DECAY_RATE, OWN_SPEED, VELOCITY_VARIANCE, Regimes
+from tracker.models.motion.transition import VX, MotionTerms, X, given_position
 from tracker.models.step import Step, move_and_weigh
 
 COUNT = 200_000
@@ -26,7 +19,7 @@ def terms_of(scene, gap_s):
 
 
 def moved(states, terms, noise):
-    step = Step.blank().copy(motion=MotionModel(learned=True), moves=MotionTerms(0, 1, 1, 0), changes=terms)
+    step = Step(motion=MotionModel(has_regimes=True), moves=MotionTerms(0, 1, 1, 0), changes=terms)
     move_and_weigh(states, noise, np.empty(noise.shape[1], np.float32), step)
     return states
 
@@ -59,3 +52,19 @@ def test_regimes_change_at_their_stated_chances_and_a_still_particle_stays_put()
     assert np.log(states[OWN_SPEED, rates != 0]).mean() == pytest.approx(
         0, abs=4 * 0.8 / np.sqrt(0.18 * COUNT)
     )
+
+
+def test_the_manoeuvring_setting_keeps_its_speed_its_agility_and_its_spells():
+    speed, agility, decay_s, random = 15.0, 0.5, 40.0, np.random.default_rng(0)
+    stated = motion_of(Motion("manoeuvring", speed=speed, decay_s=decay_s, agility=agility)).regimes
+    regimes.fill_terms(stated, 0.0, True, True, first := regimes.RegimeTerms())
+    states = moved(np.zeros((7, COUNT), np.float32), first, random.standard_normal((3, COUNT), np.float32))
+    before = np.log(states[OWN_SPEED], dtype=float)
+    moved(states, terms_of(stated, decay_s / 10), random.standard_normal((3, COUNT), np.float32))
+    after, error = np.log(states[OWN_SPEED], dtype=float), 4 / np.sqrt(COUNT)
+    assert states[DECAY_RATE] == pytest.approx(1 / decay_s)
+    assert np.mean(np.exp(2 * after)) == pytest.approx(
+        speed**2, rel=error * np.sqrt(np.expm1(4 * agility**2))
+    )
+    assert after.std() == pytest.approx(agility, rel=error)
+    assert np.mean(before == after) == pytest.approx(np.exp(-1), abs=error / 2)

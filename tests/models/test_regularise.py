@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 from numba import njit
 
-from tracker.models.regularise import jitter, make_plan
+from tracker.models.regularise import Wedge, fit_plan, jitter
 
 SIZE = 200_000
 
 
 @njit
-def apply(states, noise, wedges, effects):
-    jitter(states, noise, wedges[0], effects)
+def apply(states, noise, wedge, effects):
+    jitter(states, noise, wedge, effects)
 
 
 def jittered(states, sensor, rounds=1):
@@ -19,7 +19,8 @@ def jittered(states, sensor, rounds=1):
             states[:2].mean(axis=1, dtype=float),
             np.sqrt(states[:2].var(axis=1, dtype=float).sum()),
         )
-        plan = make_plan(states[:, :20_000].copy(), tuple(mean), sensor, spread, 0.3)
+        plan = Wedge(), np.zeros((len(states), 4), np.float32)
+        fit_plan(states[:, :20_000].copy(), tuple(mean), sensor, spread, 0.3, *plan)
         apply(states, random.standard_normal((4, SIZE), np.float32), *plan)
     return states.astype(float)
 

@@ -6,7 +6,7 @@ from scipy.stats import t as student
 from tests.models.plain import as_rows, bearing_to, bootstrap, textbook, tracked
 from tracker import Bearing
 from tracker.config.tracking import Motion
-from tracker.models.inputs import motion_of
+from tracker.models.motion.model import motion_of
 
 
 def crossing_north(east, north, times):

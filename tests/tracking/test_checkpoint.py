@@ -8,7 +8,7 @@ from sim.scenarios import stations
 from tracker import InputError, Load, Track
 from tracker.filters.level import Particles
 from tracker.kernels.selection import CHUNK
-from tracker.tracking import stored_fields
+from tracker.tracking.storage import fields
 
 SCENARIO = stations(2, together=False, length=6)
 
@@ -29,7 +29,7 @@ def altered(data, change):
 
 
 def stored(array):
-    return stored_fields.plain(array)
+    return fields.plain(array)
 
 
 FAULTS = {

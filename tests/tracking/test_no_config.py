@@ -14,7 +14,7 @@ from tests.models.plain import bearing_to, squared_distance, states
 from tests.tracking.test_hard_cases import watching
 from tracker import Bearing, Config, Load, Track, config_from_tables, track_bearings
 from tracker.cli.main import main
-from tracker.tracking import recovery
+from tracker.tracking.scans import recovery
 
 CASES = Path(__file__).parents[1] / "cases"
 

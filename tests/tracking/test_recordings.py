@@ -7,7 +7,7 @@ from sim.scoring import score_estimates
 from tracker import load_config, track_bearings
 from tracker.formats.read.recording import read_recording
 from tracker.formats.read.truth import read_truth
-from tracker.tracking.smoother import smooth_bearings
+from tracker.tracking.smoothing.smoother import smooth_bearings
 
 LEARNING_SCANS = 6  # The learner needs three bearings of a sensor to begin, and as many again to be useful.
 

@@ -11,7 +11,7 @@ import pytest
 from tests.tracking.sequences import seeds, some_bearings, some_config, some_operations
 from tracker import Bearing, BearingError, Track, config_from_tables, track_bearings
 from tracker.messages import encode
-from tracker.tracking import shelf
+from tracker.tracking import idle_tracks
 from tracker.tracking.replay import UNHURRIED, unpaced
 
 
@@ -83,9 +83,9 @@ def test_a_replay_gives_the_same_finite_bytes_from_a_list_and_with_idle_tracks_o
             streams = [some_bearings(chance, False, name) for name in "abc"[: chance.choice([1, 2, 3])]]
             bearings = sorted(itertools.chain(*streams), key=lambda bearing: bearing.time)
             work = chance.choice([{}, {"particles": 1}, {"rate": 50.0}, {"rate": 3000.0}])
-            monkeypatch.setattr(shelf, "MEMORY_BYTES", math.inf)
+            monkeypatch.setattr(idle_tracks, "MEMORY_BYTES", math.inf)
             finals, refused = replayed(bearings, config, **work)
-            monkeypatch.setattr(shelf, "MEMORY_BYTES", 0)
+            monkeypatch.setattr(idle_tracks, "MEMORY_BYTES", 0)
             again, _ = replayed(iter(bearings), config, **work)
             assert finite(finals) == finite(again)
             assert [each.time for each in finals] == sorted(each.time for each in finals)

@@ -7,8 +7,8 @@ from geographiclib.geodesic import Geodesic
 from tests.filters.replicates import assert_centred_on
 from tests.models.plain import bearing_to, path_covariance, states, textbook
 from tracker import Bearing, config_from_tables
-from tracker.tracking import smoother
-from tracker.tracking.smoother import smooth_bearings
+from tracker.tracking.smoothing import smoother
+from tracker.tracking.smoothing.smoother import smooth_bearings
 
 FAR = 1e6
 TIMES = np.array([0, 1, 1.1, 3, 7, 8, 8.5, 12, 13, 15])

@@ -1,6 +1,4 @@
-"""The compiled step is only a shortcut: Python's path, batches and threads all give its bytes."""
-
-import sys
+"""Who draws a block changes no result: the kernel, Python, a batch or several threads."""
 
 import pytest
 from msgspec.structs import replace
@@ -8,7 +6,6 @@ from msgspec.structs import replace
 from sim.scenarios import stations
 from tracker import Bearing, Config, Load, Track, config_from_tables, track_bearings
 from tracker.messages import encode
-from tracker.tracking import calibrating, stepping, window
 from tracker.tracking.batch import Batch
 
 SCENARIO = stations(3, together=False, length=70)
@@ -29,68 +26,39 @@ def driven(config, before_estimate=lambda track: None):
     return encode(estimates)
 
 
-def plan_in_python(state, proposals, job):
-    """`advance` as if no plan and no estimate were usual."""
-    if not state.is_answering and state.history.count < state.count:
-        state.worked = 0
-        return stepping.NEEDS_PLAN
-    need, state.is_described = stepping.advance(state, proposals, job), False
-    return need
-
-
-def answer_in_python(state, proposals, job):
-    """Likewise for a first answer."""
-    if state.is_answering:
-        state.worked = 0
-        return stepping.NEEDS_ANSWER
-    return plan_in_python(state, proposals, job)
-
-
 @pytest.mark.parametrize("engine", ["simcmc", "smc"])
 @pytest.mark.parametrize("name", CONFIGS)
-def test_the_planner_and_a_batch_give_the_bytes_of_the_compiled_step(name, engine, monkeypatch):
+def test_a_batch_changes_no_byte(name, engine):
     config = with_filter(CONFIGS[name], engine=engine)
-    compiled = driven(config)
-    assert driven(config, lambda track: Batch([track]).run()) == compiled
-    monkeypatch.setattr(window, "advance", plan_in_python)
-    assert driven(config) == compiled
+    assert driven(config, lambda track: Batch([track]).run()) == driven(config)
 
 
-@pytest.mark.parametrize(("name", "engine"), [("textbook", "smc"), ("no config", "simcmc")])
-def test_the_engines_draw_a_tile_as_the_compiled_step_does(name, engine, monkeypatch):
-    config = with_filter(CONFIGS[name], engine=engine, max_particles=1024)
-    compiled = driven(config)
-    monkeypatch.setattr(window, "advance", answer_in_python)
-    assert driven(config) == compiled
+def test_the_step_gives_the_same_bytes_interpreted_as_compiled():
+    """Within one tile, since the two cut a larger block differently, and with no looking ahead."""
+
+    def leave_blocks_to_python(track):
+        track.window.state.settings.steps_by_blocks = False
+
+    config = with_filter(Config(), max_particles=1024)
+    assert driven(config, leave_blocks_to_python) == driven(config)
 
 
-def test_learning_in_python_gives_the_bytes_of_its_kernel(monkeypatch):
-    compiled, windows, add = driven(Config()), [], window.Window.add
-
-    def learn(state):
-        last = windows[-1]
-        return calibrating.learn_and_review(last.model, state, last.scans, len(last.scans) - 1)
-
-    monkeypatch.setattr(window.Window, "add", lambda own, *given: (windows.append(own), add(own, *given)))
-    monkeypatch.setattr(calibrating, "learn_newest", learn)
-    assert driven(Config()) == compiled and windows
+def test_a_batch_answers_by_itself_with_elevations_too():
+    track = Track()
+    for count, bearing in enumerate(stations(3, together=False, length=90).bearings):
+        track.observe(replace(bearing, elevation_deg=1.0), Load(256))
+        Batch([track]).run()
+        answered = track.first_proposals
+        track.answer()
+        assert count < 80 or track.first_proposals == answered
 
 
-@pytest.mark.parametrize("name", CONFIGS)
-def test_a_usual_time_is_one_compiled_call_and_no_python_filter(name, monkeypatch):
-    finals, calls, files = track_bearings(SCENARIO.bearings, CONFIGS[name], particles=1024), [], set()
-    for _ in range(62):
-        next(finals)
-    monkeypatch.setattr(window, "advance", lambda *given: calls.append(given) or stepping.advance(*given))
-    sys.setprofile(lambda frame, event, _: files.add(frame.f_code.co_filename))
-    try:
-        for _ in range(5):
-            next(finals)
-    finally:
-        sys.setprofile(None)
-    assert len(calls) == 5 and not any(
-        file.endswith(("planning.py", "block.py", "bank.py")) for file in files
-    )
+def test_reading_a_property_draws_no_particles():
+    track = Track(config=with_filter(Config(), engine="smc"))
+    track.observe(SCENARIO.bearings[0], Load(1000))
+    assert (track.resting, track.error, track.first_proposals, track.window.history.count) == (False, 1, 0, 0)
+    track.answer()
+    assert track.resting and track.error < 1 and track.first_proposals == 1000
 
 
 @pytest.mark.parametrize("work", [{"particles": 50_000}, {"rate": 1e6}], ids=str)

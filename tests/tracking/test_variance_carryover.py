@@ -7,17 +7,15 @@ from tracker import Track
 from tracker.compiling.decorators import kernel
 from tracker.compiling.records import Table
 from tracker.models.cloud import Cloud
-from tracker.models.measurements.bearing import LineOfBearing
-from tracker.models.measurements.noise import SensorNoise
-from tracker.models.motion import Transition, predict_cov
+from tracker.models.kinds.shared import Detection
+from tracker.models.motion.transition import Transition, predict_cov
+from tracker.models.noise import SensorNoise
 from tracker.models.step import Step
 from tracker.models.step_builder import Prediction
-from tracker.tracking.variance_carryover import Carryover, carry, hand_down
+from tracker.tracking.scans.variance_carryover import Carryover, carry, hand_down
 
 MOVE = Transition(reach=2.0, decay=0.9, xx=1.0, xv=0.5, vv=0.7)
-WHITE = Step(
-    lines=Table(LineOfBearing, items=[LineOfBearing(noise=SensorNoise(white=0.01))])
-)  # And no jitter.
+WHITE = Step(detections=Table(Detection, items=[Detection(noise=SensorNoise(white=0.01))]))  # And no jitter.
 
 
 def cloud_of(cov, share, carried=None):
@@ -33,7 +31,7 @@ def pass_on(parent, prediction, step, lag_shortens, carryover, child):
 
 def passed_on(parent, child, transition=MOVE, lag_shortens=False):
     prediction = Prediction(transition)
-    predict_cov(transition, parent.cov, 1.0, prediction.cov)
+    predict_cov(transition, parent.cov, True, prediction.cov)
     pass_on(parent, prediction, WHITE, lag_shortens, Carryover(), child)
     return child.carried_error if child.carries else None
 

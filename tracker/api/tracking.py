@@ -90,7 +90,7 @@ def smooth(
     on_refused: Callable[[Bearing, BearingError], None] | None = None,
 ) -> list[Estimate]:
     """The best track in hindsight: as `track_bearings`, but each estimate also uses the later bearings."""
-    from tracker.tracking.smoother import smooth_bearings
+    from tracker.tracking.smoothing.smoother import smooth_bearings
 
     own = config_for(bearings, config, settings)
     particles = None if particles is None else whole_number("particles", particles, 16, MOST_PARTICLES)

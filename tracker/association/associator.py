@@ -22,7 +22,7 @@ from tracker.filters.model import Array
 from tracker.messages import Bearing
 from tracker.models.geodesy import Place, distance
 from tracker.models.grid import grid_of
-from tracker.models.measurements.measurement import measure
+from tracker.models.measuring import measure
 
 MAX_BEARINGS_AT_ONE_TIME = 8192  # Each may begin a target, of 7 kB, before the cap is applied.
 MAX_SENSORS = 1024  # Every target keeps a view from each.
@@ -102,7 +102,7 @@ class Associator:
 
     def admit(self, bearing: Bearing) -> None:
         """Raise `BearingError` for a bearing that cannot be used."""
-        memory, new = self.memory, measure(bearing, self.config.sensor(bearing.sensor), self._grid)
+        memory, (new, *_) = self.memory, measure(bearing, self.config.sensor(bearing.sensor), self._grid)
         if not memory.scans:
             self._settings = settings_of(self.config, new.own_centre)
             memory.origin = new.own_centre
@@ -197,9 +197,9 @@ class Associator:
         self._taken -= len(leaving)
 
     def _row(self, serial: int, bearing: Bearing) -> tuple:
-        measurement = measure(bearing, self.config.sensor(bearing.sensor), self._grid)
+        measurement, *_ = measure(bearing, self.config.sensor(bearing.sensor), self._grid)
         sensor = self.memory.sensors[bearing.sensor]
-        return detection_of(measurement, serial, sensor, self.config, self.memory.origin)
+        return detection_of(bearing, measurement, serial, sensor, self.config, self.memory.origin)
 
 
 def _time_of(scan: Arrivals) -> float:

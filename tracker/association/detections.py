@@ -9,11 +9,11 @@ from tracker.config import Config
 from tracker.config.association import Area
 from tracker.errors import BearingError, set_option
 from tracker.filters.model import Array
+from tracker.messages import Bearing
 from tracker.models.geodesy import Place, project
 from tracker.models.grid import Grid, grid_of
-from tracker.models.inputs import motion_of
-from tracker.models.measurements.bearing import LineOfBearing
-from tracker.models.measurements.measurement import Measurement
+from tracker.models.measuring import Measurement
+from tracker.models.motion.model import motion_of
 
 _EARTH_RADIUS_M = 6.371e6
 _LEAST_SPEED = 1e-6  # A still target keeps a trace of motion, so that its covariance can be inverted.
@@ -25,13 +25,11 @@ def settings_of(config: Config, origin: Place | None) -> Array:
     """`origin` is the centre of a geographic source's plane. Raises `BearingError` for a useless area."""
     settings, own, stated = np.zeros(1, SETTINGS), config.association, config.motion
     motion = motion_of(stated)
-    learns = stated.kind == "learned" or (motion.manoeuvring and motion.learns_speed)
-    unit = math.exp(motion.log_speed + stated.agility**2) if motion.manoeuvring else 1.0
     values = {
         "range_m": config.start.range_m or 0.0,
-        "learns_motion": learns,
-        "speed": max(motion.speed * unit, _LEAST_SPEED),
-        "q": motion.q * unit**2,
+        "learns_motion": motion.has_regimes and not motion.speed,
+        "speed": max(motion.speed, _LEAST_SPEED),
+        "q": motion.q,
         "decay_s": min(motion.decay_s, 1e12),
         "detection": own.detection or 0.0,
         "end_after_s": own.end_after_s or 0.0,
@@ -68,11 +66,11 @@ def _corners(area: Area, origin: Place | None, grid: Grid | None) -> list[Place]
 
 
 def detection_of(
-    measurement: Measurement, serial: int, sensor: int, config: Config, origin: Place | None
+    message: Bearing, measurement: Measurement, serial: int, sensor: int, config: Config, origin: Place | None
 ) -> tuple:
     """The fields of a `DETECTION`."""
-    message, stated = measurement.message, config.sensor(measurement.sensor)
-    line = LineOfBearing.of(measurement, origin)
+    stated = config.sensor(measurement.sensor)
+    line = measurement.detection(origin)
     height = message.sensor_z if message.sensor_z is not None else stated.z or 0.0
     elevation = (
         math.nan if message.elevation_deg is None else message.elevation_deg - stated.bias_elevation_deg
@@ -86,6 +84,6 @@ def detection_of(
     other_side = (line.mirror, 0.5) if line.mirror else (math.pi, stated.front_back)
     learns = stated.learns and message.sigma_deg is None
     return (
-        *(serial, sensor, line.x, line.y, height, line.angle, *other_side, math.radians(elevation)),
+        *(serial, sensor, line.x, line.y, height, line.value, *other_side, math.radians(elevation)),
         *(sigmas, biases, learns, stated.max_range_m or math.inf, -1),
     )

@@ -41,7 +41,7 @@ def kernel(function: Any = None, *, nogil: bool = False) -> Any:
     Give `nogil` to a loop over many particles. After brief work, winning the GIL back would take longer.
     """
     if function is None:
-        return functools.partial(kernel, nogil=nogil)  # type: ignore[call-overload]
+        return functools.partial(kernel, nogil=nogil)
     compiled = _compiled(function, KernelCompiler, nogil=nogil)
     compiled._cache = KernelCache(function)
     return compiled

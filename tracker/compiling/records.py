@@ -178,6 +178,19 @@ def _codes(kind: Any) -> str:
     return codes + "x" * (ctypes.sizeof(kind) - struct.calcsize(codes))
 
 
+def _dtype(kind: Any) -> np.dtype[Any]:
+    """NumPy's type for the same memory. Its tuples are left out."""
+    fields = {
+        name: (detail if of == "inline" else hint if of == "scalar" else hint.dtype, offset)
+        for name, (of, offset, hint, detail) in kind.fields.items()
+        if of != "tuple"
+    }
+    formats, offsets = zip(*fields.values(), strict=True) if fields else ((), ())
+    return np.dtype(
+        {"names": [*fields], "formats": formats, "offsets": offsets, "itemsize": ctypes.sizeof(kind)}
+    )
+
+
 def _slots(name: str, kind: str) -> list[str]:
     """Where Python keeps the value of a field that is no part of the record's memory."""
     others = {"inline": [], "python": [name], "links": [f"_{name}", f"_{name}_addresses"]}
@@ -224,6 +237,7 @@ class _Declared(type(ctypes.Union)):  # type: ignore[misc]
             if field.kind in ("record", "tuple") or (field.kind == "scalar" and key in body):
                 setattr(first, key, body[key] if key in body else field.hint())
         cls._layout = struct.Struct(_codes(cls)) if cls.is_plain else None
+        cls.dtype = _dtype(cls) if cls.is_plain else None
         cls._start = first._all if any(bytes(first)) else None
 
 
@@ -235,6 +249,7 @@ class Record(_Base, metaclass=_Declared):
 
     fields: ClassVar[dict[str, Field]]
     is_plain: ClassVar[bool]  # It holds no reference, so it can lie within another record or in a table.
+    dtype: ClassVar[Any]  # Of an array of plain records, whose items have the fields but no methods.
 
     def __init__(self, *values: Any, **named: Any) -> None:
         if self._start is not None:

@@ -1,7 +1,7 @@
 """The anytime SIMCMC bank (Brockwell, Del Moral and Doucet, sections 2.1 and 2.4).
 
-Each level is a Markov chain whose proposals descend from the level before. `_block_step` and
-`_metropolis_step` are the algorithm, and `schedule` says which level gets how much.
+Each level is a Markov chain whose proposals descend from the level before. `step.draw_block` is the
+algorithm, and `schedule` says which level gets how much.
 """
 
 import math
@@ -13,10 +13,10 @@ from tracker.filters.block import CHUNK_SIZE, Block
 from tracker.filters.engine import Engine
 from tracker.filters.history import LevelHistory, VarianceLag
 from tracker.filters.level import Level
-from tracker.filters.model import Array, Model
+from tracker.filters.model import Model
 from tracker.filters.schedule import Schedule
+from tracker.filters.step import FROM_POOL, draw_block, resample
 from tracker.kernels import accepting, selection
-from tracker.kernels.random import ACCEPT, PICK
 
 
 def _scheduled(name: str) -> Any:
@@ -59,31 +59,13 @@ class Bank(Engine):
         self.budget, self.window, self.max_particles = budget, window, max_particles
         self.step, self.burn_in = step, burn_in
 
-    def _block_step(self, level: Level, count: int) -> None:
-        """Choose ancestors, propagate, weigh, then accept among the proposals and the held state."""
-        history, block = self.history, Block(self.history, level, count)
-        alone = self.schedule.fills_at_once(level, count)
-        pool, offset = None if alone else self._pool(level), history.offset(level, PICK)
-
-        def draw(chunk: int) -> None:
-            ancestors, first = block.ancestors(chunk), block.columns[chunk].start - level.size
-            if pool is not None:
-                selection.pick_balanced(pool, level.size, first, count, offset, ancestors)
-            elif not level.first:
-                parent = history.parent(level)
-                selection.systematic(parent.particles.weights, parent.chunks, first, count, offset, ancestors)
-            block.propagate_and_weigh(chunk)
-
-        block.for_each_chunk(draw)
-        level.add_evidence(count, block.accept(chance=history.offset(level, ACCEPT, level.size)))
-
     def _metropolis_step(self, level: Level, count: int) -> None:
         """The paper's own step, which accepts or rejects each proposal. A weight is the chain's visits."""
         block, key, start = Block(self.history, level, count), self.history.key, level.size
         chain = level.chain_state[0]
-        ancestors, pool = block.ancestors(0), self._pool(level)
-        if pool is not None:
-            selection.pick_independent(pool, start, key, level.serial, ancestors)
+        ancestors = block.ancestors(0)
+        if resample(self.history, level, count, False, block).source == FROM_POOL:
+            selection.pick_independent(self.history.parent(level).pool, start, key, level.serial, ancestors)
         states, log_weights = block.propagate(0, ancestors)
         visits = np.zeros(count, log_weights.dtype)
         stayed, moves, held = accepting.metropolis(
@@ -99,19 +81,10 @@ class Bank(Engine):
         if held >= 0:
             chain["held"], chain["log_weight"] = start + held, log_weights[held]
 
-    def _pool(self, level: Level) -> Array | None:
-        """An equally weighted sample of the parent's columns, or None if there is no parent."""
-        if level.first:
-            return None
-        parent = self.history.parent(level)
-        if not parent.pooled:
-            parent.fill_pool(parent.particles.weights, parent.chunks, self.history.offset(level))
-        return parent.pool
-
     def begin(self, level: Level) -> None:
         """Draw what the first answer still lacks."""
         while count := self.schedule.answer_block(self.history):
-            self._grow(level, count)
+            self.grow(level, count)
 
     @property
     def full(self) -> bool:
@@ -123,7 +96,7 @@ class Bank(Engine):
         done = 0
         while done < proposals and not self.full:
             serial, count = self.schedule.next_block(self.history)
-            self._grow(self.history.level(serial), count)
+            self.grow(self.history.level(serial), count)
             done += count
         return done
 
@@ -137,11 +110,12 @@ class Bank(Engine):
             size = max(int(min(max(4 * level.size, self.budget), self.max_particles)), size)
         level.reserve(size, self.history.model.layout(level.observation))
 
-    def _grow(self, level: Level, count: int) -> None:
+    def grow(self, level: Level, count: int) -> None:
         self.make_room(level, count)
         self.schedule.discount_stale(self.history, level)
         if self.step == "block":
-            self._block_step(level, count)
+            is_only_block = self.schedule.fills_at_once(level, count)
+            draw_block(self.history, level, count, is_only_block, Block(self.history, level, count))
         else:
             for start in range(0, count, CHUNK_SIZE):
                 self._metropolis_step(level, min(CHUNK_SIZE, count - start))

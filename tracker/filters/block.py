@@ -1,7 +1,7 @@
-"""A block of proposals on its way into a level, with the verbs that every engine's step is written in.
+"""A block of proposals from a model in Python, on its way into a level.
 
-A block is cut into chunks that fit the cache. For each chunk an engine chooses ancestors, then calls
-`propagate` and `weigh`. Threads may share the chunks. `accept` then adds the whole block to the level.
+A block is cut into chunks that fit the cache, which threads may share. `step.draw_block` takes it as its
+`Proposal`. SQMC and the Metropolis step, which choose and accept in their own ways, use its parts.
 """
 
 import functools
@@ -11,16 +11,15 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from tracker.compiling.decorators import kernel, require, subroutine
 from tracker.filters.history import LevelHistory
 from tracker.filters.level import Level
 from tracker.filters.model import Array, Layout
-from tracker.kernels import accepting, selection, weighing
+from tracker.filters.step import MULTIPLE_TRY, Ancestry, accept, choose_ancestors, chunk_count, chunk_start
+from tracker.kernels import selection, weighing
 from tracker.kernels.random import NOISE, fill_normal
 from tracker.kernels.selection import FAMILIES
 
 CHUNK_SIZE = 32_768  # Enough to repay a chunk's Python, while its rows still fit a core's second cache.
-MULTIPLE_TRY = -1.0  # As a `held_share`: let the weights decide it.
 
 
 class Block:
@@ -87,42 +86,25 @@ class Block:
             into.states, log_weights, start, into.weights, into.labels, self._sums[chunk]
         )
 
-    def propagate_and_weigh(self, chunk: int) -> None:
-        """For a chunk whose ancestors are chosen."""
-        self.weigh(chunk, *self.propagate(chunk, self.ancestors(chunk)))
+    def favours(self, level: Level) -> bool:
+        return False
+
+    def favoured_weights(self, level: Level) -> tuple[Array, Array]:
+        raise NotImplementedError
+
+    def draw(self, level: Level, ancestry: Ancestry) -> tuple[Array, Array]:
+        def draw_chunk(chunk: int) -> None:
+            columns = self.columns[chunk]
+            choose_ancestors(self.history, level, ancestry, columns.start, columns.stop)
+            self.weigh(chunk, *self.propagate(chunk, self.ancestors(chunk)))
+
+        self.for_each_chunk(draw_chunk)
+        return self._sums, self._shifts
 
     def accept(self, chance: float = 0.0, held_share: float = MULTIPLE_TRY) -> float:
         """Add the block to the level. Returns the log of its mean weight."""
         level = self.level
         return accept(level, level.particles.states, self._sums, self._shifts, self.count, held_share, chance)
-
-
-@subroutine
-def chunk_count(count: int, largest: int) -> int:
-    """Even, so that two threads finish together. The thread count must not change a result."""
-    return 1 if count <= largest else 2 * -(-count // (2 * largest))
-
-
-@subroutine
-def chunk_start(count: int, chunks: int, chunk: int) -> int:
-    return count * chunk // chunks
-
-
-@kernel
-def accept(
-    level: Level, states: Array, parts: Array, shifts: Array, count: int, held_share: float, chance: float
-) -> float:
-    """Add a weighed block to the level whose `states` these are, as `accepting.merge_block` says."""
-    chunks, into = len(shifts), level.particles
-    require(0 <= level.chunk_count <= len(level.chunk_room) - chunks)
-    for chunk in range(chunks):
-        level.chunk_room[level.chunk_count + chunk].stop = level.size + chunk_start(count, chunks, chunk + 1)
-    level.chunk_count, level.pooled, level.is_summed = level.chunk_count + chunks, 0, False
-    level.size, level.proposals, level.blocks = level.size + count, level.proposals + count, level.blocks + 1
-    return accepting.merge_block(
-        parts, shifts, count, held_share, chance,
-        states, into.weights, into.labels, level.chunks, level.sums, level.chain_state,
-    )  # fmt: skip
 
 
 class _Memory(threading.local):

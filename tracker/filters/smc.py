@@ -9,7 +9,7 @@ from tracker.filters.engine import Engine
 from tracker.filters.history import LevelHistory, VarianceLag
 from tracker.filters.level import Level
 from tracker.filters.model import Array, Model
-from tracker.kernels import selection
+from tracker.filters.step import CHOSEN, Ancestry, draw_block
 
 Resampler = Callable[[Array, int, np.random.Generator], Array]
 
@@ -34,27 +34,14 @@ class SMC(Engine):
         self.particles, self.resample = particles, resample
 
     def begin(self, level: Level) -> None:
-        """One step of the filter: resample, propagate, weigh."""
-        block, resample = Block(self.history, level, self.particles), self._resampler(level)
-
-        def draw(chunk: int) -> None:
-            resample(block.columns[chunk], block.ancestors(chunk))
-            block.propagate_and_weigh(chunk)
-
-        block.for_each_chunk(draw)
+        block = Block(self.history, level, self.particles)
+        if self.resample is None or level.first:
+            draw_block(self.history, level, block.count, True, block)
+            return
+        parent = self.history.parent(level)
+        chosen = np.asarray(self.resample(parent.weights(), block.count, self.history.generator(level)))
+        if chosen.shape != (block.count,) or chosen.min() < 0 or chosen.max() >= parent.size:
+            raise ValueError(f"resample must return {block.count} indices below {parent.size}")
+        level.particles.ancestors[: block.count] = chosen
+        block.draw(level, Ancestry(block.count, CHOSEN))
         level.add_evidence(block.count, block.accept())
-
-    def _resampler(self, level: Level) -> Callable[[slice, Array], None]:
-        """A function that fills an array with the ancestors of some of the level's columns."""
-        if level.first:
-            return lambda columns, out: None
-        parent, count = self.history.parent(level), self.particles
-        if self.resample is None:
-            weights, offset = parent.particles.weights, self.history.offset(level)
-            return lambda columns, out: selection.systematic(
-                weights, parent.chunks, columns.start, count, offset, out
-            )
-        chosen = np.asarray(self.resample(parent.weights(), count, self.history.generator(level)))
-        if chosen.shape != (count,) or chosen.min() < 0 or chosen.max() >= parent.size:
-            raise ValueError(f"resample must return {count} indices below {parent.size}")
-        return lambda columns, out: np.copyto(out, chosen[columns], casting="unsafe")

@@ -11,9 +11,10 @@ from tracker.fitting.biases import Residual
 from tracker.fitting.candidate import Candidate
 from tracker.fitting.learned import LearnerSummary, learn
 from tracker.messages import Bearing
+from tracker.models import geometry, kinds
 from tracker.models.geodesy import Place
-from tracker.models.measurements.bearing import LineOfBearing
-from tracker.models.motion import VX, VY
+from tracker.models.kinds.shared import Detection, range_m
+from tracker.models.motion.transition import VX, VY
 from tracker.tracking.offline import drawn_windows
 
 Streams = list[list[Bearing]]
@@ -76,15 +77,18 @@ class Evidence:
         for stream in self.streams:
             residuals.append([])
             for window in drawn_windows(stream, config, particles, None):
-                cloud = window.cloud()
-                seen = (line.range_m(*cloud.position) for line in cloud.step.lines)
-                sure = [range_m for range_m in seen if cloud.spread_m < range_m / 4]
+                cloud, scan = window.cloud(), window.scans[-1]
+                pairs = zip(scan.measurements, scan.step.detections, strict=True)
+                bearings = [(each.sensor, own) for each, own in pairs if own.kind == kinds.BEARING]
+                seen = (range_m(own, *cloud.position) for _, own in bearings)
+                sure = [each for each in seen if cloud.spread_m < each / 4]
                 ranges += sure
                 unsure += not sure
                 speeds.append(math.hypot(cloud.mean[VX], cloud.mean[VY]))
-                for each, line in zip(window.scans[-1].measurements, cloud.step.lines, strict=True):
-                    bias_deg = candidate.biases.get(each.sensor, 0.0)
-                    residuals[-1].append(_residual(each.sensor, line, cloud.position, bias_deg))
+                for sensor, own in bearings:
+                    residuals[-1].append(
+                        _residual(sensor, own, cloud.position, candidate.biases.get(sensor, 0.0))
+                    )
         self.on_run()
         return TrackSummary(ranges, unsure / len(speeds), speeds, residuals)
 
@@ -109,13 +113,10 @@ def _log_likelihood(job: tuple[Candidate, int, int, int]) -> float:
     return window.cloud().log_likelihood
 
 
-def _residual(sensor: str, line: LineOfBearing, position: Place, bias_deg: float) -> Residual:
-    period, east, north = (
-        math.pi if line.noise.front_back else math.tau,
-        position[0] - line.x,
-        position[1] - line.y,
+def _residual(sensor: str, bearing: Detection, position: Place, bias_deg: float) -> Residual:
+    residual, unmirrored = (
+        geometry.residual(each, *position, 0.0, each.noise.front_back > 0)
+        for each in (bearing, bearing.copy(mirror=0.0))
     )
-    residual = line.residual(*position, period)
-    side = 1 if residual == line.copy(mirror=0.0).residual(*position, period) else -1
-    per_square = side / (east * east + north * north + 1e-12)
-    return Residual(sensor, math.degrees(residual) + bias_deg, north * per_square, -east * per_square)
+    side, (_, by_x, by_y, _) = 1 if residual == unmirrored else -1, kinds.predict(bearing, *position, 0.0)
+    return Residual(sensor, math.degrees(residual) + bias_deg, side * by_x, side * by_y)

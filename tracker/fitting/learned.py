@@ -15,10 +15,8 @@ from tracker.learning.learner import MOST_SENSORS, Calibration, Learner, SensorE
 from tracker.messages import Bearing
 from tracker.models.grid import grid_of
 from tracker.models.inputs import StatedModel
-from tracker.models.measurements.bearing import placed
-from tracker.models.measurements.measurement import measure
-from tracker.tracking import calibrating
-from tracker.tracking.scan import Scan
+from tracker.models.measuring import Reading, measure
+from tracker.tracking.step.calibrating import learn_reading
 
 # Fifty bearings give a sensor's white error to about a sixth, so half as much again is no chance.
 _ENOUGH_BEARINGS, _UNLIKE = 50, 1.5
@@ -79,23 +77,16 @@ def _calibrations(stream: list[Bearing], stated: Config) -> Iterator[tuple[str, 
     sensors = {name: replace(each, learn=True, unseen_deg=None) for name, each in stated.sensors.items()}
     config, grid = Config(sensors=sensors), grid_of(stated.input)
     model, learner, known, first = StatedModel(config), Learner(), Calibration(), None
-    scan = Scan(learner=learner, calibration=known)
     learner.reserve(MOST_SENSORS)
-    scan.readings.reserve(1)
-    reading = scan.readings.add()
     for bearing in stream:
         try:
-            measurement = measure(replace(bearing, sigma_deg=None), config.sensor(bearing.sensor), grid)
+            measurement, *_ = measure(replace(bearing, sigma_deg=None), config.sensor(bearing.sensor), grid)
         except BearingError:
             continue  # As a track would, which also keeps to one kind of place.
         if measurement.geographic != (first := first or measurement).geographic:
             continue
-        reading.sensor, reading.mirror = model.bearings_of(measurement), measurement.mirror
-        scan.time, scan.measurements, reading.shown = (
-            bearing.time,
-            [measurement],
-            placed(measurement, first.own_centre),
-        )
-        calibrating.learn(model, [scan], 0, one_is_new=True)
+        reading = Reading(model.sensor_of(measurement), shown=measurement.detection(first.own_centre))
+        learn_reading(learner, learner, reading, bearing.time, model.known_height)
+        learner.calibrate(known)
         errors = known.sensors[index_of(known.sensors, reading.sensor.key)].errors
-        yield bearing.sensor, errors, _Scene(known.scale_m, known.pace, known.checked)
+        yield bearing.sensor, errors, _Scene(known.scale_m, known.angular_speed, known.checked)

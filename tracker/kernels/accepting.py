@@ -5,17 +5,24 @@ a single block, when nothing is held, so its proposals get all the mass.
 """
 
 import math
-from typing import Any
-
-import numpy as np
 
 from tracker.compiling.decorators import inlined, kernel, require
+from tracker.compiling.records import Record
 from tracker.kernels.random import ACCEPT, uniform
 from tracker.kernels.selection import FAMILIES, Array, check_chunks, skip
 from tracker.kernels.weighing import CENTRE, check_sums
 
-CHAIN_STATE = np.dtype([("held", np.int64), ("log_weight", float), ("moves", float), ("steps", float)])
-"""The held state's column (-1 if none) and log weight, and how many of the chain's steps were moves."""
+
+class ChainState(Record):
+    """The held state's column (-1 if none) and log weight, and how many of the chain's steps were moves."""
+
+    held: int
+    log_weight: float
+    moves: float
+    steps: float
+
+
+CHAIN_STATE = ChainState.dtype
 
 
 @inlined
@@ -64,7 +71,7 @@ def _repeat(
 
 
 @inlined
-def _hold(weights: Array, chunks: Array, shifts: Array, target: float, chain: Any) -> None:
+def _hold(weights: Array, chunks: Array, shifts: Array, target: float, chain: ChainState) -> None:
     """Move the chain to the proposal at which the last block's running mass passes `target`."""
     first = len(chunks) - len(shifts)
     for chunk in range(first, len(chunks)):

@@ -1,5 +1,8 @@
 """float32 elementary functions as minimax polynomials, because a library call stops the vectoriser."""
 
+import math
+from typing import Any
+
 import numpy as np
 from numpy import float32 as f32
 
@@ -65,9 +68,9 @@ def atan2(y: f32, x: f32) -> f32:
 
 
 @inlined
-def wrap(angle: f32) -> f32:
-    """The same direction in [-pi, pi]."""
-    return angle - TWO * PI * np.rint(angle * f32(0.159154943))
+def wrap(value: Any, period: Any = math.tau) -> Any:
+    """The same value within half a period of 0, in the precision of its arguments. 0 is no period."""
+    return value - period * np.rint(value * period**-1) if period else value
 
 
 @inlined

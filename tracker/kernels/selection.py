@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from tracker.compiling.arrays import aligned_row, clear, matrix
 from tracker.compiling.decorators import inlined, kernel, require
+from tracker.compiling.records import Record
 from tracker.compiling.vectors import (
     LANES,
     count_of,
@@ -33,8 +34,17 @@ from tracker.kernels.maths import ZERO
 from tracker.kernels.random import NOISE, PICK, fill_normal, uniform
 
 Array = NDArray[Any]
-CHUNK = np.dtype([("stop", np.int64), ("scale", np.float64), ("mass", np.float64)])
-"""The column at which a chunk ends, the factor on its stored weights, and their sum after that factor."""
+
+
+class Chunk(Record):
+    """The column at which a chunk ends, the factor on its stored weights, and their sum after that factor."""
+
+    stop: int
+    scale: float
+    mass: float
+
+
+CHUNK = Chunk.dtype
 
 FAMILIES = 64  # Enough that a variance from them errs by a fifth, and few enough to sum in the first cache.
 COMB = 256  # The children in the smallest balanced sample; a multiple of every vector width.

@@ -6,13 +6,13 @@ Gaussian belief in the logarithm of the white error, which a five-point quadratu
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
 from tracker.compiling.decorators import inlined
 from tracker.filters.model import Array
-from tracker.learning.state import AGILITIES, wrap
+from tracker.kernels.maths import wrap
+from tracker.learning.state import AGILITIES, AngleFilter, SensorState
 
 # Before any evidence a sensor may be a camera or a hand-held antenna: 8 degrees, within a factor of 4.
 _LOG_WHITE, _LOG_WHITE_VARIANCE = math.log(math.radians(8.0)), 1.4**2
@@ -27,7 +27,7 @@ SHORTEST_GAP_S = 1e-9
 
 @inlined
 def follow(
-    sensor: Any, filters: Array, time: float, x: float, y: float, angle: float, scale_m: float
+    sensor: SensorState, filters: Array, time: float, x: float, y: float, angle: float, scale_m: float
 ) -> None:
     """Take in one bearing. `scale_m` is the usual range, or 0."""
     gap_s = time - sensor.time if time - sensor.time > SHORTEST_GAP_S else 0.0
@@ -55,7 +55,7 @@ def follow(
     else:
         for index in range(len(filters)):
             _update(filters[index], AGILITIES[index] / sensor.gap_s**3, gap_s, angle, swerve, least)
-        _revive(filters)
+        _restart_lost(filters)
 
     if sensor.count > 0 and gap_s > 0:  # A geometric mean, which one silence moves little.
         change = min(max(math.log(gap_s / sensor.gap_s), -3.0), 3.0)
@@ -65,7 +65,7 @@ def follow(
 
 
 @inlined
-def is_stale(sensor: Any, gap_s: float) -> bool:
+def is_stale(sensor: SensorState, gap_s: float) -> bool:
     return gap_s > _BREAK_GAPS * sensor.gap_s or abs(sensor.rate * gap_s) > _BREAK_TURN
 
 
@@ -76,7 +76,7 @@ def bend(turn: float) -> float:
 
 
 @inlined
-def _least_log_white(sensor: Any, angle: float) -> float:
+def _least_log_white(sensor: SensorState, angle: float) -> float:
     """A sensor that repeats a value is rounding, which is error too."""
     step, sensor.reported = abs(wrap(angle - sensor.reported)), angle
     if sensor.count > 0 and step < 1e-9:
@@ -90,7 +90,7 @@ def _least_log_white(sensor: Any, angle: float) -> float:
 
 
 @inlined
-def _update(own: Any, wander: float, gap_s: float, angle: float, swerve: float, least: float) -> None:
+def _update(own: AngleFilter, wander: float, gap_s: float, angle: float, swerve: float, least: float) -> None:
     """One Kalman step with a Student innovation of four degrees of freedom."""
     aa = own.aa + gap_s * (2 * own.ar + gap_s * own.rr) + wander * gap_s**3 / 3
     ar, rr = own.ar + gap_s * own.rr + wander * gap_s**2 / 2, own.rr + wander * gap_s
@@ -123,7 +123,7 @@ def _update(own: Any, wander: float, gap_s: float, angle: float, swerve: float, 
 
 
 @inlined
-def _revive(filters: Array) -> None:
+def _restart_lost(filters: Array) -> None:
     """A filter that has lost the angle starts again from the best, so that no kind of motion is ruled out."""
     best, total = 0, 0.0
     for index in range(len(filters)):
@@ -141,7 +141,7 @@ def _revive(filters: Array) -> None:
 
 
 @inlined
-def _combine(sensor: Any, filters: Array, angle: float) -> None:
+def _combine(sensor: SensorState, filters: Array, angle: float) -> None:
     """The mean and covariance of the filters' mixture."""
     total = offset = rate = log_white = 0.0
     for each in filters:

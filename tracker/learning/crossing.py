@@ -1,28 +1,37 @@
 """Bring each sensor's smoothed bearing to the present, and find where those lines cross."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from tracker.compiling.decorators import inlined, subroutine
+from tracker.compiling.records import Record
 from tracker.filters.model import Array
 from tracker.learning.angle_filter import bend, is_stale
-from tracker.learning.state import wrap
+from tracker.learning.state import Scene
+from tracker.models import geometry
+from tracker.models.kinds import BEARING
+from tracker.models.kinds.shared import Detection, KnownHeight
 
-LINE = np.dtype(
-    [
-        ("sensor", np.int64),
-        *[(name, np.float64) for name in ("x", "y", "angle", "other_side")],
-        ("noise", np.float64),  # The variance of the smoothed angle at the sensor's latest bearing.
-        ("staleness", np.float64),  # What has been added to that since.
-        ("variance", np.float64),  # Both, and the persistent error.
-        ("trust", np.float64),  # Its weight in the crossing, per square radian. 0 leaves it out.
-        ("miss", np.float64),  # The angle by which it misses the crossing.
-        ("range_m", np.float64),
-        ("redundancy", np.float64),  # The share of its own error that shows in the miss.
-    ]
-)
+
+class PresentLine(Record):
+    """A sensor's smoothed bearing at the present time, and how it fits the crossing."""
+
+    sensor: int
+    x: float
+    y: float
+    angle: float
+    other_side: float
+    noise: float  # The variance of the smoothed angle at the sensor's latest bearing.
+    staleness: float  # What has been added to that since.
+    variance: float  # Both, and the persistent error.
+    weight: float  # In the crossing, per square radian. 0 leaves it out.
+    miss: float  # The angle by which it misses the crossing.
+    range_m: float
+    redundancy: float  # The share of its own error that shows in the miss.
+
+
+LINE, _DETECTION, _FREE = PresentLine.dtype, Detection.dtype, KnownHeight()
 _STALEST, _FARTHEST_TRAVEL = 0.02, 0.2  # Square radians, and ranges: beyond these a line says too little.
 _MOST_AMBIGUOUS = 4  # Each doubles the crossings to try.
 _STRAY = 0.8  # Radians. A sensor that misses by more, where the others agree, is broken and not merely noisy.
@@ -30,14 +39,14 @@ _NO_CROSSING = 1e300
 
 
 @inlined
-def present_lines(sensors: Array, scene: Any, lines: Array) -> int:
+def present_lines(sensors: Array, scene: Scene, lines: Array) -> int:
     """Fill `lines` from the sensors that were heard lately. Returns how many."""
     count = 0
     for index in range(len(sensors)):
         sensor, line = sensors[index], lines[count]
         gap_s = scene.time - sensor.time
-        travel = scene.pace * gap_s
-        if sensor.run < 3 and sensor.anchored and scene.crossings:
+        travel = scene.angular_speed * gap_s
+        if sensor.run < 3 and sensor.is_trailed and scene.crossings:
             continue  # After a break nothing yet shows whether its bearings are outliers.
         if sensor.run < 2:
             line.staleness = travel * travel
@@ -77,7 +86,7 @@ def best_crossing(lines: Array) -> float:
     for index in range(len(lines)):
         cost, others = _cross(lines, sides, index)[0], 0.0
         for line in lines:
-            others = max(others, abs(line.miss) if line.trust else 0.0)
+            others = max(others, abs(line.miss) if line.weight else 0.0)
         if cost < least and abs(lines[index].miss) > max(_STRAY, 8 * others):
             broken, least = index, cost
     return _cross(lines, sides, broken)[1]
@@ -85,40 +94,41 @@ def best_crossing(lines: Array) -> float:
 
 @subroutine
 def _cross(lines: Array, sides: int, left_out: int) -> tuple[float, float]:
-    """By reweighted least squares. Returns a cost and the variance. Each bit of `sides` turns one line."""
+    """Returns a cost and the variance. Each bit of `sides` turns one line."""
     x = y = baseline = 0.0
     for line in lines:
         x, y = x + line.x / len(lines), y + line.y / len(lines)
-    angles = np.empty(len(lines))
+    detections = np.zeros(len(lines), _DETECTION)
     for index in range(len(lines)):
-        line = lines[index]
+        line, own = lines[index], detections[index]
         baseline += ((line.x - x) ** 2 + (line.y - y) ** 2) / len(lines)
-        line.trust, line.miss, line.range_m = (index != left_out) / line.variance, 0.0, 1.0
-        angles[index] = line.angle + line.other_side * (sides & 1)
-        sides >>= line.other_side != 0
-    xx = xy = yy = determinant = 0.0
-    for attempt in range(3):
-        xx = xy = yy = pull_x = pull_y = 0.0
-        for index in range(len(lines)):
-            line, east, north = lines[index], math.cos(angles[index]), -math.sin(angles[index])
-            if attempt and line.trust:
-                line.trust = 1 / (line.variance + line.miss**2 / 8)
-            weight, offset = line.trust / line.range_m**2, east * (line.x - x) + north * (line.y - y)
-            xx, xy, yy = xx + weight * east * east, xy + weight * east * north, yy + weight * north * north
-            pull_x, pull_y = pull_x + weight * east * offset, pull_y + weight * north * offset
-        determinant = xx * yy - xy * xy
-        if not (baseline > 1e-12 and determinant > 1e-12 * (xx + yy) ** 2):
-            return _NO_CROSSING, math.inf
-        x, y = x + (yy * pull_x - xy * pull_y) / determinant, y + (xx * pull_y - xy * pull_x) / determinant
-        for index in range(len(lines)):
-            line = lines[index]
-            line.miss = wrap(angles[index] - math.atan2(x - line.x, y - line.y))
-            # The floor keeps a crossing on top of a sensor from giving it all the weight.
-            line.range_m = math.sqrt((x - line.x) ** 2 + (y - line.y) ** 2 + 0.01 * baseline)
-    cost = 0.0
+        own.kind, own.x, own.y, own.value = (
+            BEARING,
+            line.x,
+            line.y,
+            line.angle + line.other_side * (sides & 1),
+        )
+        own.sigma = math.inf if index == left_out else math.sqrt(line.variance)
+        line.weight, line.miss, sides = 0.0, 0.0, sides >> (line.other_side != 0)
+    if baseline <= 1e-12:
+        return _NO_CROSSING, math.inf
+    x, y, variance, information = geometry.cross(detections, x, y, math.inf, baseline, _FREE)
+    if (
+        not information.xx * information.yy - information.xy**2
+        > 1e-12 * (information.xx + information.yy) ** 2
+    ):
+        return _NO_CROSSING, math.inf
+    cost, (xx, xy, yy) = 0.0, geometry.covariance(information, 0.0)
     for index in range(len(lines)):
-        line, east, north = lines[index], math.cos(angles[index]), -math.sin(angles[index])
-        across = (east * east * yy - 2 * east * north * xy + north * north * xx) / determinant
-        line.redundancy = max(1 - across * line.trust / line.range_m**2, 0.0) if line.trust else 0.0
-        cost += line.miss**2 if line.trust else 0.0
-    return cost, (xx + yy) / determinant
+        line, own = lines[index], geometry.line_of_position(detections[index], x, y, variance, _FREE)
+        line.miss = geometry.residual(detections[index], x, y, 0.0, False)
+        # The floor keeps a crossing on top of a sensor from passing for a tiny scale.
+        line.range_m = math.sqrt((x - line.x) ** 2 + (y - line.y) ** 2 + 0.01 * baseline)
+        weight = geometry.robust_weight(own, geometry.distance_m(own, x, y) / own.lever_m)
+        across = own.normal_x**2 * xx + 2 * own.normal_x * own.normal_y * xy + own.normal_y**2 * yy
+        line.weight, line.redundancy = (
+            weight * own.lever_m**2,
+            max(1 - across * weight, 0.0) if weight else 0.0,
+        )
+        cost += line.miss**2 if weight else 0.0
+    return cost, variance

@@ -1,7 +1,7 @@
 """Take in bearings one at a time, and say what the track should assume: the `Calibration`."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,9 +9,10 @@ from tracker.compiling.arrays import clear, copy
 from tracker.compiling.decorators import inlined, kernel, require, subroutine
 from tracker.compiling.records import Record, Table, inline, outside, table
 from tracker.filters.model import Array
+from tracker.kernels.maths import wrap
 from tracker.learning import angle_filter, crossing, misclosure
 from tracker.learning import scene as scenery
-from tracker.learning.state import AGILITIES, ANGLE_FILTER, SCENE, SENSOR, wrap
+from tracker.learning.state import AGILITIES, ANGLE_FILTER, SCENE, SENSOR, Scene, SensorState
 
 MOST_SENSORS = 16  # As many as a particle remembers. Beyond these, the longest silent is forgotten.
 PLACE_RADIANS = 0.3  # An error tied to the place, as multipath is, changes over this share of the range.
@@ -29,10 +30,12 @@ _CALM = int(np.searchsorted(AGILITIES, 1.0))
 _SENSORS_DIFFER = 0.5**2  # The variance of log white error among one track's sensors.
 # Real sensors' persistent error is several times their white one, and a few lines may close by chance. So the
 # ellipse allows for 5 degrees at a white error of 1, and comes down only as misclosures gather.
-_FEARED, _FEARED_POWER, _MOST_FEARED = math.radians(5.0), 0.8, math.radians(13.0)
-_LEAST_FEARED_ALONE = math.radians(1.0)  # A moving observer is no better than its compass.
+_PRIOR_ERROR, _PRIOR_POWER, _LARGEST_PRIOR = math.radians(5.0), 0.8, math.radians(13.0)
+_LEAST_PRIOR_ALONE = math.radians(1.0)  # A moving observer is no better than its compass.
 _CHANCE_CHECKS, _CHECKED, _CONVINCING_CHECKS = 2.5, 6.0, 15.0  # In degrees of freedom.
-_LOG_FLUKE = 4.0  # Lines with k spare degrees of freedom close e^(4/k) times too well about once in fifty.
+_LOG_BY_CHANCE = (
+    4.0  # Lines with k spare degrees of freedom close e^(4/k) times too well about once in fifty.
+)
 
 
 class SensorErrors(NamedTuple):
@@ -64,7 +67,7 @@ class Calibration(Record):
     """What `bearings` bearings have shown, which is nothing while there are none."""
 
     bearings: int
-    pace: float  # The target's usual speed, in ranges a second.
+    angular_speed: float  # The target's usual speed, in ranges a second.
     scale_m: float  # The usual range, or 0 while nothing shows it.
     scale_spread: float  # Of the logarithm of the range.
     alone: bool  # Whether one sensor gave them all.
@@ -87,6 +90,7 @@ class Learner(Record):
     """What some bearings have taught. Its arrays have a row for each of `count` sensors, and some spare."""
 
     count: int
+    has_range: bool  # A measurement has given a range by itself.
     scene: Array = inline(SCENE, 1)
     sensors: Array = outside(SENSOR)
     filters: Array = outside(ANGLE_FILTER, 2)
@@ -123,13 +127,13 @@ class Learner(Record):
 
     @subroutine
     def forget(self) -> None:
-        self.count = 0
+        self.count, self.has_range = 0, False
         clear(self.scene)
 
     @kernel
     def take(self, other: "Learner") -> None:
         """Become a copy of the other."""
-        count = self.count = other.count
+        count, self.count, self.has_range = other.count, other.count, other.has_range
         copy(other.scene, self.scene)
         copy(other.sensors[:count], self.sensors[:count])
         copy(other.filters[:count], self.filters[:count])
@@ -146,19 +150,30 @@ class Learner(Record):
         other_side: float,
         stated: bool,
         unseen: float,
-    ) -> None:
-        """Take in a bearing. `other_side` is what to add to the angle for a second direction it may mean.
+    ) -> int:
+        """Take in an angle, and return its sensor's row. `other_side` is as in `SensorState`.
 
         A sensor whose error is `stated` helps to learn the others', and is left out of the calibration.
         Its `unseen` error is learned if that is negative.
         """
         require(0 <= self.count <= len(self.sensors) == len(self.filters) == len(self.errors))
         require(self.filters.shape[1] == len(AGILITIES) and self.errors.shape[1] == _FIELDS)
+        if not self.count:
+            clear(self.scene)
         index = _row_of(self, key)
         scene, sensors = self.scene[0], self.sensors[: self.count]
         sensors[index].stated, sensors[index].unseen = stated, unseen
         _learn(scene, sensors, self.filters, index, time, x, y, angle, other_side)
         _fill_errors(scene, sensors, self.errors)
+        return index
+
+    @subroutine
+    def note_time(self, time: float) -> None:
+        """Of a measurement that it cannot follow. Until there are bearings, the gaps suggest the speed."""
+        if not self.count:
+            scene = self.scene[0]
+            scene.start, scene.time, scene.count = scene.start if scene.count else time, time, scene.count + 1
+            scene.angular_speed = scenery.angular_speed(scene, self.sensors[:0])
 
     @kernel
     def calibrate(self, known: Calibration) -> None:
@@ -167,12 +182,19 @@ class Learner(Record):
             0 <= self.count <= min(len(self.sensors), len(self.errors)) and self.errors.shape[1] == _FIELDS
         )
         scene = self.scene[0]
-        known.bearings, known.pace, known.scale_m = int(scene.count), scene.pace, scene.scale_m
+        known.bearings, known.angular_speed, known.scale_m = (
+            int(scene.count),
+            scene.angular_speed,
+            scene.scale_m,
+        )
         known.alone, known.crossed = self.count == 1, scene.crossings > 0
         known.checked, known.scale_spread = scene.checks + scene.checks_now >= _CHECKED, 1.1
         # Parallax gives the scale to a factor of 3. Crossings give it only to 1.6, since targets roam.
         if scene.crossings:
             known.scale_spread = math.sqrt(scene.log_range_variance + 0.5**2 + 0.6 / scene.crossings)
+        if self.has_range and not known.crossed:
+            # A range that is measured needs no help from parallax, nor from a belief in a steady course.
+            known.alone, known.scale_m = False, 0.0
         known.sensors.count = known.elevations.count = 0
         for index in range(self.count):
             if not self.sensors[index].stated:
@@ -202,10 +224,10 @@ def _row_of(learner: Learner, key: int) -> int:
 
 @inlined
 def _learn(
-    scene: Any, sensors: Array, filters: Array, index: int,
+    scene: Scene, sensors: Array, filters: Array, index: int,
     time: float, x: float, y: float, angle: float, other_side: float,
 ) -> None:  # fmt: skip
-    """Follow the sensor's angle, measure the pace, cross the lines, and weigh their misclosure."""
+    """Follow the sensor's angle, measure the speed, cross the lines, and weigh their misclosure."""
     sensor = sensors[index]
     if scene.count == 0:
         scene.start = scene.time = time
@@ -222,8 +244,8 @@ def _learn(
 
     scenery.note_place(scene, sensor, moved_m)
     scenery.note_travel(scene, sensor, len(sensors), moved_m)
-    scene.pace = scenery.pace(scene, sensors)
-    scene.unchecked += gap_s * scene.pace / PLACE_RADIANS
+    scene.angular_speed = scenery.angular_speed(scene, sensors)
+    scene.unchecked += gap_s * scene.angular_speed / PLACE_RADIANS
 
     lines = np.empty(len(sensors), crossing.LINE)
     lines = lines[: crossing.present_lines(sensors, scene, lines)]
@@ -243,7 +265,7 @@ def _pooled_log_white(sensors: Array) -> float:
 
 
 @inlined
-def _white(sensor: Any, scene: Any, persistent: float) -> float:
+def _white(sensor: SensorState, scene: Scene, persistent: float) -> float:
     """A sensor of which little is known is taken to be like the others."""
     borrowed = sensor.log_white_variance / (sensor.log_white_variance + _SENSORS_DIFFER)
     white = math.exp((1 - borrowed) * math.log(sensor.white) + borrowed * scene.log_white)
@@ -251,12 +273,12 @@ def _white(sensor: Any, scene: Any, persistent: float) -> float:
 
 
 @inlined
-def _fill_errors(scene: Any, sensors: Array, errors: Array) -> None:
+def _fill_errors(scene: Scene, sensors: Array, errors: Array) -> None:
     """A row of `SensorErrors` for each sensor."""
-    feared = min(_FEARED * math.degrees(math.exp(scene.log_white)) ** _FEARED_POWER, _MOST_FEARED)
-    feared, checks = max(feared, _LEAST_FEARED_ALONE * (len(sensors) == 1)), scene.checks + scene.checks_now
-    fear = math.exp(-max(checks - _CHANCE_CHECKS, 0.0) / _CONVINCING_CHECKS)
-    log_excess = min(fear * math.log(feared / scene.persistent), _LOG_FLUKE / checks)
+    prior = min(_PRIOR_ERROR * math.degrees(math.exp(scene.log_white)) ** _PRIOR_POWER, _LARGEST_PRIOR)
+    prior, checks = max(prior, _LEAST_PRIOR_ALONE * (len(sensors) == 1)), scene.checks + scene.checks_now
+    prior_share = math.exp(-max(checks - _CHANCE_CHECKS, 0.0) / _CONVINCING_CHECKS)
+    log_excess = min(prior_share * math.log(prior / scene.persistent), _LOG_BY_CHANCE / checks)
     unproven = max(scene.persistent**2 * (math.exp(2 * log_excess) - 1), 0.0)
     for index in range(len(sensors)):
         sensor = sensors[index]
@@ -267,7 +289,7 @@ def _fill_errors(scene: Any, sensors: Array, errors: Array) -> None:
             drift, bias = min(drift, _LONE_DRIFT * white), min(bias, _LONE_BIAS * white)
         unseen = math.sqrt(unproven + _UNSEEN**2 * (drift * drift + bias * bias))
         unseen = unseen if sensor.unseen < 0 else sensor.unseen
-        turning = scene.pace + (sensor.speed / scene.scale_m if scene.scale_m else 0.0)
+        turning = scene.angular_speed + (sensor.speed / scene.scale_m if scene.scale_m else 0.0)
         row = errors[index]
         row[WHITE], row[DRIFT], row[BIAS] = math.hypot(white, _WHITE_FLOOR * drift), drift, bias
         row[UNSEEN], row[CORRELATION_S] = unseen, PLACE_RADIANS / turning

@@ -5,40 +5,41 @@ Misclosures count as new evidence only as fast as the target moves on, so a stil
 """
 
 import math
-from typing import Any
 
 from tracker.compiling.decorators import inlined
 from tracker.filters.model import Array
-from tracker.learning.state import LOG_ERRORS
+from tracker.learning.state import LOG_ERRORS, Scene, SensorState
 
 WHITE_PER_PERSISTENT = 3.0
 """The most that a smoothed angle's white error is taken to be, in persistent errors. Where bearings are too
 sparse to follow, the target's motion passes for white error, and lines that close well then say otherwise."""
 
-_REMEMBERED_LOOKS = 30.0  # Independent ones. They fix the error to a tenth, and still let it change.
+_REMEMBERED_MISCLOSURES = 30.0  # Independent ones. They fix the error to a tenth, and still let it change.
 _DOF = 12.0  # Of a miss. The angles are already cleared of outliers, so the tails are light.
 _OWN_SAY = 4.0  # A sensor differs from the others only as its own evidence outweighs this many misses.
 _LOG_DEGREE = math.log(math.radians(1.0))
 
 
 @inlined
-def variance_share(sensor: Any) -> float:
+def variance_share(sensor: SensorState) -> float:
     """Its persistent variance over the common one. With three sensors all miss alike, so it stays 1."""
     return max((sensor.missed + _OWN_SAY) / (sensor.expected + _OWN_SAY), 0.2)
 
 
 @inlined
-def note_misses(scene: Any, sensors: Array, lines: Array) -> None:
+def note_misses(scene: Scene, sensors: Array, lines: Array) -> None:
     """Add one crossing's misses to the log likelihood of each size of error."""
     spare = -2.0
     for line in lines:
-        spare += line.trust > 0
+        spare += line.weight > 0
     new, scene.unchecked = min(scene.unchecked, 1.0), 0.0
-    kept = math.exp(-new / _REMEMBERED_LOOKS)
+    kept = math.exp(-new / _REMEMBERED_MISCLOSURES)
     scene.checks += new * scene.checks_now
     scene.checks_now = max(scene.checks_now * (1 - new), spare)
-    scene.looks = scene.looks * (1 - new) + 1
-    gain = 1 / min(scene.looks, 2.0 * len(lines))  # The present is the mean of about two rounds of bearings.
+    scene.misclosures = scene.misclosures * (1 - new) + 1
+    gain = 1 / min(
+        scene.misclosures, 2.0 * len(lines)
+    )  # The present is the mean of about two rounds of bearings.
     for size in range(len(LOG_ERRORS)):
         persistent, now = math.exp(2 * LOG_ERRORS[size]), 0.0
         for line in lines:
@@ -63,14 +64,14 @@ def note_misses(scene: Any, sensors: Array, lines: Array) -> None:
 
 
 @inlined
-def persistent_error(scene: Any) -> float:
+def persistent_error(scene: Scene) -> float:
     """The posterior mean of the sensors' common persistent error.
 
     The prior centres on the geometric mean of the white error and 2 degrees, within a factor of 4. Sensors
     that smooth their output have far more error than their white part shows, and noisy ones little more.
     """
     centre = max(math.log(1.5) + (scene.log_white + _LOG_DEGREE) / 2, scene.log_white + math.log(0.7))
-    if not scene.looks:
+    if not scene.misclosures:
         return math.exp(centre)
     top = -math.inf
     for size in range(len(LOG_ERRORS)):

@@ -1,10 +1,11 @@
-"""The records that the learner keeps. Angles are radians, and places are metres in one fixed plane."""
+"""The records that the learner keeps, in arrays. Angles are radians, and places are metres in one plane."""
 
 import math
 
 import numpy as np
 
-from tracker.compiling.decorators import inlined
+from tracker.compiling.records import Record, inline
+from tracker.filters.model import Array
 
 LOG_ERRORS = math.log(math.radians(0.005)) + 0.44 * np.arange(22)
 """The persistent errors that are weighed against each other: from a survey camera's to 50 degrees."""
@@ -13,69 +14,85 @@ AGILITIES = np.array([1e-7, 1e-5, 3e-4, 0.01, 0.1, 1.0, 10.0, 100.0, 3e3])
 """For each of a sensor's angle filters: how far the angle wanders in a usual gap, in white variances."""
 
 
-def _floats(*names: str) -> list[tuple[str, type]]:
-    return [(name, np.float64) for name in names]
+class AngleFilter(Record):
+    """A Kalman filter of an angle and its rate. Their covariance is in white variances."""
+
+    angle: float
+    rate: float
+    aa: float
+    ar: float
+    rr: float
+    log_white: float
+    log_white_variance: float
+    weight: float  # How well it has predicted lately, beside the sensor's other filters.
 
 
-ANGLE_FILTER = np.dtype(
-    _floats(
-        *("angle", "rate"),
-        *("aa", "ar", "rr"),  # Their covariance, in white variances.
-        *("log_white", "log_white_variance"),
-        "weight",  # How well it has predicted lately, beside the sensor's other filters.
-    )
-)
+class SensorState(Record):
+    """One sensor. `angle` to `wander` are its filters' mixture, with its process noise."""
 
-SENSOR = np.dtype(
-    [
-        ("key", np.int64),
-        *_floats(
-            "count",  # Of its bearings.
-            "stated",  # Whether its error is stated, so that it only helps to learn the rest.
-            "unseen",  # Its stated unseen error, or a negative number.
-            "run",  # How many of them the angle filters have followed without a break.
-            *("time", "gap_s"),  # Of the latest, and the usual time between two.
-            *("x", "y", "vx", "vy", "speed"),  # The sensor's own. The velocity is 0 after a break.
-            *(
-                "reported",
-                "resolution",
-                "repeats",
-            ),  # The latest angle as given, its least step, and its repeats.
-            "other_side",  # What to add to `angle` for the other direction that it may mean, or 0.
-            *("angle", "rate", "aa", "ar", "rr", "wander"),  # The filters' consensus, with its process noise.
-            "gain",  # The share of the white variance that is left in `angle`.
-            *("log_white", "log_white_variance", "white"),
-            *("anchor", "anchor_time", "anchored"),  # An angle that trails this one; see `scene.note_travel`.
-            *(
-                "missed",
-                "expected",
-            ),  # Its squared misclosures, and what the sensors' common error would give.
-        ),
-    ]
-)
-
-SCENE = np.dtype(
-    [
-        *_floats(
-            *("count", "start", "time"),  # Of all the bearings, the first and the latest.
-            *("x", "y", "place_variance", "path_m"),  # Of the sensors' places, and how far they have moved.
-            *("east", "north"),  # The mean direction.
-            *("crossings", "log_range", "log_range_variance"),  # Of sure crossings of two or more sensors.
-            *("travel", "travel_s"),  # How far the bearings have turned, and in what time.
-            *("recent_travel", "recent_travel_s"),
-            *("pace", "scale_m"),  # The target's usual speed over range, and its usual range, or 0.
-            *("log_white", "persistent"),  # Of all the sensors together.
-            "unchecked",  # How much of the persistent errors is new since the latest misclosure.
-            "looks",  # The misclosures that went into `log_likelihood_now`.
-            *("checks", "checks_now"),  # Their independent degrees of freedom, past and present.
-        ),
-        ("log_likelihood", np.float64, len(LOG_ERRORS)),
-        ("log_likelihood_now", np.float64, len(LOG_ERRORS)),
-    ]
-)
+    key: int
+    count: float  # Of its bearings.
+    stated: float  # Whether its error is stated, so that it only helps to learn the rest.
+    unseen: float  # Its stated unseen error, or a negative number.
+    run: float  # How many bearings the angle filters have followed without a break.
+    time: float  # Of the latest, and the usual time between two.
+    gap_s: float
+    x: float
+    y: float
+    vx: float  # Its own velocity, which is 0 after a break.
+    vy: float
+    speed: float
+    reported: float  # The latest angle as given, its least step, and its repeats.
+    resolution: float
+    repeats: float
+    other_side: float  # What to add to `angle` for the other direction that it may mean, or 0.
+    angle: float
+    rate: float
+    aa: float
+    ar: float
+    rr: float
+    wander: float
+    gain: float  # The share of the white variance that is left in `angle`.
+    log_white: float
+    log_white_variance: float
+    white: float
+    trailing: float  # `angle` after a dead band, with its time and whether it is set; see `note_travel`.
+    trailing_time: float
+    is_trailed: float
+    missed: float  # Its squared misclosures, and what the sensors' common error would give.
+    expected: float
+    z: float
 
 
-@inlined
-def wrap(angle: float) -> float:
-    """The same direction in [-pi, pi], in float64."""
-    return angle - math.tau * np.rint(angle / math.tau)
+class Scene(Record):
+    """What all the sensors together have shown."""
+
+    count: float  # Of all the bearings, and the times of the first and the latest.
+    start: float
+    time: float
+    x: float  # The mean and variance of the sensors' places, and how far they have moved.
+    y: float
+    place_variance: float
+    path_m: float
+    east: float  # The mean direction.
+    north: float
+    crossings: float  # Sure ones, of two or more sensors, and the mean and variance of their log range.
+    log_range: float
+    log_range_variance: float
+    travel: float  # How far the bearings have turned, and in what time.
+    travel_s: float
+    recent_travel: float
+    recent_travel_s: float
+    angular_speed: float  # The target's usual speed over its range.
+    scale_m: float  # Its usual range, or 0.
+    log_white: float
+    persistent: float
+    unchecked: float  # How much of the persistent errors is new since the latest misclosure.
+    misclosures: float  # Those that went into `log_likelihood_now`.
+    checks: float  # Their independent degrees of freedom, past and present.
+    checks_now: float
+    log_likelihood: Array = inline(float, len(LOG_ERRORS))
+    log_likelihood_now: Array = inline(float, len(LOG_ERRORS))
+
+
+ANGLE_FILTER, SENSOR, SCENE = AngleFilter.dtype, SensorState.dtype, Scene.dtype

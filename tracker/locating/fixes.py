@@ -32,7 +32,7 @@ from tracker.messages import (
 from tracker.models.ellipse import ellipse_of
 from tracker.models.geodesy import Place, distance, project, unproject
 from tracker.models.grid import Grid, grid_of
-from tracker.models.measurements.bearing import MISS_DEVIATIONS, LineOfBearing
+from tracker.models.kinds.shared import MISS_DEVIATIONS, range_m
 
 log = logging.getLogger(__name__)
 
@@ -87,7 +87,7 @@ def groups_in(recording: Recording, config: Config, by: Sequence[str], gap_s: fl
 
 def locate_groups(groups: Sequence[Group], config: Config, particles: int = PARTICLES) -> Iterator[Estimate]:
     """Each fix has its own random numbers, and frees its particles before the next is drawn."""
-    if any(each.message.elevation_deg is not None for group in groups for each in group.measurements):
+    if any(each.elevation_deg is not None for group in groups for each in group.bearings):
         log.warning("Warning: locate does not use elevations, so its fixes have no height.")
     if config.association.enabled:
         log.warning("Warning: locate takes each group for one target, and does not associate bearings.")
@@ -95,7 +95,7 @@ def locate_groups(groups: Sequence[Group], config: Config, particles: int = PART
     config = grid.with_prior(config) if grid else config
     for group in groups:
         # Names play no part, so that another spelling of the file gives the same numbers.
-        key = make_key(config.filter.seed, " ".join(f"{each.angle:.5f}" for each in group.measurements))
+        key = make_key(config.filter.seed, " ".join(f"{each.value:.5f}" for each in group.measurements))
         model = make_model(group, config, usual_range_m)
         generator = np.random.default_rng(key % 2**64)
         posterior = sample(model.rays, model.priors, particles, generator)
@@ -200,10 +200,10 @@ def _sightings(group: Group, model: Model, posterior: Posterior, config: Config)
     sightings = []
     for each, line, residual, miss in zip(group.measurements, model.lines, residuals, misses, strict=True):
         sigma = posterior.scale if learns(each, config) else line.noise.spread
-        is_unheard = line.range_m(*posterior.mode) > 1.01 * (line.noise.max_range_m or math.inf)
-        shown = line if group.reference == model.centre else LineOfBearing.of(each, group.reference)
+        is_unheard = range_m(line, *posterior.mode) > 1.01 * (line.noise.max_range_m or math.inf)
+        shown = line if group.reference == model.centre else each.detection(group.reference)
         is_outlier = is_unheard or (miss > MISS_DEVIATIONS * sigma and len(misses) > 1)
-        degrees = math.degrees(shown.angle) % 360.0
+        degrees = math.degrees(shown.value) % 360.0
         sightings.append(Sighting(each.sensor, shown.x, shown.y, degrees, residual, is_outlier))
     return sightings
 

@@ -10,7 +10,7 @@ from tracker.locating.occasions import GAP_S
 from tracker.messages import Bearing
 from tracker.models.geodesy import Place
 from tracker.models.grid import grid_of
-from tracker.models.measurements.measurement import Measurement, measure
+from tracker.models.measuring import Measurement, measure
 
 Labels = tuple[str, ...]
 Refusal = Callable[[Bearing, BearingError], None]
@@ -27,7 +27,8 @@ class Group(NamedTuple):
     track: str
     time: float
     labels: dict[str, str]
-    measurements: list[Measurement]
+    bearings: list[Bearing]
+    measurements: list[Measurement]  # Of each one's direction.
     reference: Place | None
     has_times: bool
 
@@ -48,11 +49,11 @@ def make_groups(
     grid = grid_of(config.input)
     config = grid.with_prior(config) if grid else config
     gap_s = gap_s or (math.inf if by else GAP_S)
-    runs: dict[tuple[str, Labels], list[list[Measurement]]] = {}
+    runs: dict[tuple[str, Labels], list[list[tuple[Bearing, Measurement]]]] = {}
     firsts: dict[str, Measurement] = {}
     for bearing, labels in bearings:
         try:
-            measurement = measure(bearing, config.sensor(bearing.sensor), grid)
+            measurement, *_ = measure(bearing, config.sensor(bearing.sensor), grid)
             if firsts.setdefault(bearing.track, measurement).geographic != measurement.geographic:
                 raise BearingError("mixed_frames", f"track {bearing.track!r} mixes x and y with lat and lon")
         except BearingError as error:
@@ -61,9 +62,9 @@ def make_groups(
             on_refused(bearing, error)
             continue
         own = runs.setdefault((bearing.track, labels), [])
-        if not own or bearing.time - own[-1][-1].message.time > gap_s:
+        if not own or bearing.time - own[-1][-1][0].time > gap_s:
             own.append([])
-        own[-1].append(measurement)
+        own[-1].append((bearing, measurement))
 
     groups = []
     for (track, labels), own in runs.items():
@@ -73,7 +74,10 @@ def make_groups(
             named = dict(zip(by, labels, strict=True)) if by else {"track": track}
             if gap_s < math.inf:
                 named.setdefault("occasion", str(occasion))
-            groups.append(Group(name, run[-1].message.time, named, run, reference, has_times))
+            messages, measurements = [each for each, _ in run], [each for _, each in run]
+            groups.append(
+                Group(name, measurements[-1].time, named, messages, measurements, reference, has_times)
+            )
     groups.sort(key=lambda group: (group.time, _natural(group.track), *map(_natural, group.labels.values())))
     return list(_with_distinct_times(groups))
 

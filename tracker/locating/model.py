@@ -18,9 +18,9 @@ from tracker.locating.posterior.density import GAUSSIAN, LOG_NORMAL, NEVER, PRIO
 from tracker.locating.posterior.peaks import find_patches, pick
 from tracker.models.geodesy import RECENTRE_M, Place, project, unproject
 from tracker.models.inputs import noise_of
-from tracker.models.measurements.bearing import LineOfBearing
-from tracker.models.measurements.measurement import Measurement
-from tracker.models.measurements.noise import SensorNoise
+from tracker.models.kinds.shared import Detection
+from tracker.models.measuring import Measurement
+from tracker.models.noise import SensorNoise
 
 HAND_HELD = math.radians(20.0)  # The middle of the prior on an error scale that is not stated.
 _STATION_SPREADS = 2.0  # The scale of the prior on position, in the stations' deviations along one axis.
@@ -45,7 +45,7 @@ class Model(NamedTuple):
     """
 
     centre: Place | None
-    lines: list[LineOfBearing]
+    lines: list[Detection]
     rays: Any
     priors: Any
     far_priors: Any
@@ -61,7 +61,7 @@ class Stations(NamedTuple):
     spread: float
 
     @classmethod
-    def of(cls, lines: Sequence[LineOfBearing]) -> "Stations":
+    def of(cls, lines: Sequence[Detection]) -> "Stations":
         places = dict.fromkeys((line.x, line.y) for line in lines)
         x, y = (math.fsum(values) / len(places) for values in zip(*places, strict=True))
         return cls(x, y, math.sqrt(math.fsum(math.dist(each, (x, y)) ** 2 for each in places) / len(places)))
@@ -69,7 +69,7 @@ class Stations(NamedTuple):
 
 def learns(measurement: Measurement, config: Config) -> bool:
     """Whether neither the row nor the config states this bearing's error scale."""
-    return measurement.message.sigma_deg is None and config.sensor(measurement.sensor).learns
+    return measurement.learnable and config.sensor(measurement.sensor).learns
 
 
 def make_model(group: Group, config: Config, usual_range_m: float | None) -> Model:
@@ -118,7 +118,7 @@ def make_model(group: Group, config: Config, usual_range_m: float | None) -> Mod
     return Model(centre, lines, rays, priors[0], priors[1], _FAR_ODDS if is_ranged else 1.0, flags)
 
 
-def make_rays(measurements: Sequence[Measurement], lines: Sequence[LineOfBearing], config: Config) -> Any:
+def make_rays(measurements: Sequence[Measurement], lines: Sequence[Detection], config: Config) -> Any:
     rows = []
     for measurement, line in zip(measurements, lines, strict=True):
         noise, ways = line.noise, list(_ways(line))
@@ -148,10 +148,9 @@ def owners_of(rays: Any) -> Array:
     return (np.cumsum(rays["last"]) - rays["last"]).astype(np.intp)
 
 
-def lines_of(group: Group, config: Config, centre: Place | None) -> list[LineOfBearing]:
+def lines_of(group: Group, config: Config, centre: Place | None) -> list[Detection]:
     return [
-        LineOfBearing.of(each, centre, _noise(config.sensor(each.sensor), each.sigma))
-        for each in group.measurements
+        each.detection(centre, _noise(config.sensor(each.sensor), each.sigma)) for each in group.measurements
     ]
 
 
@@ -168,9 +167,9 @@ def _log_peak(dof: float) -> float:
     return math.lgamma((dof + 1) / 2) - math.lgamma(dof / 2) - 0.5 * math.log(math.pi * dof)
 
 
-def _ways(line: LineOfBearing) -> Iterator[tuple[float, float]]:
+def _ways(line: Detection) -> Iterator[tuple[float, float]]:
     """Each direction that a bearing may mean, with its chance."""
-    angles, behind = (line.angle, line.angle + line.mirror), line.noise.front_back
+    angles, behind = (line.value, line.value + line.mirror), line.noise.front_back
     for angle in angles if line.mirror else angles[:1]:
         sides = 2 if line.mirror else 1
         yield angle, (1 - behind) / sides
@@ -183,7 +182,7 @@ def _weigh(rays: Any, effects: Array | None) -> None:
         rays["weight"] = np.minimum(rays["weight"], 1 / effects[owners_of(rays)])
 
 
-def _stated_effects(group: Group, lines: Sequence[LineOfBearing], config: Config) -> Array | None:
+def _stated_effects(group: Group, lines: Sequence[Detection], config: Config) -> Array | None:
     effects, measurements = None, group.measurements
     for rows in sharing.rows_by((each.sensor, learns(each, config)) for each in measurements):
         first = measurements[rows[0]]
@@ -191,18 +190,21 @@ def _stated_effects(group: Group, lines: Sequence[LineOfBearing], config: Config
         is_stated = not learns(first, config) or settings.correlation_s or settings.correlated_share
         if len(rows) > 1 and is_stated:
             effects = np.ones(len(lines)) if effects is None else effects
-            times = [measurements[row].message.time for row in rows] if group.has_times else None
+            times = [measurements[row].time for row in rows] if group.has_times else None
             effects[rows] = sharing.stated_effects([lines[row].noise for row in rows], times)
     return effects
 
 
 def _observed(
-    group: Group, lines: Sequence[LineOfBearing], rays: Any, config: Config, stations: Stations, fit: Place
+    group: Group, lines: Sequence[Detection], rays: Any, config: Config, stations: Stations, fit: Place
 ) -> tuple[Array | None, float]:
     """For bearings of unknown scale: their design effects, and the middle of that scale's prior."""
     rows = [row for row, each in enumerate(group.measurements) if learns(each, config)]
     sensors = [group.measurements[row].sensor for row in rows]
-    cell_m = min(stations.spread / 16, statistics.median(line.range_m(*fit) for line in lines) / 10) or 1.0
+    cell_m = (
+        min(stations.spread / 16, statistics.median(math.dist((line.x, line.y), fit) for line in lines) / 10)
+        or 1.0
+    )
     places = [
         (round((lines[row].x - stations.x) / cell_m), round((lines[row].y - stations.y) / cell_m))
         for row in rows
@@ -213,7 +215,7 @@ def _observed(
         return None, math.log(HAND_HELD)
 
     residuals = residuals_at(rays, *fit)[rows]
-    rounding = _rounding(np.array([group.measurements[row].message.bearing_deg for row in rows]))
+    rounding = _rounding(np.array([group.bearings[row].bearing_deg for row in rows]))
     scatter = max(float(np.median(np.abs(residuals))) / _MEDIAN_MISS, rounding / 2)
     named = list(zip(sensors, places, strict=True))
     kept = min(sharing.kept_error(named, residuals), HAND_HELD)
@@ -277,7 +279,7 @@ def _stated_prior(
     return STUDENT, stations.x, stations.y, max(range_m, stations.spread), 0.0
 
 
-def _lone_prior(line: LineOfBearing, usual_range_m: float | None) -> tuple[float, ...]:
+def _lone_prior(line: Detection, usual_range_m: float | None) -> tuple[float, ...]:
     """One place gives no scale, so the range is a guess."""
     range_m, factor = (usual_range_m, _HINT_FACTOR) if usual_range_m else (_LONE_RANGE_M, _LONE_FACTOR)
     if limit_m := line.noise.max_range_m:

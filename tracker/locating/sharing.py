@@ -11,7 +11,7 @@ from collections.abc import Hashable, Iterable, Sequence
 import numpy as np
 
 from tracker.filters.model import Array
-from tracker.models.measurements.noise import SensorNoise
+from tracker.models.noise import SensorNoise
 
 # Shares of the error's variance that are taken as common to all bearings from one place, and to all from one
 # sensor. The residuals can raise them, but cannot show them to be less.

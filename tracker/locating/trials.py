@@ -98,7 +98,7 @@ def _still(truth: TruthTrack, group: Group) -> TruthTrack | None:
     times, places, time = truth.times, truth.positions, group.time
     after = int(times.searchsorted(time))
     before, is_between = max(after - 1, 0), 0 < after < len(times)
-    away_s = np.maximum(group.measurements[0].message.time - times, times - time)
+    away_s = np.maximum(group.measurements[0].time - times, times - time)
     if (places == places[0]).all() and not (len(times) > 1 and group.has_times):
         place = places[0]
     elif not group.has_times:

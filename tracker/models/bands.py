@@ -11,10 +11,11 @@ from tracker.compiling.arrays import aligned_row, matrix
 from tracker.compiling.decorators import inlined, kernel, require, subroutine
 from tracker.compiling.vectors import LANES, count_of, load_whole, save_whole, spread, where
 from tracker.filters.model import Array
-from tracker.kernels.maths import ONE, atan2, exp
+from tracker.kernels.maths import atan2
 from tracker.kernels.random import BANDS, fill_normal
 from tracker.models.cloud import FEWEST_SAMPLED, MOST_SAMPLED, Cloud
-from tracker.models.motion import LOG_SPEED, VELOCITY_VARIANCE, VX, VY, X, Y
+from tracker.models.motion.regimes import VELOCITY_VARIANCE
+from tracker.models.motion.transition import VX, VY, X, Y
 
 
 @functools.cache
@@ -79,7 +80,7 @@ def fill_bands(cloud: Cloud, normals: Array, turn: float, limits: Array) -> None
     """
     sample, mean, size, shared = cloud.sample, cloud.offset, cloud.count, math.sqrt(cloud.velocity_variance)
     # The row that gives each particle's velocity a spread of its own, or 0.
-    own_row = VELOCITY_VARIANCE if cloud.learned else LOG_SPEED * cloud.manoeuvring
+    own_row = VELOCITY_VARIANCE * cloud.has_regimes
     require(len(sample) > max(own_row, VY) and limits.shape == (6, 2))
     require(len(normals) == 2 and size <= normals.shape[1] and size % FEWEST_SAMPLED == 0)
     values = matrix(aligned_row(7 * size), 0, 7, size)
@@ -94,11 +95,7 @@ def fill_bands(cloud: Cloud, normals: Array, turn: float, limits: Array) -> None
     easts, norths, speeds, courses = values[2], values[3], values[4], values[5]
     spreads, own = values[6], sample[own_row]
     for i in range(size):
-        spreads[i] = (
-            np.sqrt(own[i])
-            if own_row == VELOCITY_VARIANCE
-            else f32(shared) * (exp(own[i]) if own_row else ONE)
-        )
+        spreads[i] = np.sqrt(own[i]) if own_row else f32(shared)
     for axis in range(2):
         means, noise, drawn, centre = sample[VX + axis], normals[axis], values[2 + axis], f32(mean[VX + axis])
         for i in range(size):

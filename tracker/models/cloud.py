@@ -6,18 +6,17 @@ import numpy as np
 from numpy import float32 as f32
 
 from tracker.compiling.arrays import copy, matrix
-from tracker.compiling.decorators import kernel, require, subroutine
+from tracker.compiling.decorators import kernel, subroutine
 from tracker.compiling.records import Record, inline, outside, python_only
 from tracker.filters.history import LevelHistory, Summary
 from tracker.filters.level import Level
 from tracker.filters.model import Array
 from tracker.filters.variance import widen
 from tracker.kernels import selection
-from tracker.kernels.maths import exp
-from tracker.models import regimes
+from tracker.models.cloud_heights import Heights
 from tracker.models.geodesy import Place
-from tracker.models.height.cloud import Heights
-from tracker.models.motion import LOG_SPEED, VELOCITY_VARIANCE, VX, VY, X, Y
+from tracker.models.motion import regimes
+from tracker.models.motion.transition import VX, VY, X, Y
 from tracker.models.step import Step
 
 FEWEST_SAMPLED, MOST_SAMPLED = 512, 2048  # A band's limit then errs by 0.12 to 0.06 deviations.
@@ -46,9 +45,7 @@ class Cloud(Record):
     cov: Array = inline(float, 4, 4)  # With the velocity variance that was integrated out put back.
     spread_m: float
     velocity_variance: float
-    speed: float  # The root mean square of the particles' own speeds, or 1 when they have none.
-    manoeuvring: bool  # They have.
-    learned: bool  # They have regimes, and these shares of them are still and steady.
+    has_regimes: bool  # Then these shares of the particles are still and steady.
     still: float
     steady: float
     carries: bool  # There is Monte Carlo error from beyond the lag, with this covariance.
@@ -80,6 +77,14 @@ class Cloud(Record):
         return max(1 - self.still - self.steady, 0.0)
 
     @property
+    @subroutine
+    def is_collapsed(self) -> bool:
+        """Whether the weight sits on a handful of the particles, or the level's chain has stopped moving."""
+        ess, particles = self.ess, self.particles
+        few = ess < 2.0 or (ess < 8.0 and ess < particles / 32) or ess < 0.002 * particles
+        return few or self.acceptance < 0.005
+
+    @property
     def summary(self) -> Summary:
         return Summary(
             self.offset.copy(), self.offset_cov.copy(), self.mc_var.copy(), self.mc_lag,
@@ -104,7 +109,7 @@ class Cloud(Record):
         self.families, self.ess = level.families, level.ess
         self.particles, self.mass = level.proposals, level.mass
         self.acceptance, self.log_likelihood = level.acceptance, history.log_likelihood_at(level)
-        self.rows, self.count = len(level.particles.states), sample_size(level)
+        self.rows, self.count = len(level.particles.states), sample_size(level.size)
         chosen = np.empty(self.count, np.uint32)
         level.choose_sample(level.ess, chosen)
         selection.gather(level.particles.states, chosen, self.sample)
@@ -113,30 +118,19 @@ class Cloud(Record):
     def complete(self, step: Step) -> None:
         """Fill in what follows from the summary and the sample."""
         sample, mean, cov = self.sample, self.mean, self.cov
-        self.manoeuvring = step.motion.manoeuvring and len(sample) > LOG_SPEED
-        self.learned = step.motion.learned and len(sample) > VELOCITY_VARIANCE
-        self.speed = _root_mean_square_speed(sample) if self.manoeuvring else 1.0
+        self.has_regimes = step.motion.has_regimes and len(sample) > regimes.VELOCITY_VARIANCE
         self.velocity_variance, self.still, self.steady = (
-            regimes.census(sample) if self.learned else (step.velocity_variance, 0.0, 0.0)
+            regimes.shares(sample) if self.has_regimes else (step.velocity_variance, 0.0, 0.0)
         )
         copy(self.offset, mean)
         copy(self.offset_cov, cov)
         mean[X] += step.origin_x
         mean[Y] += step.origin_y
-        cov[VX, VX] += self.velocity_variance * self.speed**2
-        cov[VY, VY] += self.velocity_variance * self.speed**2
+        cov[VX, VX] += self.velocity_variance
+        cov[VY, VY] += self.velocity_variance
         self.spread_m, self.carries = math.sqrt(cov[X, X] + cov[Y, Y]), False
 
 
 @subroutine
-def sample_size(level: Level) -> int:
-    return min(max(level.size // (32 * FEWEST_SAMPLED), 1) * FEWEST_SAMPLED, MOST_SAMPLED)
-
-
-@subroutine
-def _root_mean_square_speed(sample: Array) -> float:
-    require(len(sample) > LOG_SPEED)
-    log_speeds, result = sample[LOG_SPEED], np.float64(0)
-    for i in range(len(log_speeds)):
-        result += exp(log_speeds[i] + log_speeds[i])
-    return math.sqrt(result / len(log_speeds))
+def sample_size(particles: int) -> int:
+    return min(max(particles // (32 * FEWEST_SAMPLED), 1) * FEWEST_SAMPLED, MOST_SAMPLED)

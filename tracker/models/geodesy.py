@@ -77,3 +77,11 @@ def turned(x: Any, y: Any, angle: float) -> tuple[Any, Any]:
     """A vector, or arrays of them, turned clockwise."""
     sine, cosine = math.sin(angle), math.cos(angle)
     return x * cosine + y * sine, y * cosine - x * sine
+
+
+@subroutine
+def turned_cov(xx: float, xy: float, yy: float, angle: float) -> tuple[float, float, float]:
+    """The covariance of such a vector."""
+    (xx, xy), (yx, yy) = turned(xx, xy, angle), turned(xy, yy, angle)
+    (xx, _), (xy, yy) = turned(xx, yx, angle), turned(xy, yy, angle)
+    return xx, xy, yy

@@ -1,41 +1,29 @@
-"""Propose along the bearings when the prediction is far wider than their beams, as after a long gap.
+"""Propose along the lines of position when the prediction is far wider than they are, as after a long gap.
 
-Near a point, each bearing is a Gaussian constraint across its line. Their product with a particle's
-prediction is the proposal. A share of proposals still follows the prediction alone, in case the bearings
-are outliers, and the importance weight makes the result exact either way.
+Near a point, each measurement is a Gaussian constraint across its line. Their product with a particle's
+prediction is the proposal. A share of proposals still follows the prediction alone, in case the
+measurements are outliers, and the importance weight makes the result exact either way.
 """
 
 import math
-from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import float32 as f32
 
 from tracker.compiling.arrays import clear
-from tracker.compiling.decorators import inlined, kernel, subroutine
+from tracker.compiling.decorators import inlined, subroutine
 from tracker.compiling.records import Record, Single, Table
 from tracker.filters.model import Array
 from tracker.kernels.maths import HALF, ONE, log, log_sum
 from tracker.models.ellipse import extremes
-from tracker.models.measurements.bearing import LineOfBearing
-from tracker.models.motion import VX, VY, MotionTerms, X, Y
+from tracker.models.geometry import cross, line_of_position, robust_weight
+from tracker.models.kinds.shared import Detection, KnownHeight
+from tracker.models.motion.transition import VX, VY, MotionTerms, X, Y
 
-_WORTHWHILE = 8  # In variance. Below this a third or more of unguided proposals land in the beams anyway.
-_WIDENING = 1.6  # Of the beams, since a proposal narrower than its target gives a few particles huge weights.
+_WORTHWHILE = 8  # In variance. Below this a third or more of unguided proposals land on the lines anyway.
+_WIDENING = 1.6  # Of the lines, since a proposal narrower than its target gives a few particles huge weights.
 _UNGUIDED_BELOW = f32(-0.8416212)  # A fifth of standard normal numbers, which caps the correction at five.
 _LOG_UNGUIDED, _LOG_GUIDED = f32(math.log(0.2)), f32(math.log(0.8))
-
-
-class Crossing(NamedTuple):
-    """Where lines meet, and what they say of a position: an information matrix and its vector."""
-
-    x: float
-    y: float
-    xx: float
-    xy: float
-    yy: float
-    pull_x: float
-    pull_y: float
 
 
 class GuideTerms(Record):
@@ -51,55 +39,21 @@ class GuideTerms(Record):
 
 
 @subroutine
-def crossing(lines: Any, centre_x: float, centre_y: float, spread_m: float) -> Crossing:
-    """By reweighted least squares, with a round prior about a centre, from which the vector counts.
-
-    Either side of a mirror may be the right one, so it plays no part.
-    """
-    x = y = xx = xy = yy = pull_x = pull_y = 0.0
-    vague, doubt = 1 / (spread_m * spread_m), spread_m * spread_m
-    for attempt in range(8):
-        xx = xy = yy = pull_x = pull_y = count = 0.0
-        for line in lines:
-            if line.mirror:
-                continue
-            normal_x, normal_y = math.cos(line.angle), -math.sin(line.angle)
-            east, north = line.x - centre_x, line.y - centre_y
-            width = line.noise.spread**2 * ((x - east) ** 2 + (y - north) ** 2 + doubt) + 1e-30
-            offset = normal_x * east + normal_y * north
-            miss = normal_x * x + normal_y * y - offset
-            weight = 1 / (width + miss * miss / 4) if attempt else 1 / width
-            xx += weight * normal_x * normal_x
-            xy += weight * normal_x * normal_y
-            yy += weight * normal_y * normal_y
-            pull_x += weight * normal_x * offset
-            pull_y += weight * normal_y * offset
-            count += 1
-        ridge = max(vague, 1e-12 * (xx + yy))
-        determinant = max(xx * yy - xy * xy, 0.0) + ridge * (xx + yy + ridge)
-        x = ((yy + ridge) * pull_x - xy * pull_y) / determinant
-        y = ((xx + ridge) * pull_y - xy * pull_x) / determinant
-        doubt = (xx + yy + 2 * ridge) / determinant
-        if count == 1:
-            break
-    return Crossing(centre_x + x, centre_y + y, xx, xy, yy, pull_x, pull_y)
-
-
-@kernel
 def fill_guide(
-    lines: Table[LineOfBearing], x: float, y: float, step_m: float, spread_m: float, terms: GuideTerms
-) -> None:
-    """Guide proposals if a particle's random step is much wider than the beams at the origin (x, y).
+    detections: Table[Detection], x: float, y: float, step_m: float, spread_m: float,
+    known: KnownHeight, terms: GuideTerms,
+) -> None:  # fmt: skip
+    """Guide proposals if a particle's random step is much wider than the lines at the origin (x, y).
 
     `spread_m` is that of the whole prediction.
     """
     clear(terms)
     sharpness = 0.0
-    for line in lines:
-        sharpness += (not line.mirror) / ((line.noise.spread * line.range_m(x, y)) ** 2 + 1e-30)
+    for detection in detections:
+        sharpness += robust_weight(line_of_position(detection, x, y, 0.0, known), 0.0)
     if step_m * step_m * sharpness <= _WORTHWHILE:
         return
-    _, _, xx, xy, yy, pull_x, pull_y = crossing(lines, x, y, spread_m)
+    xx, xy, yy, pull_x, pull_y = cross(detections, x, y, spread_m, spread_m * spread_m, known).information
     angle = 0.5 * math.atan2(2 * xy, xx - yy)
     cosine, sine = math.cos(angle), math.sin(angle)
     blunt, sharp = extremes(xx, xy, yy)

@@ -5,32 +5,39 @@ Each particle takes a small random step and shrinks towards the mean, which keep
 coordinates that make a wedge round: log range, and the other three components divided by range. Particles
 far out in the tails stay where they are, and the rows beyond the first four follow by regression.
 
-A step's plan is one `WEDGE` record and a table of effects. The table has a line for each state row: how that
-round coordinate, or that further row, moves with the four standard ones.
+One sensor sees a free height as a share of the range too, so height and climb are divided by range as
+velocity is, and their covariance grows with it.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy import float32 as f32
 
 from tracker.compiling.decorators import inlined, kernel, require, subroutine
+from tracker.compiling.records import Record, Single, inline
 from tracker.filters.model import Array
 from tracker.kernels.maths import ONE, ZERO, exp, log
 from tracker.models.geodesy import Place
-from tracker.models.motion import VX, VY, X, Y
+from tracker.models.motion.height import VV, VZ, ZZ, Z
+from tracker.models.motion.transition import VX, VY, X, Y
 
-WEDGE = np.dtype(
-    [
-        *[(name, f32) for name in ("sine", "cosine")],  # Of the wedge's axis.
-        ("tip_m", f32),  # From the tip to the mean.
-        ("step", f32),  # The random step's size, in standard coordinates.
-        ("tip", f32, 4),  # Its place along and across the axis, and its vx and vy.
-        ("mean", f32, 4),  # Of the round coordinates.
-        ("whiten", f32, (4, 4)),  # Makes those coordinates standard.
-    ]
-)
+
+class Wedge(Record):
+    """The round coordinates of one cloud. A plan also has *effects*, with a line for each state row: how that
+    round coordinate, or that further row, moves with the four standard ones."""
+
+    sine: Single  # Of the wedge's axis.
+    cosine: Single
+    tip_m: Single  # From the tip to the mean.
+    step: Single  # The random step's size, in standard coordinates.
+    tip: Array = inline(f32, 4)  # Its place along and across the axis, and its vx and vy.
+    mean: Array = inline(f32, 4)  # Of the round coordinates.
+    whiten: Array = inline(f32, 4, 4)  # Makes those coordinates standard.
+    height_row: int  # The first of a free height, or 0.
+    tip_z: Single
+
+
 NOISE_ROWS = 4
 DUE = 0.02  # A smaller squared step is saved up, since a step costs more than the rest of the kernel.
 _LARGEST = 0.4  # A larger one would blur the cloud's shape towards a Gaussian.
@@ -46,7 +53,7 @@ def accrue(debt: float, ess: float, mass: float, renewal: float) -> float:
 
 
 @inlined
-def _round_coordinates(sample: Array, wedge: Any) -> tuple[Array, Array]:
+def _round_coordinates(sample: Array, wedge: Wedge) -> tuple[Array, Array]:
     """The sample in round coordinates, and which particles lie within the wedge. Finds the tip's velocity."""
     size, sine, cosine, tip_m, tip = sample.shape[1], wedge.sine, wedge.cosine, wedge.tip_m, _four(wedge.tip)
     values, inside = np.zeros((len(sample), size)), np.zeros(size)
@@ -61,6 +68,9 @@ def _round_coordinates(sample: Array, wedge: Any) -> tuple[Array, Array]:
     for row in range(4, len(sample)):
         for i in range(size):
             values[row, i] = sample[row, i]
+    for i in range(size if wedge.height_row else 0):
+        values[wedge.height_row + Z, i] = (sample[wedge.height_row + Z, i] - wedge.tip_z) * nearness[i]
+        values[wedge.height_row + VZ, i] *= nearness[i]
     # A moving sensor's wedge has its tip at the sensor's velocity, which a regression finds unaided.
     variance = _covariance(nearness, nearness, inside)
     for row in range(2, 4):
@@ -90,7 +100,7 @@ def _covariance(a: Array, b: Array, used: Array) -> float:
 
 
 @inlined
-def _whiten(values: Array, used: Array, wedge: Any, effects: Array, standard: Array) -> None:
+def _whiten(values: Array, used: Array, wedge: Wedge, effects: Array, standard: Array) -> None:
     """Gram-Schmidt. A direction without spread, such as a still target's velocity, is left out."""
     for row in range(4):
         wedge.mean[row] = mean = _mean(values[row], used)
@@ -114,19 +124,12 @@ def _whiten(values: Array, used: Array, wedge: Any, effects: Array, standard: Ar
             standard[row, i] *= inverse
 
 
-def make_plan(sample: Array, mean: Place, sensor: Place, spread_m: float, debt: float) -> tuple[Array, Array]:
-    plan = np.zeros(1, WEDGE), np.zeros((len(sample), 4), f32)
-    fit_plan(sample, mean, sensor, spread_m, debt, *plan)
-    return plan
-
-
 @kernel
 def fit_plan(
-    sample: Array, mean: Place, sensor: Place, spread_m: float, debt: float, wedges: Array, effects: Array
+    sample: Array, mean: Place, sensor: Place, spread_m: float, debt: float, wedge: Wedge, effects: Array
 ) -> None:
     """From an equally weighted sample of the parent. The places are offsets, like the sample's."""
-    require(len(sample) >= 4 and len(wedges) == 1 and effects.shape == (len(sample), 4))
-    wedge = wedges[0]
+    require(len(sample) >= max(4, wedge.height_row + VZ + 1) and effects.shape == (len(sample), 4))
     east, north = mean[0] - sensor[0], mean[1] - sensor[1]
     distance = math.hypot(east, north)
     sine, cosine = (east / distance, north / distance) if distance > 0.0 else (0.0, 1.0)
@@ -165,7 +168,7 @@ def _dot(row: tuple[f32, f32, f32, f32], a: f32, b: f32, c: f32, d: f32) -> f32:
 
 
 @inlined
-def _standard_steps(states: Array, steps: Array, wedge: Any) -> None:
+def _standard_steps(states: Array, steps: Array, wedge: Wedge) -> None:
     """Turn four rows of noise into each particle's step in the standard coordinates."""
     xs, ys, vxs, vys = states[X], states[Y], states[VX], states[VY]
     p, q, r, s = steps[0], steps[1], steps[2], steps[3]
@@ -188,7 +191,7 @@ def _standard_steps(states: Array, steps: Array, wedge: Any) -> None:
 
 
 @inlined
-def jitter(states: Array, steps: Array, wedge: Any, effects: Array) -> None:
+def jitter(states: Array, steps: Array, wedge: Wedge, effects: Array) -> None:
     """Move the parents by a plan, using up four rows of noise."""
     require(len(steps) == 4 <= len(effects) <= len(states) and effects.shape[1] == 4)
     _standard_steps(states, steps, wedge)
@@ -208,5 +211,22 @@ def jitter(states: Array, steps: Array, wedge: Any, effects: Array) -> None:
         vys[i] += (vys[i] - tip[3]) * growth + along * _dot(effect[3], p[i], q[i], r[i], s[i])
     for row in range(4, len(effects)):
         values, regression = states[row], _four(effects[row])
-        for i in range(len(xs)):
-            values[i] += _dot(regression, p[i], q[i], r[i], s[i])
+        if wedge.height_row and Z <= row - wedge.height_row <= VV:
+            _jitter_height(states, steps, wedge, effect[0][0], row, regression)
+        else:
+            for i in range(len(xs)):
+                values[i] += _dot(regression, p[i], q[i], r[i], s[i])
+
+
+@subroutine
+def _jitter_height(
+    states: Array, steps: Array, wedge: Wedge, on_range: f32, row: int, regression: tuple[f32, f32, f32, f32]
+) -> None:
+    """One row of a free height, after the particle's move on the ground."""
+    xs, ys, values, p, q, r, s = states[X], states[Y], states[row], steps[0], steps[1], steps[2], steps[3]
+    sine, cosine, tip = wedge.sine, wedge.cosine, wedge.tip[0]
+    fixed = wedge.tip_z if row == wedge.height_row + Z else ZERO
+    on_range += on_range if row >= wedge.height_row + ZZ else ZERO
+    for i in range(len(xs)):
+        step = max(xs[i] * sine + ys[i] * cosine - tip, ZERO) * _dot(regression, p[i], q[i], r[i], s[i])
+        values[i] += (values[i] - fixed) * (exp(on_range * p[i]) - ONE) + step

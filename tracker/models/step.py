@@ -14,22 +14,24 @@ from tracker.filters.model import Array, Layout
 from tracker.kernels import selection, weighing
 from tracker.kernels.hilbert import whitening
 from tracker.kernels.selection import TILE
-from tracker.models import climbing, guided_proposal, initiation, look_ahead, motion, regimes, regularise
-from tracker.models.geodesy import Place, turned
+from tracker.models import guided_proposal, initiation, kinds, likelihood, look_ahead, regularise
+from tracker.models.geodesy import Place
+from tracker.models.geometry import gives_range
 from tracker.models.guided_proposal import GuideTerms
-from tracker.models.height.step import HeightStep, climb_and_weigh
+from tracker.models.kinds.shared import SCRATCH_ROWS, Detection, KnownHeight, Terms
 from tracker.models.look_ahead import LookAhead
-from tracker.models.measurements import kinds
-from tracker.models.measurements.bearing import LineOfBearing
-from tracker.models.measurements.kinds import Measured
-from tracker.models.measurements.noise import REMEMBERED_SENSORS, ErrorFilters
-from tracker.models.motion import BASE, VELOCITY_VARIANCE, VX, VY, MotionModel, MotionTerms, Transition, X, Y
-from tracker.models.regimes import RegimeTerms
+from tracker.models.motion import height, regimes
+from tracker.models.motion.height import HeightStep
+from tracker.models.motion.model import MotionModel
+from tracker.models.motion.regimes import VELOCITY_VARIANCE, RegimeTerms
+from tracker.models.motion.transition import VX, VY, MotionTerms, Transition, X, Y, advance, turn_states
+from tracker.models.noise import REMEMBERED_SENSORS, ErrorFilters
+from tracker.models.range_prior import RangePrior
 
-EAST, NORTH, JOLT, CHOICE = range(4)
-"""The rows of noise: two move a particle, one changes its speed, and one says whether it is guided."""
+EAST, NORTH, REGIME, CHOICE = range(4)
+"""The rows of noise: two move a particle, one changes its regime, and one says whether it is guided."""
 
-_MOST_ROWS = VELOCITY_VARIANCE + 1 + climbing.ROWS + 4 * REMEMBERED_SENSORS
+_MOST_ROWS = VELOCITY_VARIANCE + 1 + height.ROWS + 2 * REMEMBERED_SENSORS * len(kinds.KINDS)
 
 
 class Plane(Record):
@@ -56,8 +58,7 @@ class Jitter(Record):
     """A plan of `regularise`, for the first `rows` rows. With none, the parents stay where they are."""
 
     rows: int
-    owed: float  # The squared step that it pays.
-    wedge: Array = inline(regularise.WEDGE, 1)
+    wedge: regularise.Wedge
     effects: Array = inline(np.float32, _MOST_ROWS, 4)
 
 
@@ -71,42 +72,32 @@ class Step(Record):
     plane: Plane
     origin_x: float
     origin_y: float
-    lines: Table[LineOfBearing] = table()
+    detections: Table[Detection] = table()
     motion: MotionModel
+    known: KnownHeight
     errors: ErrorFilters = link()
     velocity_variance: float  # Shared by all particles, since velocity is integrated out.
     state_dim: int
     noise_dim: int
-    transition: Transition  # From the parent. With learned motion, the particles' mean.
+    transition: Transition  # From the parent. With regimes, the particles' mean.
     step_m: float  # The spread of one particle's random move, and of the whole prediction.
     spread_m: float
     jitter_debt: float  # See `regularise.accrue`.
     turn: float  # From the parent's plane to this one.
     renewal: float  # The share of the cloud's velocity variance that this step's noise replaces.
-    height_rows: int
-    gives_range: bool  # An elevation does, by meeting the known height.
     moves: MotionTerms
     changes: RegimeTerms
+    height: HeightStep
     guide: GuideTerms
     ahead: LookAhead
     jitter: Jitter
-    measured: Measured = link()
-    fan: initiation.Fan | None = python_only()  # A first step draws from one of these two.
+    measured: Table[Terms] = table()
+    range_prior: RangePrior | None = python_only()  # A first step draws from one of these two.
     prior: Prior | None = python_only()
-    height_step: HeightStep | None = python_only()
-
-    @classmethod
-    def blank(cls) -> "Step":
-        return cls(errors=ErrorFilters(), measured=Measured())
 
     @property
     def centre(self) -> Place | None:
         return self.plane.centre
-
-    @property
-    def height(self) -> HeightStep | None:
-        """From the first elevation on."""
-        return self.height_step if self.height_rows else None
 
     @property
     def origin(self) -> Place:
@@ -114,48 +105,55 @@ class Step(Record):
 
     @property
     @subroutine
-    def is_usual(self) -> bool:
-        """Whether `move_and_weigh` is all that happens to a particle that has a parent."""
-        return not self.turn and not self.height_rows
+    def gives_range(self) -> bool:
+        """Whether one of its measurements does so by itself."""
+        found = False
+        for detection in self.detections:
+            found |= gives_range(detection, self.known)
+        return found
 
 
 @kernel(nogil=True)
 def move_and_weigh(states: Array, noise: Array, log_weights: Array, step: Step) -> None:
-    """Turn parents into proposals in place: jitter, vary the speed, steer, move, and weigh."""
+    """Turn parents into proposals in place: jitter, change regimes, steer, move, climb, and weigh."""
     terms, changes, jitter = step.moves, step.changes, step.jitter
-    manoeuvring, learned, guided = terms.wander.active, step.motion.learned, step.guide.active
+    has_regimes, guided = step.motion.has_regimes, step.guide.active
     own_rows, count = len(noise) - regularise.NOISE_ROWS * (jitter.rows > 0), len(log_weights)
-    require(states.shape[1] == noise.shape[1] == count)
-    require(len(states) > (VELOCITY_VARIANCE if learned else BASE if manoeuvring else VY))
-    require(own_rows > (CHOICE if guided else JOLT if manoeuvring or learned else NORTH))
-    coasts = learned and not changes.first
-    easts, norths = noise[EAST], noise[NORTH]
-    speeds, gains = aligned_row(count), aligned_row(count)
+    require(states.shape[1] == noise.shape[1] == count and len(states) >= step.motion.rows)
+    require(own_rows > (CHOICE if guided else REGIME if has_regimes else NORTH))
+    coasts, scratch = (
+        has_regimes and not changes.first,
+        matrix(aligned_row(SCRATCH_ROWS * count), 0, SCRATCH_ROWS, count),
+    )
+    easts, norths, spreads, gains = noise[EAST], noise[NORTH], scratch[0], scratch[1]
     if jitter.rows > 0:
-        regularise.jitter(states, noise[own_rows:], jitter.wedge[0], jitter.effects[: jitter.rows])
-    if learned:
-        regimes.change(states, noise[JOLT], changes)
+        regularise.jitter(states, noise[own_rows:], jitter.wedge, jitter.effects[: jitter.rows])
+    if step.turn:
+        turn_states(states, step.turn)
+    if has_regimes:
+        regimes.change(states, noise[REGIME], changes)
     if coasts:
-        regimes.coast(states, changes, speeds, gains)
-    elif manoeuvring:
-        motion.vary_speed(states, noise[JOLT], terms.wander, speeds)
+        regimes.coast(states, changes, spreads, gains)
     else:
         for i in range(count if guided else 0):
-            speeds[i] = 1
+            spreads[i] = 1
     if guided:
-        guided_proposal.steer(states, easts, norths, noise[CHOICE], speeds, terms, step.guide, log_weights)
+        guided_proposal.steer(states, easts, norths, noise[CHOICE], spreads, terms, step.guide, log_weights)
     else:
         clear(log_weights)
-    for i in range(count if manoeuvring or coasts else 0):
-        easts[i] *= speeds[i]
-        norths[i] *= speeds[i]
-    motion.advance(states[X], states[VX], easts, terms, terms.shift_x)
-    motion.advance(states[Y], states[VY], norths, terms, terms.shift_y)
+    for i in range(count if coasts else 0):
+        easts[i] *= spreads[i]
+        norths[i] *= spreads[i]
+    advance(states[X], states[VX], easts, terms, terms.shift_x)
+    advance(states[Y], states[VY], norths, terms, terms.shift_y)
     if coasts:
-        regimes.kick(states[VX], easts, gains)
-        regimes.kick(states[VY], norths, gains)
-        regimes.keep_in_scene(states, changes, log_weights)
-    kinds.weigh(states, step.measured, gains, log_weights)
+        regimes.add_surprise(states[VX], easts, gains)
+        regimes.add_surprise(states[VY], norths, gains)
+        regimes.weigh_ranges(states, changes, log_weights)
+    if step.height.row:
+        height.climb(states, step.height, scratch[0], scratch[1])
+    for measured in step.measured:
+        likelihood.weigh(measured, states, scratch, log_weights)
 
 
 @kernel(nogil=True)
@@ -182,19 +180,13 @@ def propagate_and_weigh(
         )  # fmt: skip
         if favoured:
             look_ahead.fill_corrections(
-                states, step.moves, step.measured.bearings, step.ahead, corrections[: len(own)]
+                states, step.moves, step.measured, step.ahead, corrections[: len(own)]
             )
         move_and_weigh(states, noise, own, step)
         for i in range(len(own) if favoured else 0):
             own[i] += corrections[i]
         selection.store(states, low, into.states)
     return weighing.weigh(into.states, log_weights, start, into.weights, into.labels, sums)
-
-
-def turn_states(states: Array, angle: float) -> None:
-    """Carry offsets and velocities into a plane whose directions are `angle` further clockwise."""
-    for east, north in ((X, Y), (VX, VY)):
-        states[east], states[north] = turned(states[east], states[north], angle)
 
 
 _layout = functools.cache(Layout)
@@ -219,8 +211,10 @@ class TrackingModel:
     def initial(self, noise: Array, step: Step) -> tuple[Array, Array]:
         states = np.zeros((step.state_dim, noise.shape[1]), np.float32)
         log_ratios: Array | float = 0.0
-        if step.fan is not None:
-            log_ratios = initiation.spread_along(step.fan, step.origin, step.motion, noise, states)
+        if step.range_prior is not None:
+            log_ratios = initiation.spread_along(
+                step.detections[0], step.range_prior, step.origin, noise, states
+            )
         elif step.prior is not None:
             initiation.spread_about(step.prior, step.motion, noise, states)
         states, log_weights = self.transition(states, noise, step)
@@ -228,10 +222,6 @@ class TrackingModel:
         return states, log_weights
 
     def transition(self, parents: Array, noise: Array, step: Step) -> tuple[Array, Array]:
-        if step.turn:
-            turn_states(parents, step.turn)
         log_weights = np.empty(parents.shape[1], np.float32)
         move_and_weigh(parents, noise, log_weights, step)
-        if step.height is not None:
-            climb_and_weigh(parents, noise, log_weights, *step.height.terms)
         return parents, log_weights

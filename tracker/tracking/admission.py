@@ -4,8 +4,8 @@ import msgspec
 
 from tracker.errors import BearingError
 from tracker.models.geodesy import distance
-from tracker.models.measurements.measurement import Measurement
-from tracker.tracking.window import Window
+from tracker.models.measuring import Measurement
+from tracker.tracking.window.window import Window
 
 MAX_BEARINGS_AT_ONE_TIME = 1024  # Each one draws its scan again, so their cost grows as their square.
 FARTHEST_SENSOR_M = 5e6  # An eighth of the way round the Earth: such a place is a fault, not a baseline.

@@ -3,11 +3,10 @@
 from collections.abc import Sequence
 
 from tracker.compiling.decorators import kernel
-from tracker.compiling.records import Record, link, links
-from tracker.tracking.blocks import ALONE, Job
-from tracker.tracking.stepping import advance
+from tracker.compiling.records import Record, links
+from tracker.tracking.step.advance import advance
+from tracker.tracking.step.proposal import TrackProposal
 from tracker.tracking.track import Track
-from tracker.tracking.window_state import WindowState
 
 
 class Batch(Record):
@@ -16,14 +15,13 @@ class Batch(Record):
     It is only a shortcut, and never changes a result. Each track later does for itself whatever was unusual.
     """
 
-    states: Sequence[WindowState] = links()
-    job: Job = link()
+    proposals: Sequence[TrackProposal] = links()
 
     def __init__(self, tracks: Sequence[Track]) -> None:
-        super().__init__([track.window.state for track in tracks], ALONE)
+        super().__init__([track.window.proposal for track in tracks])
 
     @kernel(nogil=True)
     def run(self) -> None:
         """Draw each track's first answer, and work out the figures of its estimate."""
-        for state in self.states:
-            advance(state, 0.0, self.job)
+        for proposal in self.proposals:
+            advance(proposal, 0.0)

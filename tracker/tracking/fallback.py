@@ -2,9 +2,7 @@
 
 import msgspec
 
-from tracker.compiling.decorators import subroutine
 from tracker.filters.schedule import SMALLEST_BLOCK
-from tracker.models.cloud import Cloud
 
 ENDLESS = 2**40  # The budget of a replay, which has all the time that it needs.
 FEWEST_PARTICLES = 512  # Fewer would save nothing: a step's Python already costs more than these.
@@ -52,11 +50,3 @@ class Fallback(msgspec.Struct, frozen=True, gc=False):
                 "backlog" if pressure == _PRESSURE_LIMIT else self.reason, pressure, calm, self.hold
             )
         return Fallback(None, pressure, 0, self.hold)
-
-
-@subroutine
-def collapsed(cloud: Cloud) -> bool:
-    """Whether a level's weight sits on a handful of its particles, or its chain has stopped moving."""
-    ess, particles = cloud.ess, cloud.particles
-    few = ess < 2.0 or (ess < 8.0 and ess < particles / 32) or ess < 0.002 * particles
-    return few or cloud.acceptance < 0.005

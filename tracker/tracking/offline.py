@@ -9,7 +9,7 @@ from tracker.errors import BearingError
 from tracker.messages import Bearing
 from tracker.tracking.replay import UNHURRIED, unpaced
 from tracker.tracking.track import Track
-from tracker.tracking.window import Window
+from tracker.tracking.window.window import Window
 
 Refusal = Callable[[Bearing, BearingError], None]
 

@@ -14,8 +14,8 @@ from tracker.config import Config
 from tracker.errors import BearingError, InputError
 from tracker.messages import Bearing, Estimate
 from tracker.tracking.admission import PlaceVote
+from tracker.tracking.idle_tracks import IdleTracks
 from tracker.tracking.protocol import Tracking
-from tracker.tracking.shelf import Shelf
 from tracker.tracking.targets.summary import report
 from tracker.tracking.track import Load
 
@@ -83,8 +83,8 @@ class _Replay:
     With a `rate` each track has a processor. With none, every level is filled.
     """
 
-    def __init__(self, shelf: Shelf, rate: float | None, counts: Counter[str] | None) -> None:
-        self._shelf, self._rate, self._counts = shelf, rate, counts
+    def __init__(self, idle: IdleTracks, rate: float | None, counts: Counter[str] | None) -> None:
+        self._idle, self._rate, self._counts = idle, rate, counts
         self._processors: dict[str, PacedProcessor] = {}
         # The tracks that owe a final, each with its time, the longest waiting first.
         self._unfinished: dict[str, tuple[Tracking, float]] = {}
@@ -120,7 +120,7 @@ class _Replay:
                 self._keep(track.end(self._latest))
                 unfinished.pop(name, None)
                 self._processors.pop(name, None)
-                self._shelf.put(track.successor())
+                self._idle.put(track.successor())
                 return self._observe(bearing)
             if name not in unfinished:
                 self._put_away(track)
@@ -136,7 +136,7 @@ class _Replay:
         return is_new
 
     def _take_out(self, name: str) -> tuple[Tracking, float | None]:
-        track = self._shelf.take(name)
+        track = self._idle.take(name)
         track.promise_order(fills_levels=self._rate is None)
         if self._rate is not None and name not in self._processors:
             self._processors[name] = PacedProcessor(self._rate)
@@ -151,7 +151,7 @@ class _Replay:
                 waiting_since = time
                 break
         for name in sorted(self._open) if now == math.inf else ():
-            self._keep(self._end(self._shelf.take(name), self._latest))
+            self._keep(self._end(self._idle.take(name), self._latest))
         while finals and finals[0][0] <= waiting_since:
             ready.append(heapq.heappop(finals)[2])
         return ready
@@ -182,7 +182,7 @@ class _Replay:
 
     def _put_away(self, track: Tracking) -> None:
         if self._counts is None or self._counts[track.name] or track.name in self._open:
-            self._shelf.put(track)
+            self._idle.put(track)
         else:
             self._processors.pop(track.name, None)
             self._votes.pop(track.name, None)
@@ -206,9 +206,9 @@ def track_bearings(
     Bearings that have a length, such as a list, are read twice, so that each track is let go after its last.
     """
     config = unpaced(config or Config(), particles, rate)
-    with contextlib.closing(Shelf(config, threads)) as shelf:
+    with contextlib.closing(IdleTracks(config, threads)) as idle:
         counts = Counter(bearing.track for bearing in bearings) if isinstance(bearings, Sized) else None
-        replay = _Replay(shelf, rate, counts)
+        replay = _Replay(idle, rate, counts)
         for bearing in bearings:
             on_bearing()
             try:

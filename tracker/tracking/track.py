@@ -1,7 +1,7 @@
 """One target's track, driven by two verbs: take this bearing; do this much work.
 
 This class chooses each scan's engine and says when a final is due. `admission` refuses bearings, the
-`Window` orders and draws them, `estimates` words the result, and `checkpoint` stores it all.
+`Window` orders and draws them, `estimates` makes the message, and `checkpoint` stores it all.
 """
 
 from typing import Self
@@ -12,15 +12,14 @@ from tracker.config.sources import ConfigLike, as_config
 from tracker.filters.model import Array
 from tracker.messages import Bearing, Estimate
 from tracker.models.grid import grid_of
-from tracker.models.measurements.measurement import Measurement, measure
-from tracker.tracking import checkpoint
+from tracker.models.measuring import Measurement, measure
 from tracker.tracking.admission import admit
-from tracker.tracking.estimates import make_estimate, published_offsets, worded
-from tracker.tracking.fallback import ENDLESS, FEWEST_PARTICLES, Fallback, Load, collapsed
+from tracker.tracking.estimates.message import make_estimate, published_offsets
+from tracker.tracking.fallback import ENDLESS, FEWEST_PARTICLES, Fallback, Load
 from tracker.tracking.protocol import Tracking
-from tracker.tracking.scan import Scan
-from tracker.tracking.stepping import list_levels
-from tracker.tracking.window import Window
+from tracker.tracking.scans.scan import Scan
+from tracker.tracking.storage import checkpoint
+from tracker.tracking.window.window import Window
 
 __all__ = ["Load", "Track"]
 
@@ -49,22 +48,26 @@ class Track(Tracking):
         A late one inside the window is inserted, and the later times are drawn again and published again.
         Raises `BearingError`, and changes nothing, if the bearing cannot be used.
         """
-        measurement = measure(bearing, self.config.sensor(bearing.sensor), self._grid)
+        measurements = measure(bearing, self.config.sensor(bearing.sensor), self._grid)
         window, time, finals = self.window, float(bearing.time), []
         is_newest = not window.scans or time > window.scans[-1].time
-        moved = admit(self.name, window, measurement, time, is_newest)
+        moved = admit(self.name, window, measurements[0], time, is_newest)
         if is_newest:
             finals, index = self.finish(), len(window.scans)
             self._open(time, load)
         else:
             index = window.scan_at(time)
         if moved or len(window.scans) == 1:
-            self._anchor(window.scans[index], measurement, moved)
-        window.add(index, measurement)
+            self._anchor(window.scans[index], measurements[0], moved)
+        window.add(index, measurements)
         self._finished = False
         if len(window.scans) > self._most_scans:
             self._trim(finals)
         return finals
+
+    def answer(self) -> None:
+        """Draw the newest bearing's first particles. `work`, `estimate` and `finish` do so themselves."""
+        self.window.draw()
 
     def work(self, proposals: float) -> int:
         """Draw whole blocks until there are at least this many proposals or the track rests."""
@@ -72,7 +75,7 @@ class Track(Tracking):
 
     def estimate(self) -> Estimate:
         """The provisional estimate at the newest time."""
-        return self._worded(self._newest())
+        return self._in_own_frame(self._newest())
 
     def _newest(self) -> Estimate:
         if not self.window.scans:
@@ -93,14 +96,13 @@ class Track(Tracking):
 
     @property
     def resting(self) -> bool:
-        if not self._finished:
-            self.window.draw()
-        return self._finished or self.window.state.is_resting
+        """Whether `work` has nothing to do."""
+        return self._finished or (self.window.state.is_current and self.window.state.is_resting)
 
     @property
     def error(self) -> float:
-        """The Monte Carlo error of the position, as a share of its posterior spread."""
-        return self.window.error() if self.window.scans else 0.0
+        """The Monte Carlo error of the position, as a share of its spread. It is 1 until `answer`."""
+        return self.window.error if self.window.scans else 0.0
 
     @property
     def time(self) -> float | None:
@@ -120,7 +122,6 @@ class Track(Tracking):
     @property
     def first_proposals(self) -> int:
         """How many proposals have gone into first answers, which `work` does not count."""
-        self.window.draw()
         return self.window.state.first_proposals
 
     def limit(self, max_particles: int) -> None:
@@ -180,7 +181,7 @@ class Track(Tracking):
         settings, window = self.config.filter, self.window
         budget = min(max(int(load.budget or settings.particles), 1), ENDLESS)
         if settings.engine == "simcmc" and settings.fallback != "none":
-            self._fallback = self._fallback.after(load, bool(window.scans) and collapsed(window.cloud()))
+            self._fallback = self._fallback.after(load, bool(window.scans) and window.cloud().is_collapsed)
             if self._fallback.reason is not None:
                 window.open(time, settings.fallback, self._fallback.reason, max(budget, FEWEST_PARTICLES))
                 return
@@ -201,21 +202,19 @@ class Track(Tracking):
         while oldest and not scans[oldest - 1].published:
             oldest -= 1
         for index in range(oldest, count):
-            finals.append(self._worded(self._estimate(index, final=True)))
+            finals.append(self._in_own_frame(self._estimate(index, final=True)))
             scans[index].published = True
         return finals
 
     def _estimate(self, index: int, final: bool) -> Estimate:
         window, state = self.window, self.window.state
-        scan, names, description = window.scans[index], window.sensors.names, state.description
-        is_described = state.is_described and state.cloud_serial == scan.level.serial
-        if not is_described:
-            cloud = window.cloud(index)
-            list_levels(state, index)
-        levels = description.levels.tolist()[-description.level_count :]
-        if is_described:
-            return worded(self.name, scan, state.cloud, names, levels, final, description)
-        return make_estimate(self.name, scan, cloud, window.reference, names, levels, final, description)
+        scan, cloud, description = window.scans[index], window.published_cloud(index), state.description
+        if not (is_described := state.is_described):
+            state.list_levels(index)
+        levels, names = description.levels.tolist()[-description.level_count :], window.sensors.names
+        return make_estimate(
+            self.name, scan, cloud, window.reference, names, levels, final, description, is_described
+        )
 
-    def _worded(self, estimate: Estimate) -> Estimate:
+    def _in_own_frame(self, estimate: Estimate) -> Estimate:
         return self._grid.publish(estimate) if self._grid else estimate

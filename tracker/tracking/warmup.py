@@ -8,7 +8,6 @@ from msgspec.structs import replace
 from numba.core import event
 
 from tracker.config import Config
-from tracker.config.tracking import Motion
 from tracker.messages import Bearing
 from tracker.tracking.batch import Batch
 from tracker.tracking.targets import Targets
@@ -38,10 +37,7 @@ def announce_compiling() -> None:
 
 
 def warm_up(config: Config) -> None:
-    """Run a small track through every kernel that this config can need.
-
-    The height's kernels wait for the first elevation, unless a setting shows that one will come.
-    """
+    """Run a small track through every kernel that this config can need."""
     announce_compiling()
     if config.association.enabled:
         source = Targets("warm-up")
@@ -53,24 +49,9 @@ def warm_up(config: Config) -> None:
         track = Track("warm-up", Config(filter=replace(settings, engine=engine)))
         for time in range(3):
             track.observe(Bearing(float(time), 45.0, "a", 0.0, 0.0), Load(1024))
-            track.observe(Bearing(float(time), 315.0, "b", 100.0, 0.0), Load(1024))
+            track.observe(
+                Bearing(float(time), 315.0, "b", 100.0, 0.0, elevation_deg=time or None), Load(1024)
+            )
             Batch([track]).run()
             track.work(1024 * (time % 2) * 4)
         track.finish()
-    if _expects_elevations(config):
-        warm_up_heights()
-
-
-def warm_up_heights() -> None:
-    """Run a small track through the kernels that elevations add."""
-    track = Track("warm-up", Config(motion=Motion(height_m=70.0, height_std_m=1.0)))
-    for time in range(3):
-        track.observe(Bearing(float(time), 45.0, "a", 0.0, 0.0, elevation_deg=45.0), Load(1024))
-        track.observe(Bearing(float(time), 315.0, "b", 100.0, 0.0, elevation_deg=45.0), Load(1024))
-    track.finish()
-
-
-def _expects_elevations(config: Config) -> bool:
-    stated = [config.motion.height_m, config.input.columns.elevation_deg or None]
-    stated += [value for each in config.sensors.values() for value in (each.z, each.sigma_elevation_deg)]
-    return any(value is not None for value in stated)

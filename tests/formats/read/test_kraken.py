@@ -11,7 +11,7 @@ from tracker.formats.read.kraken_live import KrakenBearings
 from tracker.formats.read.kraken_records import KrakenReader, parse_json_record, parse_log_line
 from tracker.formats.read.row_mapper import RecordReader
 from tracker.messages import Bearing
-from tracker.models.measurements.measurement import measure
+from tracker.models.measuring import measure
 
 IN_2025, IN_2023, IN_2022 = 1_740_000_000_500, 1_690_000_000_000, 1_650_000_000_000
 
@@ -136,8 +136,8 @@ def test_the_shipped_advice_mirrors_about_an_array_along_or_across_the_heading(
 ):
     keys = "mirror=true", f"bias_deg={turn_deg}", f"declination_deg={turn_deg}"
     config = load_config("kraken", settings=[f"sensors.default.{key}" for key in keys])
-    seen = measure(next(iter(read(line()))), config.sensor("Car 1"))
-    sides = [math.degrees(angle) % 360 for angle in (seen.angle, seen.angle + seen.mirror)]
+    [seen] = measure(next(iter(read(line()))), config.sensor("Car 1"))
+    sides = [math.degrees(angle) % 360 for angle in (seen.value, seen.value + seen.mirror)]
     assert sides == pytest.approx([130, other_side_deg])
 
 

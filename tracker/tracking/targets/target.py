@@ -63,7 +63,7 @@ class Life(msgspec.Struct):
 class _PlainTrack(Track):
     """Leaves its estimates in the plane, and can take back its newest scans."""
 
-    def _worded(self, estimate: Estimate) -> Estimate:
+    def _in_own_frame(self, estimate: Estimate) -> Estimate:
         return estimate
 
     def _open_window(self, threads: int, *, flat: bool = False) -> None:

@@ -1,0 +1,1 @@
+"""How a target moves: one transition, one model of manoeuvres, and height."""

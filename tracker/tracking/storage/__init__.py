@@ -1,0 +1,1 @@
+"""Track checkpoints, and the migrations from released formats."""

@@ -1,0 +1,1 @@
+"""A track's recent scans and their memory."""
