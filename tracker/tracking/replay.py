@@ -39,6 +39,7 @@ class PacedProcessor:
         """Work through the gap. The last gap has no end, so it is taken to be a usual one."""
         if self.arrived is None:
             return
+        track.answer()
         first = track.first_proposals
         self.free_at, self.paid = self.free_at + (first - self.paid) / self.rate, first
         length_s = time - self.arrived if time < math.inf else self.usual_s

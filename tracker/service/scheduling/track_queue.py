@@ -157,7 +157,7 @@ class TrackQueue:
         if self.waiting:
             if self.waiting[0].bearing.time > guarded.clock_guard.newest:
                 self.finish(turn)
-        elif turn.will_refine and guarded.is_anytime and not guarded.track.resting:
+        elif turn.will_refine and guarded.is_anytime and not self._rests_once_answered():
             if guarded.track.associates:
                 self._apply(turn, op.Assign(self.name, self._work))
             estimates = guarded.track.estimates(changed=True)
@@ -166,6 +166,12 @@ class TrackQueue:
             self.error, self._owes_answer = max(map(_error_share, estimates), default=1.0), False
         else:
             self.finish(turn)
+
+    def _rests_once_answered(self) -> bool:
+        track = self.guarded.track
+        if not track.associates:  # A source's answer changes later results, so it is journalled.
+            track.answer()
+        return track.resting
 
     def release(self, turn: Turn, budget: int) -> None:
         if self.guarded.clock_guard.hold_s is not None:

@@ -82,7 +82,7 @@ def _describe_newest(state: WindowState) -> None:
     """Unless Python must first place it on the globe, or trace a fixed lag."""
     scan, cloud = state.scan(state.count - 1), state.cloud
     if state.take_cloud(scan) and not (
-        state.is_described or scan.plane.is_geographic or state.settings.has_fixed_lag
+        state.is_described or scan.step.plane.is_geographic or state.settings.has_fixed_lag
     ):
         describe(scan, cloud, cloud.mean[X], cloud.mean[Y], 0.0, 0.0, state.description)
         state.list_levels(state.count - 1)

@@ -84,9 +84,16 @@ class Targets(Tracking):
             ):
                 self._revise(target, outcomes[0].time, news.get(serial, []), len(news))
 
+    def answer(self) -> None:
+        """Give out the newest bearings, and draw their first particles."""
+        self.assign()
+        for target in self._targets.values():
+            if target.track is not None:
+                target.track.answer()
+
     def work(self, proposals: float) -> int:
         """Draw whole blocks, each for the target that has had the fewest, until enough or all rest."""
-        self.assign()
+        self.answer()
         done, busy = 0, self._busy()
         while done < proposals and busy:
             target = min(busy, key=lambda each: each.life.worked)
@@ -168,7 +175,6 @@ class Targets(Tracking):
     @property
     def first_proposals(self) -> int:
         """How many proposals have gone into first answers, which `work` does not count."""
-        self.assign()
         return self._progress.first_proposals
 
     def limit(self, max_particles: int) -> None:

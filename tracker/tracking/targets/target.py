@@ -120,6 +120,7 @@ class Target:
         """Draw the newest scan. Returns the proposals of first answers since the last call."""
         if self.track is None:
             return 0
+        self.track.answer()
         count, self.track.window.state.first_proposals = self.track.first_proposals, 0
         return count
 
