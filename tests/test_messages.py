@@ -63,7 +63,9 @@ def test_any_fields_give_a_bearing_that_survives_storage_or_a_refusal(fields):
 
 @pytest.mark.parametrize("kind", [Bearing, Estimate])
 def test_the_manual_has_every_field(kind):
-    documented = set(re.findall(r"`(\w+)`", (Path(__file__).parents[1] / "docs" / "messages.md").read_text()))
+    documented = set(
+        re.findall(r"`(\w+)`", (Path(__file__).parents[1] / "docs/reference/messages.md").read_text())
+    )
     assert {field.name for field in msgspec.structs.fields(kind)} <= documented
 
 

@@ -1,4 +1,4 @@
-"""Run docs/python.md as a script, and check what it computes against the Kalman filter."""
+"""Run docs/reference/python.md as a script, and check what it computes against the Kalman filter."""
 
 import contextlib
 import re
@@ -15,7 +15,7 @@ import tracker.filters
 from sim.papers.kalman import LinearGaussian, kalman_filter, kalman_smoother
 
 DOCS = Path(__file__).parents[1] / "docs"
-PAGE = (DOCS / "python.md").read_text(encoding="utf-8")
+PAGE = (DOCS / "reference/python.md").read_text(encoding="utf-8")
 EXAMPLES = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
 
 

@@ -1,4 +1,4 @@
-"""Every walkthrough in docs/walkthroughs.md runs as written, and ends where it says."""
+"""Every walkthrough in docs/guides/walkthroughs.md runs as written, and ends where it says."""
 
 import csv
 import math

@@ -1,4 +1,4 @@
-"""Runs the commands of one section of docs/walkthroughs.md in a shell, as a reader would.
+"""Runs the commands of one section of docs/guides/walkthroughs.md in a shell, as a reader would.
 
 The folder starts as a copy of docs/examples. A fenced block that follows "`NAME.EXT`:" is saved under that
 name. Each line of an `sh` block is a command. Each line of a `text` block must be in the output of the
@@ -16,7 +16,9 @@ import sys
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-_PARTS = re.split(r"^## (.*)\n", (ROOT / "docs" / "walkthroughs.md").read_text(encoding="utf-8"), flags=re.M)
+_PARTS = re.split(
+    r"^## (.*)\n", (ROOT / "docs/guides/walkthroughs.md").read_text(encoding="utf-8"), flags=re.M
+)
 SECTIONS = dict(zip(_PARTS[1::2], _PARTS[2::2], strict=True))
 _BLOCK = re.compile(r"(?:`([\w-]+\.\w+)`:\n\n)?^```(\w*)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 _PATIENCE_S = 600  # A first run compiles, perhaps on a busy machine.

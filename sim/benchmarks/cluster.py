@@ -17,7 +17,7 @@ from sim.scenarios import stations
 from tracker.config import shipped_configs
 from tracker.messages import Bearing
 
-_SLOW_TRACKS, _SLOW_GAP_S = 2000, 10.0  # One worker's share in the sizing of docs/cluster.md.
+_SLOW_TRACKS, _SLOW_GAP_S = 2000, 10.0  # One worker's share in the sizing of docs/guides/cluster.md.
 _PAUSABLE = "\n[cluster]\nlease_s = 30\n"
 
 

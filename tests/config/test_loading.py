@@ -57,6 +57,6 @@ def test_sensors_inherit_everything_but_a_place_from_default():
 @pytest.mark.parametrize("section", [tracking.Motion, tracking.Sensor, tracking.Start, tracking.Filter])
 def test_the_manual_has_every_key(section):
     documented = set(
-        re.findall(r"`(\w+)`", (Path(__file__).parents[2] / "docs" / "configuration.md").read_text())
+        re.findall(r"`(\w+)`", (Path(__file__).parents[2] / "docs/reference/configuration.md").read_text())
     )
     assert {field.name for field in msgspec.structs.fields(section)} <= documented

@@ -1,4 +1,4 @@
-"""Fixes against the same posterior on a grid, written here in plain NumPy from docs/locate.md."""
+"""Fixes against the same posterior on a grid, written here in plain NumPy from docs/reference/locate.md."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""The sensor examples of docs/daemon.md, run as written but for the port."""
+"""The sensor examples of docs/reference/daemon.md, run as written but for the port."""
 
 import asyncio
 import re
@@ -9,7 +9,7 @@ from pathlib import Path
 from tests.service.rig import small_config, until
 from tracker.service.daemon import Daemon
 
-PAGE = (Path(__file__).resolve().parents[2] / "docs" / "daemon.md").read_text()
+PAGE = (Path(__file__).resolve().parents[2] / "docs/reference/daemon.md").read_text()
 
 
 def example(word):

@@ -18,7 +18,7 @@ from tracker.service.journal.replay import replay_journal
 from tracker.service.scheduling.guarded_track import Effects, GuardedTrack
 from tracker.service.scheduling.operations import Take
 
-USED_AGAIN_S, NEAR_AGAIN_S, NEAR_M = 30, 180, 100  # As docs/live-feeds.md states them.
+USED_AGAIN_S, NEAR_AGAIN_S, NEAR_M = 30, 180, 100  # As docs/reference/live-feeds.md states them.
 LINES = ["lines+tcp://127.0.0.1:0"]
 
 

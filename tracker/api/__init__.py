@@ -1,1 +1,1 @@
-"""The jobs as functions. `docs/python.md` describes them, and the commands in `cli` call them."""
+"""The jobs as functions. `docs/reference/python.md` describes them, and the commands in `cli` call them."""

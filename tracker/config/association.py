@@ -1,4 +1,4 @@
-"""Settings for bearings that do not name their target. `docs/association.md` explains each key."""
+"""Settings for bearings that do not name their target. `docs/reference/association.md` explains each key."""
 
 from typing import Annotated
 

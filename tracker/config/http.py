@@ -1,4 +1,4 @@
-"""Settings of the dashboard. `docs/dashboard.md` explains each key."""
+"""Settings of the dashboard. `docs/reference/dashboard.md` explains each key."""
 
 import os
 import re

@@ -1,4 +1,4 @@
-"""Settings that describe a recording or a live feed. `docs/recordings.md` explains each key."""
+"""Settings that describe a recording or a live feed. `docs/reference/recordings.md` explains each key."""
 
 import functools
 import re

@@ -1,4 +1,4 @@
-"""Settings of the tracking model and the filter. `docs/configuration.md` explains each key."""
+"""Settings of the tracking model and the filter. `docs/reference/configuration.md` explains each key."""
 
 from typing import Annotated, Literal
 

@@ -1,4 +1,4 @@
-"""One fix for each group of bearings on a still target. `docs/locate.md` describes the model.
+"""One fix for each group of bearings on a still target. `docs/reference/locate.md` describes the model.
 
 `groups` sorts the bearings, `model` states a group's posterior, `posterior` draws from it, and `fixes`
 publishes the result.

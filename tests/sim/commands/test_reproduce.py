@@ -7,7 +7,7 @@ from click.testing import CliRunner
 from sim.commands.reproduce import REPRODUCTIONS
 from tracker.cli.main import main
 
-PAGE = Path(__file__).parents[3] / "docs" / "reproductions.md"
+PAGE = Path(__file__).parents[3] / "docs/internals/reproductions.md"
 
 
 @pytest.fixture

@@ -219,7 +219,7 @@ def test_a_target_that_coasts_in_three_dimensions_can_be_encoded():
 
 
 def test_the_example_in_the_docs(capsys):
-    page = (Path(__file__).parents[3] / "docs" / "association.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[3] / "docs/reference/association.md").read_text(encoding="utf-8")
     exec(page.partition("```python")[2].partition("```")[0], {})
     assert [line.split()[0] for line in capsys.readouterr().out.splitlines()] == ["pier-1", "pier-2"]
 

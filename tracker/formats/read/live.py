@@ -1,4 +1,4 @@
-"""Live messages as bearings and poses, by `[input]`. `docs/live-feeds.md` gives the rules."""
+"""Live messages as bearings and poses, by `[input]`. `docs/reference/live-feeds.md` gives the rules."""
 
 import logging
 import re

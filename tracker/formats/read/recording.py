@@ -1,4 +1,4 @@
-"""The one reader for recordings of bearings. `docs/recordings.md` says what it accepts."""
+"""The one reader for recordings of bearings. `docs/reference/recordings.md` says what it accepts."""
 
 import itertools
 import logging

@@ -1,4 +1,4 @@
-"""Estimates out, as files. `docs/outputs.md` describes each format."""
+"""Estimates out, as files. `docs/reference/outputs.md` describes each format."""
 
 from tracker.formats.write.files import check_output, open_output
 from tracker.formats.write.protocol import Writer
