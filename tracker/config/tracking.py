@@ -67,6 +67,8 @@ class Sensor(Section, frozen=True):
     sigma_elevation_deg: Annotated[float, Meta(ge=MIN_SIGMA_DEG, le=90)] | None = None
     bias_elevation_deg: Annotated[float, Meta(ge=-90, le=90)] = 0.0
     bias_std_elevation_deg: Annotated[float, Meta(ge=0, le=90)] | None = None
+    position_std_m: Spread | None = None
+    astern_m: Spread = 0.0
 
     @property
     def learns(self) -> bool:
