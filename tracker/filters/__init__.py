@@ -1,4 +1,4 @@
-"""Particle filters over one model protocol. They know nothing of bearings. See docs/python.md.
+"""Particle filters over one model protocol. They know nothing of bearings. See docs/reference/python.md.
 
 Each name loads on first use, so that a command pays only for the engines that it runs.
 """

@@ -2,6 +2,8 @@
 
 Each level is a Markov chain whose proposals descend from the level before. `step.draw_block` is the
 algorithm, and `schedule` says which level gets how much.
+
+Noise is independent. Antithetic noise gains nothing, and Sobol points repay their sort only in long gaps.
 """
 
 import math

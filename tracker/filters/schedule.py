@@ -3,6 +3,9 @@
 A new observation is answered from one block, or two if it is surprising. Further work sweeps the window from
 oldest to newest, topping each level up to a target that grows every sweep, so a starved level is mended
 before its children grow.
+
+Targets count proposals: sharing idle time among older levels by effective size gains nothing.
+Nothing is prepared while idle, since a burst's later steps have no parents yet.
 """
 
 from tracker.compiling.decorators import kernel, subroutine
@@ -18,6 +21,7 @@ SMALLEST_SECOND_BLOCK = 1024  # A block has the fixed cost of some hundreds of p
 SWEEP_GROWTH = 4  # Each sweep should halve the error, which takes four times the proposals.
 # Shares of the usual budget. Error goes as one over the particles, so the shortest gaps decide its mean,
 # and a generous first answer is worth the moment that it may make the next observation wait.
+# Smaller first blocks gain nothing. Larger ones lower the error, but wait longer than queued SMC does.
 FIRST_SHARE, ANSWER_SHARE, BLOCK_SHARE, OLDER_SHARE = 0.2, 0.35, 0.2, 0.4
 NEED_POWER = 0.75  # A level's need grows more slowly than its waste, since extra work delays the others.
 LARGEST_SURPRISE, REMEMBERED_LEVELS = 3.5, 12  # So one wild observation raises the usual need by a fifth.

@@ -238,6 +238,7 @@ def _copy_columns(source: Array, rows: int, ancestors: Array, out: Array) -> Non
                     out, row * size + start, where(early, permuted(near, places), permuted(far, places))
                 )
             continue
+        # Scattered parents wait on memory: prefetching or wider vectors gain little, and slow a small cloud.
         for i in range(np.uint64(start), np.uint64(min(start + LANES, size))):
             parent = ancestors[i]
             for row in range(np.uint64(rows)):

@@ -6,6 +6,7 @@ favour, which makes the result exact however poor the guess.
 
 It needs a motion that all particles share, and no jitter, which would move a parent after it was judged.
 With learned motion it would gain nothing on real recordings, where most parents fit already.
+It looks one time ahead only: first answers hold most of a level's weight, so later top-ups gain nothing.
 """
 
 import math

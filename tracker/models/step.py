@@ -169,6 +169,7 @@ def propagate_and_weigh(
     noise_start = rows * TILE + 272  # An odd number of cache lines keeps the two out of each other's sets.
     scratch = aligned_row(noise_start + noise_rows * TILE)
     log_weights, corrections = aligned_row(stop - start), aligned_row(TILE)
+    # Interleaving two vectors in each loop would save a twentieth, but LLVM's option holds for the process.
     for low in range(start, stop, TILE):
         high = min(low + TILE, stop)
         states, own = matrix(scratch, 0, rows, high - low), log_weights[low - start : high - start]

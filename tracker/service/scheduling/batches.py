@@ -2,6 +2,7 @@
 
 A batch is some turns, each of a different track, that have taken their bearings and not yet answered. Its
 thread makes one compiled call without the GIL, so a hand-over is paid for each batch and not each bearing.
+Idle threads sleep: spinning gains only at idle priority, where a busy machine could hold up the loop.
 """
 
 import time

@@ -4,6 +4,8 @@ All bookkeeping happens on the event loop, so nothing here needs a lock. Tracks 
 turns, a few bearings each. The loop does their Python, which threads would only fight over. A small first
 estimate is drawn there too, unless many tracks wait: other threads then draw them in batches. Whatever is
 mostly kernel has a thread to itself: a large first estimate, refinement, a checkpoint.
+
+The loop is asyncio's own and takes each turn whole: uvloop, or a batch's Python in phases, saves under 5%.
 """
 
 import asyncio
