@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 
-from tracker.association.kernels.records import PAIR
+from tracker.association.kernels.records import Pair
 from tracker.association.kernels.weights import MOST_EXACT, match
 
 
 def matched(odds):
     targets, bearings = np.nonzero(odds)
-    pairs = np.zeros(len(targets), PAIR)
+    pairs = np.zeros(len(targets), Pair.dtype)
     pairs["target"], pairs["bearing"], pairs["odds"] = targets, bearings, odds[targets, bearings]
     match(pairs, *odds.shape)
     chances = np.zeros(odds.shape)
@@ -63,7 +63,7 @@ def test_a_chain_too_long_to_sum_is_exact_as_it_has_no_loop():
 
 
 def test_pairs_that_do_not_fit_are_refused():
-    pairs = np.zeros(1, PAIR)
+    pairs = np.zeros(1, Pair.dtype)
     pairs["bearing"] = 2
     with pytest.raises(IndexError):
         match(pairs, 1, 2)

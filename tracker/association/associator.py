@@ -15,7 +15,7 @@ from msgspec.structs import replace
 
 from tracker.association.beliefs import Beliefs
 from tracker.association.detections import detection_of, settings_of
-from tracker.association.kernels.records import DETECTION
+from tracker.association.kernels.records import Detection
 from tracker.config import Config
 from tracker.errors import BearingError
 from tracker.filters.model import Array
@@ -156,10 +156,8 @@ class Associator:
             claims: dict[int, list[tuple[int, Bearing]]] = {}
             for serial, sensor, owner in rows[["serial", "sensor", "owner"]].tolist():
                 if owner >= 0:
-                    bearing = (
-                        _less(bearings[serial], *biases[sensor]) if sensor < len(biases) else bearings[serial]
-                    )
-                    claims.setdefault(owner, []).append((serial, bearing))
+                    bias = biases[sensor] if sensor < len(biases) else (0.0, 0.0)
+                    claims.setdefault(owner, []).append((serial, _less(bearings[serial], *bias)))
             yield Outcome(scan.time, self.beliefs.confirmed(), claims)
 
     def _catch_up(self, count: int) -> None:
@@ -174,7 +172,8 @@ class Associator:
 
     def _take(self, beliefs: Beliefs, scan: Arrivals) -> Array:
         assert self._settings is not None
-        rows = np.array(sorted((self._rows[serial] for serial, _ in scan.bearings), key=_frame_of), DETECTION)
+        ordered = sorted((self._rows[serial] for serial, _ in scan.bearings), key=_frame_of)
+        rows = np.array(ordered, Detection.dtype)
         beliefs.take(scan.time, rows, self._settings)
         return rows
 
@@ -197,9 +196,9 @@ class Associator:
         self._taken -= len(leaving)
 
     def _row(self, serial: int, bearing: Bearing) -> tuple:
-        measurement, *_ = measure(bearing, self.config.sensor(bearing.sensor), self._grid)
+        measurements = measure(bearing, self.config.sensor(bearing.sensor), self._grid)
         sensor = self.memory.sensors[bearing.sensor]
-        return detection_of(bearing, measurement, serial, sensor, self.config, self.memory.origin)
+        return detection_of(measurements, serial, sensor, self.config, self.memory.origin)
 
 
 def _time_of(scan: Arrivals) -> float:

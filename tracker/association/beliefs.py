@@ -3,7 +3,7 @@
 import msgspec
 import numpy as np
 
-from tracker.association.kernels.records import COMPONENT, MOST_COMPONENTS, SCENE, SENSOR, TARGET, VIEW
+from tracker.association.kernels.records import MOST_COMPONENTS, STORED, Settings
 from tracker.filters.model import Array
 
 
@@ -18,14 +18,13 @@ class Beliefs(msgspec.Struct):
 
     @classmethod
     def none(cls) -> "Beliefs":
-        mixtures, views = np.zeros((0, MOST_COMPONENTS), COMPONENT), np.zeros((0, 0), VIEW)
-        return cls(np.zeros(1, SCENE), np.zeros(0, SENSOR), np.zeros(0, TARGET), mixtures, views)
+        return cls(*_zeros(0, 0))
 
     @property
     def count(self) -> int:
         return int(self.scene["targets"][0])
 
-    def take(self, time: float, bearings: Array, settings: Array) -> None:
+    def take(self, time: float, bearings: Array, settings: Settings) -> None:
         """One scan, sorted by sensor. Each bearing is given its owner."""
         from tracker.association.kernels.step import take_scan
 
@@ -41,8 +40,7 @@ class Beliefs(msgspec.Struct):
 
     def copy(self) -> "Beliefs":
         """Without the spare rows."""
-        rows = (array[: self.count] for array in (self.targets, self.mixtures, self.views))
-        return Beliefs(*(_bytewise_copy(array) for array in (self.scene, self.sensors, *rows)))
+        return Beliefs(*(_bytewise_copy(array) for array in (self.scene, self.sensors, *self._rows())))
 
     def packed(self, tentative: int | None, named: list[int]) -> "Beliefs":
         """For a checkpoint: with nothing left over in unused places, and only so many tentative targets."""
@@ -50,14 +48,9 @@ class Beliefs(msgspec.Struct):
         packed.mixtures[np.arange(MOST_COMPONENTS) >= packed.targets["components"][:, None]] = 0
         if tentative is not None:
             kept = (packed.targets["confirmed"] != 0) | np.isin(packed.targets["serial"], named)
-            kept[np.argsort(np.where(kept, 0.0, -packed.targets["existence"]), kind="stable")[:tentative]] = (
-                True
-            )
-            packed.targets, packed.mixtures, packed.views = (
-                packed.targets[kept],
-                packed.mixtures[kept],
-                packed.views[kept],
-            )
+            likeliest = np.argsort(np.where(kept, 0.0, -packed.targets["existence"]), kind="stable")
+            kept[likeliest[:tentative]] = True
+            packed = Beliefs(packed.scene, packed.sensors, *(rows[kept] for rows in packed._rows()))
             packed.scene["targets"] = len(packed.targets)
         return packed
 
@@ -68,7 +61,7 @@ class Beliefs(msgspec.Struct):
     def check(self) -> None:
         """Raise `ValueError` unless the kernels can safely be given these arrays."""
         kinds = [array.dtype for array in msgspec.structs.astuple(self)]
-        if kinds != [SCENE, SENSOR, TARGET, COMPONENT, VIEW] or self.scene.shape != (1,):
+        if kinds != list(STORED) or self.scene.shape != (1,):
             raise ValueError("its records are of other kinds")
         shapes, count = (self.targets.shape, self.mixtures.shape, self.views.shape), self.count
         if shapes != ((count,), (count, MOST_COMPONENTS), (count, *self.sensors.shape)):
@@ -77,19 +70,20 @@ class Beliefs(msgspec.Struct):
         if ((sizes < 1) | (sizes > MOST_COMPONENTS)).any() or ((modes < 0) | (modes > 2)).any():
             raise ValueError("a mixture is out of range")
 
+    def _rows(self) -> list[Array]:
+        return [array[: self.count] for array in (self.targets, self.mixtures, self.views)]
+
     def _grow(self, rows: int, sensors: int) -> None:
-        old, count = msgspec.structs.replace(self), self.count
-        self.sensors, self.targets = np.zeros(sensors, SENSOR), np.zeros(rows, TARGET)
-        self.mixtures, self.views = (
-            np.zeros((rows, MOST_COMPONENTS), COMPONENT),
-            np.zeros((rows, sensors), VIEW),
-        )
+        old = self.sensors, *self._rows()
+        new = self.sensors, self.targets, self.mixtures, self.views = _zeros(rows, sensors)[1:]
         self.views["visible"], self.views["heard"] = np.nan, -np.inf
-        self.sensors[: len(old.sensors)], self.targets[:count] = old.sensors, old.targets[:count]
-        self.mixtures[:count], self.views[:count, : len(old.sensors)] = (
-            old.mixtures[:count],
-            old.views[:count],
-        )
+        for larger, array in zip(new, old, strict=True):
+            larger[tuple(map(slice, array.shape))] = array
+
+
+def _zeros(rows: int, sensors: int) -> list[Array]:
+    shapes = (1,), (sensors,), (rows,), (rows, MOST_COMPONENTS), (rows, sensors)
+    return [np.zeros(shape, dtype) for shape, dtype in zip(shapes, STORED, strict=True)]
 
 
 def _bytewise_copy(array: Array) -> Array:

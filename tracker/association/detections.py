@@ -4,47 +4,41 @@ import math
 
 import numpy as np
 
-from tracker.association.kernels.records import SETTINGS
+from tracker.association.kernels.records import Settings
 from tracker.config import Config
 from tracker.config.association import Area
 from tracker.errors import BearingError, set_option
-from tracker.filters.model import Array
-from tracker.messages import Bearing
 from tracker.models.geodesy import Place, project
 from tracker.models.grid import Grid, grid_of
+from tracker.models.inputs import noise_of
 from tracker.models.measuring import Measurement
 from tracker.models.motion.model import motion_of
 
-_EARTH_RADIUS_M = 6.371e6
+_CURVATURE = 1 / 6.371e6  # The Earth's mean, since one forecast serves a frame's bearings in all directions.
 _LEAST_SPEED = 1e-6  # A still target keeps a trace of motion, so that its covariance can be inverted.
 _LEAST_HEIGHT_STD_M = 1e-3
-_BIAS_SHARE = 0.25  # Of sigma, for robust noise, as a track assumes.
 
 
-def settings_of(config: Config, origin: Place | None) -> Array:
+def settings_of(config: Config, origin: Place | None) -> Settings:
     """`origin` is the centre of a geographic source's plane. Raises `BearingError` for a useless area."""
-    settings, own, stated = np.zeros(1, SETTINGS), config.association, config.motion
-    motion = motion_of(stated)
-    values = {
-        "range_m": config.start.range_m or 0.0,
-        "learns_motion": motion.has_regimes and not motion.speed,
-        "speed": max(motion.speed, _LEAST_SPEED),
-        "q": motion.q,
-        "decay_s": min(motion.decay_s, 1e12),
-        "detection": own.detection or 0.0,
-        "end_after_s": own.end_after_s or 0.0,
-        "has_height": stated.height_m is not None,
-        "height_m": stated.height_m or 0.0,
-        "height_std_m": max(stated.height_std_m or 0.0, _LEAST_HEIGHT_STD_M),
-        "curvature": 0.0 if origin is None and config.input.crs is None else 0.5 / _EARTH_RADIUS_M,
-        "max_targets": own.max_targets,
-        "max_tentative": own.max_tentative,
-    }
+    own, stated, motion = config.association, config.motion, motion_of(config.motion)
+    settings = Settings(
+        range_m=config.start.range_m or 0.0,
+        learns_motion=motion.has_regimes and not motion.speed,
+        speed=max(motion.speed, _LEAST_SPEED),
+        q=motion.q,
+        decay_s=min(motion.decay_s, 1e12),
+        detection=own.detection or 0.0,
+        end_after_s=own.end_after_s or 0.0,
+        has_height=stated.height_m is not None,
+        height_m=stated.height_m or 0.0,
+        height_std_m=max(stated.height_std_m or 0.0, _LEAST_HEIGHT_STD_M),
+        max_targets=own.max_targets,
+        max_tentative=own.max_tentative,
+    )
     if own.area is not None:
         corners = np.array(_corners(own.area, origin, grid_of(config.input, flat=origin is None)))
-        values |= {"has_area": True, "low": corners.min(axis=0), "high": corners.max(axis=0)}
-    for name, value in values.items():
-        settings[name] = value
+        settings.has_area, settings.low, settings.high = True, corners.min(axis=0), corners.max(axis=0)
     return settings
 
 
@@ -66,24 +60,17 @@ def _corners(area: Area, origin: Place | None, grid: Grid | None) -> list[Place]
 
 
 def detection_of(
-    message: Bearing, measurement: Measurement, serial: int, sensor: int, config: Config, origin: Place | None
+    measurements: list[Measurement], serial: int, sensor: int, config: Config, origin: Place | None
 ) -> tuple:
-    """The fields of a `DETECTION`."""
-    stated = config.sensor(measurement.sensor)
-    line = measurement.detection(origin)
-    height = message.sensor_z if message.sensor_z is not None else stated.z or 0.0
-    elevation = (
-        math.nan if message.elevation_deg is None else message.elevation_deg - stated.bias_elevation_deg
-    )
-    sigmas = measurement.sigma, math.radians(stated.sigma_elevation_deg or 0.0) or measurement.sigma
-    share = _BIAS_SHARE if stated.noise == "robust" else 0.0
-    biases = [
-        share * sigma if given is None else math.radians(given)
-        for sigma, given in zip(sigmas, (stated.bias_std_deg, stated.bias_std_elevation_deg), strict=True)
-    ]
-    other_side = (line.mirror, 0.5) if line.mirror else (math.pi, stated.front_back)
-    learns = stated.learns and message.sigma_deg is None
+    """The fields of a `Detection`, from a bearing and perhaps an elevation."""
+    bearing, last = measurements[0], measurements[-1]
+    stated, (x, y, angle) = config.sensor(bearing.sensor), bearing.placed(origin)
+    noises = [noise_of(stated, each.sigma, each.kind) for each in measurements]
+    curvature = 0.0 if origin is None and config.input.crs is None else _CURVATURE
+    other_side = (bearing.mirror, 0.5) if bearing.mirror else (math.pi, noises[0].front_back)
     return (
-        *(serial, sensor, line.x, line.y, height, line.value, *other_side, math.radians(elevation)),
-        *(sigmas, biases, learns, stated.max_range_m or math.inf, -1),
+        *(serial, sensor, x, y, bearing.z, angle, curvature, *other_side),
+        *(last.value if last.follows else math.nan, (bearing.sigma, last.sigma)),
+        *((noises[0].bias, noises[-1].bias), stated.learns and bearing.learnable),
+        *(noises[0].max_range_m or math.inf, -1),
     )

@@ -6,38 +6,51 @@ the same form: a target's likelihood is `1 - seen + seen * sum(g * free / others
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
 from tracker.association.kernels import sensors as learn
 from tracker.association.kernels.birth import along_line
+from tracker.association.kernels.kalman import correct, fit, gate_width, linearise, may_fit
 from tracker.association.kernels.mixture import negligible, reduce, summarise
-from tracker.association.kernels.records import MOST_COMPONENTS, PAIR, X, Y, Z, wrap
-from tracker.association.kernels.sighting import correct, fit, gate_width, look_at, may_fit
+from tracker.association.kernels.records import (
+    MOST_COMPONENTS,
+    Detection,
+    Pair,
+    Scene,
+    Sensor,
+    Settings,
+    Target,
+    View,
+    X,
+    Y,
+    Z,
+)
 from tracker.association.kernels.weights import match
 from tracker.compiling.decorators import inlined, subroutine
 from tracker.filters.model import Array
+from tracker.kernels.maths import wrap
 
 _BIRTHS = 0.01  # New targets for each frame. The chance that clutter is confirmed grows with it.
 _TURNOVER = 0.5  # Where there are many targets many come and go, so each adds this share to the births.
 _LEAST_UNCLAIMED = 0.02  # A bearing that is more surely taken begins nothing.
 _FORGOTTEN = 0.02  # Of the existence that an unclaimed bearing begins with.
-# How long a target stays in a sensor's sight, or out of it. In a crowd, 4 frames let a spare target live on
-# its neighbours' bearings for seconds. Lone bearings need many looks to show a silence at all.
-_FRAMES_IN_SIGHT, _LOOKS_IN_SIGHT = 1.3, 20.0
+# How long a target stays in a sensor's sight, or out of it. In a crowd, 4 frames let a spare target last on
+# its neighbours' bearings for seconds. Lone bearings need many chances to show a silence at all.
+_FRAMES_IN_SIGHT, _CHANCES_IN_SIGHT = 1.3, 20.0
 # While the sensors' errors are unknown, new targets suppose each of these multiples of the guess in turn.
 # None is larger: a target with errors of 9 degrees fits any broad hump of clutter, and would be confirmed.
 _ERROR_SCALES = (1.0, 0.35, 0.12, 0.35)
 _SPEED_SCALES = (2.0, 0.5, 0.1)  # Likewise for the motion. The two lengths share no factor.
 _SHARERS = 4.0  # Lone bearings may be those of several targets, which makes the guessed speed too high.
 _MOST_EXISTENCE = 1 - 1e-9
+_PAIR = Pair.dtype
 
 
 @subroutine
 def weigh(
-    scene: Any, settings: Any, sensor: Any, targets: Array, mixtures: Array, views: Array, bearings: Array,
-    others: Array, looks: Array, least: float,
+    scene: Scene, settings: Settings, sensor: Sensor, targets: Array, mixtures: Array, views: Array,
+    bearings: Array, others: Array, forecasts: Array, least: float,
 ) -> tuple[Array, Array, Array]:  # fmt: skip
     """The pairs with their chances, and for each target its reach and its chance of a bearing if in sight.
 
@@ -45,25 +58,22 @@ def weigh(
     below `least` are left out.
     """
     count, framed = scene.targets, learn.reports_frames(sensor)
-    pairs, used, reach = np.empty(4 * count + 16, PAIR), 0, np.zeros(count)
-    detection, shares = (
-        np.full(count, learn.detection_chance(sensor, settings)),
-        learn.false_alarms(sensor, 1),
-    )
+    pairs, used, reach = np.empty(4 * count + 16, _PAIR), 0, np.zeros(count)
+    detection = np.full(count, learn.detection_chance(sensor, settings))
+    shares = learn.false_alarms(sensor, 1)
     for index in range(count):
         target, mixture = targets[index], mixtures[index]
         if target.existence < least:
             continue
-        reach[index], middle, width = _look_at_all(target, mixture, bearings[0], looks, settings.curvature)
+        reach[index], middle, width = _linearise_all(target, mixture, bearings[0], forecasts)
         shares += target.existence * views[index].visible * reach[index]
         for j in range(len(bearings) if reach[index] > 0 else 0):
             bearing, likelihood = bearings[j], 0.0
-            if bearing.other_share or abs(wrap(bearing.angle - middle)) < width + gate_width(
-                0.0, target.error_scale * bearing.sigma[0]
-            ):
+            gate = width + gate_width(0.0, target.error_scale * bearing.sigma[0])
+            if bearing.other_share or abs(wrap(bearing.angle - middle)) < gate:
                 for k in range(target.components):
-                    if may_fit(looks[k], bearing):
-                        likelihood += mixture[k].weight * fit(looks[k], bearing)[0]
+                    if may_fit(forecasts[k], bearing):
+                        likelihood += mixture[k].weight * fit(forecasts[k], bearing)[0]
             if likelihood > 0:
                 if used == len(pairs):
                     pairs = _doubled(pairs)
@@ -86,40 +96,38 @@ def weigh(
 
 @inlined
 def _doubled(pairs: Array) -> Array:
-    more = np.empty(2 * len(pairs), PAIR)
+    more = np.empty(2 * len(pairs), _PAIR)
     for index in range(len(pairs)):
         more[index] = pairs[index]
     return more
 
 
 @subroutine
-def _look_at_all(
-    target: Any, mixture: Array, bearing: Any, looks: Array, curvature: float
+def _linearise_all(
+    target: Target, mixture: Array, bearing: Detection, forecasts: Array
 ) -> tuple[float, float, float]:
     """The share of the target in the sensor's range, and the middle and half width of its gate."""
     reach = width = 0.0
     for k in range(target.components):
-        part, look = mixture[k], looks[k]
-        look_at(look, part, part.state[X], part.state[Y], part.state[Z], bearing, curvature)
-        look.error_scale = target.error_scale
-        reach += part.weight * (look.range_m <= bearing.max_range_m)
-        width = max(width, abs(wrap(look.angles[0] - looks[0].angles[0])) + gate_width(look.cov[0, 0], 0.0))
-    return reach, looks[0].angles[0], width
+        part, forecast = mixture[k], forecasts[k]
+        linearise(forecast, part, part.state[X], part.state[Y], part.state[Z], bearing)
+        forecast.error_scale = target.error_scale
+        reach += part.weight * (forecast.range_m <= bearing.max_range_m)
+        offset = abs(wrap(forecast.angles[0] - forecasts[0].angles[0]))
+        width = max(width, offset + gate_width(forecast.cov[0, 0], 0.0))
+    return reach, forecasts[0].angles[0], width
 
 
 @subroutine
 def intensities(
-    scene: Any, settings: Any, sensor: Any, bearings: Array, parts: Array, looks: Array
+    scene: Scene, settings: Settings, sensor: Sensor, bearings: Array, parts: Array, forecasts: Array
 ) -> tuple[Array, Array]:
     """Each bearing's intensity as clutter or a new target, and the second's share."""
     others, new = np.empty(len(bearings)), np.empty(len(bearings))
+    births = _BIRTHS * (1 + _TURNOVER * scene.confirmed)
     for j in range(len(bearings)):
         direction, level = learn.clutter_density(sensor, bearings[j])
-        born = (
-            _BIRTHS
-            * (1 + _TURNOVER * scene.confirmed)
-            * along_line(scene, settings, bearings[j], parts, looks, level)[1]
-        )
+        born = births * along_line(scene, settings, bearings[j], parts, forecasts, level)[1]
         others[j] = learn.false_alarms(sensor, len(bearings)) * direction * level + born
         new[j] = born / others[j]
     return others, new
@@ -127,13 +135,13 @@ def intensities(
 
 @subroutine
 def take_frame(
-    scene: Any, settings: Any, sensor: Any, targets: Array, mixtures: Array, all_views: Array,
-    bearings: Array, candidates: Array, looks: Array,
+    scene: Scene, settings: Settings, sensor: Sensor, targets: Array, mixtures: Array, all_views: Array,
+    bearings: Array, candidates: Array, forecasts: Array,
 ) -> None:  # fmt: skip
     views, framed = all_views[:, bearings[0].sensor], learn.reports_frames(sensor)
-    others, new = intensities(scene, settings, sensor, bearings, candidates, looks)
+    others, new = intensities(scene, settings, sensor, bearings, candidates, forecasts)
     pairs, reach, detection = weigh(
-        scene, settings, sensor, targets, mixtures, views, bearings, others, looks, 0.0
+        scene, settings, sensor, targets, mixtures, views, bearings, others, forecasts, 0.0
     )
     unclaimed, unnamed, in_sight, first = np.ones(len(bearings)), np.ones(len(bearings)), 0.0, 0
     for pair in pairs:
@@ -150,24 +158,14 @@ def take_frame(
             gain = view.visible * (detection[index] if framed else 1 - detection[index])
             for pair in pairs[first:last]:
                 pair.odds = gain * pair.free / others[pair.bearing]
-            seen = view.visible * detection[index]
-            total, hit = _update(
-                settings,
-                sensor,
-                target,
-                mixtures[index],
-                bearings,
-                pairs[first:last],
-                seen,
-                candidates,
-                looks,
-            )
-            _note_look(scene, sensor, target, view, total, hit, detection[index] * reach[index])
+            seen, own, mixture = view.visible * detection[index], pairs[first:last], mixtures[index]
+            total, hit = _update(sensor, target, mixture, bearings, own, seen, candidates, forecasts)
+            _note_frame(scene, sensor, target, view, total, hit, detection[index] * reach[index])
         first = last
     learn.note_frame(sensor, bearings, unclaimed, unnamed, in_sight)
     for j in range(len(bearings)):
         if unclaimed[j] > _LEAST_UNCLAIMED and new[j] > 0:
-            _begin(scene, settings, targets, mixtures, all_views, bearings[j], candidates, looks)
+            _begin(scene, settings, targets, mixtures, all_views, bearings[j], candidates, forecasts)
             born = targets[scene.targets - 1]
             turn = int(sensor.times) + j + bearings[j].sensor
             if sensor.guessed and not scene.confirmed:
@@ -179,32 +177,33 @@ def take_frame(
 
 @inlined
 def _update(
-    settings: Any, sensor: Any, target: Any, mixture: Array, bearings: Array, pairs: Array, seen: float,
-    candidates: Array, looks: Array,
+    sensor: Sensor, target: Target, mixture: Array, bearings: Array, pairs: Array, seen: float,
+    candidates: Array, forecasts: Array,
 ) -> tuple[float, float]:  # fmt: skip
     """Returns the frame's likelihood if the target exists, and the part in which it has a bearing."""
-    hit, count, curvature = 0.0, target.components, settings.curvature
+    hit, count = 0.0, target.components
     for pair in pairs:
         hit += pair.odds * pair.likelihood
-    reach = _look_at_all(target, mixture, bearings[0], looks, curvature)[0]
+    reach = _linearise_all(target, mixture, bearings[0], forecasts)[0]
     total = 1 - seen * reach + hit
     least = negligible(target) * total
     for k in range(count):
         candidates[k] = mixture[k]
-        candidates[k].weight *= 1 - seen * (looks[k].range_m <= bearings[0].max_range_m)
+        candidates[k].weight *= 1 - seen * (forecasts[k].range_m <= bearings[0].max_range_m)
     for pair in pairs:
         bearing = bearings[pair.bearing]
         for k in range(target.components if pair.odds * pair.likelihood > least else 0):
-            density, stretch = fit(looks[k], bearing) if may_fit(looks[k], bearing) else (0.0, 1.0)
+            density, stretch = fit(forecasts[k], bearing) if may_fit(forecasts[k], bearing) else (0.0, 1.0)
             weight, place = mixture[k].weight * pair.odds * density, count
             if count == len(candidates) and weight > least:
                 place = _lightest(candidates)
             if weight > least and (place == count or weight > candidates[place].weight):
                 candidates[place] = mixture[k]
                 candidates[place].weight, count = weight, max(count, place + 1)
-                correct(candidates[place], looks[k], looks[MOST_COMPONENTS], bearing, stretch, curvature)
+                correct(candidates[place], forecasts[k], forecasts[MOST_COMPONENTS], bearing, stretch)
                 if target.confirmed:
-                    learn.note_error(sensor, looks[k], bearing, stretch, target.existence * weight / total)
+                    chance = target.existence * weight / total
+                    learn.note_error(sensor, forecasts[k], bearing, stretch, chance)
     if count > target.components or reach < 0.999:
         reduce(target, mixture, candidates, count)
     return total, hit
@@ -220,35 +219,34 @@ def _lightest(candidates: Array) -> int:
 
 
 @inlined
-def _note_look(
-    scene: Any, sensor: Any, target: Any, view: Any, total: float, hit: float, detection: float
+def _note_frame(
+    scene: Scene, sensor: Sensor, target: Target, view: View, total: float, hit: float, detection: float
 ) -> None:
     existence, visible = target.existence, min((view.visible * (1 - detection) + hit) / total, 1.0)
     target.existence = min(existence * total / (1 - existence + existence * total), _MOST_EXISTENCE)
-    looks = 1.0 if learn.reports_frames(sensor) else detection
+    frames = 1.0 if learn.reports_frames(sensor) else detection
     if target.confirmed:
-        learn.note_view(sensor, target, visible, hit / total, looks)
+        learn.note_view(sensor, target, visible, hit / total, frames)
     if hit > total / 2:
         target.heard = scene.time
     if hit > total / 4:  # Of a line that two targets share, each has about half.
         view.heard = scene.time
-    view.hits += hit / total - view.hits * looks / _LOOKS_IN_SIGHT
-    stay = _FRAMES_IN_SIGHT if learn.reports_frames(sensor) else _LOOKS_IN_SIGHT
-    view.visible = visible + (learn.usually_in_sight(sensor, target) - visible) * looks / stay
+    view.hits += hit / total - view.hits * frames / _CHANCES_IN_SIGHT
+    stay = _FRAMES_IN_SIGHT if learn.reports_frames(sensor) else _CHANCES_IN_SIGHT
+    view.visible = visible + (learn.usually_in_sight(sensor, target) - visible) * frames / stay
 
 
 @inlined
 def _begin(
-    scene: Any, settings: Any, targets: Array, mixtures: Array, views: Array, bearing: Any, candidates: Array,
-    looks: Array,
+    scene: Scene, settings: Settings, targets: Array, mixtures: Array, views: Array, bearing: Detection,
+    candidates: Array, forecasts: Array,
 ) -> None:  # fmt: skip
     index = scene.targets
     target, scene.targets = targets[index], index + 1
     target.confirmed, target.turned_away, target.fresh = False, False, True
     target.error_scale = target.speed_scale = 1.0
-    reduce(
-        target, mixtures[index], candidates, along_line(scene, settings, bearing, candidates, looks, 1.0)[0]
-    )
+    count = along_line(scene, settings, bearing, candidates, forecasts, 1.0)[0]
+    reduce(target, mixtures[index], candidates, count)
     summarise(target, mixtures[index])
     target.serial = bearing.serial
     target.heard = target.mixed = target.independent = scene.time

@@ -1,14 +1,12 @@
 """A target's Gaussian mixture: its moments, and how it is kept small."""
 
-from typing import Any
-
 import numpy as np
 
-from tracker.association.kernels.records import MOST_COMPONENTS, VX, X, Y, Z
+from tracker.association.kernels.records import MOST_COMPONENTS, VX, Component, Target, X, Y, Z
 from tracker.compiling.decorators import inlined, subroutine
 from tracker.filters.model import Array
 
-# Shares of a mixture's weight. A confirmed target must find a turn that no likelier component foresaw, but a
+# Shares of a mixture's weight. A confirmed target must find a turn that no likelier component predicts, but a
 # tentative one that is lost is soon begun again.
 _NEGLIGIBLE, _NEGLIGIBLE_IF_TENTATIVE = 1e-5, 1e-3
 # Components merge when they are this alike, which neighbours along a new target's line are not. A light one
@@ -17,12 +15,12 @@ _ALIKE, _HARMLESS, _UNLIKE = 2.0, 0.01, 30.0
 
 
 @inlined
-def negligible(target: Any) -> float:
+def negligible(target: Target) -> float:
     return _NEGLIGIBLE if target.confirmed else _NEGLIGIBLE_IF_TENTATIVE
 
 
 @subroutine
-def summarise(target: Any, mixture: Array) -> None:
+def summarise(target: Target, mixture: Array) -> None:
     target.state[:], target.cov[:] = 0.0, 0.0
     for k in range(target.components):
         for i in range(6):
@@ -32,13 +30,12 @@ def summarise(target: Any, mixture: Array) -> None:
         for i in range(6):
             offset = part.state[i] - target.state[i]
             for j in range(6):
-                target.cov[i, j] += part.weight * (
-                    part.cov[i, j] + offset * (part.state[j] - target.state[j])
-                )
+                spread = part.cov[i, j] + offset * (part.state[j] - target.state[j])
+                target.cov[i, j] += part.weight * spread
 
 
 @subroutine
-def reduce(target: Any, mixture: Array, candidates: Array, count: int) -> None:
+def reduce(target: Target, mixture: Array, candidates: Array, count: int) -> None:
     """Make the mixture from the first `count` candidates. The heaviest takes in its like, then the next."""
     kept, total = 0, 0.0
     while kept < MOST_COMPONENTS:
@@ -66,13 +63,13 @@ def reduce(target: Any, mixture: Array, candidates: Array, count: int) -> None:
 
 
 @inlined
-def _are_near(lead: Any, other: Any) -> bool:
+def _are_near(lead: Component, other: Component) -> bool:
     east, north = other.state[X] - lead.state[X], other.state[Y] - lead.state[Y]
     return east * east < _UNLIKE * lead.cov[X, X] and north * north < _UNLIKE * lead.cov[Y, Y]
 
 
 @inlined
-def _unlikeness(lead: Any, other: Any) -> float:
+def _unlikeness(lead: Component, other: Component) -> float:
     """About twice the divergence of `other` from `lead`, with place, velocity and height taken apart."""
     total = (other.state[Z] - lead.state[Z]) ** 2 / (lead.cov[Z, Z] + 1e-30)
     for i in (X, VX):
@@ -86,33 +83,31 @@ def _unlikeness(lead: Any, other: Any) -> float:
 
 
 @inlined
-def _merge(into: Any, other: Any) -> None:
+def _merge(into: Component, other: Component) -> None:
     into.weight += other.weight
     share = other.weight / into.weight
     for i in range(6):
         offset = (1 - share) * (other.state[i] - into.state[i])
         for j in range(6):
-            into.cov[i, j] += share * (
-                other.cov[i, j] - into.cov[i, j] + offset * (other.state[j] - into.state[j])
-            )
+            spread = other.cov[i, j] + offset * (other.state[j] - into.state[j])
+            into.cov[i, j] += share * (spread - into.cov[i, j])
     for i in range(6):
         into.state[i] += share * (other.state[i] - into.state[i])
 
 
 @inlined
-def separation(first: Any, second: Any) -> float:
+def separation(first: Target, second: Target) -> float:
     """The squared distance between two targets' places and velocities, in units of their joint spread."""
     total = (first.state[Z] - second.state[Z]) ** 2 / (first.cov[Z, Z] + second.cov[Z, Z] + 1e-30)
     for i in (X, VX):
         xx, yy = first.cov[i, i] + second.cov[i, i], first.cov[i + 1, i + 1] + second.cov[i + 1, i + 1]
         xy = first.cov[i, i + 1] + second.cov[i, i + 1]
         east, north = first.state[i] - second.state[i], first.state[i + 1] - second.state[i + 1]
-        total += (yy * east * east - 2 * xy * east * north + xx * north * north) / max(
-            xx * yy - xy * xy, 1e-200
-        )
+        determinant = max(xx * yy - xy * xy, 1e-200)
+        total += (yy * east * east - 2 * xy * east * north + xx * north * north) / determinant
     return total
 
 
 @inlined
-def spread_m(target: Any) -> float:
+def spread_m(target: Target) -> float:
     return np.sqrt(max(target.cov[X, X] + target.cov[Y, Y], 0.0))

@@ -1,15 +1,25 @@
 """What is learned of each sensor: its false alarms, what it can see, how often it detects, and its errors."""
 
 import math
-from typing import Any
 
-from tracker.association.kernels.records import COARSE_BINS, ELEVATION_BINS, FINE_BINS, X, Y
-from tracker.association.kernels.sighting import residuals
+from tracker.association.kernels.kalman import Forecast, residuals
+from tracker.association.kernels.records import (
+    COARSE_BINS,
+    ELEVATION_BINS,
+    FINE_BINS,
+    Detection,
+    Sensor,
+    Settings,
+    Target,
+    X,
+    Y,
+)
 from tracker.compiling.decorators import inlined, subroutine
 from tracker.filters.model import Array
+from tracker.models.kinds.bearing import predict
 
 _MEMORY = 300.0  # Frames, or lone bearings, over which a running sum fades.
-_FINE_FROM = 200.0  # With this many false alarms, their fine histogram has half the say that it ever will.
+_FINE_FROM = 200.0  # With this many false alarms, their fine histogram has half the weight that it ever will.
 _FINE_SHARE = 0.7  # The coarse one keeps the rest, so that no direction is ever thought free of clutter.
 _IN_FRAMES = 0.15  # Clocks that round make a few bearings coincide, but not at this share of times.
 # The next three pairs are a first guess, and how many cases it counts for.
@@ -33,12 +43,12 @@ _KNOWN_AFTER = 30.0
 
 
 @inlined
-def reports_frames(sensor: Any) -> bool:
+def reports_frames(sensor: Sensor) -> bool:
     return sensor.several > _IN_FRAMES
 
 
 @inlined
-def meet(sensor: Any, sensors: Array, learns: bool) -> None:
+def meet(sensor: Sensor, sensors: Array, learns: bool) -> None:
     """A new sensor whose errors are not stated is taken to be like the others of which that is true."""
     count = 0
     for other in sensors:
@@ -50,13 +60,13 @@ def meet(sensor: Any, sensors: Array, learns: bool) -> None:
 
 
 @inlined
-def detection_chance(sensor: Any, settings: Any) -> float:
+def detection_chance(sensor: Sensor, settings: Settings) -> float:
     learned = (sensor.detected + _DETECTION * _DETECTIONS) / (sensor.looked_for + _DETECTIONS)
     return settings.detection or min(learned, _MOST_DETECTION)
 
 
 @inlined
-def false_alarms(sensor: Any, bearings: int) -> float:
+def false_alarms(sensor: Sensor, bearings: int) -> float:
     """In a frame, how many to expect. For a lone bearing, how many come for each bearing of one target."""
     if reports_frames(sensor):
         return (sensor.unclaimed + bearings) / (sensor.frames + 1)
@@ -95,14 +105,12 @@ def _fade(histogram: Array, kept: float) -> float:
 
 
 @subroutine
-def clutter_density(sensor: Any, bearing: Any) -> tuple[float, float]:
+def clutter_density(sensor: Sensor, bearing: Detection) -> tuple[float, float]:
     """Of a false alarm's direction, and of its elevation. The bearing itself counts as one, to be safe."""
     total, turns = sensor.unclaimed, bearing.angle / math.tau
     coarse = (_read(sensor.coarse, turns) + 1) * COARSE_BINS / (_fade(sensor.coarse, 1.0) + COARSE_BINS / 2)
-    fine, share = (
-        _read(sensor.fine, turns) * FINE_BINS / (total + 1e-9),
-        _FINE_SHARE * total / (total + _FINE_FROM),
-    )
+    fine = _read(sensor.fine, turns) * FINE_BINS / (total + 1e-9)
+    share = _FINE_SHARE * total / (total + _FINE_FROM)
     density = ((1 - share) * coarse + share * fine) / math.tau
     if math.isnan(bearing.elevation):
         return density, 1.0
@@ -111,7 +119,7 @@ def clutter_density(sensor: Any, bearing: Any) -> tuple[float, float]:
 
 
 @subroutine
-def note_frame(sensor: Any, bearings: Array, unclaimed: Array, unnamed: Array, in_sight: float) -> None:
+def note_frame(sensor: Sensor, bearings: Array, unclaimed: Array, unnamed: Array, in_sight: float) -> None:
     """`unnamed` includes what tentative targets claim, or a vague one could stand for a hump of clutter."""
     kept = 1 - 1 / _MEMORY
     for histogram in (sensor.coarse[:], sensor.fine[:], sensor.elevations[:]):
@@ -132,12 +140,12 @@ def note_frame(sensor: Any, bearings: Array, unclaimed: Array, unnamed: Array, i
 
 
 @inlined
-def _turns_to(sensor: Any, target: Any) -> float:
-    return math.atan2(target.state[X] - sensor.x, target.state[Y] - sensor.y) / math.tau
+def _turns_to(sensor: Sensor, target: Target) -> float:
+    return predict(sensor, target.state[X], target.state[Y], 0.0)[0] / math.tau
 
 
 @subroutine
-def usually_in_sight(sensor: Any, target: Any) -> float:
+def usually_in_sight(sensor: Sensor, target: Target) -> float:
     """The share of targets in this one's direction that the sensor has been able to see.
 
     Until it has had some there, the guess is lower where its frames have held little. Or their misses would
@@ -147,40 +155,36 @@ def usually_in_sight(sensor: Any, target: Any) -> float:
     near = _read(sensor.reported, turns) + 1
     quiet = _QUIET * sensor.reports / COARSE_BINS if reports_frames(sensor) else 0.0
     guess = _IN_SIGHT * near / (near + quiet)
-    share = (_read(sensor.in_sight, turns) + guess * _SIGHTINGS) / (
-        _read(sensor.in_range, turns) + _SIGHTINGS
-    )
-    return min(max(share, _SURPRISE), 1 - _SURPRISE)
+    seen, cases = _read(sensor.in_sight, turns), _read(sensor.in_range, turns)
+    return min(max((seen + guess * _SIGHTINGS) / (cases + _SIGHTINGS), _SURPRISE), 1 - _SURPRISE)
 
 
 @inlined
-def note_view(sensor: Any, target: Any, visible: float, detected: float, looks: float) -> None:
-    """One look at a confirmed target, which counts as `looks` of a frame."""
-    kept = 1 - looks / (3 * _MEMORY)
-    sensor.detected, sensor.looked_for = (
-        kept * sensor.detected + detected,
-        kept * sensor.looked_for + looks * visible,
-    )
+def note_view(sensor: Sensor, target: Target, visible: float, detected: float, frames: float) -> None:
+    """One chance to detect a confirmed target, which counts as so many frames."""
+    kept, turns = 1 - frames / (3 * _MEMORY), _turns_to(sensor, target)
+    sensor.detected = kept * sensor.detected + detected
+    sensor.looked_for = kept * sensor.looked_for + frames * visible
     _fade(sensor.in_sight, kept)
     _fade(sensor.in_range, kept)
-    _add(sensor.in_sight, _turns_to(sensor, target), looks * visible)
-    _add(sensor.in_range, _turns_to(sensor, target), looks)
+    _add(sensor.in_sight, turns, frames * visible)
+    _add(sensor.in_range, turns, frames)
 
 
 @subroutine
-def note_error(sensor: Any, look: Any, bearing: Any, stretch: float, weight: float) -> None:
+def note_error(sensor: Sensor, forecast: Forecast, bearing: Detection, stretch: float, weight: float) -> None:
     """Climb the likelihood of one bearing, in the scale of its sensor's errors and in their bias."""
     if sensor.learns and not bearing.learns:  # It states its own error, and says nothing of the others'.
         return
-    across, up, _ = residuals(look, bearing)
+    across, up, _ = residuals(forecast, bearing)
     for which in range(1 if math.isnan(bearing.elevation) else 2):
         residual, own = up if which else across, stretch * bearing.sigma[which] ** 2
-        variance = max(look.cov[which, which], 0.0) + own
-        say = weight * own / variance
-        sensor.scale_count[which] += say * own / variance
+        variance = max(forecast.cov[which, which], 0.0) + own
+        gain = weight * own / variance
+        sensor.scale_count[which] += gain * own / variance
         first_count, least, most = _GUESSED if bearing.learns else _STATED
         step = max(1 / (sensor.scale_count[which] + first_count), _LEAST_STEP)
-        log_scale = sensor.log_scale[which] + step * say * (min(residual**2 / variance, 9.0) - _SHOWN)
+        log_scale = sensor.log_scale[which] + step * gain * (min(residual**2 / variance, 9.0) - _SHOWN)
         sensor.log_scale[which] = min(max(log_scale, least), most)
         sensor.guessed = bearing.learns and sensor.scale_count[0] < _KNOWN_AFTER
         if bearing.other_share == 0 and bearing.bias_std[which] > 0 and not sensor.guessed:

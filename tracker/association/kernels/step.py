@@ -1,21 +1,22 @@
 """One time's bearings, through a multi-Bernoulli filter: each possible target has a chance and a mixture."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from tracker.association.kernels.frame import intensities, take_frame, weigh
-from tracker.association.kernels.lives import review, sweep
+from tracker.association.kernels.kalman import Forecast
+from tracker.association.kernels.management import review, sweep
 from tracker.association.kernels.mixture import summarise
 from tracker.association.kernels.motion import move_all
-from tracker.association.kernels.records import COMPONENT, MOST_COMPONENTS, wrap
+from tracker.association.kernels.records import MOST_COMPONENTS, Component, Detection, Scene, Sensor, Settings
 from tracker.association.kernels.sensors import meet, reports_frames, usually_in_sight
-from tracker.association.kernels.sighting import LOOK
 from tracker.compiling.decorators import inlined, kernel, require
 from tracker.filters.model import Array
+from tracker.kernels.maths import wrap
 
 _CANDIDATES = 5 * MOST_COMPONENTS
+_COMPONENT, _FORECAST = Component.dtype, Forecast.dtype
 _RUNNING = 50.0  # Times of one sensor in a running mean.
 _LONGEST_GAP = 8.0  # One long silence says little of the usual gap, so it counts as no more than eight.
 # With no second place and no range in the config, this many scans pass before this range is assumed.
@@ -25,17 +26,15 @@ _OWNED, _RIVAL = 0.5, 0.01  # The chance from which a bearing is given, and an e
 
 @kernel(nogil=True)
 def take_scan(
-    scenes: Array, all_settings: Array, sensors: Array, targets: Array, mixtures: Array, views: Array,
+    scenes: Array, settings: Settings, sensors: Array, targets: Array, mixtures: Array, views: Array,
     bearings: Array, time: float,
 ) -> None:  # fmt: skip
     """`bearings` are sorted by sensor. Each loses its sensor's bias, and gains its `owner`."""
-    require(len(scenes) == len(all_settings) == 1 and mixtures.shape[1] == MOST_COMPONENTS)
-    scene, settings = scenes[0], all_settings[0]
-    require(
-        0 <= scene.targets <= len(targets) - len(bearings) and len(targets) == len(mixtures) == len(views)
-    )
-    require(views.shape[1] == len(sensors))
-    candidates, looks = np.zeros(_CANDIDATES, COMPONENT), np.zeros(MOST_COMPONENTS + 1, LOOK)
+    require(len(scenes) == 1 and mixtures.shape[1] == MOST_COMPONENTS)
+    scene = scenes[0]
+    require(0 <= scene.targets <= len(targets) - len(bearings))
+    require(len(targets) == len(mixtures) == len(views) and views.shape[1] == len(sensors))
+    candidates, forecasts = np.zeros(_CANDIDATES, _COMPONENT), np.zeros(MOST_COMPONENTS + 1, _FORECAST)
 
     gap_s, scene.time, scene.scans = time - scene.time, time, scene.scans + 1
     _note_sensors(scene, sensors, bearings)
@@ -46,7 +45,7 @@ def take_scan(
     while first < len(bearings):
         frame, sensor = _next_frame(sensors, bearings, first), sensors[bearings[first].sensor]
         _first_views(scene, sensor, targets, views[:, frame[0].sensor])
-        take_frame(scene, settings, sensor, targets, mixtures, views, frame, candidates, looks)
+        take_frame(scene, settings, sensor, targets, mixtures, views, frame, candidates, forecasts)
         sweep(scene, settings, targets, mixtures, views)
         first += len(frame)
     for index in range(scene.targets):
@@ -60,9 +59,9 @@ def take_scan(
         frame, sensor = _next_frame(sensors, bearings, first), sensors[bearings[first].sensor]
         seen_from = views[:, frame[0].sensor]
         _first_views(scene, sensor, targets, seen_from)
-        others = intensities(scene, settings, sensor, frame, candidates, looks)[0]
+        others = intensities(scene, settings, sensor, frame, candidates, forecasts)[0]
         for pair in weigh(
-            scene, settings, sensor, targets, mixtures, seen_from, frame, others, looks, _RIVAL
+            scene, settings, sensor, targets, mixtures, seen_from, frame, others, forecasts, _RIVAL
         )[0]:
             if pair.chance > _OWNED and targets[pair.target].confirmed:
                 frame[pair.bearing].owner = targets[pair.target].serial
@@ -80,19 +79,19 @@ def _next_frame(sensors: Array, bearings: Array, first: int) -> Array:
 
 
 @inlined
-def _together(first: Any, second: Any) -> bool:
+def _together(first: Detection, second: Detection) -> bool:
     return first.sensor == second.sensor and first.x == second.x and first.y == second.y
 
 
 @inlined
-def _first_views(scene: Any, sensor: Any, targets: Array, views: Array) -> None:
+def _first_views(scene: Scene, sensor: Sensor, targets: Array, views: Array) -> None:
     for index in range(scene.targets):
         if math.isnan(views[index].visible):
             views[index].visible = usually_in_sight(sensor, targets[index])
 
 
 @inlined
-def _note_sensors(scene: Any, sensors: Array, bearings: Array) -> None:
+def _note_sensors(scene: Scene, sensors: Array, bearings: Array) -> None:
     """Follow each sensor's place and rhythm, and apply what is known of its errors to its bearings."""
     for index in range(len(bearings)):
         bearing = bearings[index]
@@ -119,7 +118,7 @@ def _note_sensors(scene: Any, sensors: Array, bearings: Array) -> None:
 
 
 @inlined
-def _find_scale(scene: Any, settings: Any, sensors: Array) -> None:
+def _find_scale(scene: Scene, settings: Settings, sensors: Array) -> None:
     west, east, south, north, reach_m = math.inf, -math.inf, math.inf, -math.inf, 0.0
     for sensor in sensors:
         # A sensor that was heard once and never again may be a stray message, from anywhere.

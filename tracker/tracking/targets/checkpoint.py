@@ -8,7 +8,7 @@ import msgspec
 import numpy as np
 
 from tracker.association.associator import Memory
-from tracker.association.kernels.records import TYPES
+from tracker.association.kernels.records import STORED
 from tracker.errors import InputError
 from tracker.filters.model import Array
 from tracker.messages import Estimate
@@ -17,7 +17,7 @@ from tracker.tracking.targets.target import Life
 VERSION = 1
 _MAGIC, _HEADER = b"ATGS", struct.Struct("<4sHI")
 # An array is tagged with a checksum of its type, so a record whose fields have changed is never misread.
-_TAGS = {dtype: zlib.crc32(str(dtype.descr).encode()) for dtype in (np.dtype("f8"), *TYPES)}
+_TAGS = {dtype: zlib.crc32(str(dtype.descr).encode()) for dtype in (np.dtype("f8"), *STORED)}
 _TAGGED = {tag: dtype for dtype, tag in _TAGS.items()}
 
 

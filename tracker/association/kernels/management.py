@@ -1,14 +1,13 @@
-"""Targets' lives: which are the same, which are confirmed, which end, and which the caps turn away."""
+"""Track management: which targets are merged, confirmed, ended, or turned away by a cap."""
 
 import math
-from typing import Any
 
 import numpy as np
 
+from tracker.association.kernels.ghosts import drifted_copy, is_ghost
 from tracker.association.kernels.mixture import separation, spread_m
-from tracker.association.kernels.records import X, Y
+from tracker.association.kernels.records import Scene, Settings, Target, X, Y
 from tracker.association.kernels.sensors import reports_frames
-from tracker.association.kernels.shadows import drifted_self, is_ghost
 from tracker.compiling.decorators import inlined, subroutine
 from tracker.filters.model import Array
 
@@ -30,7 +29,7 @@ _SAME, _INSEPARABLE, _NEIGHBOURS, _SEEN_APART = 4.0, 0.1, 16.0, 1.5
 
 
 @subroutine
-def review(scene: Any, settings: Any, sensors: Array, targets: Array, views: Array) -> None:
+def review(scene: Scene, settings: Settings, sensors: Array, targets: Array, views: Array) -> None:
     """After a scan. What is to be forgotten gets an existence of 0."""
     end_after_s = settings.end_after_s or (_GAPS_UNHEARD * scene.gap_s if scene.gaps else math.inf)
     framed = True
@@ -56,27 +55,24 @@ def review(scene: Any, settings: Any, sensors: Array, targets: Array, views: Arr
             continue
         if _is_located(scene, sensors, target, views[index], end_after_s):
             target.independent = scene.time
-            old = -1 if framed else drifted_self(scene, sensors, targets, views, index)
+            old = -1 if framed else drifted_copy(scene, sensors, targets, views, index)
             if old >= 0:
                 target.confirmed, target.serial, targets[old].existence = True, targets[old].serial, 0.0
             elif scene.confirmed < settings.max_targets:
                 speed_scale = max(target.speed_scale, 1.0 if framed else _SLOWEST)
-                _adopt_scales(
-                    scene, sensors, targets, target.error_scale, 1.0 if scene.moving else speed_scale
-                )
+                _adopt_scales(scene, sensors, targets, target.error_scale, speed_scale)
                 target.confirmed, scene.confirmed = True, scene.confirmed + 1
             elif not target.turned_away:
                 target.turned_away, scene.dropped_confirmed = True, scene.dropped_confirmed + 1
 
 
 @inlined
-def _adopt_scales(scene: Any, sensors: Array, targets: Array, scale: float, speed_scale: float) -> None:
+def _adopt_scales(scene: Scene, sensors: Array, targets: Array, scale: float, speed_scale: float) -> None:
     """The first target to be confirmed shows how large the unknown errors and speeds are.
 
     It may just be standing still, so it lowers the guess of speed only where lone bearings hide the gap.
     """
-    scene.moving = True
-    scale = min(_CAUTION * scale, 1.0)
+    scale, speed_scale, scene.moving = min(_CAUTION * scale, 1.0), 1.0 if scene.moving else speed_scale, True
     scene.first_speed *= speed_scale
     scene.first_q *= speed_scale**2
     for sensor in sensors:
@@ -88,7 +84,7 @@ def _adopt_scales(scene: Any, sensors: Array, targets: Array, scale: float, spee
 
 
 @inlined
-def _guess_again(scene: Any, sensors: Array) -> None:
+def _guess_again(scene: Scene, sensors: Array) -> None:
     """The target that set the scales was soon lost, so it may have been none."""
     scene.moving, scene.speeds, scene.log_agility = False, 0.0, 0.0
     for sensor in sensors:
@@ -97,7 +93,7 @@ def _guess_again(scene: Any, sensors: Array) -> None:
 
 
 @inlined
-def _absorb_copies(scene: Any, targets: Array, views: Array, index: int, framed: bool) -> None:
+def _absorb_copies(scene: Scene, targets: Array, views: Array, index: int, framed: bool) -> None:
     """Each sensor begins a target of its own, and sensors that disagree may each keep one."""
     target = targets[index]
     for at in range(scene.targets):
@@ -109,10 +105,8 @@ def _absorb_copies(scene: Any, targets: Array, views: Array, index: int, framed:
             continue
         both = target.confirmed and other.confirmed
         if framed and (target.confirmed or other.confirmed):
-            same = (
-                min(target.existence, other.existence) > 0.9
-                and _seen_together(views[index], views[at]) < _SEEN_APART
-            )
+            is_sure = min(target.existence, other.existence) > 0.9
+            same = is_sure and _seen_together(views[index], views[at]) < _SEEN_APART
         else:
             same = apart < (_INSEPARABLE if both else _SAME)
         if same:
@@ -135,7 +129,7 @@ def _seen_together(first: Array, second: Array) -> float:
 
 
 @inlined
-def _is_located(scene: Any, sensors: Array, target: Any, views: Array, silent_s: float) -> bool:
+def _is_located(scene: Scene, sensors: Array, target: Target, views: Array, silent_s: float) -> bool:
     """One sensor's steady false alarm looks like a target, so a second must agree, if one could."""
     hearing, could_hear, nearest_m = 0, 0, math.inf
     for index in range(len(sensors)):
@@ -146,13 +140,12 @@ def _is_located(scene: Any, sensors: Array, target: Any, views: Array, silent_s:
             hearing, nearest_m = hearing + 1, min(nearest_m, range_m)
     if scene.alone:
         return hearing > 0
-    return hearing >= max(min(could_hear, 2), 1) and spread_m(target) < _LOCATED * max(
-        nearest_m, scene.radius_m / 4
-    )
+    is_narrow = spread_m(target) < _LOCATED * max(nearest_m, scene.radius_m / 4)
+    return is_narrow and hearing >= max(min(could_hear, 2), 1)
 
 
 @subroutine
-def sweep(scene: Any, settings: Any, targets: Array, mixtures: Array, views: Array) -> None:
+def sweep(scene: Scene, settings: Settings, targets: Array, mixtures: Array, views: Array) -> None:
     """Remove the forgotten, and the least likely of the tentative targets that are beyond the cap."""
     tentative = 0
     for target in targets[: scene.targets]:
