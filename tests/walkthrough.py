@@ -1,4 +1,4 @@
-"""Runs the commands of one section of docs/guides/walkthroughs.md in a shell, as a reader would.
+"""Runs the commands of one page of docs/guides in a shell, as a reader would.
 
 The folder starts as a copy of docs/examples. A fenced block that follows "`NAME.EXT`:" is saved under that
 name. Each line of an `sh` block is a command. Each line of a `text` block must be in the output of the
@@ -16,21 +16,18 @@ import sys
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-_PARTS = re.split(
-    r"^## (.*)\n", (ROOT / "docs/guides/walkthroughs.md").read_text(encoding="utf-8"), flags=re.M
-)
-SECTIONS = dict(zip(_PARTS[1::2], _PARTS[2::2], strict=True))
+GUIDES = {page.stem: page.read_text(encoding="utf-8") for page in (ROOT / "docs/guides").glob("*.md")}
 _BLOCK = re.compile(r"(?:`([\w-]+\.\w+)`:\n\n)?^```(\w*)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 _PATIENCE_S = 600  # A first run compiles, perhaps on a busy machine.
 
 
 class Walkthrough(contextlib.AbstractContextManager):
-    """`replace` swaps texts, such as ports, throughout the section. Leaving checks that every command ran."""
+    """`replace` swaps texts, such as ports, throughout the guide. Leaving checks that every command ran."""
 
-    def __init__(self, title, folder, replace=None):
-        text, self.folder, self._steps, self._started = SECTIONS[title], Path(folder), [], []
+    def __init__(self, guide, folder, replace=None):
+        text, self.folder, self._steps, self._started = GUIDES[guide], Path(folder), [], []
         for old, new in (replace or {}).items():
-            assert old in text, f"{title} does not mention {old}"
+            assert old in text, f"{guide} does not mention {old}"
             text = text.replace(old, str(new))
         shutil.copytree(ROOT / "docs" / "examples", folder, dirs_exist_ok=True)
         for name, kind, body in _BLOCK.findall(text):

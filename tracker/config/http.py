@@ -1,4 +1,4 @@
-"""Settings of the dashboard. `docs/reference/dashboard.md` explains each key."""
+"""Settings of the dashboard. `docs/reference/http.md` explains each key."""
 
 import os
 import re

@@ -1,4 +1,4 @@
-"""A journal folder's layout, and its checkpoint files. `docs/reference/operations.md` gives the formats."""
+"""A journal folder's layout, and its checkpoint files. `docs/reference/journal.md` gives the formats."""
 
 import os
 import re
