@@ -12,11 +12,13 @@ from msgspec.structs import replace
 from tracker.config import Config
 from tracker.errors import InputError
 from tracker.filters.model import Array
+from tracker.formats.read.estimates import interval_95
 from tracker.formats.read.recording import Recording, read_recording
 from tracker.formats.read.sanity_checks import check_names
 from tracker.kernels.random import make_key
 from tracker.locating.groups import Group, make_groups
-from tracker.locating.model import Model, learns, make_model, residuals_at
+from tracker.locating.model import Model, learns, make_model
+from tracker.locating.posterior.density import residuals_at
 from tracker.locating.posterior.sampling import Posterior, sample
 from tracker.messages import (
     ESTIMATE_VERSION,
@@ -30,7 +32,7 @@ from tracker.messages import (
     Vector,
 )
 from tracker.models.ellipse import ellipse_of
-from tracker.models.geodesy import Place, distance, project, unproject
+from tracker.models.geodesy import Place, distance, project, turned, unproject
 from tracker.models.grid import Grid, grid_of
 from tracker.models.kinds.shared import MISS_DEVIATIONS, range_m
 
@@ -38,10 +40,9 @@ log = logging.getLogger(__name__)
 
 PARTICLES = 2048  # The Monte Carlo error is then about 4% of the posterior's deviation.
 PARTICLE_LIMITS = 64, 2**22
-_Z_95 = 1.959964
 _TRUSTED_ESS, _COLLAPSED_ESS = 50, 5  # Under 50 a variance is good to no better than a fifth.
 _POOR_SCALE = math.radians(40.0)  # Twice a hand-held antenna's error.
-_STILL = (0.0, 0.0)
+_STILL, _AXES = (0.0, 0.0), (np.array([1.0, 0.0]), np.array([0.0, 1.0]))
 
 
 def locate(
@@ -98,9 +99,9 @@ def locate_groups(groups: Sequence[Group], config: Config, particles: int = PART
         key = make_key(config.filter.seed, " ".join(f"{each.value:.5f}" for each in group.measurements))
         model = make_model(group, config, usual_range_m)
         generator = np.random.default_rng(key % 2**64)
-        posterior = sample(model.rays, model.priors, particles, generator)
-        if model.far_priors is not None:
-            far = sample(model.rays, model.far_priors, particles, generator)
+        posterior = sample(model.density, particles, generator)
+        if model.far is not None:
+            far = sample(model.far, particles, generator)
             posterior = _widened(posterior, far, model.far_odds)
         estimate = _estimate(group, model, posterior, config)
         yield _on_grid(estimate, grid) if grid else estimate
@@ -146,7 +147,7 @@ def _estimate(group: Group, model: Model, posterior: Posterior, config: Config) 
     if model.centre is not None and group.reference is not None:
         (lat, lon), to_true = unproject(model.centre, x, y)
         x, y, true_to_plane = project(group.reference, (lat, lon))
-        true, plane = _rotation(to_true), _rotation(to_true + true_to_plane)
+        true, plane = (np.array(turned(*_AXES, to_true + more)) for more in (0.0, true_to_plane))
         cov, mc_cov, offsets = true @ cov @ true.T, plane @ mc_cov @ plane.T, plane @ offsets
         peak = unproject(model.centre, *posterior.mode)[0]
         mode, origin = Mode(*project(group.reference, peak)[:2], *peak), Origin(*group.reference)
@@ -156,7 +157,7 @@ def _estimate(group: Group, model: Model, posterior: Posterior, config: Config) 
     sightings = _sightings(group, model, posterior, config)
     raised = {
         "outlier": any(each.outlier for each in sightings),
-        "poor_fit": bool(model.priors["learns"][0]) and posterior.scale > _POOR_SCALE,
+        "poor_fit": model.density.learns and posterior.scale > _POOR_SCALE,
         "collapsed": posterior.ess < _COLLAPSED_ESS,
         "few_families": posterior.ess < _TRUSTED_ESS,
     }
@@ -179,7 +180,7 @@ def _estimate(group: Group, model: Model, posterior: Posterior, config: Config) 
         speed=0.0,
         course_deg=0.0,
         mc_var=Vector(mc_x, mc_y, 0.0, 0.0),
-        mc_interval=Intervals(_interval(x, mc_x), _interval(y, mc_y), _STILL, _STILL),
+        mc_interval=Intervals(interval_95(x, mc_x), interval_95(y, mc_y), _STILL, _STILL),
         mc_method="independent",
         mc_lag=0,
         mc_families=posterior.ess,
@@ -195,8 +196,8 @@ def _estimate(group: Group, model: Model, posterior: Posterior, config: Config) 
 
 def _sightings(group: Group, model: Model, posterior: Posterior, config: Config) -> list[Sighting]:
     """Residuals count from the mean, as a track's do. A bearing is an outlier if it misses the mode."""
-    residuals = np.degrees(residuals_at(model.rays, *posterior.mean)).tolist()
-    misses = np.abs(residuals_at(model.rays, *posterior.mode)).tolist()
+    residuals = np.degrees(residuals_at(model.density, *posterior.mean.tolist())).tolist()
+    misses = np.abs(residuals_at(model.density, *posterior.mode)).tolist()
     sightings = []
     for each, line, residual, miss in zip(group.measurements, model.lines, residuals, misses, strict=True):
         sigma = posterior.scale if learns(each, config) else line.noise.spread
@@ -215,12 +216,6 @@ def _on_grid(estimate: Estimate, grid: Grid) -> Estimate:
     return replace(published, mode=mode, course_deg=0.0, bands=replace(published.bands, course_deg=_STILL))
 
 
-def _rotation(angle: float) -> Array:
-    """Turns a vector clockwise."""
-    sine, cosine = math.sin(angle), math.cos(angle)
-    return np.array([[cosine, sine], [-sine, cosine]])
-
-
 def _bands(middle: Place, offsets: Array, weights: Array) -> tuple[Place, Place]:
     """Quantiles of a systematic resample, which sorts faster than weighted particles do."""
     copies = np.diff((np.cumsum(weights) * len(weights) + 0.5).astype(np.intp), prepend=0)
@@ -228,7 +223,3 @@ def _bands(middle: Place, offsets: Array, weights: Array) -> tuple[Place, Place]
     cut = round(0.025 * len(weights) - 0.5)
     (west, east), (south, north) = ordered[:, [cut, -1 - cut]].tolist()
     return (middle[0] + west, middle[0] + east), (middle[1] + south, middle[1] + north)
-
-
-def _interval(middle: float, variance: float) -> Place:
-    return middle - _Z_95 * math.sqrt(variance), middle + _Z_95 * math.sqrt(variance)

@@ -1,26 +1,37 @@
-"""One group's posterior: its rays and its prior, from what is stated and what the stations suggest."""
+"""One group's posterior: its likelihood and its prior, from what is stated and what the stations suggest."""
 
 import functools
 import math
 import statistics
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
 
+from tracker.compiling.records import Table
 from tracker.config import Config
 from tracker.config.tracking import Sensor
 from tracker.filters.model import Array
+from tracker.formats.read.content_checks import rows_by
 from tracker.locating import sharing
 from tracker.locating.groups import Group
-from tracker.locating.posterior.density import GAUSSIAN, LOG_NORMAL, NEVER, PRIOR, RAY, STUDENT
-from tracker.locating.posterior.peaks import find_patches, pick
+from tracker.locating.posterior.density import (
+    GAUSSIAN,
+    LOG_NORMAL,
+    STUDENT,
+    WAYS,
+    Density,
+    Factor,
+    Prior,
+    residuals_at,
+)
+from tracker.locating.posterior.peaks import any_cross, find_patches
 from tracker.models.geodesy import RECENTRE_M, Place, project, unproject
 from tracker.models.inputs import noise_of
 from tracker.models.kinds.shared import Detection
 from tracker.models.measuring import Measurement
-from tracker.models.noise import SensorNoise
+from tracker.models.noise import NEVER, SensorNoise
 
 HAND_HELD = math.radians(20.0)  # The middle of the prior on an error scale that is not stated.
 _STATION_SPREADS = 2.0  # The scale of the prior on position, in the stations' deviations along one axis.
@@ -38,17 +49,15 @@ _LEAST_M = 1e-6  # A prior of no width has no density.
 
 
 class Model(NamedTuple):
-    """`lines` has an entry for each bearing, in the plane about `centre`. `rays` and the priors are records.
+    """`lines` has an entry for each bearing, in the plane about `centre`.
 
-    `far_priors` is a second guess at the range, if the bearings leave room for one, and `far_odds` are its
-    odds before they are seen.
+    `far` has a second prior on the range, if the bearings leave room for one, at the odds `far_odds`.
     """
 
     centre: Place | None
     lines: list[Detection]
-    rays: Any
-    priors: Any
-    far_priors: Any
+    density: Density
+    far: Density | None
     far_odds: float
     flags: list[str]
 
@@ -76,76 +85,57 @@ def make_model(group: Group, config: Config, usual_range_m: float | None) -> Mod
     """A first fit under a vague prior shows the range and the residuals, which the real model needs."""
     centre = group.measurements[0].own_centre
     lines = lines_of(group, config, centre)
-    rays, stations = make_rays(group.measurements, lines, config), Stations.of(lines)
-    _weigh(rays, _stated_effects(group, lines, config))
-    farthest = 1e12 if centre is None else 1e7  # On the globe, a quarter of the way round.
-    common = farthest, (rays["sigma"] == 0).any(), math.log(HAND_HELD)
-    vague = LOG_NORMAL, stations.x, stations.y, 3 * stations.spread or _LONE_RANGE_M, 3.0
-    patches = find_patches(rays, np.array([(*vague, *common)], PRIOR))
+    density, stations = make_density(group, lines, config, centre), Stations.of(lines)
+    _weigh(density, _stated_effects(group, lines, config))
+    density.prior = Prior(LOG_NORMAL, stations.x, stations.y, 3 * stations.spread or _LONE_RANGE_M, 3.0)
+    patches = find_patches(density)
     x, y, log_scale, *_ = patches[patches["log_mass"].argmax()].item()
 
-    effects, log_middle = _observed(group, lines, rays, config, stations, (x, y))
-    _weigh(rays, effects)
-    sigma = statistics.median(each or math.exp(log_scale) for each in rays["sigma"].tolist())
+    effects, density.log_scale = _observed(group, lines, density, config, stations, (x, y))
+    _weigh(density, effects)
+    sigma = statistics.median(
+        math.exp(log_scale) if each.learns else each.detection.sigma for each in density.factors
+    )
     # Beyond the reach, the bearings would differ by less than their errors.
     reach_m = stations.spread / sigma * max(1.0, math.sqrt(len(lines)) / 2)
     range_m = math.hypot(x - stations.x, y - stations.y)
-    crosses = stations.spread > 0 and _cross(rays)
+    crosses = stations.spread > 0 and any_cross(density)
     is_ranged = crosses and range_m < reach_m + stations.spread
 
     if centre is not None and is_ranged and math.hypot(x, y) > RECENTRE_M:
-        centre, weights = unproject(centre, x, y)[0], rays["weight"]
-        lines = lines_of(group, config, centre)
-        rays, stations = make_rays(group.measurements, lines, config), Stations.of(lines)
-        rays["weight"] = weights
+        lines = lines_of(group, config, centre := unproject(centre, x, y)[0])
+        stations = Stations.of(lines)
+        for factor, line in zip(density.factors, lines, strict=True):
+            factor.detection = line
 
     place, far = _stated_prior(group, config, centre, stations), None
     if place is None and (stations.spread == 0 or (not is_ranged and stations.spread < _GPS_WANDER_M)):
         place = _lone_prior(lines[0], usual_range_m)
     elif place is None:
         size = max(_STATION_SPREADS * stations.spread / math.sqrt(2), min(range_m, reach_m) / 2)
-        place = STUDENT, stations.x, stations.y, size, 0.0
+        place = Prior(STUDENT, stations.x, stations.y, size)
         if not is_ranged or range_m > _OUTSIDE_SPREADS * stations.spread:
             far_m = max(_FAR_SPREADS * stations.spread, min(range_m, reach_m))
-            far = LOG_NORMAL, stations.x, stations.y, far_m, math.log(_FAR_FACTOR)
+            far = density.copy(prior=Prior(LOG_NORMAL, stations.x, stations.y, far_m, math.log(_FAR_FACTOR)))
     raised = {
         "one_bearing": len(lines) == 1,
         "no_crossing": len(lines) > 1 and not crosses,
         "range_unobservable": not is_ranged,
     }
-    priors = [each and np.array([(*each, *common[:2], log_middle)], PRIOR) for each in (place, far)]
-    flags = [flag for flag, is_raised in raised.items() if is_raised]
-    return Model(centre, lines, rays, priors[0], priors[1], _FAR_ODDS if is_ranged else 1.0, flags)
+    density.prior, flags = place, [flag for flag, is_raised in raised.items() if is_raised]
+    return Model(centre, lines, density, far, _FAR_ODDS if is_ranged else 1.0, flags)
 
 
-def make_rays(measurements: Sequence[Measurement], lines: Sequence[Detection], config: Config) -> Any:
-    rows = []
-    for measurement, line in zip(measurements, lines, strict=True):
-        noise, ways = line.noise, list(_ways(line))
-        sigma = 0.0 if learns(measurement, config) else noise.spread
-        peak = _log_peak(noise.dof) + math.log1p(-noise.outlier_rate)
+def make_density(group: Group, lines: Sequence[Detection], config: Config, centre: Place | None) -> Density:
+    """With no prior on the position yet. On the globe it ends a quarter of the way round."""
+    density, factors = Density(farthest=1e12 if centre is None else 1e7, log_scale=math.log(HAND_HELD)), []
+    for measurement, line in zip(group.measurements, lines, strict=True):
+        noise = line.noise
         floor = math.log(noise.outlier_rate / math.tau) if noise.outlier_rate else NEVER
-        for count, (angle, chance) in enumerate(ways, 1):
-            shape = sigma, noise.dof, peak + math.log(chance), floor
-            limits = 1.0, noise.max_range_m or 1e18, count == len(ways)
-            rows.append((line.x, line.y, math.sin(angle), math.cos(angle), *shape, *limits))
-    return np.array(rows, RAY)
-
-
-def residuals_at(rays: Any, x: Any, y: Any) -> Array:
-    """Each bearing less the direction of a point, or of one point for each ray, along its nearest ray."""
-    east, north, sine, cosine = x - rays["x"], y - rays["y"], rays["sine"], rays["cosine"]
-    residuals = np.arctan2(north * sine - east * cosine, east * sine + north * cosine)
-    if rays["last"].all():
-        return residuals
-    owners = owners_of(rays)
-    order = np.lexsort((np.abs(residuals), owners))
-    return residuals[order[np.diff(owners, prepend=-1) > 0]]
-
-
-def owners_of(rays: Any) -> Array:
-    """For each ray, the number of its bearing."""
-    return (np.cumsum(rays["last"]) - rays["last"]).astype(np.intp)
+        factors.append(Factor(line, learns(measurement, config), 1.0, noise.log_peak(1.0, 0.0), floor))
+        density.ways = WAYS if line.mirror or noise.front_back else density.ways or 1
+    density.factors, density.learns = Table(Factor, items=factors), any(each.learns for each in factors)
+    return density
 
 
 def lines_of(group: Group, config: Config, centre: Place | None) -> list[Detection]:
@@ -160,31 +150,14 @@ def _noise(settings: Sensor, sigma: float) -> SensorNoise:
     return noise_of(replace(settings, sigma_deg=math.degrees(sigma)), sigma)
 
 
-@functools.lru_cache(maxsize=64)
-def _log_peak(dof: float) -> float:
-    if not dof:
-        return -0.5 * math.log(math.tau)
-    return math.lgamma((dof + 1) / 2) - math.lgamma(dof / 2) - 0.5 * math.log(math.pi * dof)
-
-
-def _ways(line: Detection) -> Iterator[tuple[float, float]]:
-    """Each direction that a bearing may mean, with its chance."""
-    angles, behind = (line.value, line.value + line.mirror), line.noise.front_back
-    for angle in angles if line.mirror else angles[:1]:
-        sides = 2 if line.mirror else 1
-        yield angle, (1 - behind) / sides
-        if behind:
-            yield angle + math.pi, behind / sides
-
-
-def _weigh(rays: Any, effects: Array | None) -> None:
-    if effects is not None:
-        rays["weight"] = np.minimum(rays["weight"], 1 / effects[owners_of(rays)])
+def _weigh(density: Density, effects: Array | None) -> None:
+    for factor, effect in zip(density.factors, () if effects is None else effects.tolist(), strict=False):
+        factor.weight = min(factor.weight, 1 / effect)
 
 
 def _stated_effects(group: Group, lines: Sequence[Detection], config: Config) -> Array | None:
     effects, measurements = None, group.measurements
-    for rows in sharing.rows_by((each.sensor, learns(each, config)) for each in measurements):
+    for rows in rows_by((each.sensor, learns(each, config)) for each in measurements):
         first = measurements[rows[0]]
         settings = config.sensor(first.sensor)
         is_stated = not learns(first, config) or settings.correlation_s or settings.correlated_share
@@ -196,7 +169,7 @@ def _stated_effects(group: Group, lines: Sequence[Detection], config: Config) ->
 
 
 def _observed(
-    group: Group, lines: Sequence[Detection], rays: Any, config: Config, stations: Stations, fit: Place
+    group: Group, lines: Sequence[Detection], density: Density, config: Config, stations: Stations, fit: Place
 ) -> tuple[Array | None, float]:
     """For bearings of unknown scale: their design effects, and the middle of that scale's prior."""
     rows = [row for row, each in enumerate(group.measurements) if learns(each, config)]
@@ -214,14 +187,14 @@ def _observed(
     if len(rows) < _MANY and len(set(places)) == len(rows) and not biases.any():
         return None, math.log(HAND_HELD)
 
-    residuals = residuals_at(rays, *fit)[rows]
+    residuals = residuals_at(density, *fit)[rows]
     rounding = _rounding(np.array([group.bearings[row].bearing_deg for row in rows]))
     scatter = max(float(np.median(np.abs(residuals))) / _MEDIAN_MISS, rounding / 2)
     named = list(zip(sensors, places, strict=True))
     kept = min(sharing.kept_error(named, residuals), HAND_HELD)
     own = sharing.observed_effects(sensors, named, residuals, scatter, kept)
     own[[each.noise != "robust" for each in settings]] = 1.0  # The other kinds state independent errors.
-    for same in sharing.rows_by(sensors) if biases.any() else ():
+    for same in rows_by(sensors) if biases.any() else ():
         share = biases[same] ** 2 / (biases[same] ** 2 + scatter**2)
         own[same] = np.maximum(own[same], 1 + (len(same) - 1) * share)
 
@@ -245,43 +218,25 @@ def _rounding(degrees: Array) -> float:
     return math.radians(next(steps, 2e-4))
 
 
-def _cross(rays: Any) -> bool:
-    """Whether two rays from different places meet ahead of both. Some hundreds stand for a large group."""
-    if len(rays) > 256:
-        rays = rays[[pick(index, 256, len(rays)) for index in range(256)]]
-    rows = [row[:4] for row in rays.tolist()]
-    for at, (x, y, sine, cosine) in enumerate(rows):
-        for other_x, other_y, other_sine, other_cosine in rows[:at]:
-            east, north, turn = other_x - x, other_y - y, sine * other_cosine - cosine * other_sine
-            if abs(turn) < 1e-12:  # Parallel rays meet only if they face each other.
-                if east * sine + north * cosine > 0 > east * other_sine + north * other_cosine:
-                    return True
-            elif (
-                (east * other_cosine - north * other_sine) / turn > 0 < (east * cosine - north * sine) / turn
-            ):
-                return True
-    return False
-
-
-def _stated_prior(
-    group: Group, config: Config, centre: Place | None, stations: Stations
-) -> tuple[float, ...] | None:
+def _stated_prior(group: Group, config: Config, centre: Place | None, stations: Stations) -> Prior | None:
     if (prior := config.prior) is not None:
         x, y = prior.mean.x, prior.mean.y
         if centre is not None and group.reference is not None:
             x, y, _ = project(centre, unproject(group.reference, x, y)[0])
-        return GAUSSIAN, x, y, max(prior.std.x, _LEAST_M), max(prior.std.y, _LEAST_M)
+        return Prior(GAUSSIAN, x, y, max(prior.std.x, _LEAST_M), max(prior.std.y, _LEAST_M))
     if not (range_m := config.start.range_m):
         return None
     if range_m > _AMONG_SPREADS * stations.spread:
-        return LOG_NORMAL, stations.x, stations.y, max(range_m, _LEAST_M), math.log(config.start.range_factor)
+        return Prior(
+            LOG_NORMAL, stations.x, stations.y, max(range_m, _LEAST_M), math.log(config.start.range_factor)
+        )
     # A log-normal density peaks close to its centre, and would draw the mode there.
-    return STUDENT, stations.x, stations.y, max(range_m, stations.spread), 0.0
+    return Prior(STUDENT, stations.x, stations.y, max(range_m, stations.spread), 0.0)
 
 
-def _lone_prior(line: Detection, usual_range_m: float | None) -> tuple[float, ...]:
+def _lone_prior(line: Detection, usual_range_m: float | None) -> Prior:
     """One place gives no scale, so the range is a guess."""
     range_m, factor = (usual_range_m, _HINT_FACTOR) if usual_range_m else (_LONE_RANGE_M, _LONE_FACTOR)
     if limit_m := line.noise.max_range_m:
         range_m = min(range_m, limit_m / 2) if usual_range_m else limit_m / 2
-    return LOG_NORMAL, line.x, line.y, range_m, math.log(factor)
+    return Prior(LOG_NORMAL, line.x, line.y, range_m, math.log(factor))

@@ -6,11 +6,12 @@ tell as much as one independent bearing would. For Gaussian errors and a fixed s
 """
 
 import math
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
 from tracker.filters.model import Array
+from tracker.formats.read.content_checks import rows_by
 from tracker.models.noise import SensorNoise
 
 # Shares of the error's variance that are taken as common to all bearings from one place, and to all from one
@@ -22,13 +23,6 @@ _MEDIAN_VARIANCE = 3.45  # Of the median of n normal errors, in their median siz
 # stations correct this guess themselves, since it only places a prior.
 _DOUBT = 10.0
 _LEAST_SERIES = 8  # Fewer residuals show no correlation.
-
-
-def rows_by(keys: Iterable[Hashable]) -> list[list[int]]:
-    rows: dict[Hashable, list[int]] = {}
-    for row, key in enumerate(keys):
-        rows.setdefault(key, []).append(row)
-    return list(rows.values())
 
 
 def stated_effects(noises: Sequence[SensorNoise], times: Sequence[float] | None) -> list[float]:

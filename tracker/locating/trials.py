@@ -11,12 +11,12 @@ from scipy.stats import t
 from tracker.config import Config
 from tracker.errors import InputError, set_option
 from tracker.filters.model import Array
+from tracker.formats.read.content_checks import rows_by
 from tracker.formats.read.truth import TruthTrack, truth_of
 from tracker.locating.groups import Group
-from tracker.locating.model import lines_of, make_rays, residuals_at
+from tracker.locating.model import lines_of, make_density
 from tracker.locating.occasions import GAP_S
-from tracker.locating.posterior.density import LOG_SCALES
-from tracker.locating.sharing import rows_by
+from tracker.locating.posterior.density import LOG_SCALES, residuals_at
 from tracker.messages import Estimate
 from tracker.models.grid import grid_of
 
@@ -47,6 +47,7 @@ class Errors(NamedTuple):
             kept, floor = np.log1p(-self.outlier_rates), np.log(self.outlier_rates / math.tau)
 
         def cost(log_scale: float) -> float:
+            # SciPy's density, since `log_shape` takes one float32 at a time.
             core = t.logpdf((self.residuals - bias) / math.exp(log_scale), dofs) - log_scale
             return -float(np.logaddexp(kept + core, floor).sum())
 
@@ -123,7 +124,7 @@ def _errors(group: Group, truth: TruthTrack, config: Config) -> Errors:
         centre, target = target, (0.0, 0.0)
     lines = lines_of(group, config, centre)
     return Errors(
-        residuals_at(make_rays(group.measurements, lines, config), *target),
+        residuals_at(make_density(group, lines, config, centre), *target),
         [each.sensor for each in group.measurements],
         np.array([line.noise.dof for line in lines]),
         np.array([line.noise.outlier_rate for line in lines]),

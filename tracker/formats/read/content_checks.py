@@ -159,7 +159,7 @@ class ContentChecks:
         if has_tracks or not is_label or not np.isfinite(self._places).all():
             return False
         groups = [
-            rows for rows in _groups(texts) if len(rows) >= 3 and np.ptp(self._places[rows], axis=0).any()
+            rows for rows in rows_by(texts) if len(rows) >= 3 and np.ptp(self._places[rows], axis=0).any()
         ]
         if len(groups) < 2:
             return False
@@ -169,6 +169,7 @@ class ContentChecks:
 
     def _misclosures(self, rows: Any) -> Array:
         """By how many degrees each bearing misses the point that is nearest to all their lines."""
+        # Not `geometry.cross`: its robust loss would side with one target, and it is slow when interpreted.
         places, angles = self._places[rows], np.radians(self._angles[rows])
         normals = np.column_stack([np.cos(angles), -np.sin(angles)])
         point = np.linalg.lstsq(normals, np.sum(normals * places, axis=1))[0]
@@ -178,7 +179,7 @@ class ContentChecks:
         """A KrakenSDR logs an angle whether or not the transmitter is on."""
         for name, gap_db in _CLEAR_GAPS_DB.items():
             numbers = _numbers(self._columns.get(KRAKEN_NAMES.index(name), []))
-            for rows in _groups(each.track for each in self._bearings) if len(numbers) else ():
+            for rows in rows_by(each.track for each in self._bearings) if len(numbers) else ():
                 values = np.sort(numbers[rows][np.isfinite(numbers[rows])])
                 middle = values[len(values) // 10 : len(values) - len(values) // 10]
                 least = WEAK_CONFIDENCE_DB if name == "confidence" else -math.inf
@@ -193,7 +194,7 @@ class ContentChecks:
                     return
 
 
-def _groups(keys: Iterable[Hashable]) -> list[list[int]]:
+def rows_by(keys: Iterable[Hashable]) -> list[list[int]]:
     groups: dict[Hashable, list[int]] = {}
     for row, key in enumerate(keys):
         groups.setdefault(key, []).append(row)
@@ -202,7 +203,7 @@ def _groups(keys: Iterable[Hashable]) -> list[list[int]]:
 
 def _successive(keys: Iterable[Hashable]) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
     """Each row that has a later one with the same key, and the next such row."""
-    pairs = [pair for rows in _groups(keys) for pair in itertools.pairwise(rows)]
+    pairs = [pair for rows in rows_by(keys) for pair in itertools.pairwise(rows)]
     first, second = np.array(pairs, dtype=np.intp).reshape(-1, 2).T
     return first, second
 

@@ -113,7 +113,7 @@ def _completed(record: dict[str, Any]) -> dict[str, Any]:
     speed = math.hypot(state["vx"], state["vy"])
     course_deg = math.degrees(math.atan2(state["vx"], state["vy"])) % 360
     velocity_variance = (cov[2][2] + cov[3][3]) / 2
-    slowest, fastest = _interval(speed, velocity_variance)
+    slowest, fastest = interval_95(speed, velocity_variance)
     swing_deg = math.degrees(math.asin((fastest - speed) / speed)) if slowest > 0 else 180.0
     derived: dict[str, Any] = {
         "v": ESTIMATE_VERSION,
@@ -129,12 +129,12 @@ def _completed(record: dict[str, Any]) -> dict[str, Any]:
         "bearings": [],
         "flags": [],
         "ellipse": msgspec.structs.asdict(ellipse_of(cov)),
-        "bands": {name: _interval(state[name], cov[at][at]) for at, name in enumerate(STATE)}
+        "bands": {name: interval_95(state[name], cov[at][at]) for at, name in enumerate(STATE)}
         | {
             "speed": (max(slowest, 0.0), fastest),
             "course_deg": (course_deg - swing_deg, course_deg + swing_deg),
         },
-        "mc_interval": {name: _interval(state[name], mc_var[name]) for name in STATE},
+        "mc_interval": {name: interval_95(state[name], mc_var[name]) for name in STATE},
     }
     completed = derived | given | {"state": state, "cov": cov, "mc_var": mc_var}
     # Another program may use these names for something else.
@@ -158,7 +158,7 @@ def _is_bare(names: Iterable[str]) -> bool:
     return not any(re.match("cov_|.*(bearing(?!s)|azimuth)", name, re.IGNORECASE) for name in names)
 
 
-def _interval(mean: float, variance: float) -> tuple[float, float]:
+def interval_95(mean: float, variance: float) -> tuple[float, float]:
     reach = _Z_95 * math.sqrt(max(variance, 0.0))
     return mean - reach, mean + reach
 

@@ -1,85 +1,112 @@
-"""The log posterior density of a still target's position, and of the logarithm of the error scale.
-
-Positions are float64. They are turned to a bearing's own axes before they become float32, so a residual
-keeps its relative precision however small it is.
-"""
+"""The log posterior density of a still target's position, and of the logarithm of the error scale."""
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy import float32 as f32
 
 from tracker.compiling.decorators import inlined, kernel, require
+from tracker.compiling.records import Record, Table, table
 from tracker.filters.model import Array
-from tracker.kernels.maths import HALF, ONE, ZERO, atan2, exp, log, log_sum
-
-# A ray is one way that a bearing may point. A bearing has several if its sensor confuses front with back or
-# left with right. They stand together, and the last is marked.
-RAY = np.dtype(
-    [
-        ("x", "f8"),
-        ("y", "f8"),
-        ("sine", "f8"),
-        ("cosine", "f8"),
-        ("sigma", "f8"),  # In radians, or 0 if it is the unknown scale.
-        ("dof", "f8"),  # 0 for Gaussian errors.
-        ("log_peak", "f8"),  # Of the density at a scale of 1, times the chance of this ray.
-        ("log_floor", "f8"),  # The outliers' uniform density.
-        ("weight", "f8"),  # The power of the bearing's likelihood: under 1 if it shares its error.
-        ("max_range", "f8"),
-        ("last", "f8"),
-    ]
-)
+from tracker.kernels.maths import HALF, ONE, exp, log, log_sum
+from tracker.models import geometry, kinds
+from tracker.models.kinds.shared import RESIDUAL, SCRATCH_ROWS, Detection, Terms
+from tracker.models.noise import NEVER, OUT_OF_RANGE, log_shape
 
 STUDENT, GAUSSIAN, LOG_NORMAL = range(3)
-PRIOR = np.dtype(
-    [
-        ("kind", "f8"),
-        ("x", "f8"),
-        ("y", "f8"),
-        ("size", "f8"),  # Student's scale, the Gaussian's deviation in x, or the median range.
-        ("other", "f8"),  # The Gaussian's deviation in y, or the deviation of log range.
-        ("farthest", "f8"),
-        ("learns", "f8"),  # Whether any ray has the unknown scale.
-        ("log_scale", "f8"),  # The middle of that scale's prior.
-    ]
-)
-
-NEVER = -1e30  # A log density that float32 can still add to.
 POSITION_DOF = 4.0  # Heavy tails, which still leave parallel bearings a mean and a variance.
 SCALE_SPREAD = math.log(2.0)
 LOG_SCALES = math.log(math.radians(1e-4)), math.log(math.radians(90.0))
 # This share of the scale's prior is spread evenly over LOG_SCALES. It lets a precise instrument show itself
 # within about eight bearings, while three that meet by luck do not pass for one.
 ANY_SCALE = 0.02
-_OUT_OF_RANGE = 50.0  # Finite, so that a group whose ranges do not overlap still gets a fix.
+WAYS = 4  # A bearing may mean itself, its mirror image, or the opposite of either.
+
+
+class Factor(Record):
+    """One bearing's factor in the likelihood."""
+
+    detection: Detection
+    learns: bool  # Its error has the unknown scale, in place of the detection's.
+    weight: float = 1.0  # Its power: under 1 if it shares its error.
+    log_peak: float  # At a scale of 1. Tails are not cut at half a turn, since each particle has its scale.
+    log_floor: float  # The outliers' uniform density.
+
+
+class Prior(Record):
+    """On the position."""
+
+    kind: int
+    x: float
+    y: float
+    size: float  # Student's scale, the Gaussian's deviation in x, or the median range.
+    other: float  # The Gaussian's deviation in y, or the deviation of log range.
+
+
+class Density(Record):
+    """One group's posterior."""
+
+    factors: Table[Factor] = table()
+    prior: Prior
+    farthest: float
+    learns: bool  # Whether any factor has the unknown scale.
+    log_scale: float  # The middle of that scale's prior.
+    ways: int  # `WAYS` if any bearing is ambiguous, or else 1.
+    terms: Terms  # These three are scratch space, since kernels cannot make records.
+    first: Detection
+    second: Detection
+
+
+@inlined
+def way_of(detection: Detection, way: int) -> tuple[float, float]:
+    """One of the values that a detection may mean, and its chance."""
+    mirrored, behind, back = way % 2, way // 2, detection.noise.front_back
+    chance = (0.5 if detection.mirror else 1.0 - mirrored) * (back if behind else 1 - back)
+    return detection.value + mirrored * detection.mirror + behind * math.pi, chance
 
 
 @kernel(nogil=True)
-def log_density(rays: Any, priors: Any, xs: Array, ys: Array, log_scales: Array) -> Array:
+def residuals_at(density: Density, x: float, y: float) -> Array:
+    residuals = np.empty(len(density.factors))
+    for index in range(len(residuals)):
+        own = density.factors[index].detection
+        residuals[index] = geometry.residual(own, x, y, 0.0, own.noise.front_back > 0)
+    return residuals
+
+
+@kernel(nogil=True)
+def log_density(density: Density, xs: Array, ys: Array, log_scales: Array) -> Array:
     """At each point: the prior times the likelihood, per square metre and per radian of each bearing."""
-    require(len(priors) == 1 and len(xs) == len(ys) == len(log_scales))
-    total, mixed = np.empty(len(xs)), np.empty(len(xs), f32)
-    _fill_position_prior(priors[0], xs, ys, total)
-    if priors[0].learns:
-        _add_scale_prior(priors[0].log_scale, log_scales, total)
-    for index in range(len(rays)):
-        ray = rays[index]
-        if index == 0 or rays[index - 1].last:
-            mixed[:] = ray.log_floor
-        _mix_ray(ray, xs, ys, log_scales, mixed)
-        if ray.last:
-            x, y, weight, limit = ray.x, ray.y, ray.weight, ray.max_range**2
-            for i in range(len(xs)):
-                unheard = (xs[i] - x) ** 2 + (ys[i] - y) ** 2 > limit
-                total[i] += weight * mixed[i] - (_OUT_OF_RANGE if unheard else 0.0)
+    require(len(xs) == len(ys) == len(log_scales))
+    total, mixed, log_sigmas = np.empty(len(xs)), np.empty(len(xs), f32), np.empty(len(xs), f32)
+    offsets, scratch = np.empty((2, len(xs)), f32), np.empty((SCRATCH_ROWS, len(xs)), f32)
+    _fill_position_prior(density.prior, density.farthest**2, xs, ys, total)
+    if density.learns:
+        _add_scale_prior(density.log_scale, log_scales, total)
+    terms, easts, norths = density.terms, offsets[0], offsets[1]
+    for factor in density.factors:
+        own, learns, weight = factor.detection, factor.learns, factor.weight
+        x, y, stated, limit = own.x, own.y, math.log(own.sigma), f32(own.noise.max_range_m or np.inf) ** 2
+        for i in range(len(xs)):  # From its own sensor, float32 holds a direction to 1e-7 at any range.
+            easts[i], norths[i] = xs[i] - x, ys[i] - y
+            log_sigmas[i] = (log_scales[i] if log_scales[i] > -20 else -20.0) if learns else stated
+        terms.kind, terms.detection = own.kind, own
+        terms.detection.x = terms.detection.y = 0.0
+        mixed[:] = factor.log_floor
+        for way in range(density.ways):
+            terms.detection.value, chance = way_of(own, way)
+            if chance:
+                kinds.fill_residuals(terms, offsets, scratch)
+                peak = f32(factor.log_peak + math.log(chance))
+                _mix(peak, f32(own.noise.dof), scratch[RESIDUAL], log_sigmas, mixed)
+        for i in range(len(xs)):
+            total[i] += weight * mixed[i] - OUT_OF_RANGE * (easts[i] ** 2 + norths[i] ** 2 > limit)
     return total
 
 
 @inlined
-def _fill_position_prior(prior: Any, xs: Array, ys: Array, out: Array) -> None:
-    x, y, size, other, limit = prior.x, prior.y, prior.size, prior.other, prior.farthest**2
+def _fill_position_prior(prior: Prior, limit: float, xs: Array, ys: Array, out: Array) -> None:
+    x, y, size, other = prior.x, prior.y, prior.size, prior.other
     if prior.kind == GAUSSIAN:
         peak = -math.log(math.tau * size * other)
         for i in range(len(xs)):
@@ -107,19 +134,8 @@ def _add_scale_prior(middle: float, log_scales: Array, total: Array) -> None:
 
 
 @inlined
-def _mix_ray(ray: Any, xs: Array, ys: Array, log_scales: Array, mixed: Array) -> None:
-    """Add this ray's density to those of its bearing's other rays, in logarithms."""
-    x, y, sine, cosine = ray.x, ray.y, ray.sine, ray.cosine
-    learns, stated = ray.sigma == 0, f32(math.log(ray.sigma) if ray.sigma else 0.0)
-    peak, dof = f32(ray.log_peak), f32(ray.dof)
-    per_dof, power = ONE / max(dof, ONE), -HALF * (dof + ONE)
-    across, along, log_sigmas = np.empty_like(mixed), np.empty_like(mixed), np.empty_like(mixed)
-    for i in range(len(xs)):
-        east, north = xs[i] - x, ys[i] - y
-        across[i], along[i] = east * cosine - north * sine, east * sine + north * cosine
-        log_sigmas[i] = (log_scales[i] if log_scales[i] > -20 else -20.0) if learns else stated
-    for i in range(len(xs)):  # Apart from the float64 loop, this one takes twice as many points at a time.
-        residual, log_sigma = atan2(across[i], along[i]), log_sigmas[i]
-        z = residual * exp(-log_sigma)
-        fall = power * log(ONE + z * z * per_dof) if dof > ZERO else -HALF * z * z
-        mixed[i] = log_sum(peak - log_sigma + fall, mixed[i])[0]
+def _mix(peak: f32, dof: f32, residuals: Array, log_sigmas: Array, mixed: Array) -> None:
+    """Add one way's density to those of the others, in logarithms."""
+    for i in range(len(mixed)):
+        z = residuals[i] * exp(-log_sigmas[i])
+        mixed[i] = log_sum(peak - log_sigmas[i] + log_shape(z * z, dof)[0], mixed[i])[0]

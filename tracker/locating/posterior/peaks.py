@@ -6,30 +6,45 @@ a poor one costs precision, which `mc_var` then shows.
 """
 
 import math
-from typing import Any
 
 import numpy as np
+from numpy import float32 as f32
 
-from tracker.compiling.decorators import kernel, require
+from tracker.compiling.decorators import kernel, require, subroutine
+from tracker.compiling.records import Record
 from tracker.filters.model import Array
-from tracker.locating.posterior.density import GAUSSIAN, LOG_SCALES, POSITION_DOF, STUDENT, log_density
-
-PATCH = np.dtype(
-    [
-        ("x", "f8"),
-        ("y", "f8"),
-        ("log_scale", "f8"),
-        ("pivot_x", "f8"),
-        ("pivot_y", "f8"),
-        ("radial", "f8"),  # The width in log range.
-        ("slant", "f8"),  # How the direction turns with log range.
-        ("angular", "f8"),  # The width in direction at one range.
-        ("scale_width", "f8"),
-        ("log_area", "f8"),
-        ("log_mass", "f8"),  # Laplace's guess at the posterior mass that it covers.
-    ]
+from tracker.kernels.maths import wrap
+from tracker.locating.posterior.density import (
+    GAUSSIAN,
+    LOG_SCALES,
+    POSITION_DOF,
+    STUDENT,
+    Density,
+    log_density,
+    way_of,
 )
+from tracker.models import geometry, kinds
+from tracker.models.kinds.shared import Detection, KnownHeight, range_m
+from tracker.models.noise import log_shape
 
+
+class Patch(Record):
+    """Its peak is at `x`, `y` and `log_scale`."""
+
+    x: float
+    y: float
+    log_scale: float
+    pivot_x: float
+    pivot_y: float
+    radial: float  # The width in log range.
+    slant: float  # How the direction turns with log range.
+    angular: float  # The width in direction at one range.
+    scale_width: float
+    log_area: float
+    log_mass: float  # Laplace's guess at the posterior mass that it covers.
+
+
+PATCH = Patch.dtype
 RUNG = math.log(2.0)  # The step between the error scales that are tried.
 _MOST_PATCHES = 64
 _CROSSED_RAYS = 16  # Their 120 crossings include one of two good rays, even if half are wild.
@@ -38,19 +53,47 @@ _LONG_CLIMB, _SHORT_CLIMB = np.int64(60), np.int64(10)  # A plain literal would 
 _NEGLIGIBLE = 9.0  # In log mass. It is more than the dip between the two parts of the scale's prior.
 
 
-@kernel(nogil=True)
-def pick(index: int, chosen: int, count: int) -> int:
-    """One of `chosen` among `count`. Golden-ratio steps never fall in with sensors that take turns."""
-    return index if chosen == count else int(index * 0.6180339887 % 1 * count)
+@subroutine
+def pick_ray(density: Density, index: int, most: int, ray: Detection) -> None:
+    """Make `ray` one way of one bearing. Golden-ratio steps never fall in with sensors that take turns."""
+    count = len(density.factors) * density.ways
+    index = index if count <= most else int(index * 0.6180339887 % 1 * count)
+    factor = density.factors[index // density.ways]
+    own, way = factor.detection, index % density.ways
+    ray.kind, ray.x, ray.y, ray.sigma = own.kind, own.x, own.y, 0.0 if factor.learns else own.sigma
+    ray.value = way_of(own, way if own.noise.front_back else way % 2)[0]
+
+
+@subroutine
+def _meeting(a: Detection, b: Detection) -> tuple[float, float]:
+    """Where two rays from different places cross ahead of both, or NaN."""
+    a.sigma = b.sigma = 1.0
+    middle_x, middle_y, doubt = (a.x + b.x) / 2, (a.y + b.y) / 2, range_m(a, b.x, b.y) ** 2
+    x, y, _, _ = geometry.cross((a, b), middle_x, middle_y, math.inf, doubt, KnownHeight(0.0, math.inf))
+    misses = abs(geometry.residual(a, x, y, 0.0, False)) + abs(geometry.residual(b, x, y, 0.0, False))
+    return (x, y) if doubt and misses < 1 else (math.nan, math.nan)
 
 
 @kernel(nogil=True)
-def _slope(rays: Any, prior: Any, x: float, y: float, log_scale: float) -> tuple[float, ...]:
-    """Reweighted least squares about a point, with each bearing taken along its likeliest ray.
+def any_cross(density: Density) -> bool:
+    """Whether any two rays meet. Some hundreds stand for a large group."""
+    for at in range(min(len(density.factors) * density.ways, 256)):
+        pick_ray(density, at, 256, density.first)
+        for other in range(at):
+            pick_ray(density, other, 256, density.second)
+            if not math.isnan(_meeting(density.first, density.second)[0]):
+                return True
+    return False
 
-    Returns the gradient (2), the information (3), the nearest believed ray, and for the rays of unknown
-    scale their believed number and their sum of squares in units of that scale.
+
+@subroutine
+def _slope(density: Density, x: float, y: float, log_scale: float) -> tuple[float, ...]:
+    """Reweighted least squares about a point, with each bearing taken along its likeliest way.
+
+    Returns the gradient (2), the information (3), the most informative factor, and for those of unknown
+    scale their expected number of inliers and their sum of squares in units of that scale.
     """
+    prior = density.prior
     east, north, scale = x - prior.x, y - prior.y, math.exp(log_scale)
     squared = east * east + north * north + 1e-300
     if prior.kind == GAUSSIAN:
@@ -64,43 +107,41 @@ def _slope(rays: Any, prior: Any, x: float, y: float, log_scale: float) -> tuple
         pull = -0.5 * math.log(squared / prior.size**2) * xx
         gx, gy = east * pull, north * pull
     xy = count = squares = 0.0
-    best, residual, nearest, least = -np.inf, 0.0, 0, np.inf
-    for index in range(len(rays)):
-        ray = rays[index]
-        east, north, sigma = x - ray.x, y - ray.y, ray.sigma or scale
-        own = math.atan2(north * ray.sine - east * ray.cosine, east * ray.sine + north * ray.cosine)
-        z2 = (own / sigma) ** 2
-        core = ray.log_peak - (0.5 * (ray.dof + 1) * math.log1p(z2 / ray.dof) if ray.dof else 0.5 * z2)
-        if core > best:
-            best, residual = core, own
-        if ray.last:
-            z2, squared = (residual / sigma) ** 2, east * east + north * north + 1e-300
-            believed = 1 / (1 + sigma * math.exp(min(ray.log_floor - best, 200.0)))
-            trust = ray.weight * believed * ((ray.dof + 1) / (ray.dof + z2) if ray.dof else 1.0)
-            jx, jy, precision = north / squared, -east / squared, trust / sigma**2
-            gx, gy = gx + precision * residual * jx, gy + precision * residual * jy
-            xx, xy, yy = xx + precision * jx * jx, xy + precision * jx * jy, yy + precision * jy * jy
-            if ray.sigma == 0:
-                count, squares = count + ray.weight * believed, squares + trust * z2
-            if squared < least * precision:
-                nearest, least = index, squared / precision
-            best = -np.inf
+    nearest, most = 0, 0.0
+    for index in range(len(density.factors)):
+        factor, best, residual, robust = density.factors[index], -1e300, 0.0, 0.0
+        own = factor.detection
+        sigma, (predicted, jx, jy, _) = scale if factor.learns else own.sigma, kinds.predict(own, x, y, 0.0)
+        for way in range(density.ways):
+            value, chance = way_of(own, way)
+            miss = wrap(value - predicted, kinds.PERIODS[own.kind])
+            shape, weight = log_shape(f32((miss / sigma) ** 2), f32(own.noise.dof))
+            core = factor.log_peak + math.log(chance + 1e-300) + float(shape)
+            if chance > 0 and core > best:
+                best, residual, robust = core, miss, float(weight)
+        inliers = factor.weight / (1 + sigma * math.exp(min(factor.log_floor - best, 200.0)))
+        precision = inliers * robust / sigma**2
+        gx, gy = gx + precision * residual * jx, gy + precision * residual * jy
+        xx, xy, yy = xx + precision * jx * jx, xy + precision * jx * jy, yy + precision * jy * jy
+        if factor.learns:
+            count, squares = count + inliers, squares + precision * residual**2
+        if precision * (jx * jx + jy * jy) > most:
+            nearest, most = index, precision * (jx * jx + jy * jy)
     return gx, gy, xx, xy, yy, float(nearest), count, squares
 
 
 @kernel(nogil=True)
 def climb(
-    rays: Any, priors: Any, x: float, y: float, log_scale: float, steps: Any, rescales: Any, patch: Any
+    density: Density, x: float, y: float, log_scale: float, steps: np.int64, rescales: np.bool_, patch: Patch
 ) -> None:
     """Take up to `steps` towards the nearest peak, and fit `patch` to where they end."""
-    require(len(rays) > 0 and len(priors) == 1)
     step = 0
     while True:
-        gx, gy, xx, xy, yy, nearest, count, squares = _slope(rays, priors[0], x, y, log_scale)
-        pivot = rays[int(nearest)]
+        gx, gy, xx, xy, yy, nearest, count, squares = _slope(density, x, y, log_scale)
+        pivot = density.factors[int(nearest)].detection
         east, north = x - pivot.x, y - pivot.y
         if east == 0 and north == 0:
-            north = 1e-6 * priors[0].size
+            north = 1e-6 * density.prior.size
         # The information in direction (a) and log range (r). The constants keep a patch within a turn, and
         # within a few-fold of its range.
         aa = xx * north * north - 2 * xy * east * north + yy * east * east + 0.5
@@ -123,33 +164,32 @@ def climb(
     patch.log_area = math.log((east * east + north * north) * patch.radial * patch.angular)
 
 
-@kernel(nogil=True)
-def _weigh(rays: Any, priors: Any, patch: Any) -> None:
-    heights = log_density(rays, priors, np.full(1, patch.x), np.full(1, patch.y), np.full(1, patch.log_scale))
+@subroutine
+def _weigh(density: Density, patch: Patch) -> None:
+    heights = log_density(density, np.full(1, patch.x), np.full(1, patch.y), np.full(1, patch.log_scale))
     patch.log_mass = heights[0] + patch.log_area
 
 
-@kernel(nogil=True)
-def _starts(rays: Any, prior: Any) -> tuple[Array, Array]:
+@subroutine
+def _starts(density: Density) -> tuple[Array, Array]:
     """Where chosen rays cross, and a point along each in case none do."""
-    chosen = min(len(rays), _CROSSED_RAYS)
+    prior, a, chosen = density.prior, density.first, min(len(density.factors) * density.ways, _CROSSED_RAYS)
     xs, ys, found = np.empty(chosen * chosen + 1), np.empty(chosen * chosen + 1), 1
     xs[0], ys[0] = prior.x + 0.01 * prior.size, prior.y
     for at in range(chosen):
-        a = rays[pick(at, chosen, len(rays))]
-        along = max(math.hypot(prior.x - a.x, prior.y - a.y), prior.size)
-        xs[found], ys[found], found = a.x + along * a.sine, a.y + along * a.cosine, found + 1
+        pick_ray(density, at, chosen, a)
+        doubt = max(prior.size**2 - range_m(a, prior.x, prior.y) ** 2, 0.0)
+        xs[found], ys[found] = kinds.nearest(a, prior.x, prior.y, doubt, KnownHeight(0.0, math.inf))
+        found += 1
         for other in range(at):
-            b = rays[pick(other, chosen, len(rays))]
-            cross, east, north = a.sine * b.cosine - a.cosine * b.sine, b.x - a.x, b.y - a.y
-            along = (east * b.cosine - north * b.sine) / cross
-            if 0 < along < prior.farthest and (east * a.cosine - north * a.sine) / cross > 0:
-                xs[found], ys[found], found = a.x + along * a.sine, a.y + along * a.cosine, found + 1
+            pick_ray(density, other, chosen, density.second)
+            xs[found], ys[found] = _meeting(a, density.second)
+            found += range_m(a, xs[found], ys[found]) < density.farthest
     return xs[:found], ys[:found]
 
 
-@kernel(nogil=True)
-def _is_covered(patches: Any, x: float, y: float, log_scale: float) -> bool:
+@subroutine
+def _is_covered(patches: Array, x: float, y: float, log_scale: float) -> bool:
     for index in range(len(patches)):
         patch = patches[index]
         east, north = patch.x - patch.pivot_x, patch.y - patch.pivot_y
@@ -162,15 +202,14 @@ def _is_covered(patches: Any, x: float, y: float, log_scale: float) -> bool:
 
 
 @kernel(nogil=True)
-def find_patches(rays: Any, priors: Any) -> Any:
+def find_patches(density: Density) -> Array:
     """Climb from the likeliest crossings, and follow each peak up and down a ladder of error scales."""
-    require(len(rays) > 0 and len(priors) == 1)
-    prior = priors[0]
-    xs, ys = _starts(rays, prior)
+    require(len(density.factors) > 0)
+    xs, ys = _starts(density)
     merits, scales = np.full(len(xs), -np.inf), np.zeros(len(xs))
-    for rung in range(10 if prior.learns else 1):
+    for rung in range(10 if density.learns else 1):
         log_scale = math.log(math.radians(40.0)) - 2 * RUNG * rung
-        heights = log_density(rays, priors, xs, ys, np.full(len(xs), log_scale))
+        heights = log_density(density, xs, ys, np.full(len(xs), log_scale))
         for i in range(len(xs)):
             if heights[i] + 2 * log_scale > merits[i]:
                 merits[i], scales[i] = heights[i] + 2 * log_scale, log_scale
@@ -184,21 +223,21 @@ def find_patches(rays: Any, priors: Any) -> Any:
         if _is_covered(patches[:found], xs[start], ys[start], scales[start]):
             continue
         peak = patches[found]
-        climb(rays, priors, xs[start], ys[start], scales[start], _LONG_CLIMB, np.True_, peak)
+        climb(density, xs[start], ys[start], scales[start], _LONG_CLIMB, np.True_, peak)
         if _is_covered(patches[:found], peak.x, peak.y, peak.log_scale):
             continue
-        _weigh(rays, priors, peak)
+        _weigh(density, peak)
         found, climbs, best = found + 1, climbs + 1, max(best, peak.log_mass)
         for sign in (1.0, -1.0):
             last = peak
-            while prior.learns and found < _MOST_PATCHES and last.log_mass > best - _NEGLIGIBLE:
+            while density.learns and found < _MOST_PATCHES and last.log_mass > best - _NEGLIGIBLE:
                 log_scale = last.log_scale + sign * 2 * last.scale_width
                 if not LOG_SCALES[0] < log_scale < LOG_SCALES[1]:
                     break
-                climb(rays, priors, last.x, last.y, log_scale, _SHORT_CLIMB, np.False_, patches[found])
+                climb(density, last.x, last.y, log_scale, _SHORT_CLIMB, np.False_, patches[found])
                 last = patches[found]
                 if _is_covered(patches[:found], last.x, last.y, log_scale):
                     break
-                _weigh(rays, priors, last)
+                _weigh(density, last)
                 found, best = found + 1, max(best, last.log_mass)
     return patches[:found]

@@ -6,7 +6,7 @@ so the delta method gives its Monte Carlo variance.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy import float32 as f32
@@ -18,11 +18,14 @@ from tracker.locating.posterior.density import (
     GAUSSIAN,
     LOG_NORMAL,
     LOG_SCALES,
-    NEVER,
     SCALE_SPREAD,
+    Density,
     log_density,
 )
-from tracker.locating.posterior.peaks import PATCH, climb, find_patches, pick
+from tracker.locating.posterior.peaks import PATCH, Patch, climb, find_patches, pick_ray
+from tracker.models import kinds
+from tracker.models.kinds.shared import KnownHeight, range_m
+from tracker.models.noise import NEVER
 
 _PILOT = 256
 _PILOT_ROUNDS = 12
@@ -47,22 +50,22 @@ class Posterior(NamedTuple):
     weights: Array
 
 
-def sample(rays: Any, priors: Any, particles: int, generator: np.random.Generator) -> Posterior:
-    patches = find_patches(rays, priors)
-    mixture, shares = _mixture(rays, priors, patches)
+def sample(density: Density, particles: int, generator: np.random.Generator) -> Posterior:
+    patches = find_patches(density)
+    mixture, shares = _mixture(density, patches)
     for attempt in range(_PILOT_ROUNDS):
-        points, log_weights, _ = _draw(rays, priors, mixture, shares, generator.random((4, _PILOT)))
+        points, log_weights, _ = _draw(density, mixture, shares, generator.random((4, _PILOT)))
         if _moments(points, log_weights)[4] > _GOOD_SHARE * _PILOT:
             break
         added = np.zeros(1, PATCH)
         x, y, log_scale = points[:, log_weights.argmax()].tolist()
-        climb(rays, priors, x, y, log_scale, 0, False, added[0])
+        climb(density, x, y, log_scale, np.int64(0), np.False_, added[0])
         share = 1 / (attempt + 3)
         mixture, shares = np.concatenate([mixture, added]), np.append(shares * (1 - share), share)
 
-    points, log_weights, heights = _draw(rays, priors, mixture, shares, generator.random((4, particles)))
+    points, log_weights, heights = _draw(density, mixture, shares, generator.random((4, particles)))
     weights, mean, cov, mc_cov, ess, log_evidence = _moments(points, log_weights)
-    mode = _mode(rays, priors, patches, points[:, heights.argmax()].copy(), mean[2], math.sqrt(cov[2, 2]))
+    mode = _mode(density, patches, points[:, heights.argmax()].copy(), mean[2], math.sqrt(cov[2, 2]))
     scale = math.exp(mean[2])
     return Posterior(
         mean[:2], cov[:2, :2], mc_cov[:2, :2], mode, scale, ess, log_evidence, points[:2], weights
@@ -70,10 +73,10 @@ def sample(rays: Any, priors: Any, particles: int, generator: np.random.Generato
 
 
 @kernel(nogil=True)
-def _mixture(rays: Any, priors: Any, patches: Any) -> tuple[Any, Array]:
+def _mixture(density: Density, patches: Array) -> tuple[Array, Array]:
     """The patches that matter, a fan along each of some rays, and a patch as wide as the prior."""
-    require(len(rays) > 0 and len(priors) == 1 and len(patches) > 0)
-    prior, fans, best = priors[0], min(len(rays), _FANS), 0
+    require(len(patches) > 0)
+    prior, fans, best = density.prior, min(len(density.factors) * density.ways, _FANS), 0
     for index in range(len(patches)):
         best = index if patches[index].log_mass > patches[best].log_mass else best
     mixture, shares, kept = np.zeros(len(patches) + fans + 1, PATCH), np.zeros(len(patches) + fans + 1), 0
@@ -85,7 +88,7 @@ def _mixture(rays: Any, priors: Any, patches: Any) -> tuple[Any, Array]:
     factor = (1 - _FAN_SHARE - _PRIOR_SHARE) / shares.sum()
     for index in range(kept):
         shares[index] *= factor
-    log_scale = max(patches[best].log_scale, prior.log_scale)
+    log_scale, ray = max(patches[best].log_scale, density.log_scale), density.first
     size = max(prior.size, prior.other) if prior.kind == GAUSSIAN else prior.size
     for index in range(fans + 1):
         patch = mixture[kept + index]
@@ -95,23 +98,23 @@ def _mixture(rays: Any, priors: Any, patches: Any) -> tuple[Any, Array]:
             patch.pivot_x, patch.pivot_y, patch.x, patch.y = prior.x, prior.y, prior.x, prior.y + 1.5 * size
             patch.angular, shares[kept + index] = 1.5, _PRIOR_SHARE
         else:
-            ray = rays[pick(index, fans, len(rays))]
-            along = math.hypot(prior.x - ray.x, prior.y - ray.y) + size
+            pick_ray(density, index, fans, ray)
+            doubt = size * (size + 2 * range_m(ray, prior.x, prior.y))  # One size beyond the prior's middle.
             patch.pivot_x, patch.pivot_y = ray.x, ray.y
-            patch.x, patch.y = ray.x + along * ray.sine, ray.y + along * ray.cosine
+            patch.x, patch.y = kinds.nearest(ray, prior.x, prior.y, doubt, KnownHeight(0.0, math.inf))
             patch.angular = min(1.2 * (ray.sigma or math.exp(log_scale)), 1.5)
             shares[kept + index] = _FAN_SHARE / fans
     return mixture[: kept + fans + 1], shares[: kept + fans + 1]
 
 
 @kernel(nogil=True)
-def _draw(rays: Any, priors: Any, mixture: Any, shares: Array, uniforms: Array) -> tuple[Array, Array, Array]:
+def _draw(density: Density, mixture: Array, shares: Array, uniforms: Array) -> tuple[Array, Array, Array]:
     """Rows of x, y and log scale; the log weights; and the log posterior densities.
 
     Each coordinate of a patch is Student's with two degrees of freedom, whose quantiles need only a root.
     """
-    require(len(priors) == 1 and len(mixture) == len(shares) > 0 and len(uniforms) == 4)
-    count, learns, bounds = uniforms.shape[1], priors[0].learns != 0, np.cumsum(shares)
+    require(len(mixture) == len(shares) > 0 and len(uniforms) == 4)
+    count, learns, bounds = uniforms.shape[1], density.learns, np.cumsum(shares)
     points, lost = np.empty((3, count)), np.zeros(count, np.bool_)
     for row in range(3):
         for i in range(count):
@@ -136,7 +139,7 @@ def _draw(rays: Any, priors: Any, mixture: Any, shares: Array, uniforms: Array) 
     xs, ys, log_scales, proposal = points[0], points[1], points[2], np.zeros(count)
     for index in range(len(mixture)):
         _add_patch(mixture[index], shares[index], learns, xs, ys, log_scales, proposal)
-    heights = log_density(rays, priors, xs, ys, log_scales)
+    heights = log_density(density, xs, ys, log_scales)
     log_weights = np.empty(count)
     for i in range(count):
         log_weights[i] = 2 * NEVER if lost[i] else heights[i] - math.log(proposal[i] + 1e-300)
@@ -145,7 +148,7 @@ def _draw(rays: Any, priors: Any, mixture: Any, shares: Array, uniforms: Array) 
 
 @kernel(nogil=True)
 def _add_patch(
-    patch: Any, share: float, learns: bool, xs: Array, ys: Array, log_scales: Array, total: Array
+    patch: Patch, share: float, learns: bool, xs: Array, ys: Array, log_scales: Array, total: Array
 ) -> None:
     """Add a patch's density per square metre and per unit of log scale."""
     require(len(xs) == len(ys) == len(log_scales) == len(total))
@@ -191,14 +194,8 @@ def _moments(points: Array, log_weights: Array) -> tuple[Array, Array, Array, Ar
             total_row += weights[i] * values[i]
         mean[row] = total_row
         for column in range(row + 1):
-            first, second, a, b, spread, error = (
-                points[row],
-                points[column],
-                mean[row],
-                mean[column],
-                0.0,
-                0.0,
-            )
+            first, second, a, b = points[row], points[column], mean[row], mean[column]
+            spread = error = 0.0
             for i in range(count):
                 product = weights[i] * (first[i] - a) * (second[i] - b)
                 spread, error = spread + product, error + weights[i] * product
@@ -208,7 +205,7 @@ def _moments(points: Array, log_weights: Array) -> tuple[Array, Array, Array, Ar
 
 
 @kernel(nogil=True)
-def _marginal(rays: Any, priors: Any, xs: Array, ys: Array, log_scales: Array) -> Array:
+def _marginal(density: Density, xs: Array, ys: Array, log_scales: Array) -> Array:
     """The log density of these positions, summed over these scales."""
     nodes, out = len(log_scales), np.empty(len(xs))
     points = np.empty((3, len(xs) * nodes))
@@ -216,7 +213,7 @@ def _marginal(rays: Any, priors: Any, xs: Array, ys: Array, log_scales: Array) -
         for node in range(nodes):
             at = i * nodes + node
             points[0, at], points[1, at], points[2, at] = xs[i], ys[i], log_scales[node]
-    heights = log_density(rays, priors, points[0], points[1], points[2])
+    heights = log_density(density, points[0], points[1], points[2])
     for i in range(len(xs)):
         own, total = heights[i * nodes : (i + 1) * nodes], f32(0)
         top = own.max()
@@ -228,22 +225,22 @@ def _marginal(rays: Any, priors: Any, xs: Array, ys: Array, log_scales: Array) -
 
 @kernel(nogil=True)
 def _mode(
-    rays: Any, priors: Any, patches: Any, highest: Array, log_scale: float, scale_spread: float
+    density: Density, patches: Array, highest: Array, log_scale: float, scale_spread: float
 ) -> tuple[float, float]:
     """The most probable position: a compass search from the best patch or the `highest` particle."""
-    require(len(priors) == 1 and len(highest) == 3)
+    require(len(highest) == 3)
     xs, ys = np.full(len(patches) + 1, highest[0]), np.full(len(patches) + 1, highest[1])
     for index in range(len(patches)):
         xs[index], ys[index] = patches[index].x, patches[index].y
     low = max(min(log_scale - 5 * scale_spread, highest[2] - 2 * scale_spread), LOG_SCALES[0])
     high = min(log_scale + 4 * scale_spread, LOG_SCALES[1])
-    scales = np.linspace(low, high, _MODE_SCALES) if priors[0].learns else np.zeros(1)
-    heights = _marginal(rays, priors, xs, ys, scales)
+    scales = np.linspace(low, high, _MODE_SCALES) if density.learns else np.zeros(1)
+    heights = _marginal(density, xs, ys, scales)
     x, y, height = xs[heights.argmax()], ys[heights.argmax()], heights.max()
 
     # The steps follow the axes of the patch at the start, so that a narrow ridge is no obstacle.
     patch = np.zeros(1, PATCH)[0]
-    climb(rays, priors, x, y, highest[2], np.int64(0), np.False_, patch)
+    climb(density, x, y, highest[2], np.int64(0), np.False_, patch)
     east, north = patch.x - patch.pivot_x, patch.y - patch.pivot_y
     xs, ys, step = np.empty(4), np.empty(4), 0.25
     for _ in range(100):
@@ -252,7 +249,7 @@ def _mode(
             outward = length * patch.radial if way < 2 else 0.0
             turn = patch.slant * outward if way < 2 else length * patch.angular
             xs[way], ys[way] = x + outward * east + turn * north, y + outward * north - turn * east
-        heights = _marginal(rays, priors, xs, ys, scales)
+        heights = _marginal(density, xs, ys, scales)
         if heights.max() > height:
             x, y, height = xs[heights.argmax()], ys[heights.argmax()], heights.max()
         elif (step := step / 3) < 0.005:
