@@ -46,11 +46,11 @@ def unseen_cov(
     The unseen errors pass through a least-squares fix from each sensor's latest measurements, by their
     Jacobians. One counts for less as the target may have moved since. A ridge bounds parallel lines.
     """
-    sensors, errors, bearing = learner.sensors[: learner.count], learner.errors, np.zeros(1, _DETECTION)[0]
+    sensors, errors, bearings = learner.sensors[: learner.count], learner.errors, np.zeros(1, _DETECTION)
     require(len(sensors) <= len(errors) and errors.shape[1] > UNSEEN)
     rows, count, speed = np.empty((len(sensors) + len(others), 5)), 0, learner.scene[0].angular_speed
     for count in range(1, len(sensors) + 1):
-        sensor, own = sensors[count - 1], errors[count - 1]
+        sensor, own, bearing = sensors[count - 1], errors[count - 1], bearings[0]
         bearing.kind, bearing.x, bearing.y = kinds.BEARING, sensor.x, sensor.y
         seen = own[WHITE] ** 2 + own[DRIFT] ** 2 + own[BIAS] ** 2
         _fill_row(
