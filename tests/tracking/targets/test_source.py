@@ -9,8 +9,9 @@ import pytest
 from msgspec.structs import replace
 
 from sim.crowd import crowd
-from tests.association.test_associator import PLACES, seen, stated
+from tests.association.test_associator import PLACES, outcomes, seen, stated
 from tracker import Bearing, InputError, Targets, config_from_tables, track_bearings
+from tracker.association.kernels.records import VX, VY
 from tracker.config import config_tables
 from tracker.messages import encode
 from tracker.models.geodesy import distance, project, unproject
@@ -85,6 +86,20 @@ def test_a_missed_target_coasts_with_a_growing_ellipse():
     first, second = (each for each in coasted if each.time in (10, 11))
     assert not first.bearings and first.ellipse.major_m < second.ellipse.major_m
     assert misses([first], CROSSING[1])[0] < first.ellipse.major_m
+
+
+def test_a_coasting_estimate_changes_its_velocity_as_the_associator_does():
+    bearings = list(seen(CROSSING, 10)) + [each for each in seen(CROSSING[:1], 12, seed=1) if each.time >= 10]
+    (own,) = (own for own in tracked(bearings).values() if own[-1].state.vx < 0)
+    last, coasted = (each for each in own if each.time in (9, 10))
+    _, found = outcomes(bearings, stated())
+    before, after = (min(found[time].confirmed["state"][:, [VX, VY]].tolist()) for time in (9, 10))
+    (vx, vy), bands = coasted.state.planar[2:], coasted.bands
+    assert "coasting" in coasted.flags and after != before
+    assert np.subtract((vx, vy), last.state.planar[2:]) == pytest.approx(np.subtract(after, before))
+    assert (coasted.speed, coasted.course_deg) == (math.hypot(vx, vy), math.degrees(math.atan2(vx, vy)) % 360)
+    assert np.subtract(bands.vx, vx) == pytest.approx(np.subtract(last.bands.vx, last.state.vx))
+    assert bands.course_deg[0] < coasted.course_deg < bands.course_deg[1]
 
 
 def test_the_seed_moves_an_estimate_by_its_monte_carlo_error_and_never_changes_a_name():

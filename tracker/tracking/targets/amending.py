@@ -5,13 +5,13 @@ import math
 import numpy as np
 from msgspec.structs import replace
 
-from tracker.association.kernels.records import X, Y, Z
+from tracker.association.kernels.records import VX, VY, VZ, X, Y, Z
 from tracker.filters.model import Array
 from tracker.messages import Estimate, Interval
 from tracker.models.ellipse import ellipse_of, extremes
 from tracker.models.geodesy import unproject
 
-_ROWS = {"x": X, "y": Y, "z": Z}
+_ROWS = {"x": X, "y": Y, "z": Z, "vx": VX, "vy": VY, "vz": VZ}
 _NORMAL_95 = 1.96
 
 
@@ -38,18 +38,24 @@ def widened(estimate: Estimate, xx: float, xy: float, yy: float, zz: float = 0.0
 
 
 def moved(estimate: Estimate, change: Array) -> Estimate:
-    """With its position moved by a change in the associator's state. Its velocity stays."""
-    names = ("x", "y") if estimate.state.z is None else ("x", "y", "z")
-    steps = {name: float(change[_ROWS[name]]) for name in names}
-    state = replace(estimate.state, **{name: getattr(estimate.state, name) + steps[name] for name in names})
+    """With its position and velocity, and their bands, moved by a change in the associator's state."""
+    old = estimate.state
+    steps = {name: float(change[row]) for name, row in _ROWS.items() if getattr(old, name) is not None}
+    state = replace(old, **{name: getattr(old, name) + step for name, step in steps.items()})
     bands, mc_interval = (
-        replace(each, **{name: tuple(end + steps[name] for end in getattr(each, name)) for name in names})
+        replace(each, **{name: _shifted(getattr(each, name), step) for name, step in steps.items()})
         for each in (estimate.bands, estimate.mc_interval)
     )
-    lat, lon = estimate.lat, estimate.lon
+    speed, course_deg = math.hypot(state.vx, state.vy), math.degrees(math.atan2(state.vx, state.vy)) % 360
+    slowest, fastest = _shifted(estimate.bands.speed, speed - estimate.speed)
+    courses = _shifted(estimate.bands.course_deg, course_deg - estimate.course_deg)
+    bands = replace(bands, speed=(max(slowest, 0.0), max(fastest, 0.0)), course_deg=courses)
     if estimate.origin is not None:
         (lat, lon), _ = unproject((estimate.origin.lat, estimate.origin.lon), state.x, state.y)
-    return replace(estimate, state=state, bands=bands, mc_interval=mc_interval, lat=lat, lon=lon)
+        estimate = replace(estimate, lat=lat, lon=lon)
+    return replace(
+        estimate, state=state, bands=bands, mc_interval=mc_interval, speed=speed, course_deg=course_deg
+    )
 
 
 def offset(estimate: Estimate, state: Array) -> Array:
@@ -63,6 +69,10 @@ def _plus(cov: list[list[float]], xx: float, xy: float, yy: float) -> list[list[
     cov[Y][Y] += yy
     cov[X][Y] = cov[Y][X] = cov[X][Y] + xy
     return cov
+
+
+def _shifted(limits: Interval, step: float) -> Interval:
+    return limits[0] + step, limits[1] + step
 
 
 def _wider(limits: Interval, variance: float) -> Interval:
