@@ -19,13 +19,16 @@ class TargetCounts(NamedTuple):
     dropped_confirmed: int = 0  # Not published for `association.max_targets`.
 
 
+_NO_TARGETS = TargetCounts()
+
+
 class Tracking(Protocol):
     """All that a replay, the daemon and the journal use. The defaults are those of a single target."""
 
     name: str
     config: Config
     associates: bool = False
-    """Whether its targets share each budget, and results depend on when `assign` is called."""
+    """Whether its targets share each budget, and results depend on when `answer` is called."""
 
     def promise_order(self, fills_levels: bool) -> None: ...
     def observe(self, bearing: Bearing, load: Load = ...) -> list[Estimate]: ...
@@ -55,14 +58,10 @@ class Tracking(Protocol):
     def successor(self) -> Self:
         """One that starts afresh under the same name."""
 
-    def assign(self) -> None:
-        """Give the bearings that wait to their targets."""
-        return
-
     def end(self, time: float | None = None) -> list[Estimate]:
         """The last finals, when no more bearings will come."""
         return self.finish()
 
     @property
     def counts(self) -> TargetCounts:
-        return TargetCounts()
+        return _NO_TARGETS

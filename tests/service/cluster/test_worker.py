@@ -170,7 +170,9 @@ def test_a_worker_that_lost_its_partition_cannot_overwrite_the_new_owner(tmp_pat
             old.output.discard()
             old.output.backlog = 0
             old.partitions[0].leaving.set()
-            await until(old._hurried.is_set)  # It tried to save, was refused, and asks for a renewal.
+            await until(
+                old._renewal_requested.is_set
+            )  # It tried to save, was refused, and asks for a renewal.
             assert not old.partitions[0].is_handed_over
         return await saved_tracks(url)
 

@@ -31,15 +31,15 @@ def random_turns(generator, config, stream):
             queue.run(turn, partial(queue.take, budget=budget, share_bytes=1e9, will_refine=will_refine)),
             None,
         )
-        errands = [
+        jobs = [
             partial(queue.refine, refresh_s=0.0, is_wanted=lambda: False),
             partial(queue.fit, share_bytes=share_bytes),
             lambda turn, share=share_bytes: states.append(queue.save(turn, (1, 1), share)),
             lambda turn: queue.guarded.track.cloud(10),
             queue.finish,
         ]
-        for errand in generator.sample(errands, generator.choice([0, 0, 1, 2])):
-            yield queue.run(Turn(queue), errand), states.pop() if states else None
+        for job in generator.sample(jobs, generator.choice([0, 0, 1, 2])):
+            yield queue.run(Turn(queue), job), states.pop() if states else None
     yield queue.run(Turn(queue), queue.finish), None
 
 

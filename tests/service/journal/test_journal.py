@@ -3,6 +3,7 @@ import json
 import os
 import shutil
 import time
+from pathlib import Path
 
 import pytest
 
@@ -167,23 +168,23 @@ def test_rotation_and_retention_bound_the_folder_and_what_is_left_replays(tmp_pa
     limits = {"segment_mb": 0.01, "retain_mb": 1.5, "checkpoint_mb": 0.3, "checkpoint_s": 0.02}
     config = small_config(journal=limits)
     finals = list(map(encode, track_live(bearings(300, tracks=2), config, 0.004, journal=tmp_path)[1].finals))
-    assert not (tmp_path / "journal-00000001.jsonl").exists()
     assert sum(map(len, contents(tmp_path).values())) <= 1.5e6
     again = replayed(tmp_path)
-    assert len(again) > 20
+    assert 20 < len(again) < len(finals)
     for track in (b'"target1"', b'"target2"'):
         own = [final for final in again if track in final]
         assert own == [final for final in finals if track in final][-len(own) :]
 
 
 def test_segments_older_than_the_retention_go(tmp_path):
-    for part in (STREAM[:20], STREAM[20:40]):
-        track_live(part, journal=tmp_path)
-    for path in tmp_path.glob("*-00000001*"):
+    track_live(STREAM[:20], journal=tmp_path)
+    first_run = list(tmp_path.iterdir())
+    track_live(STREAM[20:40], journal=tmp_path)
+    for path in filter(Path.exists, first_run):
         os.utime(path, (0, time.time() - 31 * 86_400))
     (tmp_path / "notes.txt").write_text("mine")
     track_live(STREAM[40:], journal=tmp_path)
-    assert {path.name[-7:] for path in tmp_path.glob("*.jsonl")} == {"2.jsonl", "3.jsonl"}
+    assert set(journal_bearings(tmp_path)) == set(STREAM[20:])
     assert (tmp_path / "notes.txt").exists()
 
 

@@ -57,19 +57,19 @@ class Member(Connected):
         self.outputs.append(self.output)
         self._renewed_at = float("-inf")  # When the last successful renewal began.
         self._renewed = asyncio.Condition()
-        self._hurried = asyncio.Event()
+        self._renewal_requested = asyncio.Event()
 
     @property
     def has_lease(self) -> bool:
         return time.monotonic() - self._renewed_at < self.config.cluster.lease_s
 
-    def hurry(self) -> None:
-        self._hurried.set()
+    def request_renewal(self) -> None:
+        self._renewal_requested.set()
 
     async def renewal(self) -> None:
         """Wait for a renewal that begins after this call. A partition that was lost is cancelled first."""
         asked_at = time.monotonic()
-        self.hurry()
+        self.request_renewal()
         async with self._renewed:
             await self._renewed.wait_for(lambda: self._renewed_at > asked_at)
 

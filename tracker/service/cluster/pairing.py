@@ -8,7 +8,6 @@ import asyncio
 import contextlib
 import math
 import time
-from collections.abc import Sequence
 
 from nats.js import api
 from nats.js.errors import NotFoundError
@@ -17,7 +16,14 @@ from tracker.config import Config
 from tracker.errors import BearingError
 from tracker.formats.read.live import MessageReader
 from tracker.messages import Bearing, Pose
-from tracker.service.cluster.connection import BEARINGS, REQUEST_S, UNSORTED, Connection, Stamp
+from tracker.service.cluster.connection import (
+    BEARINGS,
+    PASSING_ERRORS,
+    REQUEST_S,
+    UNSORTED,
+    Connection,
+    Stamp,
+)
 from tracker.service.cluster.poses import SORTER, SharedPoses
 
 _BACKLOG_S = 2.0  # A bearing that has waited so long may have overtaken a sensor's very first poses.
@@ -32,7 +38,7 @@ class Pairing:
     """Gives bearings their poses as one daemon would. Its requests may raise `PASSING_ERRORS`."""
 
     def __init__(self, connection: Connection, config: Config, poses: SharedPoses) -> None:
-        self.floors: Sequence[int] = ()  # By partition: a position up to which it has been read.
+        self.floors: dict[int, int] = {}  # By partition: a position up to which it has been read.
         self._jetstream, self._poses = connection.jetstream, poses
         self._reader = MessageReader(config, lambda *_: None)  # The subject's owner tells of each message.
         self._most_sensors = config.limits.sensors
@@ -95,13 +101,14 @@ class Pairing:
                     if self._pose_in(message.data, 0.0):
                         routes[message.subject.removeprefix("bearings.")] = message.metadata.sequence.stream
         finally:
-            await subscription.unsubscribe()
-        await self._jetstream.delete_consumer(BEARINGS, consumer.name)
+            with contextlib.suppress(*PASSING_ERRORS):
+                await subscription.unsubscribe()
+                await self._jetstream.delete_consumer(BEARINGS, consumer.name)
         return subjects, routes
 
     async def _read_poses(self, route: str, end: int) -> None:
         """Store a route's poses up to this position."""
-        stored_to, floor = self._poses.stored_to, self.floors[int(route.partition(".")[0])]
+        stored_to, floor = self._poses.stored_to, self.floors.get(int(route.partition(".")[0]), 0)
         while max(stored_to.get(route, 0), floor) < end:
             async with self._reading:
                 if (done := max(stored_to.get(route, 0), floor)) >= end:

@@ -122,7 +122,7 @@ class Partition:
         while self._unsaved:
             await self._attempt(self._save(0.0))
         self.is_handed_over = True
-        self._worker.hurry()
+        self._worker.request_renewal()
 
     async def _attempt(self, work: Awaitable[None]) -> bool:
         try:

@@ -92,7 +92,7 @@ class Worker(Member):
 
     async def _end(self) -> None:
         self._is_leaving = True
-        self.hurry()
+        self.request_renewal()
         deadline = time.monotonic() + _LEAVING_S
         while (self.partitions or self.has_lease) and time.monotonic() < deadline:
             if self._membership.done() or self._failure:
@@ -114,7 +114,7 @@ class Worker(Member):
         self.spawn(self.poses.watch())
         self.spawn(self._sorter.run())
         while self.partitions or not self._is_leaving or self._beat:
-            self._hurried.clear()
+            self._renewal_requested.clear()
             try:
                 is_renewed = await self._renew()
             except PASSING_ERRORS as error:
@@ -128,7 +128,7 @@ class Worker(Member):
             if is_renewed:
                 with contextlib.suppress(TimeoutError):
                     async with asyncio.timeout(self.config.cluster.lease_s / _BEATS_A_LEASE):
-                        await self._hurried.wait()
+                        await self._renewal_requested.wait()
 
     async def _create_stores(self) -> None:
         backoff = Backoff(0.2, 2.0)
@@ -166,7 +166,7 @@ class Worker(Member):
             message = f"Worker {self.name} owns {len(self.partitions)} of {len(roster.owners)} partitions"
             inform("partitions", message, partitions=len(self.partitions), workers=self._workers)
         if not self._beat:
-            self.hurry()
+            self.request_renewal()
         async with self._renewed:
             self._renewed_at = began_at
             self._renewed.notify_all()
@@ -196,7 +196,7 @@ class Worker(Member):
         return lapsed
 
     def _follow(self, roster: Roster, released: list[int]) -> None:
-        self.pairing.floors = roster.floors
+        self.pairing.floors = dict(enumerate(roster.floors))
         for number in released:
             self.partitions.pop(number).abandon()
         for number in roster.owned_by(self.name):

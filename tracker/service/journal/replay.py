@@ -50,9 +50,9 @@ def journal_bearings(path: str | os.PathLike[str]) -> Iterator[Bearing]:
     folder = _require_journal(path)
     start = (files.list_segments(folder)[0], 0)
     lines = (line for _, line in LineReader(folder, start, quiet=True))
-    wild = {line.bearing for line in lines if isinstance(line, Refused) and line.cause == "clock_ahead"}
+    ahead = {line.bearing for line in lines if isinstance(line, Refused) and line.cause == "clock_ahead"}
     for _, line in LineReader(folder, start):
-        if isinstance(line, Take) and line.bearing not in wild:
+        if isinstance(line, Take) and line.bearing not in ahead:
             yield line.bearing
 
 

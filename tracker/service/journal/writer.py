@@ -250,10 +250,10 @@ def prune(folder: Path, settings: JournalSettings) -> None:
     size = sum(path.stat().st_size for group in paths.values() for path in group)
     oldest = time.time() - settings.retain_days * 86_400
     for anchor in [number for number, offset in checkpoints if not offset]:
-        doomed = [path for number in sorted(paths) if number < anchor for path in paths.pop(number)]
-        is_old = settings.retain_days and all(path.stat().st_mtime < oldest for path in doomed)
-        if not (is_old or 0 < settings.retain_mb * 1e6 < size or not doomed):
+        older = [path for number in sorted(paths) if number < anchor for path in paths.pop(number)]
+        is_old = settings.retain_days and all(path.stat().st_mtime < oldest for path in older)
+        if not (is_old or 0 < settings.retain_mb * 1e6 < size or not older):
             return
-        for path in doomed:
+        for path in older:
             size -= path.stat().st_size
             path.unlink()

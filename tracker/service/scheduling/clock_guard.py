@@ -18,7 +18,7 @@ from tracker.messages import Bearing
 MAX_WAITING = 256  # Bounds the memory of a track whose bearings are all in doubt.
 _RECENT = 64  # A sensor has a say for this many of the track's bearings after its last.
 _RUN = 8  # This many bearings in a row are a clock, not an accident.
-_MIN_PATIENCE_S = 1.0  # Time for another sensor to speak, however fast the bearings have been coming.
+_MIN_TIMEOUT_S = 1.0  # Time for another sensor to speak, however fast the bearings have been coming.
 _LONE_START = 100  # In gaps. A track learns its target's speed from its age, which such a jump would falsify.
 _FAR = 12  # In tolerances: more than any delay on the way explains.
 
@@ -29,7 +29,7 @@ class Timed(msgspec.Struct, array_like=True, gc=False):
     bearing: Bearing
     at: float
     serial: int
-    strikes: int = 0
+    contradictions: int = 0
 
 
 class _Clock(msgspec.Struct, array_like=True, gc=False):
@@ -41,7 +41,7 @@ class _Clock(msgspec.Struct, array_like=True, gc=False):
     wrong: bool = False
 
 
-class ClockGuard(msgspec.Struct):
+class ClockGuard(msgspec.Struct, rename={"far_late": "beneath"}):
     """Judges the time of each bearing against the track's. Its field names are stored in checkpoints."""
 
     tolerance_s: float
@@ -58,7 +58,7 @@ class ClockGuard(msgspec.Struct):
     users: dict[str, int] = msgspec.field(default_factory=dict)
     held: list[Timed] = msgspec.field(default_factory=list)
     behind: list[Timed] = msgspec.field(default_factory=list)  # The last in a row that were too late.
-    beneath: list[Timed] = msgspec.field(default_factory=list)  # The same, but inside the window.
+    far_late: list[Timed] = msgspec.field(default_factory=list)  # The same, but inside the window.
 
     def stamp(self, bearing: Bearing, at: float) -> Timed:
         self.serial += 1
@@ -83,20 +83,20 @@ class ClockGuard(msgspec.Struct):
 
     def hold(self, timed: Timed) -> bool:
         """Keep a bearing that is ahead for `release`. False if it is to be refused at once."""
-        if (self._dissent(timed).wrong and not self._outvotes(timed)) or len(self.held) >= MAX_WAITING:
+        if (self._note_off_clock(timed).wrong and not self._outvotes(timed)) or len(self.held) >= MAX_WAITING:
             return False
         self.held.append(timed)
         return True
 
-    def release(self, impatient: bool = False) -> Iterator[Timed]:
+    def release(self, timed_out: bool = False) -> Iterator[Timed]:
         """Held bearings that are now believed, oldest first. Report each to `note_used` before the next."""
         while self.held:
             earliest = min(self.held, key=lambda timed: timed.bearing.time)
             if self.is_ahead(earliest):
-                if not (impatient or self._jump_is_confirmed()):
+                if not (timed_out or self._jump_is_confirmed()):
                     return
                 self.users.clear()
-            impatient = False
+            timed_out = False
             self.held.remove(earliest)
             yield earliest
 
@@ -120,18 +120,18 @@ class ClockGuard(msgspec.Struct):
         self.users[sensor] = self.used
         self.clocks[sensor] = _Clock(timed.serial, time)
         if not advances and time < self.newest - _FAR * self.tolerance_s:
-            self.beneath = [*self.beneath[-MAX_WAITING:], timed]
-        elif self.beneath:
-            self.beneath = []
+            self.far_late = [*self.far_late[-MAX_WAITING:], timed]
+        elif self.far_late:
+            self.far_late = []
         if not (self.held or self.behind):
             return []
         for other in self.held:
-            other.strikes += advances and other.serial < timed.serial
-        disproved = [other for other in self.held if other.strikes >= 2]
+            other.contradictions += advances and other.serial < timed.serial
+        disproved = [other for other in self.held if other.contradictions >= 2]
         for other in disproved + self.behind:
             if (clock := self.clocks.get(other.bearing.sensor)) and clock.run:
                 clock.wrong = True
-        self.held = [other for other in self.held if other.strikes < 2]
+        self.held = [other for other in self.held if other.contradictions < 2]
         self.behind = []
         return [other.bearing for other in disproved]
 
@@ -139,7 +139,7 @@ class ClockGuard(msgspec.Struct):
         """Whether this bearing shows that the track must start again, from those in `behind`."""
         if timed.bearing.time >= self.newest - self.tolerance_s:
             return False
-        wrong = self._dissent(timed).wrong
+        wrong = self._note_off_clock(timed).wrong
         if self._outvotes(timed):
             self.behind.append(timed)
             return True
@@ -151,28 +151,28 @@ class ClockGuard(msgspec.Struct):
         is_false_start = self.used <= 2 and (len(sensors) >= 2 or self.users.keys() <= sensors)
         return (
             (count >= 3 and (is_false_start or (punctual and not self._is_live)))
-            or (count >= _RUN and timed.at - self.heard_at > self._patience_s)
+            or (count >= _RUN and timed.at - self.heard_at > self._timeout_s)
             or count >= MAX_WAITING
         )
 
     @property
-    def is_stranded(self) -> bool:
+    def newest_was_wrong(self) -> bool:
         """The newest time was a mistake: the stream goes on far below it, and will not catch up."""
-        if len(self.beneath) < (3 if self.used - len(self.beneath) <= 2 else _RUN) or self._is_live:
+        if len(self.far_late) < (3 if self.used - len(self.far_late) <= 2 else _RUN) or self._is_live:
             return False
-        first, last = self.beneath[0].bearing.time, self.beneath[-1].bearing.time
+        first, last = self.far_late[0].bearing.time, self.far_late[-1].bearing.time
         return self.newest - last > 10 * (last - first) > 0
 
     @property
     def hold_s(self) -> float | None:
         """How long to wait for evidence before believing what is held; None if waiting settles nothing."""
-        if self.held and not self._is_live and any(not timed.strikes for timed in self.held):
-            return self._patience_s
+        if self.held and not self._is_live and any(not timed.contradictions for timed in self.held):
+            return self._timeout_s
         return None
 
     @property
-    def _patience_s(self) -> float:
-        return max(_MIN_PATIENCE_S, 3 * self.gap_s)
+    def _timeout_s(self) -> float:
+        return max(_MIN_TIMEOUT_S, 3 * self.gap_s)
 
     @property
     def _allowance_s(self) -> float:
@@ -186,14 +186,14 @@ class ClockGuard(msgspec.Struct):
     def _is_punctual(self, time: float, at: float) -> bool:
         return abs(time - at) <= self.tolerance_s
 
-    def _dissent(self, timed: Timed) -> _Clock:
+    def _note_off_clock(self, timed: Timed) -> _Clock:
         clock = self.clocks.setdefault(timed.bearing.sensor, _Clock(0, 0.0))
         clock.serial, clock.time = timed.serial, timed.bearing.time
         clock.run += 1
         return clock
 
     def _jump_is_confirmed(self) -> bool:
-        sensors = [timed.bearing.sensor for timed in self.held if not timed.strikes]
+        sensors = [timed.bearing.sensor for timed in self.held if not timed.contradictions]
         return (
             (len(sensors) >= 2 and (len(set(sensors)) >= 2 or self.users.keys() <= set(sensors)))
             or (len(self.held) >= MAX_WAITING and not self._is_live)

@@ -55,7 +55,7 @@ class GuardedTrack:
         self.clock_guard = ClockGuard(config.limits.clock_tolerance_s)
         self.cap = config.filter.max_particles
         self._vote = PlaceVote()
-        self._prints = bytearray()
+        self._fingerprints = bytearray()
         self._latest = float("-inf")
         self._since_latest = REMEMBERED_BEARINGS  # No more bearings than these can have the latest time.
 
@@ -73,7 +73,7 @@ class GuardedTrack:
         if bearing.time > self._latest:
             return False
         count = self._since_latest if bearing.time == self._latest else REMEMBERED_BEARINGS
-        return self._prints.find(fingerprint(bearing), -count * _PRINT_BYTES) >= 0
+        return self._fingerprints.find(fingerprint(bearing), -count * _PRINT_BYTES) >= 0
 
     def apply(self, operation: Operation, effects: Effects) -> None:
         """Carry out an operation whose `work` is already done."""
@@ -82,11 +82,11 @@ class GuardedTrack:
         elif isinstance(operation, Finish):
             effects.finals += self.track.finish()
         elif isinstance(operation, Assign):
-            self.track.assign()
+            self.track.answer()
         elif isinstance(operation, End):
             effects.finals += self.track.end()
         elif isinstance(operation, Release):
-            for timed in self.clock_guard.release(impatient=True):
+            for timed in self.clock_guard.release(timed_out=True):
                 self._use(timed, Load(operation.budget, len(self.clock_guard.held)), effects)
         elif isinstance(operation, Limit):
             self.cap = operation.particles
@@ -96,7 +96,7 @@ class GuardedTrack:
             self.track = self.track.thinned(operation.particles)
 
     def save(self, particles: int | None = None) -> bytes:
-        parts = self.track.checkpoint(particles), self.clock_guard, bytes(self._prints), self._latest
+        parts = self.track.checkpoint(particles), self.clock_guard, bytes(self._fingerprints), self._latest
         counts = self.used, self.cap, self._vote.against
         return msgspec.msgpack.encode(_State(STATE_VERSION, self.name, *parts, *counts))
 
@@ -107,7 +107,7 @@ class GuardedTrack:
         guarded.track = kind_of(config).restore(state.track, config)
         guarded.clock_guard = state.clock_guard
         guarded.clock_guard.tolerance_s = config.limits.clock_tolerance_s
-        guarded._prints, guarded._latest = bytearray(state.prints), state.latest
+        guarded._fingerprints, guarded._latest = bytearray(state.prints), state.latest
         guarded._vote, guarded.cap = PlaceVote(state.used, state.misplaced), min(state.cap, guarded.cap)
         return guarded
 
@@ -116,8 +116,8 @@ class GuardedTrack:
         if bearing.time > self._latest:
             self._latest, self._since_latest = bearing.time, 0
         self._since_latest += 1
-        self._prints += fingerprint(bearing)
-        del self._prints[: -REMEMBERED_BEARINGS * _PRINT_BYTES]
+        self._fingerprints += fingerprint(bearing)
+        del self._fingerprints[: -REMEMBERED_BEARINGS * _PRINT_BYTES]
         timed = clock_guard.stamp(bearing, operation.at)
         if not clock_guard.is_ahead(timed):
             self._use(timed, Load(operation.budget, operation.backlog), effects)
@@ -149,9 +149,9 @@ class GuardedTrack:
         effects.used.append((bearing, newest is not None and bearing.time < newest))
         for disproved in self.clock_guard.note_used(timed):
             effects.refused.append((disproved, self._ahead(disproved)))
-        if self.clock_guard.beneath and self.clock_guard.is_stranded:
-            stranded = BearingError("too_late", "the bearings go on far below the newest time")
-            self._start_again(self.clock_guard.beneath, stranded, load, effects)
+        if self.clock_guard.far_late and self.clock_guard.newest_was_wrong:
+            why = BearingError("too_late", "the bearings go on far below the newest time")
+            self._start_again(self.clock_guard.far_late, why, load, effects)
 
     def _start_again(self, bearings: list[Timed], why: BearingError, load: Load, effects: Effects) -> None:
         old = self.clock_guard

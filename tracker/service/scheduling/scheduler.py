@@ -26,10 +26,10 @@ from tracker.service.scheduling.workload import Workload
 
 Result = TypeVar("Result")
 
-_PUMP_S = 0.003  # The loop returns to its sockets this often, which keeps a new bearing's wait short.
+_DISPATCH_S = 0.003  # The loop returns to its sockets this often, which keeps a new bearing's wait short.
 _BEARINGS_A_TURN = 16  # About a millisecond's work, so that a flood on one track keeps no other waiting.
 _CANDIDATES = 32  # Of those that have waited longest: a look at hundreds would cost more than a slice.
-_CHORE_PAUSE_S, _CHORE_S = 0.05, 5.0  # For each track, and for all: a checkpoint must still end in seconds.
+_YIELD_S, _ALL_YIELDS_S = 0.05, 5.0  # For each track, and for all: a checkpoint must still end in seconds.
 _AGEING_S = 0.05  # Added to each wait, so that the error decides among tracks that were all just served.
 
 
@@ -54,7 +54,7 @@ class Scheduler:
         self._finished: list[Turn] = []
         self._waiters = Waiters()
         self._share_bytes = config.limits.memory_mb * 1e6  # For each track.
-        self._is_pump_due = False
+        self._is_dispatch_due = False
         self._is_pressed = False  # First estimates are waiting, so refinement should give way.
         self.is_closed = False
 
@@ -87,7 +87,7 @@ class Scheduler:
         self._share_memory()
         if queue.owes_final:
             self._refinable[queue] = None
-            self._schedule_pump()
+            self._schedule_dispatch()
         return queue
 
     def drop(self, name: str) -> None:
@@ -98,10 +98,10 @@ class Scheduler:
             self._share_memory()
             for line in (self._ready, self._without_thread, self._refinable):
                 line.pop(queue, None)
-            self._schedule_pump()
+            self._schedule_dispatch()
 
-    async def visit(self, name: str, errand: Callable[[Turn], Result]) -> Result | None:
-        """Run `errand` as a turn of the named track. None if the track is gone, or fails first."""
+    async def visit(self, name: str, job: Callable[[Turn], Result]) -> Result | None:
+        """Run `job` as a turn of the named track. None if the track is gone, or fails first."""
         queue = self.queues.get(name)
         if queue is None or self.is_closed:
             return None
@@ -110,7 +110,7 @@ class Scheduler:
 
         def run(turn: Turn) -> None:
             turns.append(turn)
-            results.append(errand(turn))
+            results.append(job(turn))
 
         self._send(queue, run)
         await self.until(lambda: self.queues.get(name) is not queue or bool(turns and turns[0].is_delivered))
@@ -121,9 +121,9 @@ class Scheduler:
         await self._waiters.until(lambda: self.is_closed or condition())
 
     async def give_way(self) -> None:
-        """Pause between the errands of a long chore, if bearings need the time."""
+        """Pause between the jobs of a long task, if bearings need the time."""
         if self.workload.is_busy:
-            await asyncio.sleep(min(_CHORE_PAUSE_S, _CHORE_S / max(len(self.queues), 1)))
+            await asyncio.sleep(min(_YIELD_S, _ALL_YIELDS_S / max(len(self.queues), 1)))
 
     async def room(self) -> None:
         """Wait while the queue is full, and then until a useful part of it is free."""
@@ -136,14 +136,14 @@ class Scheduler:
     async def finish(self, names: list[str], release: bool) -> None:
         """Publish the finals that these tracks owe; with `release`, those of held bearings too."""
 
-        def errand(turn: Turn) -> None:
+        def job(turn: Turn) -> None:
             while release and turn.queue.guarded.clock_guard.hold_s is not None:
                 turn.queue.release(turn, self.workload.budget(turn.queue, self.queued))
             turn.queue.finish(turn)
 
         queues = [self.queues[name] for name in names if name in self.queues]
         for queue in queues:
-            self._send(queue, errand)
+            self._send(queue, job)
         for queue in queues:
             await self.until(partial(self._is_idle, queue))
 
@@ -156,7 +156,7 @@ class Scheduler:
         for queue in self.queues.values():
             idle_s = now - queue.used_at
             active += idle_s < 1 + 4 * queue.gap_s
-            if queue.waiting or queue.errands:
+            if queue.waiting or queue.jobs:
                 continue
             if queue.owes_final and idle_s > self._config.daemon.refine_s:
                 self._send(queue, queue.finish)
@@ -170,7 +170,7 @@ class Scheduler:
                 self._send(queue, partial(queue.fit, share_bytes=share_bytes))
         self.workload.active_tracks = max(active, 1)
         if self._refinable:
-            self._schedule_pump()
+            self._schedule_dispatch()
 
     def close(self) -> None:
         """Stop for good. Turns under way are never delivered."""
@@ -183,30 +183,30 @@ class Scheduler:
         self._share_bytes = self._config.limits.memory_mb * 1e6 / max(len(self.queues), 1)
 
     def _is_idle(self, queue: TrackQueue) -> bool:
-        return self.queues.get(queue.name) is not queue or not (queue.errands or queue.busy)
+        return self.queues.get(queue.name) is not queue or not (queue.jobs or queue.busy)
 
-    def _send(self, queue: TrackQueue, errand: Callable[[Turn], object]) -> None:
-        queue.errands.append(errand)
+    def _send(self, queue: TrackQueue, job: Callable[[Turn], object]) -> None:
+        queue.jobs.append(job)
         self._wake(queue)
 
     def _wake(self, queue: TrackQueue) -> None:
         if not queue.busy and queue not in self._without_thread:
             self._ready[queue] = None
-            self._schedule_pump()
+            self._schedule_dispatch()
 
-    def _schedule_pump(self) -> None:
-        if not self._is_pump_due:
-            self._is_pump_due = True
-            self._loop.call_soon(self._pump)
+    def _schedule_dispatch(self) -> None:
+        if not self._is_dispatch_due:
+            self._is_dispatch_due = True
+            self._loop.call_soon(self._dispatch)
 
-    def _pump(self) -> None:
+    def _dispatch(self) -> None:
         """Serve the tracks that have work waiting, deliver the finished turns, and refine if none waits."""
-        self._is_pump_due = False
+        self._is_dispatch_due = False
         if self.is_closed:
             return
         started, started_cpu_s, batches = time.monotonic(), time.thread_time(), self._batches
         self.workload.note_queue(self.queued)
-        while time.monotonic() < started + _PUMP_S:
+        while time.monotonic() < started + _DISPATCH_S:
             if self._without_thread and self._running < self._threads:
                 self._serve(_pop_first(self._without_thread))
             elif batches.drawn:
@@ -218,7 +218,7 @@ class Scheduler:
             else:
                 self._serve(_pop_first(self._ready))
         else:
-            self._schedule_pump()
+            self._schedule_dispatch()
         cpu_s = time.thread_time() - started_cpu_s
         self.workload.tracking_s += cpu_s
         if batches.under_way:
@@ -235,15 +235,15 @@ class Scheduler:
             self._refine()
 
     def _serve(self, queue: TrackQueue, batch: list[Turn] | None = None) -> None:
-        """Give a track one turn: its next errand, or else its waiting bearings, perhaps in a batch."""
+        """Give a track one turn: its next job, or else its waiting bearings, perhaps in a batch."""
         workload = self.workload
         budget = workload.budget(queue, self.queued)
         will_refine = workload.will_refine(queue, budget)
-        if queue.errands or not workload.is_light(queue, budget):
+        if queue.jobs or not workload.is_light(queue, budget):
             if self._running >= self._threads:
                 self._without_thread[queue] = None
-            elif queue.errands:
-                self._start(Turn(queue), queue.errands.popleft())
+            elif queue.jobs:
+                self._start(Turn(queue), queue.jobs.popleft())
             else:
                 take = partial(
                     queue.take, budget=budget, share_bytes=self._share_bytes, will_refine=will_refine
@@ -274,8 +274,8 @@ class Scheduler:
             self._batches.start(batch)
 
     def _on_drawn(self) -> None:
-        if not (self.is_closed or self._is_pump_due):
-            self._loop.call_soon_threadsafe(self._schedule_pump)
+        if not (self.is_closed or self._is_dispatch_due):
+            self._loop.call_soon_threadsafe(self._schedule_dispatch)
 
     def _answer_batch(self) -> None:
         turns, cpu_s = self._batches.collect()
@@ -320,7 +320,7 @@ class Scheduler:
         self._running -= 1
         self.workload.time_turn(turn)
         self._settle(turn)
-        self._schedule_pump()
+        self._schedule_dispatch()
 
     def _settle(self, turn: Turn) -> None:
         """After a turn, put its track in the line for what it needs next."""
@@ -337,7 +337,7 @@ class Scheduler:
             self.drop(queue.name)
             for arrival in waiting:
                 self.submit(arrival)
-        elif queue.waiting or queue.errands:
+        elif queue.waiting or queue.jobs:
             self._ready[queue] = None
         elif queue.owes_final:
             self._refinable[queue] = None

@@ -1,6 +1,6 @@
 """One live track: the bearings that wait for it, and the turns in which the scheduler lets it work.
 
-A turn takes bearings, refines the estimate, or runs an errand such as saving the track. Only one turn of a
+A turn takes bearings, refines the estimate, or runs a job such as saving the track. Only one turn of a
 track runs at a time. It touches nothing shared, so it may run on any thread, and it reports in a `Turn`.
 """
 
@@ -17,6 +17,7 @@ from tracker.filters.schedule import ANSWER_SHARE, BLOCK_SHARE, FIRST_SHARE
 from tracker.messages import Bearing, Estimate, encode
 from tracker.service.scheduling import operations as op
 from tracker.service.scheduling.guarded_track import Effects, GuardedTrack
+from tracker.tracking.protocol import TargetCounts
 
 MIN_PARTICLES = 256  # A cap is never cut below this: it is the smallest block that the bank draws.
 LEAST_ANSWER = 1024  # Fewer particles save little beside a bearing's cost in Python.
@@ -56,14 +57,14 @@ class Turn(msgspec.Struct):
 
 
 class TrackQueue:
-    """A track with its waiting bearings and errands. Each change to the track leaves a record in the turn."""
+    """A track with its waiting bearings and jobs. Each change to the track leaves a record in the turn."""
 
     def __init__(self, guarded: GuardedTrack, is_new: bool, position: int = 0) -> None:
         self.guarded = guarded
         self.name = guarded.name
         self.position = position  # In the cluster's stream: of the last bearing taken.
         self.waiting: deque[Arrival] = deque()
-        self.errands: deque[Callable[[Turn], Any]] = deque()
+        self.jobs: deque[Callable[[Turn], Any]] = deque()
         self.busy = False
         self._is_open = not is_new
         self.owes_final = not is_new
@@ -110,8 +111,8 @@ class TrackQueue:
                 self.close(turn, "unused")
             if not turn.arrivals:
                 self.memory_bytes = guarded.track.memory_bytes
-            if guarded.track.associates:
-                self._count_targets(turn)
+            if (counts := guarded.track.counts) != self.targets:
+                self._count_targets(turn, counts)
         except Exception as error:
             turn.failure = error
             self._work = 0
@@ -157,21 +158,16 @@ class TrackQueue:
         if self.waiting:
             if self.waiting[0].bearing.time > guarded.clock_guard.newest:
                 self.finish(turn)
-        elif turn.will_refine and guarded.is_anytime and not self._rests_once_answered():
+            return
+        if may_refine := turn.will_refine and guarded.is_anytime:
             if guarded.track.associates:
                 self._apply(turn, op.Assign(self.name, self._work))
-            estimates = guarded.track.estimates(changed=True)
-            for estimate in estimates:
-                self._publish(turn, estimate)
+            guarded.track.answer()
+        if may_refine and not guarded.track.resting:
+            self._publish(turn, estimates := guarded.track.estimates(changed=True))
             self.error, self._owes_answer = max(map(_error_share, estimates), default=1.0), False
         else:
             self.finish(turn)
-
-    def _rests_once_answered(self) -> bool:
-        track = self.guarded.track
-        if not track.associates:  # A source's answer changes later results, so it is journalled.
-            track.answer()
-        return track.resting
 
     def release(self, turn: Turn, budget: int) -> None:
         if self.guarded.clock_guard.hold_s is not None:
@@ -189,12 +185,11 @@ class TrackQueue:
             self._work += done
             turn.proposals += done
             now = time.monotonic()
-            if not self._is_refined or self.waiting or self.errands or now >= end or not is_wanted():
+            if not self._is_refined or self.waiting or self.jobs or now >= end or not is_wanted():
                 break
         is_due = not self._is_refined or (now >= self.published_at + refresh_s and not track.resting)
         if turn.proposals and is_due and not self.waiting:
-            for estimate in track.estimates(changed=True):
-                self._publish(turn, estimate)
+            self._publish(turn, track.estimates(changed=True))
         self._is_refined = True
         if track.resting:
             self.finish(turn)
@@ -244,20 +239,13 @@ class TrackQueue:
         self.finish(turn)
         self._log_close(turn, reason)
 
-    def _count_targets(self, turn: Turn) -> None:
+    def _count_targets(self, turn: Turn, counts: TargetCounts) -> None:
         """A late bearing has scans taken again, which may undo a drop. A count that is out stays."""
-        before, counts = self.targets, self.guarded.track.counts
-        tentative = max(counts.dropped_tentative - before.dropped_tentative, 0)
-        confirmed = max(counts.dropped_confirmed - before.dropped_confirmed, 0)
-        turn.dropped_targets = tentative, confirmed
-        self.targets = (
-            counts
-            if turn.effects.restarted
-            else counts._replace(
-                dropped_tentative=before.dropped_tentative + tentative,
-                dropped_confirmed=before.dropped_confirmed + confirmed,
-            )
-        )
+        before = TargetCounts() if turn.effects.restarted else self.targets
+        tentative = max(counts.dropped_tentative, before.dropped_tentative)
+        confirmed = max(counts.dropped_confirmed, before.dropped_confirmed)
+        turn.dropped_targets = tentative - before.dropped_tentative, confirmed - before.dropped_confirmed
+        self.targets = counts._replace(dropped_tentative=tentative, dropped_confirmed=confirmed)
 
     def _log_close(self, turn: Turn, reason: str) -> None:
         turn.records.append(op.Close(self.name, 0, reason))
@@ -285,13 +273,13 @@ class TrackQueue:
         if len(effects.refused) > refused:
             turn.records += [op.Refused(error.cause, bearing) for bearing, error in effects.refused[refused:]]
         if effects.finals:
-            for final in effects.finals:
-                self._publish(turn, final)
+            self._publish(turn, effects.finals)
             effects.finals.clear()
 
-    def _publish(self, turn: Turn, estimate: Estimate) -> None:
-        turn.estimates.append((estimate, encode(estimate)))
-        self.published_at, self.engine, self.particles = time.monotonic(), estimate.engine, estimate.particles
+    def _publish(self, turn: Turn, estimates: list[Estimate]) -> None:
+        for each in estimates:
+            turn.estimates.append((each, encode(each)))
+            self.published_at, self.engine, self.particles = time.monotonic(), each.engine, each.particles
 
 
 def _error_share(estimate: Estimate) -> float:

@@ -13,7 +13,7 @@ _CROWDED_ANSWER = 3 * LEAST_ANSWER  # It costs about half as much as the bearing
 _SQMC_COST = 8  # In the bank's proposals, roughly: SQMC also sorts its particles.
 _BUSY_LOOP = 0.35  # Above this share of a core, the loop counts as one of the threads.
 _FULL_LOOP = 0.6  # Above this, refinement would delay first estimates by contending for the GIL.
-_BRIMMING_LOOP = 0.75  # Above this, one stall of the machine would leave a queue that is slow to clear.
+_SATURATED_LOOP = 0.75  # Above this, one stall of the machine would leave a queue that is slow to clear.
 
 
 class Workload:
@@ -81,7 +81,7 @@ class Workload:
             # One track's burst. Error builds up over its many steps, and the other tracks need little time.
             return self._inline_budget(queue)
         if self.is_crowded:
-            return LEAST_ANSWER if queued > _LONG_QUEUE or self.load >= _BRIMMING_LOOP else _CROWDED_ANSWER
+            return LEAST_ANSWER if queued > _LONG_QUEUE or self.load >= _SATURATED_LOOP else _CROWDED_ANSWER
         spare = max(self._threads - self.load, 0.1)
         seconds = 0.5 * queue.gap_s * min(spare / self.active_tracks, 1.0) / (1 + queued / 8)
         return max(int(seconds / self._proposal_s / self._cost(queue)), _CROWDED_ANSWER)

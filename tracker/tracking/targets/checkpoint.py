@@ -12,7 +12,7 @@ from tracker.association.kernels.records import STORED
 from tracker.errors import InputError
 from tracker.filters.model import Array
 from tracker.messages import Estimate
-from tracker.tracking.targets.target import Life
+from tracker.tracking.targets.target import TargetRecord
 
 VERSION = 1
 _MAGIC, _HEADER = b"ATGS", struct.Struct("<4sHI")
@@ -40,7 +40,7 @@ class Saved(msgspec.Struct):
     name: str
     memory: Memory
     progress: Progress
-    targets: list[tuple[Life, bytes | None]]
+    targets: list[tuple[TargetRecord, bytes | None]]
 
 
 def dump(saved: Saved) -> bytes:

@@ -19,13 +19,13 @@ from tracker.tracking.fallback import ENDLESS, FEWEST_PARTICLES, Load
 from tracker.tracking.protocol import TargetCounts, Tracking
 from tracker.tracking.targets import checkpoint
 from tracker.tracking.targets.checkpoint import Progress, Saved
-from tracker.tracking.targets.target import Belief, Given, Life, Target, Terms
+from tracker.tracking.targets.target import Assignment, Belief, Target, TargetRecord, TrackStart
 
 _UNLOADED = Load()
 # Between two of its own bearings a target is published about this many times at most. The newest estimate is
 # then never much older than the source's newest bearing, and the output still grows as the bearings do.
 _ESTIMATES_PER_BEARING = 3
-_HEIR = 3.0  # Joint deviations within which a new target takes the name of one that has just gone.
+_SAME_TARGET = 3.0  # Joint deviations within which a new target takes the name of one that has just gone.
 _FEWEST_SAVED = 128  # Particles a level. A track with fewer is worse than a new start from the associator.
 _PARTICLES_PER_TENTATIVE = 8  # In a thinned checkpoint, where each takes about as much room.
 
@@ -68,21 +68,21 @@ class Targets(Tracking):
             return
         outcomes = list(self._associator.outcomes())
         present = set(outcomes[-1].confirmed["serial"].tolist())
-        news: dict[int, list[tuple[Outcome, Belief]]] = {}
+        updates: dict[int, list[tuple[Outcome, Belief]]] = {}
         for outcome in outcomes:
             for row in outcome.confirmed[
                 [serial in outcome.claims for serial in outcome.confirmed["serial"].tolist()]
             ]:
-                news.setdefault(int(row["serial"]), []).append((outcome, _belief(row)))
-        for serial in sorted(news.keys() & present - self._targets.keys()):
-            self._name(serial, news[serial][-1][1], present)
+                updates.setdefault(int(row["serial"]), []).append((outcome, _belief(row)))
+        for serial in sorted(updates.keys() & present - self._targets.keys()):
+            self._name(serial, updates[serial][-1][1], present)
         for serial, target in self._targets.items():
-            if serial in news or (
+            if serial in updates or (
                 serial in present
-                and target.life.given[-1:]
-                and target.life.given[-1].time >= outcomes[0].time
+                and target.record.given[-1:]
+                and target.record.given[-1].time >= outcomes[0].time
             ):
-                self._revise(target, outcomes[0].time, news.get(serial, []), len(news))
+                self._revise(target, outcomes[0].time, updates.get(serial, []), len(updates))
 
     def answer(self) -> None:
         """Give out the newest bearings, and draw their first particles."""
@@ -96,10 +96,10 @@ class Targets(Tracking):
         self.answer()
         done, busy = 0, self._busy()
         while done < proposals and busy:
-            target = min(busy, key=lambda each: each.life.worked)
+            target = min(busy, key=lambda each: each.record.worked)
             assert target.track is not None
             count = target.track.work(1 if proposals < math.inf else math.inf)
-            done, target.life.worked = done + count, target.life.worked + count
+            done, target.record.worked = done + count, target.record.worked + count
             if target.track.resting:
                 busy.remove(target)
         return done
@@ -107,7 +107,7 @@ class Targets(Tracking):
     def estimates(self, changed: bool = False) -> list[Estimate]:
         """Each target's provisional estimate at its newest bearing, or only those that still owe a final."""
         self.assign()
-        targets = (each for each in self._targets.values() if each.life.owes or not changed)
+        targets = (each for each in self._targets.values() if each.record.owes or not changed)
         return [estimate for target in targets if (estimate := target.estimate())]
 
     def finish(self) -> list[Estimate]:
@@ -126,7 +126,7 @@ class Targets(Tracking):
         time, beliefs = max(self.time, self.time if time is None else time), self._beliefs()
         newest = {estimate.track: at for at, estimate in enumerate(finals) if estimate.time == time}
         for serial, target in self._targets.items():
-            if (at := newest.get(target.life.name)) is not None:
+            if (at := newest.get(target.record.name)) is not None:
                 finals[at] = replace(finals[at], status="ended")
             else:
                 last = target.coasted(time, beliefs.get(serial) if time == self.time else None)
@@ -157,7 +157,7 @@ class Targets(Tracking):
     def error(self) -> float:
         """The largest Monte Carlo error of a position that is being refined, as a share of its spread."""
         return max(
-            (each.track.error for each in self._targets.values() if each.track and each.life.owes),
+            (each.track.error for each in self._targets.values() if each.track and each.record.owes),
             default=0.0,
         )
 
@@ -200,7 +200,7 @@ class Targets(Tracking):
 
     def cloud(self, count: int, target: str | None = None) -> Array | None:
         """(count, 2) positions from the named target, or shared among all. None if it is not held."""
-        named = (each for each in self._targets.values() if target in (None, each.life.name))
+        named = (each for each in self._targets.values() if target in (None, each.record.name))
         tracks = [each.track for each in named if each.track]
         clouds = [track.cloud(-(-count // len(tracks))) for track in tracks]
         return np.stack(clouds, axis=1).reshape(-1, 2)[:count] if clouds else None
@@ -212,7 +212,7 @@ class Targets(Tracking):
         memory = replace(memory, base=memory.base.packed(tentative, list(self._targets)))
         whole = each is None or each >= _FEWEST_SAVED
         targets = [
-            (target.life, target.track.checkpoint(each) if target.track and whole else None)
+            (target.record, target.track.checkpoint(each) if target.track and whole else None)
             for target in self._targets.values()
         ]
         return checkpoint.dump(Saved(self.name, memory, self._progress, targets))
@@ -227,36 +227,44 @@ class Targets(Tracking):
         except BearingError as error:
             raise InputError(f"the targets' bearings cannot be used with these settings: {error}") from None
         source._progress = saved.progress
-        for life, track in saved.targets:
-            life.owes &= track is not None
-            source._targets[life.serial] = Target(life, saved.name, source.config, threads, track)
+        for record, track in saved.targets:
+            record.owes &= track is not None
+            source._targets[record.serial] = Target(record, saved.name, source.config, threads, track)
         return source
 
     def _busy(self) -> list[Target]:
         return [
             each
             for each in self._targets.values()
-            if each.life.owes and each.track and not each.track.resting
+            if each.record.owes and each.track and not each.track.resting
         ]
 
     def _name(self, serial: int, belief: Belief, present: set[int]) -> None:
         """A late bearing may have the same target grow from another bearing. It then keeps its name."""
-        gone = [each for key, each in self._targets.items() if key not in present and each.life.given]
-        heir = min(gone, key=lambda each: _deviations(each.life.given[-1].belief, belief), default=None)
-        if heir is not None and _deviations(heir.life.given[-1].belief, belief) < _HEIR:
-            self._targets[serial] = self._targets.pop(heir.life.serial)
-            heir.life.serial = serial
+        gone = [each for key, each in self._targets.items() if key not in present and each.record.given]
+        predecessor = min(
+            gone, key=lambda each: _deviations(each.record.given[-1].belief, belief), default=None
+        )
+        if (
+            predecessor is not None
+            and _deviations(predecessor.record.given[-1].belief, belief) < _SAME_TARGET
+        ):
+            self._targets[serial] = self._targets.pop(predecessor.record.serial)
+            predecessor.record.serial = serial
         else:
             self._progress.named += 1
-            life = Life(f"{self.name}-{self._progress.named}", serial)
-            self._targets[serial] = Target(life, self.name, self.config, self._threads)
+            record = TargetRecord(f"{self.name}-{self._progress.named}", serial)
+            self._targets[serial] = Target(record, self.name, self.config, self._threads)
 
-    def _revise(self, target: Target, since: float, news: list[tuple[Outcome, Belief]], sharers: int) -> None:
+    def _revise(
+        self, target: Target, since: float, updates: list[tuple[Outcome, Belief]], target_count: int
+    ) -> None:
         """Make what a target has been given from this time on agree with the new outcomes."""
-        life, progress, serial = target.life, self._progress, target.life.serial
-        old = [each for each in life.given if each.time >= since]
+        record, progress, serial = target.record, self._progress, target.record.serial
+        old = [each for each in record.given if each.time >= since]
         new = [
-            Given(each.time, [number for number, _ in each.claims[serial]], belief) for each, belief in news
+            Assignment(each.time, [number for number, _ in each.claims[serial]], belief)
+            for each, belief in updates
         ]
         same = 0
         while same < min(len(old), len(new)) and old[same].serials == new[same].serials:
@@ -265,13 +273,13 @@ class Targets(Tracking):
             target.take_back(min(each[same].time for each in (old, new) if same < len(each)))
         budget = progress.budget
         if budget is not None and budget < ENDLESS:
-            budget = max(budget // max(sharers, 1), min(budget, 2 * FEWEST_PARTICLES))
-        terms = Terms(
+            budget = max(budget // max(target_count, 1), min(budget, 2 * FEWEST_PARTICLES))
+        start = TrackStart(
             self._associator.memory.origin, progress.cap or self.config.filter.max_particles, self._in_order
         )
-        for outcome, belief in news[same:]:
+        for outcome, belief in updates[same:]:
             progress.due += target.give(
-                outcome.time, outcome.claims[serial], belief, Load(budget, progress.backlog), terms
+                outcome.time, outcome.claims[serial], belief, Load(budget, progress.backlog), start
             )
             progress.first_proposals += target.newly_drawn()
         target.forget_before(self._associator.memory.settled)
@@ -291,7 +299,7 @@ class Targets(Tracking):
             if serial not in rows:
                 finals += self._targets.pop(serial).coasted(time, None)
                 self._progress.ended += 1
-            elif target.life.published < stale:
+            elif target.record.published < stale:
                 finals += target.coasted(time, _belief(confirmed[rows[serial]]))
         return finals
 

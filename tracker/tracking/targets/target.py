@@ -19,7 +19,7 @@ from tracker.tracking.track import Load, Track
 
 # The associator has already used the bearings that a track starts with, so its spread is widened for a prior.
 _PRIOR_SPREAD = 2.0
-_STRAYED = 9.0  # Squared deviations from the associator's position, beyond which a track starts again there.
+_DIVERGED = 9.0  # Squared deviations from the associator's position, beyond which a track starts again there.
 
 
 class Belief(NamedTuple):
@@ -30,7 +30,7 @@ class Belief(NamedTuple):
     cov: Array
 
 
-class Terms(NamedTuple):
+class TrackStart(NamedTuple):
     """What a new track takes from its source."""
 
     origin: Place | None
@@ -38,7 +38,7 @@ class Terms(NamedTuple):
     in_order: bool
 
 
-class Given(msgspec.Struct):
+class Assignment(msgspec.Struct):
     """The serials of the bearings that a target was given at one time."""
 
     time: float
@@ -46,12 +46,12 @@ class Given(msgspec.Struct):
     belief: Belief
 
 
-class Life(msgspec.Struct):
+class TargetRecord(msgspec.Struct):
     """All of a target but its track's particles."""
 
     name: str
     serial: int
-    given: list[Given] = []
+    given: list[Assignment] = []
     prior: Prior | None = None
     last: Estimate | None = None  # The newest final of its track, in the plane and without amendments.
     published: float = -math.inf  # The time of its newest final, with bearings or without.
@@ -82,9 +82,9 @@ class Target:
     """Its estimates come from its track. The associator's belief adds their existence, and widens them."""
 
     def __init__(
-        self, life: Life, source: str, config: Config, threads: int, saved: bytes | None = None
+        self, record: TargetRecord, source: str, config: Config, threads: int, saved: bytes | None = None
     ) -> None:
-        self.life, self._source, self._config, self._threads = life, source, config, threads
+        self.record, self._source, self._config, self._threads = record, source, config, threads
         self._grid = grid_of(config.input)
         self.track = (
             None if saved is None else _PlainTrack.restore(saved, self._track_config(), threads=threads)
@@ -92,28 +92,28 @@ class Target:
 
     def take_back(self, time: float) -> None:
         """Undo what it was given from this time on."""
-        life = self.life
-        life.given = [each for each in life.given if each.time < time]
+        record = self.record
+        record.given = [each for each in record.given if each.time < time]
         if self.track is not None and not self.track.take_back(time):
-            self.track, self.life.owes = None, False
-        if life.restarted is not None and life.restarted >= time and self.track is not None:
-            life.restarted = None
+            self.track, self.record.owes = None, False
+        if record.restarted is not None and record.restarted >= time and self.track is not None:
+            record.restarted = None
 
     def give(
-        self, time: float, bearings: list[tuple[int, Bearing]], belief: Belief, load: Load, terms: Terms
+        self, time: float, bearings: list[tuple[int, Bearing]], belief: Belief, load: Load, start: TrackStart
     ) -> list[Estimate]:
         """The bearings of a time later than all it has. Returns the finals that this makes due."""
-        life, finals = self.life, self.finish()
-        if self.track is None or self._has_strayed():
-            life.restarted = time if life.published > -math.inf else None
-            life.prior = _prior(belief, terms.origin)
-            self.track = _PlainTrack(life.name, self._track_config(), threads=self._threads)
-            self.track.window.in_order = terms.in_order
-            self.track.limit(terms.cap)
-        life.given.append(Given(time, [serial for serial, _ in bearings], belief))
+        record, finals = self.record, self.finish()
+        if self.track is None or self._has_diverged():
+            record.restarted = time if record.published > -math.inf else None
+            record.prior = _prior(belief, start.origin)
+            self.track = _PlainTrack(record.name, self._track_config(), threads=self._threads)
+            self.track.window.in_order = start.in_order
+            self.track.limit(start.cap)
+        record.given.append(Assignment(time, [serial for serial, _ in bearings], belief))
         for _, bearing in bearings:
             finals += map(self._final, self.track.observe(bearing, load))
-        self.life.owes, life.worked = True, 0
+        self.record.owes, record.worked = True, 0
         return finals
 
     def newly_drawn(self) -> int:
@@ -126,14 +126,14 @@ class Target:
 
     def forget_before(self, time: float) -> None:
         """Keep what a late bearing can change, and the one before that."""
-        given = self.life.given
+        given = self.record.given
         while len(given) > 2 and given[2].time <= time:
             del given[0]
 
     def finish(self) -> list[Estimate]:
-        if self.track is None or not self.life.owes:
+        if self.track is None or not self.record.owes:
             return []
-        self.life.owes = False
+        self.record.owes = False
         return [self._final(estimate) for estimate in self.track.finish()]
 
     def estimate(self) -> Estimate | None:
@@ -141,10 +141,10 @@ class Target:
 
     def coasted(self, time: float, belief: Belief | None) -> list[Estimate]:
         """A final for a time without bearings. With no belief the target is gone, and stays where it was."""
-        life = self.life
-        if self.track is not None and (life.last is None or life.last.time != self.track.time):
-            life.last = replace(self.track.estimate(), final=True)  # Its later scans were taken back.
-        if (last := life.last) is None:
+        record = self.record
+        if self.track is not None and (record.last is None or record.last.time != self.track.time):
+            record.last = replace(self.track.estimate(), final=True)  # Its later scans were taken back.
+        if (last := record.last) is None:
             return []
         then = self._belief_at(last.time)
         if time == last.time:
@@ -157,22 +157,25 @@ class Target:
             growth = belief.cov - then.cov
             estimate = widened(estimate, *excess(growth[:2, :2]), max(float(growth[Z, Z]), 0.0))
         flags = [flag for flag in last.flags if flag not in ("outlier", "revised")]
-        life.published = max(life.published, time)
+        record.published = max(record.published, time)
         estimate = replace(estimate, time=time, bearings=[], flags=[*flags, "coasting"])
         return [self._labelled(estimate, belief)]
 
     def _final(self, estimate: Estimate) -> Estimate:
-        life, amended = self.life, self._amended(estimate)
-        life.last = estimate
-        life.published = max(life.published, estimate.time)
+        record, amended = self.record, self._amended(estimate)
+        record.last = estimate
+        record.published = max(record.published, estimate.time)
         return amended
 
     def _amended(self, estimate: Estimate) -> Estimate:
-        life = self.life
-        raised = {"reacquired": estimate.time == life.restarted, "revised": estimate.time <= life.published}
+        record = self.record
+        raised = {
+            "reacquired": estimate.time == record.restarted,
+            "revised": estimate.time <= record.published,
+        }
         if flags := [flag for flag, is_raised in raised.items() if is_raised and flag not in estimate.flags]:
             estimate = replace(estimate, flags=estimate.flags + flags)
-        return self._labelled(estimate, self._belief_at(estimate.time) or life.given[0].belief)
+        return self._labelled(estimate, self._belief_at(estimate.time) or record.given[0].belief)
 
     def _labelled(self, estimate: Estimate, belief: Belief | None) -> Estimate:
         """A track takes its bearings as certain. Its ellipse must also hold the associator's mixture."""
@@ -185,22 +188,22 @@ class Target:
         return self._grid.publish(estimate) if self._grid else estimate
 
     def _belief_at(self, time: float) -> Belief | None:
-        return next((each.belief for each in reversed(self.life.given) if each.time == time), None)
+        return next((each.belief for each in reversed(self.record.given) if each.time == time), None)
 
-    def _has_strayed(self) -> bool:
+    def _has_diverged(self) -> bool:
         """The associator keeps rival explanations alive, and may turn to one that the track was not given."""
-        last = self.life.last
+        last = self.record.last
         if last is None or (belief := self._belief_at(last.time)) is None:
             return False
         (east, north), ((xx, xy), (_, yy)) = offset(last, belief.state).tolist(), belief.cov[:2, :2].tolist()
-        return yy * east**2 - 2 * xy * east * north + xx * north**2 > _STRAYED * (xx * yy - xy**2)
+        return yy * east**2 - 2 * xy * east * north + xx * north**2 > _DIVERGED * (xx * yy - xy**2)
 
     def _track_config(self) -> Config:
         """A stated prior would otherwise switch off regularisation, and a lost track is restarted here."""
         config = self._config
         motion = replace(config.motion, regularise=config.motion.regularise is not False)
         return replace(
-            config, prior=self.life.prior, motion=motion, start=replace(config.start, restart=False)
+            config, prior=self.record.prior, motion=motion, start=replace(config.start, restart=False)
         )
 
 
