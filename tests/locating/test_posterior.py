@@ -69,8 +69,9 @@ def check(fix, density, x, y, areas):
 
 
 @pytest.mark.parametrize("rows", [[*TRIANGLE[:2], (-60, 240, 112.0)], WILD], ids=["three", "one wild"])
-def test_with_no_config(rows):
-    (fix,) = locate(bearings(rows), particles=32_768)
+def test_with_no_config_but_for_the_shared_error(rows):
+    config = config_from_tables({"sensors": {"default": {"unseen_deg": 0}}})
+    (fix,) = locate(bearings(rows), config, particles=32_768)
     x, y, areas = grid((fix.mode.x, fix.mode.y), 40)
     density = default_density(rows, x, y)
     check(fix, density, x, y, areas)

@@ -17,7 +17,7 @@ from tracker.formats.read.recording import Recording, read_recording
 from tracker.formats.read.sanity_checks import check_names
 from tracker.kernels.random import make_key
 from tracker.locating.groups import Group, make_groups
-from tracker.locating.model import Model, learns, make_model
+from tracker.locating.model import Model, make_model, wander_m
 from tracker.locating.posterior.density import residuals_at
 from tracker.locating.posterior.sampling import Posterior, sample
 from tracker.messages import (
@@ -92,33 +92,16 @@ def locate_groups(groups: Sequence[Group], config: Config, particles: int = PART
         log.warning("Warning: locate does not use elevations, so its fixes have no height.")
     if config.association.enabled:
         log.warning("Warning: locate takes each group for one target, and does not associate bearings.")
-    usual_range_m, grid = _usual_range_m(groups), grid_of(config.input)
+    usual_range_m, grid = _usual_range_m(groups, config), grid_of(config.input)
     config = grid.with_prior(config) if grid else config
     for group in groups:
         # Names play no part, so that another spelling of the file gives the same numbers.
         key = make_key(config.filter.seed, " ".join(f"{each.value:.5f}" for each in group.measurements))
         model = make_model(group, config, usual_range_m)
         generator = np.random.default_rng(key % 2**64)
-        posterior = sample(model.density, particles, generator)
-        if model.far is not None:
-            far = sample(model.far, particles, generator)
-            posterior = _widened(posterior, far, model.far_odds)
-        estimate = _estimate(group, model, posterior, config)
+        posterior = sample(model.density, model.far, model.far_odds, model.is_ranged, particles, generator)
+        estimate = _estimate(group, model, posterior)
         yield _on_grid(estimate, grid) if grid else estimate
-
-
-def _widened(near: Posterior, far: Posterior, odds: float) -> Posterior:
-    """Keep the fix, but let its spread cover a far target too, as much as the evidence supports one.
-
-    The mean of both together would lie between them, where the target is least likely to be.
-    """
-    log_odds = far.log_evidence - near.log_evidence + math.log(odds)
-    share, apart = 0.5 + 0.5 * math.tanh(log_odds / 2), far.mean - near.mean
-    return near._replace(
-        cov=(1 - share) * near.cov + share * (far.cov + np.outer(apart, apart)),
-        points=np.hstack([near.points, far.points]),
-        weights=np.concatenate([(1 - share) * near.weights, share * far.weights]),
-    )
 
 
 def _labelled(bearings: Iterable[Bearing], by: Sequence[str]) -> list[tuple[Bearing, tuple[str, ...]]]:
@@ -131,15 +114,18 @@ def _labelled(bearings: Iterable[Bearing], by: Sequence[str]) -> list[tuple[Bear
     return [(each, tuple(str(getattr(each, name)) for name in by)) for each in bearings]
 
 
-def _usual_range_m(groups: Sequence[Group]) -> float | None:
+def _usual_range_m(groups: Sequence[Group], config: Config) -> float | None:
     """How far apart a group's stations usually are, which hints at the range of a group that has only one."""
     spans = []
-    for first, *others in (group.measurements for group in groups):
-        spans.append(max((distance(first.place, each.place, first.geographic) for each in others), default=0))
-    return statistics.median(apart) if (apart := [span for span in spans if span]) else None
+    for group in groups:
+        first = group.measurements[0]
+        span_m = max(distance(first.place, each.place, first.geographic) for each in group.measurements)
+        if span_m > 4 * wander_m(group, config):  # One wandering place spans up to four of its spreads.
+            spans.append(span_m)
+    return statistics.median(spans) if spans else None
 
 
-def _estimate(group: Group, model: Model, posterior: Posterior, config: Config) -> Estimate:
+def _estimate(group: Group, model: Model, posterior: Posterior) -> Estimate:
     """A geographic fix's x and y are in the plane of the group's reference. Its `cov` is true at the fix."""
     (x, y), cov, mc_cov = posterior.mean.tolist(), posterior.cov, posterior.mc_cov
     offsets, mode = posterior.points - posterior.mean[:, None], Mode(*posterior.mode)
@@ -154,7 +140,7 @@ def _estimate(group: Group, model: Model, posterior: Posterior, config: Config) 
     (xx, xy), (_, yy) = cov.tolist()
     full = [[xx, xy, 0.0, 0.0], [xy, yy, 0.0, 0.0], [0.0] * 4, [0.0] * 4]
     mc_x, mc_y = np.maximum(mc_cov.diagonal(), 0.0).tolist()
-    sightings = _sightings(group, model, posterior, config)
+    sightings = _sightings(group, model, posterior)
     raised = {
         "outlier": any(each.outlier for each in sightings),
         "poor_fit": model.density.learns and posterior.scale > _POOR_SCALE,
@@ -194,13 +180,16 @@ def _estimate(group: Group, model: Model, posterior: Posterior, config: Config) 
     )
 
 
-def _sightings(group: Group, model: Model, posterior: Posterior, config: Config) -> list[Sighting]:
+def _sightings(group: Group, model: Model, posterior: Posterior) -> list[Sighting]:
     """Residuals count from the mean, as a track's do. A bearing is an outlier if it misses the mode."""
     residuals = np.degrees(residuals_at(model.density, *posterior.mean.tolist())).tolist()
     misses = np.abs(residuals_at(model.density, *posterior.mode)).tolist()
     sightings = []
-    for each, line, residual, miss in zip(group.measurements, model.lines, residuals, misses, strict=True):
-        sigma = posterior.scale if learns(each, config) else line.noise.spread
+    for each, factor, residual, miss in zip(
+        group.measurements, model.density.factors, residuals, misses, strict=True
+    ):
+        line = factor.detection
+        sigma = math.hypot(posterior.scale if factor.learns else line.sigma, factor.place_sigma)
         is_unheard = range_m(line, *posterior.mode) > 1.01 * (line.noise.max_range_m or math.inf)
         shown = line if group.reference == model.centre else each.detection(group.reference)
         is_outlier = is_unheard or (miss > MISS_DEVIATIONS * sigma and len(misses) > 1)

@@ -26,10 +26,11 @@ from tracker.locating.posterior.density import (
     Prior,
     residuals_at,
 )
+from tracker.locating.posterior.limits import parallax
 from tracker.locating.posterior.peaks import any_cross, find_patches
 from tracker.models.geodesy import RECENTRE_M, Place, project, unproject
 from tracker.models.inputs import noise_of
-from tracker.models.kinds.shared import Detection
+from tracker.models.kinds.shared import MISS_DEVIATIONS, Detection
 from tracker.models.measuring import Measurement
 from tracker.models.noise import NEVER, SensorNoise
 
@@ -42,23 +43,24 @@ _FAR_ODDS = 0.1  # If the bearings cross within reach. If they do not, the odds 
 _AMONG_SPREADS = 4.0  # A stated range within this many spreads leaves room for a target among the stations.
 _LONE_RANGE_M, _LONE_FACTOR = 1000.0, 5.0  # For one place, when nothing in the file suggests a range.
 _HINT_FACTOR = 3.0  # In place of that factor, when the file's other groups do suggest one.
-_GPS_WANDER_M = 10.0  # Places this close may be one place, logged by a hand-held receiver.
+_GPS_WANDER_M = 10.0  # Of a hand-held receiver, for a sensor that does not state the error of its place.
+_PARALLAX_DEVIATIONS = 2.0  # Errors alone give so much about once in 20 times, with Student's tails.
 _MANY = 10  # From this many bearings on, those that repeat others move the scale's prior to their scatter.
 _MEDIAN_MISS = 0.74  # Of Student's errors with four degrees of freedom, in scales.
 _LEAST_M = 1e-6  # A prior of no width has no density.
 
 
 class Model(NamedTuple):
-    """`lines` has an entry for each bearing, in the plane about `centre`.
+    """The posterior is in the plane about `centre`.
 
     `far` has a second prior on the range, if the bearings leave room for one, at the odds `far_odds`.
     """
 
     centre: Place | None
-    lines: list[Detection]
     density: Density
     far: Density | None
     far_odds: float
+    is_ranged: bool
     flags: list[str]
 
 
@@ -88,19 +90,20 @@ def make_model(group: Group, config: Config, usual_range_m: float | None) -> Mod
     density, stations = make_density(group, lines, config, centre), Stations.of(lines)
     _weigh(density, _stated_effects(group, lines, config))
     density.prior = Prior(LOG_NORMAL, stations.x, stations.y, 3 * stations.spread or _LONE_RANGE_M, 3.0)
-    patches = find_patches(density)
-    x, y, log_scale, *_ = patches[patches["log_mass"].argmax()].item()
+    x, y, log_scale = _best_fit(density)
 
     effects, density.log_scale = _observed(group, lines, density, config, stations, (x, y))
     _weigh(density, effects)
-    sigma = statistics.median(
-        math.exp(log_scale) if each.learns else each.detection.sigma for each in density.factors
-    )
-    # Beyond the reach, the bearings would differ by less than their errors.
-    reach_m = stations.spread / sigma * max(1.0, math.sqrt(len(lines)) / 2)
-    range_m = math.hypot(x - stations.x, y - stations.y)
-    crosses = stations.spread > 0 and any_cross(density)
-    is_ranged = crosses and range_m < reach_m + stations.spread
+    states_places = _add_place_errors(density, group, config, (x, y), 0.0)
+    if effects is not None or states_places:
+        x, y, log_scale = _best_fit(density)
+    # Stations within their places' error may be one place, and then only chance gives their parallax.
+    may_be_one = stations.spread <= wander_m(group, config)
+    deviations, crosses = parallax(density, x, y, log_scale), stations.spread > 0 and any_cross(density)
+    is_ranged = crosses and deviations > (MISS_DEVIATIONS if may_be_one else _PARALLAX_DEVIATIONS)
+    is_in_reach = crosses and deviations > 1
+    # Parallax falls as one over the range. The prior reaches no farther than two bearings could tell it.
+    range_m = math.hypot(x - stations.x, y - stations.y) * min(deviations / math.sqrt(2), 1.0)
 
     if centre is not None and is_ranged and math.hypot(x, y) > RECENTRE_M:
         lines = lines_of(group, config, centre := unproject(centre, x, y)[0])
@@ -109,30 +112,66 @@ def make_model(group: Group, config: Config, usual_range_m: float | None) -> Mod
             factor.detection = line
 
     place, far = _stated_prior(group, config, centre, stations), None
-    if place is None and (stations.spread == 0 or (not is_ranged and stations.spread < _GPS_WANDER_M)):
+    if place is None and may_be_one and not is_ranged:
         place = _lone_prior(lines[0], usual_range_m)
     elif place is None:
-        size = max(_STATION_SPREADS * stations.spread / math.sqrt(2), min(range_m, reach_m) / 2)
+        size = max(_STATION_SPREADS * stations.spread / math.sqrt(2), range_m / 2)
         place = Prior(STUDENT, stations.x, stations.y, size)
-        if not is_ranged or range_m > _OUTSIDE_SPREADS * stations.spread:
-            far_m = max(_FAR_SPREADS * stations.spread, min(range_m, reach_m))
+        if not is_in_reach or range_m > _OUTSIDE_SPREADS * stations.spread:
+            far_m = max(_FAR_SPREADS * stations.spread, range_m)
             far = density.copy(prior=Prior(LOG_NORMAL, stations.x, stations.y, far_m, math.log(_FAR_FACTOR)))
+    if states_places and not is_ranged:
+        _add_place_errors(density, group, config, (x, y), place.size)
     raised = {
         "one_bearing": len(lines) == 1,
         "no_crossing": len(lines) > 1 and not crosses,
         "range_unobservable": not is_ranged,
     }
     density.prior, flags = place, [flag for flag, is_raised in raised.items() if is_raised]
-    return Model(centre, lines, density, far, _FAR_ODDS if is_ranged else 1.0, flags)
+    return Model(centre, density, far, _FAR_ODDS if is_in_reach else 1.0, is_ranged, flags)
+
+
+def wander_m(group: Group, config: Config) -> float:
+    """The spread that the reported places of one real place may have."""
+    stated = (config.sensor(sensor).position_std_m for sensor in {each.sensor for each in group.measurements})
+    return max(_GPS_WANDER_M if std_m is None else 2 * std_m for std_m in stated)
+
+
+def _best_fit(density: Density) -> tuple[float, float, float]:
+    """x, y and the logarithm of the error scale."""
+    patches = find_patches(density)
+    x, y, log_scale, *_ = patches[patches["log_mass"].argmax()].item()
+    return x, y, log_scale
+
+
+def _add_place_errors(density: Density, group: Group, config: Config, fit: Place, least_m: float) -> bool:
+    """As angles, at the range of the fit or at `least_m`. Returns whether any sensor states one.
+
+    All of a sensor's bearings may share it. So it is scaled to leave their mean with the whole error.
+    """
+    is_stated = False
+    for rows in rows_by(each.sensor for each in group.measurements):
+        if (std_m := config.sensor(group.measurements[rows[0]].sensor).position_std_m) is not None:
+            is_stated, factors = True, [density.factors[row] for row in rows]
+            error_m = std_m * math.sqrt(sum(each.weight for each in factors))
+            for each in factors:
+                each.place_sigma = math.atan2(
+                    error_m, max(math.dist((each.detection.x, each.detection.y), fit), least_m)
+                )
+    return is_stated
 
 
 def make_density(group: Group, lines: Sequence[Detection], config: Config, centre: Place | None) -> Density:
     """With no prior on the position yet. On the globe it ends a quarter of the way round."""
     density, factors = Density(farthest=1e12 if centre is None else 1e7, log_scale=math.log(HAND_HELD)), []
     for measurement, line in zip(group.measurements, lines, strict=True):
-        noise = line.noise
+        noise, settings = line.noise, config.sensor(measurement.sensor)
+        unstated = -1.0 if settings.noise == "robust" else 0.0
+        shared = unstated if settings.unseen_deg is None else math.radians(settings.unseen_deg)
         floor = math.log(noise.outlier_rate / math.tau) if noise.outlier_rate else NEVER
-        factors.append(Factor(line, learns(measurement, config), 1.0, noise.log_peak(1.0, 0.0), floor))
+        factors.append(
+            Factor(line, learns(measurement, config), 1.0, noise.log_peak(1.0, 0.0), floor, shared)
+        )
         density.ways = WAYS if line.mirror or noise.front_back else density.ways or 1
     density.factors, density.learns = Table(Factor, items=factors), any(each.learns for each in factors)
     return density

@@ -1,4 +1,5 @@
 """The compiled part of `locate`: one group's posterior, given as records.
 
-`density` evaluates it, `peaks` finds where its mass lies, and `sampling` draws from it.
+`density` evaluates it, `peaks` finds where its mass lies, `sampling` draws from it, and `limits`
+says what the bearings' errors leave unknown.
 """

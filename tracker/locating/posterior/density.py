@@ -31,6 +31,8 @@ class Factor(Record):
     weight: float = 1.0  # Its power: under 1 if it shares its error.
     log_peak: float  # At a scale of 1. Tails are not cut at half a turn, since each particle has its scale.
     log_floor: float  # The outliers' uniform density.
+    shared: float  # The deviation of the error that all bearings share; negative if it follows the scale.
+    place_sigma: float  # What the error of its sensor's place adds to its scale.
 
 
 class Prior(Record):
@@ -90,6 +92,10 @@ def log_density(density: Density, xs: Array, ys: Array, log_scales: Array) -> Ar
         for i in range(len(xs)):  # From its own sensor, float32 holds a direction to 1e-7 at any range.
             easts[i], norths[i] = xs[i] - x, ys[i] - y
             log_sigmas[i] = (log_scales[i] if log_scales[i] > -20 else -20.0) if learns else stated
+        added = f32(factor.place_sigma**2)
+        if added > 0:
+            for i in range(len(xs)):
+                log_sigmas[i] = HALF * log(exp(log_sigmas[i] + log_sigmas[i]) + added)
         terms.kind, terms.detection = own.kind, own
         terms.detection.x = terms.detection.y = 0.0
         mixed[:] = factor.log_floor

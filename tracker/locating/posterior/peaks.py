@@ -20,6 +20,7 @@ from tracker.locating.posterior.density import (
     POSITION_DOF,
     STUDENT,
     Density,
+    Factor,
     log_density,
     way_of,
 )
@@ -87,8 +88,25 @@ def any_cross(density: Density) -> bool:
 
 
 @subroutine
-def _slope(density: Density, x: float, y: float, log_scale: float) -> tuple[float, ...]:
-    """Reweighted least squares about a point, with each bearing taken along its likeliest way.
+def linearised(factor: Factor, ways: int, x: float, y: float, scale: float) -> tuple[float, ...]:
+    """A factor along its likeliest way: its residual, Jacobian (2), precision and weight as an inlier."""
+    own, best, residual, robust = factor.detection, -1e300, 0.0, 0.0
+    sigma = math.hypot(scale if factor.learns else own.sigma, factor.place_sigma)
+    predicted, by_x, by_y, _ = kinds.predict(own, x, y, 0.0)
+    for way in range(ways):
+        value, chance = way_of(own, way)
+        miss = wrap(value - predicted, kinds.PERIODS[own.kind])
+        shape, weight = log_shape(f32((miss / sigma) ** 2), f32(own.noise.dof))
+        core = factor.log_peak + math.log(chance + 1e-300) + float(shape)
+        if chance > 0 and core > best:
+            best, residual, robust = core, miss, float(weight)
+    inliers = factor.weight / (1 + sigma * math.exp(min(factor.log_floor - best, 200.0)))
+    return residual, by_x, by_y, inliers * robust / sigma**2, inliers
+
+
+@subroutine
+def normal_equations(density: Density, x: float, y: float, log_scale: float) -> tuple[float, ...]:
+    """Reweighted least squares about a point.
 
     Returns the gradient (2), the information (3), the most informative factor, and for those of unknown
     scale their expected number of inliers and their sum of squares in units of that scale.
@@ -109,18 +127,8 @@ def _slope(density: Density, x: float, y: float, log_scale: float) -> tuple[floa
     xy = count = squares = 0.0
     nearest, most = 0, 0.0
     for index in range(len(density.factors)):
-        factor, best, residual, robust = density.factors[index], -1e300, 0.0, 0.0
-        own = factor.detection
-        sigma, (predicted, jx, jy, _) = scale if factor.learns else own.sigma, kinds.predict(own, x, y, 0.0)
-        for way in range(density.ways):
-            value, chance = way_of(own, way)
-            miss = wrap(value - predicted, kinds.PERIODS[own.kind])
-            shape, weight = log_shape(f32((miss / sigma) ** 2), f32(own.noise.dof))
-            core = factor.log_peak + math.log(chance + 1e-300) + float(shape)
-            if chance > 0 and core > best:
-                best, residual, robust = core, miss, float(weight)
-        inliers = factor.weight / (1 + sigma * math.exp(min(factor.log_floor - best, 200.0)))
-        precision = inliers * robust / sigma**2
+        factor = density.factors[index]
+        residual, jx, jy, precision, inliers = linearised(factor, density.ways, x, y, scale)
         gx, gy = gx + precision * residual * jx, gy + precision * residual * jy
         xx, xy, yy = xx + precision * jx * jx, xy + precision * jx * jy, yy + precision * jy * jy
         if factor.learns:
@@ -137,7 +145,7 @@ def climb(
     """Take up to `steps` towards the nearest peak, and fit `patch` to where they end."""
     step = 0
     while True:
-        gx, gy, xx, xy, yy, nearest, count, squares = _slope(density, x, y, log_scale)
+        gx, gy, xx, xy, yy, nearest, count, squares = normal_equations(density, x, y, log_scale)
         pivot = density.factors[int(nearest)].detection
         east, north = x - pivot.x, y - pivot.y
         if east == 0 and north == 0:

@@ -22,6 +22,7 @@ from tracker.locating.posterior.density import (
     Density,
     log_density,
 )
+from tracker.locating.posterior.limits import drop_strays, shared_shifts
 from tracker.locating.posterior.peaks import PATCH, Patch, climb, find_patches, pick_ray
 from tracker.models import kinds
 from tracker.models.kinds.shared import KnownHeight, range_m
@@ -50,8 +51,41 @@ class Posterior(NamedTuple):
     weights: Array
 
 
-def sample(density: Density, particles: int, generator: np.random.Generator) -> Posterior:
-    patches = find_patches(density)
+def sample(
+    near: Density,
+    far: Density | None,
+    far_odds: float,
+    is_ranged: bool,
+    particles: int,
+    generator: np.random.Generator,
+) -> Posterior:
+    """The fix is the mean under `near`. Its spread also covers `far`, as much as the evidence supports that.
+
+    The mean of both together would lie between them, where the target is least likely to be.
+    """
+    patches = find_patches(near)
+    points, log_weights, heights = _importance(near, patches, particles, generator)
+    weights, mean, cov, mc_cov, ess, log_evidence = _moments(points, log_weights)
+    scale = math.exp(mean[2])
+    mode = _mode(near, patches, points[:, heights.argmax()].copy(), mean[2], math.sqrt(cov[2, 2]))
+    if far is not None:
+        far_points, far_logs, _ = _importance(far, find_patches(far), particles, generator)
+        points, log_weights = (
+            np.hstack([points, far_points]),
+            np.append(log_weights, far_logs + math.log(far_odds)),
+        )
+    if is_ranged and drop_strays(near, *mode, math.log(scale), points, log_weights):
+        weights, mean, cov, mc_cov, ess, _ = _moments(points[:, :particles].copy(), log_weights[:particles])
+    weights, middle, cov = (weights, mean, cov) if far is None else _moments(points, log_weights)[:3]
+    apart, shifts = (middle - mean)[:2, None], shared_shifts(near, mean[0], mean[1], math.log(scale))
+    cov = cov[:2, :2] + apart * apart.T + shifts @ shifts.T
+    points = points[:2] + shifts @ generator.standard_normal((2, len(weights)))  # For the bands.
+    return Posterior(mean[:2], cov, mc_cov[:2, :2], mode, scale, ess, log_evidence, points, weights)
+
+
+def _importance(
+    density: Density, patches: Array, particles: int, generator: np.random.Generator
+) -> tuple[Array, Array, Array]:
     mixture, shares = _mixture(density, patches)
     for attempt in range(_PILOT_ROUNDS):
         points, log_weights, _ = _draw(density, mixture, shares, generator.random((4, _PILOT)))
@@ -63,13 +97,7 @@ def sample(density: Density, particles: int, generator: np.random.Generator) -> 
         share = 1 / (attempt + 3)
         mixture, shares = np.concatenate([mixture, added]), np.append(shares * (1 - share), share)
 
-    points, log_weights, heights = _draw(density, mixture, shares, generator.random((4, particles)))
-    weights, mean, cov, mc_cov, ess, log_evidence = _moments(points, log_weights)
-    mode = _mode(density, patches, points[:, heights.argmax()].copy(), mean[2], math.sqrt(cov[2, 2]))
-    scale = math.exp(mean[2])
-    return Posterior(
-        mean[:2], cov[:2, :2], mc_cov[:2, :2], mode, scale, ess, log_evidence, points[:2], weights
-    )
+    return _draw(density, mixture, shares, generator.random((4, particles)))
 
 
 @kernel(nogil=True)
