@@ -16,6 +16,7 @@ from tracker.messages import Bearing
 from tracker.models.grid import grid_of
 from tracker.models.inputs import StatedModel
 from tracker.models.measuring import Reading, measure
+from tracker.models.towing import Towing
 from tracker.tracking.step.calibrating import learn_reading
 
 # Fifty bearings give a sensor's white error to about a sixth, so half as much again is no chance.
@@ -78,9 +79,12 @@ def _calibrations(stream: list[Bearing], stated: Config) -> Iterator[tuple[str, 
     config, grid = Config(sensors=sensors), grid_of(stated.input)
     model, learner, known, first = StatedModel(config), Learner(), Calibration(), None
     learner.reserve(MOST_SENSORS)
+    towing = Towing.of(stream, config, grid)
     for bearing in stream:
         try:
-            measurement, *_ = measure(replace(bearing, sigma_deg=None), config.sensor(bearing.sensor), grid)
+            settings = config.sensor(bearing.sensor)
+            placed = towing.moved(replace(bearing, sigma_deg=None), settings, grid)
+            measurement, *_ = measure(placed, settings, grid)
         except BearingError:
             continue  # As a track would, which also keeps to one kind of place.
         if measurement.geographic != (first := first or measurement).geographic:

@@ -11,6 +11,7 @@ from tracker.messages import Bearing
 from tracker.models.geodesy import Place
 from tracker.models.grid import grid_of
 from tracker.models.measuring import Measurement, measure
+from tracker.models.towing import Towing
 
 Labels = tuple[str, ...]
 Refusal = Callable[[Bearing, BearingError], None]
@@ -51,9 +52,13 @@ def make_groups(
     gap_s = gap_s or (math.inf if by else GAP_S)
     runs: dict[tuple[str, Labels], list[list[tuple[Bearing, Measurement]]]] = {}
     firsts: dict[str, Measurement] = {}
+    # Without times, a towed sensor's path is in the order of the rows, and is known only as they come.
+    bearings = list(bearings)
+    towing = Towing.of((each for each, _ in bearings if has_times), config, grid)
     for bearing, labels in bearings:
         try:
-            measurement, *_ = measure(bearing, config.sensor(bearing.sensor), grid)
+            settings = config.sensor(bearing.sensor)
+            measurement, *_ = measure(towing.moved(bearing, settings, grid), settings, grid)
             if firsts.setdefault(bearing.track, measurement).geographic != measurement.geographic:
                 raise BearingError("mixed_frames", f"track {bearing.track!r} mixes x and y with lat and lon")
         except BearingError as error:
@@ -61,6 +66,8 @@ def make_groups(
                 raise
             on_refused(bearing, error)
             continue
+        if not has_times:
+            towing.remember(bearing, settings, grid)
         own = runs.setdefault((bearing.track, labels), [])
         if not own or bearing.time - own[-1][-1][0].time > gap_s:
             own.append([])

@@ -13,6 +13,7 @@ from tracker.filters.model import Array
 from tracker.messages import Bearing, Estimate
 from tracker.models.grid import grid_of
 from tracker.models.measuring import Measurement, measure
+from tracker.models.towing import Towing
 from tracker.tracking.admission import admit
 from tracker.tracking.estimates.message import make_estimate, published_offsets
 from tracker.tracking.fallback import ENDLESS, FEWEST_PARTICLES, Fallback, Load
@@ -35,7 +36,7 @@ class Track(Tracking):
     def __init__(self, name: str = "default", config: ConfigLike = None, *, threads: int = 1) -> None:
         self.name, self.config, self._threads = name, as_config(config), threads
         self._open_window(threads)
-        self._fallback, self._finished = Fallback(), True
+        self._fallback, self._finished, self._towing = Fallback(), True, Towing()
         self._most_scans = self.config.filter.window + 1  # The oldest is only the others' parent.
 
     def promise_order(self, fills_levels: bool) -> None:
@@ -48,10 +49,12 @@ class Track(Tracking):
         A late one inside the window is inserted, and the later times are drawn again and published again.
         Raises `BearingError`, and changes nothing, if the bearing cannot be used.
         """
-        measurements = measure(bearing, self.config.sensor(bearing.sensor), self._grid)
+        settings = self.config.sensor(bearing.sensor)
+        measurements = measure(self._towing.moved(bearing, settings, self._grid), settings, self._grid)
         window, time, finals = self.window, float(bearing.time), []
         is_newest = not window.scans or time > window.scans[-1].time
         moved = admit(self.name, window, measurements[0], time, is_newest)
+        self._towing.remember(bearing, settings, self._grid)
         if is_newest:
             finals, index = self.finish(), len(window.scans)
             self._open(time, load)
@@ -152,7 +155,9 @@ class Track(Tracking):
     def checkpoint(self, particles: int | None = None) -> bytes:
         """The track as bytes: exact, or thinned to this many particles for each level."""
         self.window.draw()  # Or the bytes would depend on whether anyone had asked for an estimate.
-        return checkpoint.dump(self.name, self.config, self.window, self._fallback, self._finished, particles)
+        return checkpoint.dump(
+            self.name, self.config, self.window, self._fallback, self._finished, self._towing, particles
+        )
 
     @classmethod
     def restore(cls, data: bytes, config: ConfigLike = None, *, threads: int = 1) -> Self:
@@ -162,7 +167,7 @@ class Track(Tracking):
         if track._grid and saved.scans and saved.reference is None:
             track._open_window(threads, flat=True)
         checkpoint.fill(track.window, saved, track.config)
-        track._fallback, track._finished = saved.fallback, saved.finished
+        track._fallback, track._finished, track._towing = saved.fallback, saved.finished, saved.towing
         return track
 
     def _open_window(self, threads: int, *, flat: bool = False) -> None:

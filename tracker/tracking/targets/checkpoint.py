@@ -12,6 +12,7 @@ from tracker.association.kernels.records import STORED
 from tracker.errors import InputError
 from tracker.filters.model import Array
 from tracker.messages import Estimate
+from tracker.models.towing import Towing
 from tracker.tracking.targets.target import TargetRecord
 
 VERSION = 1
@@ -41,6 +42,7 @@ class Saved(msgspec.Struct):
     memory: Memory
     progress: Progress
     targets: list[tuple[TargetRecord, bytes | None]]
+    towing: Towing = msgspec.field(default_factory=Towing)
 
 
 def dump(saved: Saved) -> bytes:

@@ -15,6 +15,8 @@ from tracker.config.sources import ConfigLike, as_config
 from tracker.errors import BearingError, InputError
 from tracker.filters.model import Array
 from tracker.messages import Bearing, Estimate
+from tracker.models.grid import grid_of
+from tracker.models.towing import Towing
 from tracker.tracking.fallback import ENDLESS, FEWEST_PARTICLES, Load
 from tracker.tracking.protocol import TargetCounts, Tracking
 from tracker.tracking.targets import checkpoint
@@ -43,7 +45,7 @@ class Targets(Tracking):
         self.name, self.config, self._threads = name, _with_motion(as_config(config)), threads
         self._associator, self._progress = Associator(name, self.config), Progress()
         self._targets: dict[int, Target] = {}
-        self._in_order = False
+        self._in_order, self._towing, self._grid = False, Towing(), grid_of(self.config.input)
 
     def promise_order(self, fills_levels: bool) -> None:
         """No bearing will be late, and `finish` comes only after a whole time. See `Window.in_order`."""
@@ -55,10 +57,12 @@ class Targets(Tracking):
         A late one inside the window is inserted, and the targets whose bearings change are published again.
         Raises `BearingError`, and changes nothing, if the bearing cannot be used.
         """
-        self._associator.admit(bearing)
+        settings = self.config.sensor(bearing.sensor)
+        self._associator.admit(placed := self._towing.moved(bearing, settings, self._grid))
+        self._towing.remember(bearing, settings, self._grid)
         is_new = self.time is not None and bearing.time > self.time
         finals = self.finish() + self._close_scan() if is_new else []
-        self._associator.add(bearing)
+        self._associator.add(placed)
         self._progress.budget, self._progress.backlog = load.budget, load.backlog
         return finals
 
@@ -215,7 +219,7 @@ class Targets(Tracking):
             (target.record, target.track.checkpoint(each) if target.track and whole else None)
             for target in self._targets.values()
         ]
-        return checkpoint.dump(Saved(self.name, memory, self._progress, targets))
+        return checkpoint.dump(Saved(self.name, memory, self._progress, targets, self._towing))
 
     @classmethod
     def restore(cls, data: bytes, config: ConfigLike = None, *, threads: int = 1) -> "Targets":
@@ -226,7 +230,7 @@ class Targets(Tracking):
             source._associator = Associator(saved.name, source.config, saved.memory)
         except BearingError as error:
             raise InputError(f"the targets' bearings cannot be used with these settings: {error}") from None
-        source._progress = saved.progress
+        source._progress, source._towing = saved.progress, saved.towing
         for record, track in saved.targets:
             record.owes &= track is not None
             source._targets[record.serial] = Target(record, saved.name, source.config, threads, track)

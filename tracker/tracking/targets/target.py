@@ -202,8 +202,14 @@ class Target:
         """A stated prior would otherwise switch off regularisation, and a lost track is restarted here."""
         config = self._config
         motion = replace(config.motion, regularise=config.motion.regularise is not False)
+        # Its source has already moved the bearings of towed sensors.
+        sensors = {name: replace(each, astern_m=0.0) for name, each in config.sensors.items()}
         return replace(
-            config, prior=self.record.prior, motion=motion, start=replace(config.start, restart=False)
+            config,
+            sensors=sensors,
+            prior=self.record.prior,
+            motion=motion,
+            start=replace(config.start, restart=False),
         )
 
 
