@@ -96,7 +96,7 @@ def drop_strays(
     _, _, xx, xy, yy, _, _, _ = normal_equations(density, x, y, log_scale)
     kept, top, total, lost = log_weights.copy(), log_weights.max(), 0.0, 0.0
     for i in range(len(kept)):
-        east, north, weight = points[0, i] - x, points[1, i] - y, exp(f32(log_weights[i] - top))
+        east, north, weight = points[0, i] - x, points[1, i] - y, float(exp(f32(log_weights[i] - top)))
         total += weight
         if xx * east * east + 2 * xy * east * north + yy * north * north > _STRAY**2:
             kept[i], lost = 2 * NEVER, lost + weight
