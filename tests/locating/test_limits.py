@@ -85,6 +85,12 @@ def test_a_stated_shared_error_adds_the_square_of_the_shift_that_it_would_make()
     assert added == pytest.approx(np.outer(shift, shift), abs=0.05 * shift @ shift)
 
 
+def test_the_bands_widen_with_the_shared_error():
+    (fix,) = locate(seen((300, 300), TRIANGLE, 0.0), stated(noise="gaussian", sigma_deg=0.01, unseen_deg=0.2))
+    for axis, (low, high) in enumerate([fix.bands.x, fix.bands.y]):
+        assert (high - low) / 2 == pytest.approx(1.96 * math.sqrt(fix.cov[axis][axis]), rel=0.03)
+
+
 @pytest.mark.parametrize("repeats", [(1, 1), (2, 1), (2, 2)])
 def test_two_precise_stations_get_a_small_ellipse(repeats):
     places = np.repeat([(0.0, 0.0), (100.0, 0.0)], repeats, axis=0)

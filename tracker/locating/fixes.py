@@ -128,7 +128,7 @@ def _usual_range_m(groups: Sequence[Group], config: Config) -> float | None:
 def _estimate(group: Group, model: Model, posterior: Posterior) -> Estimate:
     """A geographic fix's x and y are in the plane of the group's reference. Its `cov` is true at the fix."""
     (x, y), cov, mc_cov = posterior.mean.tolist(), posterior.cov, posterior.mc_cov
-    offsets, mode = posterior.points - posterior.mean[:, None], Mode(*posterior.mode)
+    offsets, mode = posterior.offsets, Mode(*posterior.mode)
     lat = lon = origin = None
     if model.centre is not None and group.reference is not None:
         (lat, lon), to_true = unproject(model.centre, x, y)
@@ -161,7 +161,7 @@ def _estimate(group: Group, model: Model, posterior: Posterior) -> Estimate:
         group=group.labels,
         mode=mode,
         cov=full,
-        bands=Bands(*_bands((x, y), offsets, posterior.weights), _STILL, _STILL, _STILL, _STILL),
+        bands=Bands(*_bands((x, y), offsets), _STILL, _STILL, _STILL, _STILL),
         ellipse=ellipse_of(full),
         speed=0.0,
         course_deg=0.0,
@@ -170,11 +170,11 @@ def _estimate(group: Group, model: Model, posterior: Posterior) -> Estimate:
         mc_method="independent",
         mc_lag=0,
         mc_families=posterior.ess,
-        particles=len(posterior.weights),
+        particles=offsets.shape[1],
         ess=posterior.ess,
         acceptance=1.0,
         log_likelihood=posterior.log_evidence,
-        levels=[len(posterior.weights)],
+        levels=[offsets.shape[1]],
         bearings=sightings,
         flags=[*model.flags, *(flag for flag, is_raised in raised.items() if is_raised)],
     )
@@ -205,10 +205,7 @@ def _on_grid(estimate: Estimate, grid: Grid) -> Estimate:
     return replace(published, mode=mode, course_deg=0.0, bands=replace(published.bands, course_deg=_STILL))
 
 
-def _bands(middle: Place, offsets: Array, weights: Array) -> tuple[Place, Place]:
-    """Quantiles of a systematic resample, which sorts faster than weighted particles do."""
-    copies = np.diff((np.cumsum(weights) * len(weights) + 0.5).astype(np.intp), prepend=0)
-    ordered = np.sort(offsets.repeat(copies, axis=1))
-    cut = round(0.025 * len(weights) - 0.5)
+def _bands(middle: Place, offsets: Array) -> tuple[Place, Place]:
+    ordered, cut = np.sort(offsets), round(0.025 * offsets.shape[1] - 0.5)
     (west, east), (south, north) = ordered[:, [cut, -1 - cut]].tolist()
     return (middle[0] + west, middle[0] + east), (middle[1] + south, middle[1] + north)

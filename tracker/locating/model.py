@@ -149,6 +149,8 @@ def _add_place_errors(density: Density, group: Group, config: Config, fit: Place
 
     All of a sensor's bearings may share it. So it is scaled to leave their mean with the whole error.
     """
+    if all(each.position_std_m is None for each in config.sensors.values()):
+        return False
     is_stated = False
     for rows in rows_by(each.sensor for each in group.measurements):
         if (std_m := config.sensor(group.measurements[rows[0]].sensor).position_std_m) is not None:
@@ -211,7 +213,7 @@ def _observed(
     group: Group, lines: Sequence[Detection], density: Density, config: Config, stations: Stations, fit: Place
 ) -> tuple[Array | None, float]:
     """For bearings of unknown scale: their design effects, and the middle of that scale's prior."""
-    rows = [row for row, each in enumerate(group.measurements) if learns(each, config)]
+    rows = [row for row, each in enumerate(density.factors) if each.learns]
     sensors = [group.measurements[row].sensor for row in rows]
     cell_m = (
         min(stations.spread / 16, statistics.median(math.dist((line.x, line.y), fit) for line in lines) / 10)

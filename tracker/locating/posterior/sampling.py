@@ -6,6 +6,7 @@ so the delta method gives its Monte Carlo variance.
 """
 
 import math
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +36,7 @@ _FANS = 8
 _FAN_SHARE, _PRIOR_SHARE = 0.15, 0.08
 _LEAST_LOG_MASS = -7.0  # Relative to the best patch. Lighter ones are left to the fans.
 _MODE_SCALES = 16
+_NORMALS = np.array([NormalDist().inv_cdf((at + 0.5) / 256) for at in range(256)])
 
 
 class Posterior(NamedTuple):
@@ -47,8 +49,7 @@ class Posterior(NamedTuple):
     scale: float
     ess: float
     log_evidence: float
-    points: Array
-    weights: Array
+    offsets: Array  # Of equally weighted particles from the mean, in rows of x and y.
 
 
 def sample(
@@ -77,10 +78,34 @@ def sample(
     if is_ranged and drop_strays(near, *mode, math.log(scale), points, log_weights):
         weights, mean, cov, mc_cov, ess, _ = _moments(points[:, :particles].copy(), log_weights[:particles])
     weights, middle, cov = (weights, mean, cov) if far is None else _moments(points, log_weights)[:3]
-    apart, shifts = (middle - mean)[:2, None], shared_shifts(near, mean[0], mean[1], math.log(scale))
-    cov = cov[:2, :2] + apart * apart.T + shifts @ shifts.T
-    points = points[:2] + shifts @ generator.standard_normal((2, len(weights)))  # For the bands.
-    return Posterior(mean[:2], cov, mc_cov[:2, :2], mode, scale, ess, log_evidence, points, weights)
+    shifts = shared_shifts(near, mean[0], mean[1], math.log(scale))
+    cov, offsets = _spread(points, weights, mean, middle, cov, shifts)
+    return Posterior(mean[:2], cov, mc_cov[:2, :2], mode, scale, ess, log_evidence, offsets)
+
+
+@kernel(nogil=True)
+def _spread(
+    points: Array, weights: Array, fix: Array, mean: Array, cov: Array, shifts: Array
+) -> tuple[Array, Array]:
+    """The second moment about the fix, and a systematic resample's offsets, both with the shared error."""
+    require(len(points) == len(fix) == len(mean) == len(cov) == 3 and points.shape[1] == len(weights))
+    count, moment, offsets = len(weights), np.empty((2, 2)), np.empty((2, len(weights)))
+    for row in range(2):
+        for column in range(2):
+            shared = shifts[row, 0] * shifts[column, 0] + shifts[row, 1] * shifts[column, 1]
+            moment[row, column] = (
+                cov[row, column] + (mean[row] - fix[row]) * (mean[column] - fix[column]) + shared
+            )
+    parent, reached = 0, weights[0] * count
+    for i in range(count):
+        while reached < i + 0.5 and parent < count - 1:
+            parent, reached = parent + 1, reached + weights[parent + 1] * count
+        first, second = _NORMALS[i * 159 % 256], _NORMALS[i * 75 % 256]  # Odd steps take each in turn.
+        for row in range(2):
+            offsets[row, i] = (
+                points[row, parent] - fix[row] + shifts[row, 0] * first + shifts[row, 1] * second
+            )
+    return moment, offsets
 
 
 def _importance(
