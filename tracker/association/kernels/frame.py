@@ -33,6 +33,8 @@ from tracker.kernels.maths import wrap
 
 _BIRTHS = 0.01  # New targets for each frame. The chance that clutter is confirmed grows with it.
 _TURNOVER = 0.5  # Where there are many targets many come and go, so each adds this share to the births.
+# A crowd is already there when a sensor starts. Its undetected targets add to the births for some frames.
+_UNDETECTED, _FRAMES_TO_DETECT = 0.07, 10.0
 _LEAST_UNCLAIMED = 0.02  # A bearing that is more surely taken begins nothing.
 _FORGOTTEN = 0.02  # Of the existence that an unclaimed bearing begins with.
 # How long a target stays in a sensor's sight, or out of it. In a crowd, 4 frames let a spare target last on
@@ -120,11 +122,13 @@ def _linearise_all(
 
 @subroutine
 def intensities(
-    scene: Scene, settings: Settings, sensor: Sensor, bearings: Array, parts: Array, forecasts: Array
-) -> tuple[Array, Array]:
+    scene: Scene, settings: Settings, sensor: Sensor, bearings: Array, parts: Array, forecasts: Array,
+    crowding: float,
+) -> tuple[Array, Array]:  # fmt: skip
     """Each bearing's intensity as clutter or a new target, and the second's share."""
     others, new = np.empty(len(bearings)), np.empty(len(bearings))
     births = _BIRTHS * (1 + _TURNOVER * scene.confirmed)
+    births += _UNDETECTED * (crowding - 1) * math.exp(-sensor.times / _FRAMES_TO_DETECT)
     for j in range(len(bearings)):
         direction, level = learn.clutter_density(sensor, bearings[j])
         born = births * along_line(scene, settings, bearings[j], parts, forecasts, level)[1]
@@ -136,10 +140,10 @@ def intensities(
 @subroutine
 def take_frame(
     scene: Scene, settings: Settings, sensor: Sensor, targets: Array, mixtures: Array, all_views: Array,
-    bearings: Array, candidates: Array, forecasts: Array,
+    bearings: Array, candidates: Array, forecasts: Array, crowding: float,
 ) -> None:  # fmt: skip
     views, framed = all_views[:, bearings[0].sensor], learn.reports_frames(sensor)
-    others, new = intensities(scene, settings, sensor, bearings, candidates, forecasts)
+    others, new = intensities(scene, settings, sensor, bearings, candidates, forecasts, crowding)
     pairs, reach, detection = weigh(
         scene, settings, sensor, targets, mixtures, views, bearings, others, forecasts, 0.0
     )

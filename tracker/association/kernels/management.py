@@ -29,7 +29,9 @@ _SAME, _INSEPARABLE, _NEIGHBOURS, _SEEN_APART = 4.0, 0.1, 16.0, 1.5
 
 
 @subroutine
-def review(scene: Scene, settings: Settings, sensors: Array, targets: Array, views: Array) -> None:
+def review(
+    scene: Scene, settings: Settings, sensors: Array, targets: Array, views: Array, crowded: bool
+) -> None:
     """After a scan. What is to be forgotten gets an existence of 0."""
     end_after_s = settings.end_after_s or (_GAPS_UNHEARD * scene.gap_s if scene.gaps else math.inf)
     framed = True
@@ -41,7 +43,9 @@ def review(scene: Scene, settings: Settings, sensors: Array, targets: Array, vie
         if scene.time - target.heard > end_after_s or (target.confirmed and target.existence < least):
             target.existence = 0.0
         elif target.heard == scene.time and target.existence > 0.01:
-            _absorb_copies(scene, targets, views, index, framed)
+            # In a crowd, a target that is still a line crosses many others, which are no copies of it.
+            if not crowded or target.confirmed or spread_m(target) < _LOCATED * scene.radius_m / 4:
+                _absorb_copies(scene, targets, views, index, framed)
             if not framed and target.confirmed and is_ghost(scene, sensors, targets, views, index):
                 target.existence = 0.0
     scene.confirmed = 0

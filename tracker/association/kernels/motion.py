@@ -41,10 +41,11 @@ _AGILITY_STEP, _MOST_LOG_AGILITY = 0.1, 9.0
 
 @subroutine
 def move_all(
-    scene: Scene, settings: Settings, targets: Array, mixtures: Array, candidates: Array, gap_s: float
-) -> None:
+    scene: Scene, settings: Settings, targets: Array, mixtures: Array, candidates: Array, gap_s: float,
+    crowding: float,
+) -> None:  # fmt: skip
     usual_s = scene.gap_s if scene.gaps else gap_s
-    speed, q, decay_s = usual_motion(scene, settings, usual_s)
+    speed, q, decay_s = usual_motion(scene, settings, usual_s, crowding)
     rate = 1 / decay_s  # A regime's acceleration has the density 2 speed^2 rate, which is `q` in the usual.
     steady = discretise(q / _REGIME_RATIO, rate / _REGIME_RATIO, gap_s)
     moves = steady, discretise(q, rate, gap_s), discretise(q * _REGIME_RATIO, rate, gap_s)
@@ -66,12 +67,14 @@ def move_all(
 
 
 @inlined
-def usual_motion(scene: Scene, settings: Settings, usual_s: float) -> tuple[float, float, float]:
+def usual_motion(
+    scene: Scene, settings: Settings, usual_s: float, crowding: float
+) -> tuple[float, float, float]:
     """The speed on each axis, the density of the acceleration, and how long a velocity lasts."""
     if not settings.learns_motion:
         return settings.speed, settings.q, settings.decay_s
     if not scene.moving:
-        scene.first_speed = 2 * max(scene.radius_m, 1e-6) / (_GAPS_TO_CROSS * usual_s)
+        scene.first_speed = 2 * max(scene.radius_m, 1e-6) / (_GAPS_TO_CROSS * crowding * usual_s)
         scene.first_q = 2 * scene.first_speed**2 / (_GAPS_ON_COURSE * usual_s)
     guessed = _GUESSED_SPEEDS / (_GUESSED_SPEEDS + scene.speeds)
     squared = guessed * scene.first_speed**2 + (1 - guessed) * scene.speed_squared

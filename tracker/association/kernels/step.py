@@ -21,6 +21,8 @@ _RUNNING = 50.0  # Times of one sensor in a running mean.
 _LONGEST_GAP = 8.0  # One long silence says little of the usual gap, so it counts as no more than eight.
 # With no second place and no range in the config, this many scans pass before this range is assumed.
 _SCANS_ALONE, _RANGE_ALONE_M = 10, 1000.0
+# A bearing's neighbours lie within twice the guessed error of it. Ten people in a room have up to two each.
+_NEAR, _FEW_NEIGHBOURS, _PER_NEIGHBOUR = 0.1, 2.0, 1.4
 _OWNED, _RIVAL = 0.5, 0.01  # The chance from which a bearing is given, and an existence that can contest it.
 
 
@@ -37,20 +39,21 @@ def take_scan(
     candidates, forecasts = np.zeros(_CANDIDATES, _COMPONENT), np.zeros(MOST_COMPONENTS + 1, _FORECAST)
 
     gap_s, scene.time, scene.scans = time - scene.time, time, scene.scans + 1
-    _note_sensors(scene, sensors, bearings)
+    crowding = _crowding(bearings)
+    _note_sensors(scene, sensors, bearings, crowding)
     _find_scale(scene, settings, sensors)
     if scene.targets:
-        move_all(scene, settings, targets, mixtures, candidates, gap_s)
+        move_all(scene, settings, targets, mixtures, candidates, gap_s, crowding)
     first = 0
     while first < len(bearings):
         frame, sensor = _next_frame(sensors, bearings, first), sensors[bearings[first].sensor]
         _first_views(scene, sensor, targets, views[:, frame[0].sensor])
-        take_frame(scene, settings, sensor, targets, mixtures, views, frame, candidates, forecasts)
+        take_frame(scene, settings, sensor, targets, mixtures, views, frame, candidates, forecasts, crowding)
         sweep(scene, settings, targets, mixtures, views)
         first += len(frame)
     for index in range(scene.targets):
         summarise(targets[index], mixtures[index])
-    review(scene, settings, sensors, targets, views)
+    review(scene, settings, sensors, targets, views, crowding > 1)
     sweep(scene, settings, targets, mixtures, views)
 
     # The bearings are given out last, so that each sensor's share profits from what the later ones saw.
@@ -59,7 +62,7 @@ def take_scan(
         frame, sensor = _next_frame(sensors, bearings, first), sensors[bearings[first].sensor]
         seen_from = views[:, frame[0].sensor]
         _first_views(scene, sensor, targets, seen_from)
-        others = intensities(scene, settings, sensor, frame, candidates, forecasts)[0]
+        others = intensities(scene, settings, sensor, frame, candidates, forecasts, crowding)[0]
         for pair in weigh(
             scene, settings, sensor, targets, mixtures, seen_from, frame, others, forecasts, _RIVAL
         )[0]:
@@ -84,6 +87,24 @@ def _together(first: Detection, second: Detection) -> bool:
 
 
 @inlined
+def _crowding(bearings: Array) -> float:
+    """1 in a sparse scene. In a dense one it grows as the angle between a frame's bearings shrinks.
+
+    Targets can be followed only if their errors, and their moves between frames, are well within that angle.
+    So the first guesses of both are divided by this.
+    """
+    pairs = 0
+    for i in range(len(bearings)):
+        for j in range(i + 1, len(bearings)):
+            one, other = bearings[i], bearings[j]
+            if not _together(one, other):
+                break
+            is_above = abs(one.elevation - other.elevation) > _NEAR
+            pairs += abs(wrap(one.angle - other.angle)) < _NEAR and not is_above
+    return 1 + _PER_NEIGHBOUR * max(2 * pairs / len(bearings) - _FEW_NEIGHBOURS, 0.0)
+
+
+@inlined
 def _first_views(scene: Scene, sensor: Sensor, targets: Array, views: Array) -> None:
     for index in range(scene.targets):
         if math.isnan(views[index].visible):
@@ -91,7 +112,7 @@ def _first_views(scene: Scene, sensor: Sensor, targets: Array, views: Array) -> 
 
 
 @inlined
-def _note_sensors(scene: Scene, sensors: Array, bearings: Array) -> None:
+def _note_sensors(scene: Scene, sensors: Array, bearings: Array, crowding: float) -> None:
     """Follow each sensor's place and rhythm, and apply what is known of its errors to its bearings."""
     for index in range(len(bearings)):
         bearing = bearings[index]
@@ -100,6 +121,8 @@ def _note_sensors(scene: Scene, sensors: Array, bearings: Array) -> None:
         if not sensor.times:
             meet(sensor, sensors, bearing.learns)
         sensor.learns |= bearing.learns
+        if sensor.guessed and not scene.moving:
+            sensor.log_scale[:] = -2 * math.log(crowding)
         bearing.angle = wrap(bearing.angle - sensor.bias[0])
         bearing.elevation -= sensor.bias[1]
         for which in range(2):
