@@ -9,6 +9,7 @@ import click
 from sim.benchmarks.tables import figure, print_setup, print_table
 from sim.benchmarks.unlabelled import Case, recorded_cases, run_ours, simulated_case
 from sim.crowd import Crowd
+from tracker.config import config_from_tables
 from tracker.errors import InputError
 
 GROWTH = 10
@@ -22,22 +23,24 @@ GROWTH = 10
 def targets(folder: Path | None, tracks: int, length: int, seed: int) -> None:
     """The speed of --associate on one core.
 
-    Replays a simulated crowd, and one with ten times the targets at the same density. FOLDER may hold
-    people/ and drones/, as for `tracker bench accuracy`.
+    Replays a simulated crowd, and one with ten times the targets at the same density, with its config
+    and with none. FOLDER may hold people/ and drones/, as for `tracker bench accuracy`.
     """
     recorded = list(recorded_cases(folder)) if folder else []
     if folder and not recorded:
         raise InputError(f"{folder}: no NAME.truth.csv of several targets in people/ or drones/")
     print_setup({"anytime-tracker": version("anytime-tracker")})
     rows, costs = [], []
-    for case in [*recorded, *(grown(seed, tracks, length, factor) for factor in (1, GROWTH))]:
+    few, many = (grown(seed, tracks, length, factor) for factor in (1, GROWTH))
+    no_config = config_from_tables({"association": {"enabled": True}})
+    for case in [*recorded, few, many, many._replace(name=f"{many.name}, no config", config=no_config)]:
         scores, cpu_s = run_ours(case, seed)
         span_s = case.bearings[-1].time - case.bearings[0].time
         found = (f"{scores.missed:.1%}", f"{scores.false:.1%}") if scores else ("100%", "")
         rows.append([case.name, f"{len(case.bearings):,}", figure(cpu_s), figure(span_s / cpu_s), *found])
         costs.append(cpu_s)
     print_table("Replay on one core", ["", "Bearings", "CPU, s", "Times real time", "Missed", "False"], rows)
-    click.echo(f"\n{GROWTH} times the targets cost {costs[-1] / costs[-2]:.1f} times the CPU.")
+    click.echo(f"\n{GROWTH} times the targets cost {costs[-2] / costs[-3]:.1f} times the CPU.")
 
 
 def grown(seed: int, tracks: int, length: int, factor: int) -> Case:

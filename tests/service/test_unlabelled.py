@@ -37,7 +37,7 @@ def test_names_outlast_a_restart_and_the_journal_repeats_both_runs(tmp_path):
     assert list(replay_journal(tmp_path)) == first.finals + second.finals
 
 
-def test_a_target_has_a_cloud_and_sensors_and_drops_reach_the_metrics():
+def test_a_target_has_a_cloud_and_sensors_and_drops_reach_the_metrics(caplog):
     world = crowd(1, tracks=3, length=20)
 
     async def run():
@@ -52,6 +52,7 @@ def test_a_target_has_a_cloud_and_sensors_and_drops_reach_the_metrics():
     metrics = asyncio.run(run())
     assert 'tracker_targets{status="confirmed"} 2.0' in metrics
     assert 'tracker_targets_dropped_total{status="confirmed"} 1.0' in metrics
+    assert caplog.text.count("To hold more, use --set association.max_targets=4") == 1
 
 
 def test_a_source_that_expires_ends_its_targets(tmp_path):

@@ -65,3 +65,8 @@ class Tracking(Protocol):
     @property
     def counts(self) -> TargetCounts:
         return _NO_TARGETS
+
+    @property
+    def warnings(self) -> dict[str, str]:
+        """By cause: why targets may be missing, and what would help, in words that follow its name."""
+        return {}

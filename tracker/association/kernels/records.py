@@ -10,6 +10,7 @@ X, Y, Z, VX, VY, VZ = range(6)
 STEADY, USUAL, AGILE = range(3)  # A component's regime of motion.
 MOST_COMPONENTS = 20  # Enough to cover a new target's line over three orders of magnitude in range.
 COARSE_BINS, FINE_BINS, ELEVATION_BINS = 24, 180, 36
+IN_FRAMES = 0.15  # Clocks that round make a few bearings coincide, but not at this share of times.
 
 
 class Component(Record):

@@ -7,6 +7,7 @@ from tracker.association.kernels.records import (
     COARSE_BINS,
     ELEVATION_BINS,
     FINE_BINS,
+    IN_FRAMES,
     Detection,
     Sensor,
     Settings,
@@ -21,7 +22,6 @@ from tracker.models.kinds.bearing import predict
 _MEMORY = 300.0  # Frames, or lone bearings, over which a running sum fades.
 _FINE_FROM = 200.0  # With this many false alarms, their fine histogram has half the weight that it ever will.
 _FINE_SHARE = 0.7  # The coarse one keeps the rest, so that no direction is ever thought free of clutter.
-_IN_FRAMES = 0.15  # Clocks that round make a few bearings coincide, but not at this share of times.
 # The next three pairs are a first guess, and how many cases it counts for.
 _DETECTION, _DETECTIONS = 0.8, 20.0
 _IN_SIGHT, _SIGHTINGS = 0.8, 30.0
@@ -44,7 +44,7 @@ _KNOWN_AFTER = 30.0
 
 @inlined
 def reports_frames(sensor: Sensor) -> bool:
-    return sensor.several > _IN_FRAMES
+    return sensor.several > IN_FRAMES
 
 
 @inlined

@@ -134,7 +134,10 @@ class Counters:
         for estimate, _ in turn.estimates:
             self.estimates[estimate.engine, estimate.final] += 1
         if any(turn.dropped_targets):
-            self._record_drops(turn)
+            for kind, count in zip(self.dropped_targets, turn.dropped_targets, strict=True):
+                self.dropped_targets[kind] += count
+        for cause, text in turn.warnings.items():
+            self.throttle.warn(cause, f"Source {queue.name!r} {text}", track=queue.name)
         if why := effects.restarted:
             message = f"Track {queue.name!r} starts again, as most of its bearings differ: {why}"
             self.throttle.warn(
@@ -175,17 +178,6 @@ class Counters:
             row = rows[bearing.sensor] = _Row(bearing, now)
         row.last, row.heard_at = bearing, now
         return row
-
-    def _record_drops(self, turn: Turn) -> None:
-        name, settings = turn.queue.name, turn.queue.guarded.config.association
-        for kind, key, count in zip(
-            self.dropped_targets, ("max_tentative", "max_targets"), turn.dropped_targets, strict=True
-        ):
-            self.dropped_targets[kind] += count
-            if count:
-                more = set_option(f"association.{key}", 2 * getattr(settings, key))
-                message = f"Source {name!r} has no room for more {kind} targets; raise the cap with {more}"
-                self.throttle.warn(f"dropped_{kind}", message, track=name)
 
     def _record_close(self, turn: Turn, reason: str) -> None:
         name = turn.queue.name

@@ -50,6 +50,7 @@ class Turn(msgspec.Struct):
     will_refine: bool = True  # If not, its answer is the final.
     proposals: int = 0
     dropped_targets: tuple[int, int] = (0, 0)  # Tentative and confirmed ones that a cap had no room for.
+    warnings: dict[str, str] = {}  # Of a source of targets, each when its cause first arises.
     cpu_s: float = 0.0  # Of a turn on a thread. The loop times its own turns together.
     failure: Exception | None = None
     closed: str | None = None
@@ -76,6 +77,7 @@ class TrackQueue:
         self.engine: str = guarded.config.filter.engine
         self.particles = 0
         self.targets = guarded.track.counts
+        self._warned: frozenset[str] = frozenset()
         self._work = 0  # Proposals since the last record, which the next one carries.
         self._share_bytes = 0.0
         self._size_check_at = 0  # In bearings used.
@@ -246,6 +248,9 @@ class TrackQueue:
         confirmed = max(counts.dropped_confirmed, before.dropped_confirmed)
         turn.dropped_targets = tentative - before.dropped_tentative, confirmed - before.dropped_confirmed
         self.targets = counts._replace(dropped_tentative=tentative, dropped_confirmed=confirmed)
+        warnings = self.guarded.track.warnings
+        turn.warnings = {cause: text for cause, text in warnings.items() if cause not in self._warned}
+        self._warned = self._warned.union(warnings)
 
     def _log_close(self, turn: Turn, reason: str) -> None:
         turn.records.append(op.Close(self.name, 0, reason))

@@ -21,6 +21,7 @@ from tracker.tracking.fallback import ENDLESS, FEWEST_PARTICLES, Load
 from tracker.tracking.protocol import TargetCounts, Tracking
 from tracker.tracking.targets import checkpoint
 from tracker.tracking.targets.checkpoint import Progress, Saved
+from tracker.tracking.targets.summary import warnings_of
 from tracker.tracking.targets.target import Assignment, Belief, Target, TargetRecord, TrackStart
 
 _UNLOADED = Load()
@@ -152,6 +153,10 @@ class Targets(Tracking):
             len(self._targets), int(scene["targets"] - scene["confirmed"]), progress.named, progress.ended,
             int(scene["dropped_tentative"]), int(scene["dropped_confirmed"]),
         )  # fmt: skip
+
+    @property
+    def warnings(self) -> dict[str, str]:
+        return warnings_of(self, self._associator.beliefs.sensors)
 
     @property
     def resting(self) -> bool:
