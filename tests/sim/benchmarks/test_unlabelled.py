@@ -42,4 +42,5 @@ def test_the_speed_is_a_ratio_of_two_crowds_that_were_tracked():
     rows = [line.split("|") for line in result.output.splitlines() if "crowd of" in line]
     ratio = float(re.search(r"cost (\S+) times", result.output)[1])
     assert ratio == pytest.approx(float(rows[1][3]) / float(rows[0][3]), rel=0.02, abs=0.05)
-    assert all(float(row[5].strip(" %")) < 50 for row in rows)
+    assert all(float(row[5].strip(" %")) < 50 for row in rows[:2])
+    assert "no config" in rows[2][1] and rows[2][2] == rows[1][2]
