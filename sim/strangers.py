@@ -1,8 +1,8 @@
 """Worlds drawn at random, with no config to go with them. The learned model's defaults are chosen on these.
 
-Each seed draws a scale, a pace, a kind of motion, a number of sensors, and how large and how persistent their
-errors are. None of it follows the tracker's own model: errors persist in time, not by place, and targets fly
-straight legs, wander or stop.
+Each seed draws a scale, a speed, a kind of motion, a number of sensors, and how large and how persistent
+their errors are. None of it follows the tracker's own model: errors persist in time, not by place, and
+targets fly straight legs, wander or stop.
 """
 
 import math
@@ -16,6 +16,7 @@ from tracker.messages import Bearing
 
 MOTIONS = ("still", "steady", "wandering", "legs", "stop and go")
 SENSOR_COUNTS = (1, 2, 3, 4, 6)
+LAYOUTS = ("7 to 12 at once", "close together", "wandering places")
 PERSISTENCES = ("white", "drifting", "biased")
 
 Floats = NDArray[np.float64]
@@ -142,3 +143,32 @@ def _errors(random: np.random.Generator, persistence: str, times: Floats, which:
     white = random.standard_normal(length) if random.random() < 0.5 else random.standard_t(4, length) / 2**0.5
     errors = math.sqrt(share) * history[np.arange(length), which] + math.sqrt(1 - share) * white
     return errors * np.exp(random.uniform(-0.35, 0.35, count))[which]
+
+
+def network(seed: int) -> Stranger:
+    """Successive seeds take the `LAYOUTS` in turn, with the motions and errors of `stranger`."""
+    random, layout = np.random.default_rng([14, seed]), LAYOUTS[seed % 3]
+    motion, persistence = MOTIONS[seed // 3 % 5], PERSISTENCES[seed // 15 % 3]
+    scale_m, sigma_deg = _log_uniform(random, 3.0, 1e5), _log_uniform(random, 0.5, 15.0)
+    count = {"7 to 12 at once": int(random.integers(7, 13)), "close together": 2, "wandering places": 3}[
+        layout
+    ]
+    times = np.repeat(_times(random, 80, _log_uniform(random, 0.5, 6.0)), count)
+    target, which = np.repeat(_path(random, motion, times[::count]), count), np.tile(np.arange(count), 80)
+    places = reported = _places(random, count, times, which)
+    if layout == "close together":
+        places = reported = places[0] + (places - places[0]) * _log_uniform(random, 1e-4, 0.03)
+    elif layout == "wandering places":
+        wander = _errors(random, "drifting", times, which) + 1j * _errors(random, "drifting", times, which)
+        reported = places + wander * _log_uniform(random, 0.002, 0.05)
+    degrees = (
+        np.degrees(np.angle(1j * np.conj(target - places)))
+        + _errors(random, persistence, times, which) * sigma_deg
+    )
+    rows = zip(
+        *(each.tolist() for each in (times * scale_m / 3, degrees % 360, which, reported * scale_m)),
+        strict=True,
+    )
+    bearings = [Bearing(time, angle, f"s{index}", at.real, at.imag) for time, angle, index, at in rows]
+    truth = np.column_stack((target.real, target.imag)) * scale_m
+    return Stranger(motion, count, persistence, scale_m, sigma_deg, bearings, truth)

@@ -1,8 +1,10 @@
+import math
 import zlib
 
 import msgspec
 import numpy as np
 import pytest
+from msgspec.structs import replace
 
 from sim.scenarios import stations
 from tracker import InputError, Load, Track
@@ -62,3 +64,19 @@ def test_a_thinned_checkpoint_is_the_same_whether_or_not_an_estimate_was_asked_f
     assert (
         Track.restore(asked.checkpoint(64)).estimate() == Track.restore(tracked().checkpoint(64)).estimate()
     )
+
+
+@pytest.mark.parametrize("late_by", [0, 1, 4])
+def test_a_thinned_track_and_its_checkpoint_take_a_late_bearing_alike(late_by):
+    *early, last = stations(3, sensors=3, together=False, length=70).bearings
+    track = Track()
+    for bearing in early:
+        track.observe(bearing, Load(4096))
+    before, data = track.estimate(), track.checkpoint(256)
+    assert len(data) < 32e6 / 500  # So that 500 such tracks fit the default `journal.checkpoint_mb`.
+    late, ends = replace(early[-1 - late_by], sensor="late"), []
+    for each in (track.thinned(256), Track.restore(data)):
+        assert each.estimate().state == before.state
+        ends.append(each.observe(late, Load(4096)) + each.observe(last, Load(4096)) + each.finish())
+    assert ends[0] == ends[1] and {late.time, last.time} <= {final.time for final in ends[0]}
+    assert math.dist(ends[0][-1].state.planar[:2], before.state.planar[:2]) < before.ellipse.major_m

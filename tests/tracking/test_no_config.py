@@ -8,7 +8,7 @@ import pytest
 from click.testing import CliRunner
 from msgspec.structs import replace
 
-from sim.benchmarks.defaults import RECORDINGS, interval_coverage, score_recordings, score_strangers
+from sim.benchmarks.defaults import interval_coverage, score_recordings, score_strangers
 from sim.strangers import stranger
 from tests.models.plain import bearing_to, squared_distance, states
 from tests.tracking.test_hard_cases import watching
@@ -166,7 +166,7 @@ def test_monte_carlo_intervals_hold_the_mean_of_replicates():
 
 def test_real_recordings(recordings):
     """The sonobuoys get the median of five runs. One in 40 holds a wrong course for a whole burst."""
-    scores = dict(score_recordings(recordings, set(RECORDINGS) - {"sonobuoys"}, Config()))
+    scores = dict(score_recordings(recordings, ["robots", "bluetooth", "drones/one", "collars"], Config()))
     configs = [config_from_tables({"filter": {"seed": seed}}) for seed in range(5)]
     runs = [score for config in configs for _, score in score_recordings(recordings, ["sonobuoys"], config)]
     scores["sonobuoys"] = runs[0]._make(np.median(runs, axis=0))

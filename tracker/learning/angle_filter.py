@@ -148,7 +148,7 @@ def _combine(sensor: SensorState, filters: Array, angle: float) -> None:
         total, offset = total + each.weight, offset + each.weight * wrap(each.angle - angle)
         rate, log_white = rate + each.weight * each.rate, log_white + each.weight * each.log_white
     sensor.angle, sensor.rate, sensor.log_white = angle + offset / total, rate / total, log_white / total
-    sensor.aa = sensor.ar = sensor.rr = sensor.wander = sensor.gain = sensor.log_white_variance = 0.0
+    sensor.aa = sensor.ar = sensor.rr = sensor.wander = sensor.log_white_variance = 0.0
     for index in range(len(filters)):
         each = filters[index]
         share, variance = each.weight / total, math.exp(2 * each.log_white + each.log_white_variance)
@@ -157,7 +157,6 @@ def _combine(sensor: SensorState, filters: Array, angle: float) -> None:
         sensor.aa += share * (variance * each.aa + angle_off * angle_off)
         sensor.ar += share * (variance * each.ar + angle_off * rate_off)
         sensor.rr += share * (variance * each.rr + rate_off * rate_off)
-        sensor.gain += share * each.aa
         sensor.log_white_variance += share * (each.log_white_variance + white_off * white_off)
         sensor.wander += share * variance * AGILITIES[index] / sensor.gap_s**3 if sensor.gap_s else 0.0
     # Too small an error does more harm than too large a one, so the estimate leans high while it is unsure.

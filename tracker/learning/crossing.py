@@ -20,6 +20,7 @@ class PresentLine(Record):
     sensor: int
     x: float
     y: float
+    place_variance: float  # Of x and y, which are brought to the present too.
     angle: float
     other_side: float
     noise: float  # The variance of the smoothed angle at the sensor's latest bearing.
@@ -34,14 +35,16 @@ class PresentLine(Record):
 LINE, _DETECTION, _FREE = PresentLine.dtype, Detection.dtype, KnownHeight()
 _STALEST, _FARTHEST_TRAVEL = 0.02, 0.2  # Square radians, and ranges: beyond these a line says too little.
 _MOST_AMBIGUOUS = 4  # Each doubles the crossings to try.
-_STRAY = 0.8  # Radians. A sensor that misses by more, where the others agree, is broken and not merely noisy.
+_LEAST_BASELINE = 3.0  # In deviations of the places. Sensors that are closer may be in one place.
 _NO_CROSSING = 1e300
 
 
 @inlined
 def present_lines(sensors: Array, scene: Scene, lines: Array) -> int:
     """Fill `lines` from the sensors that were heard lately. Returns how many."""
-    count = 0
+    count, fastest = 0, 0.0
+    for sensor in sensors:  # One that was heard only once has no speed yet, and may ride with another.
+        fastest = max(fastest, sensor.speed)
     for index in range(len(sensors)):
         sensor, line = sensors[index], lines[count]
         gap_s = scene.time - sensor.time
@@ -57,6 +60,7 @@ def present_lines(sensors: Array, scene: Scene, lines: Array) -> int:
             line.staleness = max(growth, 0.0) + bend(sensor.rate * gap_s)
         if line.staleness <= _STALEST and travel <= _FARTHEST_TRAVEL:
             line.x, line.y = sensor.x + sensor.vx * gap_s, sensor.y + sensor.vy * gap_s
+            line.place_variance = (fastest * gap_s) ** 2
             line.sensor, line.other_side = index, sensor.other_side
             line.angle = sensor.angle + sensor.rate * gap_s
             line.noise, line.variance = sensor.aa, scene.persistent**2 + sensor.aa + line.staleness
@@ -68,35 +72,24 @@ def present_lines(sensors: Array, scene: Scene, lines: Array) -> int:
 def best_crossing(lines: Array) -> float:
     """Fill the lines' misses. Returns the crossing's variance in square metres, or infinity if there is none.
 
-    Sensors that confuse two directions take the sides that agree best. One broken sensor is left out.
+    Sensors that confuse two directions take the sides that agree best.
     """
     ambiguous = 0
     for line in lines:
         ambiguous += line.other_side != 0
     sides, least = 0, _NO_CROSSING
     for trial in range(1 << min(ambiguous, _MOST_AMBIGUOUS) if ambiguous else 0):
-        cost = _cross(lines, trial, len(lines))[0]
+        cost = _cross(lines, trial)[0]
         sides, least = (trial, cost) if cost < least else (sides, least)
-    variance, worst = _cross(lines, sides, len(lines))[1], 0.0
-    for line in lines:
-        worst = max(worst, abs(line.miss))
-    if len(lines) < 4 or worst < _STRAY / 2:
-        return variance
-    broken, least = len(lines), _NO_CROSSING
-    for index in range(len(lines)):
-        cost, others = _cross(lines, sides, index)[0], 0.0
-        for line in lines:
-            others = max(others, abs(line.miss) if line.weight else 0.0)
-        if cost < least and abs(lines[index].miss) > max(_STRAY, 8 * others):
-            broken, least = index, cost
-    return _cross(lines, sides, broken)[1]
+    return _cross(lines, sides)[1]
 
 
 @subroutine
-def _cross(lines: Array, sides: int, left_out: int) -> tuple[float, float]:
+def _cross(lines: Array, sides: int) -> tuple[float, float]:
     """Returns a cost and the variance. Each bit of `sides` turns one line."""
-    x = y = baseline = 0.0
+    x = y = baseline = doubt = 0.0
     for line in lines:
+        doubt += line.place_variance / len(lines)
         x, y = x + line.x / len(lines), y + line.y / len(lines)
     detections = np.zeros(len(lines), _DETECTION)
     for index in range(len(lines)):
@@ -108,9 +101,9 @@ def _cross(lines: Array, sides: int, left_out: int) -> tuple[float, float]:
             line.y,
             line.angle + line.other_side * (sides & 1),
         )
-        own.sigma = math.inf if index == left_out else math.sqrt(line.variance)
+        own.sigma = math.sqrt(line.variance)
         line.weight, line.miss, sides = 0.0, 0.0, sides >> (line.other_side != 0)
-    if baseline <= 1e-12:
+    if baseline <= _LEAST_BASELINE**2 * doubt + 1e-12:
         return _NO_CROSSING, math.inf
     x, y, variance, information = geometry.cross(detections, x, y, math.inf, baseline, _FREE)
     if (

@@ -22,16 +22,16 @@ _MARGIN = 1.5  # On the persistent error. A filter that expects too little of it
 _LARGEST_PERSISTENT = 0.6  # Radians. Beyond this a Gaussian error no longer fits on the circle.
 _UNSEEN = 0.6  # Of the error that shows. Real sensors share a compass, a clock or a room, so more errs alike.
 _BIAS_SHARE = 0.4  # Of the persistent variance, that stays wherever the target goes.
-_WHITE_FLOOR = 0.3  # Of the drift. Real errors jump, and a filter that expects none calls a jump an outlier.
+_TOGETHER, _REMEMBERED_BEARINGS = 0.8, 1000.0  # See `Learner.carries`. The memory outlasts a burst.
 # A lone observer's drift cannot be told from the target's motion, and to expect much would hide the range.
 _LONE_DRIFT, _LONE_BIAS = 0.2, 0.1
 # The agile filters take noise for motion. Nothing corrects a lone observer, so a calmer one sets its floor.
 _CALM = int(np.searchsorted(AGILITIES, 1.0))
-_SENSORS_DIFFER = 0.5**2  # The variance of log white error among one track's sensors.
+_SENSORS_DIFFER = 0.2**2  # The variance of log white error among one track's sensors.
 # Real sensors' persistent error is several times their white one, and a few lines may close by chance. So the
 # ellipse allows for 5 degrees at a white error of 1, and comes down only as misclosures gather.
 _PRIOR_ERROR, _PRIOR_POWER, _LARGEST_PRIOR = math.radians(5.0), 0.8, math.radians(13.0)
-_LEAST_PRIOR_ALONE = math.radians(1.0)  # A moving observer is no better than its compass.
+_LEAST_PRIOR_ALONE = math.radians(1.0)  # Until lines cross, sensors are no better than a compass.
 _CHANCE_CHECKS, _CHECKED, _CONVINCING_CHECKS = 2.5, 6.0, 15.0  # In degrees of freedom.
 _LOG_BY_CHANCE = (
     4.0  # Lines with k spare degrees of freedom close e^(4/k) times too well about once in fifty.
@@ -72,6 +72,7 @@ class Calibration(Record):
     scale_spread: float  # Of the logarithm of the range.
     alone: bool  # Whether one sensor gave them all.
     crossed: bool  # Whether sensors have crossed bearings at one time. If not, the scale is from parallax.
+    carries: bool  # Whether the particles are to carry the drift and the bias.
     checked: bool  # Whether misclosures have measured the persistent errors, or they are mostly a guess.
     sensors: Table[LearnedSensor] = table(MOST_SENSORS)
     elevations: Table[LearnedSensor] = table()
@@ -124,6 +125,15 @@ class Learner(Record):
             *zip((ANGLE_FILTER, SENSOR, float), shapes, strict=True)
         ]:
             raise ValueError("what it has learned does not match its sensors")
+
+    @property
+    @subroutine
+    def carries(self) -> bool:
+        """Whether the particles are to carry the persistent errors. That pays where sensors take turns.
+
+        Where three or more report together, it only lets those errors absorb real motion.
+        """
+        return self.scene[0].together < _TOGETHER
 
     @subroutine
     def forget(self) -> None:
@@ -188,6 +198,7 @@ class Learner(Record):
             scene.scale_m,
         )
         known.alone, known.crossed = self.count == 1, scene.crossings > 0
+        known.carries = self.carries
         known.checked, known.scale_spread = scene.checks + scene.checks_now >= _CHECKED, 1.1
         # Parallax gives the scale to a factor of 3. Crossings give it only to 1.6, since targets roam.
         if scene.crossings:
@@ -242,14 +253,17 @@ def _learn(
     scene.log_white = _pooled_log_white(sensors)
     scene.persistent = scene.persistent or misclosure.persistent_error(scene)
 
-    scenery.note_place(scene, sensor, moved_m)
+    scenery.note_place(scene, sensor)
     scenery.note_travel(scene, sensor, len(sensors), moved_m)
     scene.angular_speed = scenery.angular_speed(scene, sensors)
     scene.unchecked += gap_s * scene.angular_speed / PLACE_RADIANS
 
     lines = np.empty(len(sensors), crossing.LINE)
     lines = lines[: crossing.present_lines(sensors, scene, lines)]
+    scene.together += ((len(lines) > 2) - scene.together) / min(scene.count, _REMEMBERED_BEARINGS)
     variance = crossing.best_crossing(lines) if len(lines) > 1 else math.inf
+    if len(lines) > 1 and variance == math.inf:  # Sensors in one place: an earlier crossing was chance.
+        scene.crossings = max(scene.crossings - 1, 0.0)
     if variance < math.inf and scenery.note_crossing(scene, lines, variance) and len(lines) > 2:
         misclosure.note_misses(scene, sensors, lines)
     scene.persistent, scene.scale_m = misclosure.persistent_error(scene), scenery.scale_m(scene, sensor)
@@ -265,25 +279,24 @@ def _pooled_log_white(sensors: Array) -> float:
 
 
 @inlined
-def _white(sensor: SensorState, scene: Scene, persistent: float) -> float:
+def _white(sensor: SensorState, scene: Scene) -> float:
     """A sensor of which little is known is taken to be like the others."""
     borrowed = sensor.log_white_variance / (sensor.log_white_variance + _SENSORS_DIFFER)
-    white = math.exp((1 - borrowed) * math.log(sensor.white) + borrowed * scene.log_white)
-    return min(white, misclosure.WHITE_PER_PERSISTENT * persistent / math.sqrt(sensor.gain))
+    return math.exp((1 - borrowed) * math.log(sensor.white) + borrowed * scene.log_white)
 
 
 @inlined
 def _fill_errors(scene: Scene, sensors: Array, errors: Array) -> None:
     """A row of `SensorErrors` for each sensor."""
     prior = min(_PRIOR_ERROR * math.degrees(math.exp(scene.log_white)) ** _PRIOR_POWER, _LARGEST_PRIOR)
-    prior, checks = max(prior, _LEAST_PRIOR_ALONE * (len(sensors) == 1)), scene.checks + scene.checks_now
+    prior, checks = max(prior, _LEAST_PRIOR_ALONE * (not scene.crossings)), scene.checks + scene.checks_now
     prior_share = math.exp(-max(checks - _CHANCE_CHECKS, 0.0) / _CONVINCING_CHECKS)
     log_excess = min(prior_share * math.log(prior / scene.persistent), _LOG_BY_CHANCE / checks)
     unproven = max(scene.persistent**2 * (math.exp(2 * log_excess) - 1), 0.0)
     for index in range(len(sensors)):
         sensor = sensors[index]
         persistent = scene.persistent * math.sqrt(misclosure.variance_share(sensor))
-        white, persistent = _white(sensor, scene, persistent), min(_MARGIN * persistent, _LARGEST_PERSISTENT)
+        white, persistent = _white(sensor, scene), min(_MARGIN * persistent, _LARGEST_PERSISTENT)
         drift, bias = persistent * math.sqrt(1 - _BIAS_SHARE), persistent * math.sqrt(_BIAS_SHARE)
         if len(sensors) == 1:
             drift, bias = min(drift, _LONE_DRIFT * white), min(bias, _LONE_BIAS * white)
@@ -291,5 +304,5 @@ def _fill_errors(scene: Scene, sensors: Array, errors: Array) -> None:
         unseen = unseen if sensor.unseen < 0 else sensor.unseen
         turning = scene.angular_speed + (sensor.speed / scene.scale_m if scene.scale_m else 0.0)
         row = errors[index]
-        row[WHITE], row[DRIFT], row[BIAS] = math.hypot(white, _WHITE_FLOOR * drift), drift, bias
+        row[WHITE], row[DRIFT], row[BIAS] = white, drift, bias
         row[UNSEEN], row[CORRELATION_S] = unseen, PLACE_RADIANS / turning

@@ -10,7 +10,7 @@ from tracker.compiling.decorators import inlined
 from tracker.filters.model import Array
 from tracker.learning.state import LOG_ERRORS, Scene, SensorState
 
-WHITE_PER_PERSISTENT = 3.0
+_WHITE_PER_PERSISTENT = 3.0
 """The most that a smoothed angle's white error is taken to be, in persistent errors. Where bearings are too
 sparse to follow, the target's motion passes for white error, and lines that close well then say otherwise."""
 
@@ -45,7 +45,7 @@ def note_misses(scene: Scene, sensors: Array, lines: Array) -> None:
         for line in lines:
             if line.redundancy > 1e-3:
                 variance = persistent * variance_share(sensors[line.sensor]) + line.staleness
-                variance += min(line.noise, WHITE_PER_PERSISTENT**2 * persistent)
+                variance += min(line.noise, _WHITE_PER_PERSISTENT**2 * persistent)
                 stretch = 1 + line.miss**2 / (line.redundancy * variance * _DOF)
                 now -= line.redundancy * (0.5 * math.log(variance) + (_DOF / 2 + 1) * math.log(stretch))
         scene.log_likelihood[size] = kept * scene.log_likelihood[size] + new * scene.log_likelihood_now[size]

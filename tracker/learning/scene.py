@@ -15,15 +15,14 @@ _FIRST_SPEED = 3e-3  # Before there is even a gap: a target worth tracking chang
 _LONG_TRAVEL, _SHORT_TRAVEL = 2.0, 0.15  # Radians for each sensor, over which the two speeds are averaged.
 _REMEMBERED_CROSSINGS = 500.0
 _WIDEST_MISS = 1.2  # Radians. Lines that miss their crossing by more meet behind a sensor.
-_JITTER = 20.0  # A sensor whose path is so many times the spread of its places is still, with a noisy GPS.
 _SCALES_M = 1e-3, 1e8
 
 
 @inlined
-def note_place(scene: Scene, sensor: SensorState, moved_m: float) -> None:
+def note_place(scene: Scene, sensor: SensorState) -> None:
     """Add a bearing to the spread of the places and of the directions."""
     gain, east, north = 1 / scene.count, sensor.x - scene.x, sensor.y - scene.y
-    scene.x, scene.y, scene.path_m = scene.x + gain * east, scene.y + gain * north, scene.path_m + moved_m
+    scene.x, scene.y = scene.x + gain * east, scene.y + gain * north
     scene.place_variance = (1 - gain) * (scene.place_variance + gain * (east * east + north * north))
     scene.east += gain * (math.sin(sensor.angle) - scene.east)
     scene.north += gain * (math.cos(sensor.angle) - scene.north)
@@ -93,7 +92,7 @@ def scale_m(scene: Scene, sensor: SensorState) -> float:
     least_noise = math.exp(2 * (sensor.log_white - math.sqrt(sensor.log_white_variance)))
     if scene.crossings:
         found_m = math.exp(scene.log_range)
-    elif turned > 1.5 * least_noise and scene.path_m**2 < _JITTER**2 * scene.place_variance:
+    elif turned > 1.5 * least_noise:
         found_m = math.sqrt(scene.place_variance / turned)
     else:
         return scene.scale_m

@@ -52,7 +52,6 @@ class SensorState(Record):
     ar: float
     rr: float
     wander: float
-    gain: float  # The share of the white variance that is left in `angle`.
     log_white: float
     log_white_variance: float
     white: float
@@ -70,10 +69,9 @@ class Scene(Record):
     count: float  # Of all the bearings, and the times of the first and the latest.
     start: float
     time: float
-    x: float  # The mean and variance of the sensors' places, and how far they have moved.
+    x: float  # The mean and variance of the sensors' places.
     y: float
     place_variance: float
-    path_m: float
     east: float  # The mean direction.
     north: float
     crossings: float  # Sure ones, of two or more sensors, and the mean and variance of their log range.
@@ -93,6 +91,7 @@ class Scene(Record):
     checks_now: float
     log_likelihood: Array = inline(float, len(LOG_ERRORS))
     log_likelihood_now: Array = inline(float, len(LOG_ERRORS))
+    together: float  # The share of the bearings that came while two other sensors' lines were present.
 
 
 ANGLE_FILTER, SENSOR, SCENE = AngleFilter.dtype, SensorState.dtype, Scene.dtype

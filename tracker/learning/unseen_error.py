@@ -2,7 +2,8 @@
 
 Part of the sensors' persistent errors moves all their lines to the same wrong point. It leaves no misclosure,
 and the particles follow that point. A filter that carried this part would shrink its variance with no
-evidence. So it is kept out of the particles, and its covariance is added to each estimate.
+evidence. So it is kept out of the particles, and its covariance is added to each estimate: a consider
+covariance (Schmidt). Where the particles carry no persistent error at all, the same is done with the rest.
 """
 
 import math
@@ -19,6 +20,9 @@ from tracker.models.geometry import NO_INFORMATION, covariance, line_of_position
 from tracker.models.kinds.shared import Detection, KnownHeight, range_m
 
 _ALONG = 1.5  # A lone observer's bias also errs in range, by this many times what it does across the line.
+_UNCARRIED = (
+    0.7  # Of a persistent error that no particle carries. The rest has widened the particles themselves.
+)
 _DETECTION = Detection.dtype
 
 
@@ -52,25 +56,18 @@ def unseen_cov(
     for count in range(1, len(sensors) + 1):
         sensor, own, bearing = sensors[count - 1], errors[count - 1], bearings[0]
         bearing.kind, bearing.x, bearing.y = kinds.BEARING, sensor.x, sensor.y
-        seen = own[WHITE] ** 2 + own[DRIFT] ** 2 + own[BIAS] ** 2
-        _fill_row(
-            bearing,
-            seen,
-            own[UNSEEN] ** 2,
-            speed * (time - sensor.time),
-            x,
-            y,
-            0.0,
-            spread_m,
-            rows[count - 1],
+        lasting = own[DRIFT] ** 2 + own[BIAS] ** 2
+        seen, unseen = (
+            own[WHITE] ** 2 + lasting,
+            own[UNSEEN] ** 2 + _UNCARRIED**2 * lasting * (not learner.carries),
         )
+        _fill_row(bearing, seen, unseen, speed * (time - sensor.time), x, y, 0.0, spread_m, rows[count - 1])
     for other in others:
         detection = other.detection
         seen = line_of_position(detection, x, y, 0.0, known).variance
         if seen < math.inf:
-            unseen = detection.noise.unseen**2 + max(
-                seen - detection.sigma**2, 0.0
-            )  # A known height's error lasts.
+            of_height = max(seen - detection.sigma**2, 0.0)  # A known height's error never averages out.
+            unseen = detection.noise.unseen**2 + of_height
             _fill_row(
                 detection, seen, unseen, speed * (time - other.time), x, y, known.mean, spread_m, rows[count]
             )

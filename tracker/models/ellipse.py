@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from tracker.compiling.decorators import subroutine
 from tracker.messages import Ellipse
 
-_CHI_SQUARED_95 = -2 * math.log(0.05)
+CHI_SQUARED_95 = -2 * math.log(0.05)
 
 
 def ellipse_of(cov: Sequence[Sequence[float]]) -> Ellipse:
@@ -24,8 +24,8 @@ def extremes(xx: float, xy: float, yy: float) -> tuple[float, float]:
 def axes(xx: float, xy: float, yy: float) -> tuple[float, float, float]:
     """The fields of an `Ellipse`."""
     least, most = extremes(xx, xy, yy)
-    major = math.sqrt(_CHI_SQUARED_95 * max(most, 0.0))
-    minor = math.sqrt(_CHI_SQUARED_95 * max(least, 0.0))
+    major = math.sqrt(CHI_SQUARED_95 * max(most, 0.0))
+    minor = math.sqrt(CHI_SQUARED_95 * max(least, 0.0))
     return major, minor, math.degrees(math.atan2(2 * xy, yy - xx)) / 2 % 180
 
 
@@ -35,4 +35,4 @@ def is_inside(cov: Sequence[Sequence[float]], east: float, north: float) -> bool
     determinant = xx * yy - xy * xy
     if determinant <= 0:
         return east == north == 0
-    return yy * east * east - 2 * xy * east * north + xx * north * north <= _CHI_SQUARED_95 * determinant
+    return yy * east * east - 2 * xy * east * north + xx * north * north <= CHI_SQUARED_95 * determinant

@@ -68,6 +68,7 @@ def noise_of(settings: Sensor, sigma: float, kind: int = kinds.BEARING) -> Senso
         outlier_rate=_given(settings.outlier_rate, 0.02 if robust else 0.0),
         front_back=settings.front_back * kinds.FROM_NORTH[kind],
         max_range_m=settings.max_range_m or 0.0,
+        place_m=settings.position_std_m or 0.0,
     )
 
 

@@ -43,6 +43,7 @@ class SensorNoise(Record):
     bias_s: float = math.inf  # Over which a learned bias is forgotten.
     learned: bool  # The scales change as more is learned, and the particles' errors must follow.
     unseen: float  # The scale of a further error that no particle carries; see `unseen_error`.
+    place_m: float  # The error of the sensor's place, along each axis.
 
     @property
     @subroutine

@@ -17,7 +17,7 @@ from numpy import float32 as f32
 from tracker.compiling.decorators import inlined, kernel, require, subroutine
 from tracker.compiling.records import Record, Single, inline
 from tracker.filters.model import Array
-from tracker.kernels.maths import ONE, ZERO, exp, log
+from tracker.kernels.maths import ONE, ZERO, atan2, exp, log
 from tracker.models.geodesy import Place
 from tracker.models.motion.height import VV, VZ, ZZ, Z
 from tracker.models.motion.transition import VX, VY, X, Y
@@ -36,12 +36,15 @@ class Wedge(Record):
     whiten: Array = inline(f32, 4, 4)  # Makes those coordinates standard.
     height_row: int  # The first of a free height, or 0.
     tip_z: Single
+    lobe: Array = inline(f32, 3)  # Only particles move for which this, times (x, y, 1), is not negative.
 
 
 NOISE_ROWS = 4
 DUE = 0.02  # A smaller squared step is saved up, since a step costs more than the rest of the kernel.
 _LARGEST = 0.4  # A larger one would blur the cloud's shape towards a Gaussian.
 _FEWEST_COPIED = 0.02  # An old, still cloud makes few copies, but its tails must refill as the mean wanders.
+_TWO_LOBES = 0.85  # Of the variance, between two groups. One Gaussian has 0.64, and a uniform cloud 0.75.
+_FEWEST_IN_LOBE = 32  # Of the sample. Fewer cannot show a covariance.
 _TAIL = f32(25)  # Five deviations, squared. Particles beyond would distort the plan, and be dragged in by it.
 
 
@@ -53,6 +56,51 @@ def accrue(debt: float, ess: float, mass: float, renewal: float) -> float:
 
 
 @inlined
+def _is_in_lobe(wedge: Wedge, x: f32, y: f32) -> bool:
+    return x * wedge.lobe[0] + y * wedge.lobe[1] + wedge.lobe[2] >= ZERO
+
+
+@kernel
+def choose_lobe(
+    sample: Array, mean: Place, sensor: Place, spread_m: float, chance: float, wedge: Wedge
+) -> tuple[Place, float]:
+    """If the sensor sees two groups of directions, as of a mirror, have only one of them move.
+
+    Shrinking both towards one mean would fill the gap. Returns the mean and the spread of what moves.
+    """
+    xs, ys, size, x, y = sample[X], sample[Y], sample.shape[1], f32(sensor[0]), f32(sensor[1])
+    ahead, angles, split = math.atan2(mean[0] - sensor[0], mean[1] - sensor[1]), np.empty(size, f32), ZERO
+    sine, cosine, total, squares = f32(math.sin(ahead)), f32(math.cos(ahead)), ZERO, ZERO
+    for i in range(size):
+        angles[i] = atan2(
+            (xs[i] - x) * cosine - (ys[i] - y) * sine, (xs[i] - x) * sine + (ys[i] - y) * cosine
+        )
+        total, squares = total + angles[i], squares + angles[i] * angles[i]
+    split, rights, left, right = total / f32(size), ZERO, ZERO, ZERO
+    for _ in range(3):  # Two means.
+        rights = right = ZERO
+        for i in range(size):
+            rights, right = (
+                rights + (ONE if angles[i] > split else ZERO),
+                right + (angles[i] if angles[i] > split else ZERO),
+            )
+        left, right = (total - right) / max(f32(size) - rights, ONE), right / max(rights, ONE)
+        split = (left + right) / f32(2)
+    if rights * (size - rights) * (right - left) ** 2 <= _TWO_LOBES * (size * squares - total * total):
+        return mean, spread_m
+    goes_right = rights > size - _FEWEST_IN_LOBE or (rights >= _FEWEST_IN_LOBE and chance * size < rights)
+    side = 1.0 if goes_right else -1.0
+    by_x, by_y = side * math.cos(ahead + split), -side * math.sin(ahead + split)
+    wedge.lobe[0], wedge.lobe[1], wedge.lobe[2] = by_x, by_y, -(by_x * x + by_y * y)
+    used = np.empty(size)
+    for i in range(size):
+        used[i] = _is_in_lobe(wedge, xs[i], ys[i])
+    return (_mean(xs, used), _mean(ys, used)), math.sqrt(
+        _covariance(xs, xs, used) + _covariance(ys, ys, used)
+    )
+
+
+@inlined
 def _round_coordinates(sample: Array, wedge: Wedge) -> tuple[Array, Array]:
     """The sample in round coordinates, and which particles lie within the wedge. Finds the tip's velocity."""
     size, sine, cosine, tip_m, tip = sample.shape[1], wedge.sine, wedge.cosine, wedge.tip_m, _four(wedge.tip)
@@ -61,7 +109,7 @@ def _round_coordinates(sample: Array, wedge: Wedge) -> tuple[Array, Array]:
     for i in range(size):
         along = np.float64(sample[X, i]) * sine + np.float64(sample[Y, i]) * cosine - tip[0]
         across = np.float64(sample[X, i]) * cosine - np.float64(sample[Y, i]) * sine - tip[1]
-        if along > abs(across):
+        if along > abs(across) and _is_in_lobe(wedge, sample[X, i], sample[Y, i]):
             inside[i], nearness[i] = 1.0, 1.0 / along
             values[0, i], values[1, i] = math.log(along / tip_m), across / along
             values[2, i], values[3, i] = sample[VX, i] / along, sample[VY, i] / along
@@ -133,13 +181,16 @@ def fit_plan(
     east, north = mean[0] - sensor[0], mean[1] - sensor[1]
     distance = math.hypot(east, north)
     sine, cosine = (east / distance, north / distance) if distance > 0.0 else (0.0, 1.0)
+    members = 0
+    for i in range(sample.shape[1]):
+        members += _is_in_lobe(wedge, sample[X, i], sample[Y, i])
     # Too far a tip would cost precision. A cloud around the sensor is no wedge, and a far tip flattens it.
     for tip_m in (min(distance, 1000.0 * spread_m) + 1e-9, 30.0 * spread_m + 1e-9):
         wedge.sine, wedge.cosine, wedge.tip_m, wedge.step = sine, cosine, tip_m, math.sqrt(debt)
         wedge.tip[0] = mean[0] * sine + mean[1] * cosine - tip_m
         wedge.tip[1] = mean[0] * cosine - mean[1] * sine
         values, used = _round_coordinates(sample, wedge)
-        if used.sum() > 0.8 * len(used):
+        if used.sum() > 0.8 * members:
             break
     standard = np.empty((4, len(used)))
     for _ in range(4):
@@ -175,10 +226,11 @@ def _standard_steps(states: Array, steps: Array, wedge: Wedge) -> None:
     sine, cosine, tip_m, size = wedge.sine, wedge.cosine, wedge.tip_m, wedge.step
     tip, mean, matrix = _four(wedge.tip), _four(wedge.mean), wedge.whiten
     whiten = _four(matrix[0]), _four(matrix[1]), _four(matrix[2]), _four(matrix[3])
+    by_x, by_y, offset = wedge.lobe[0], wedge.lobe[1], wedge.lobe[2]
     shrink, per_tip = ONE - np.sqrt(ONE - size * size), ONE / tip_m
     for i in range(len(xs)):
         along, across = xs[i] * sine + ys[i] * cosine - tip[0], xs[i] * cosine - ys[i] * sine - tip[1]
-        inside = along > abs(across)
+        inside = (along > abs(across)) & (xs[i] * by_x + ys[i] * by_y + offset >= ZERO)
         along = along if inside else tip_m
         nearness = ONE / along
         a, b = log(along * per_tip) - mean[0], across * nearness - mean[1]

@@ -9,6 +9,7 @@ from tracker.filters.model import Array
 from tracker.models import initiation, kinds, likelihood, look_ahead, regularise
 from tracker.models.cloud import Cloud
 from tracker.models.geodesy import Place, turned, turned_cov
+from tracker.models.geometry import line_of_position
 from tracker.models.guided_proposal import fill_guide
 from tracker.models.kinds import elevation
 from tracker.models.kinds.shared import range_m
@@ -120,11 +121,24 @@ def _plan_jitter(cloud: Cloud, before: Step, step: Step, regularises: bool) -> N
     jitter.rows, wedge.height_row = cloud.rows, 0 if heights.known else heights.row
     wedge.tip_z, mean = heights.sensor_z - heights.origin, (cloud.mean[X] - x, cloud.mean[Y] - y)
     tip, effects = (sensor.x - x, sensor.y - y), jitter.effects[: cloud.rows]
-    regularise.fit_plan(cloud.sample, mean, tip, cloud.spread_m, debt, wedge, effects)
+    mean, spread_m = regularise.choose_lobe(cloud.sample, mean, tip, cloud.spread_m, cloud.ess % 1, wedge)
+    regularise.fit_plan(cloud.sample, mean, tip, spread_m, debt, wedge, effects)
     # No regression may move a regime, which is a choice, or push a height's variance below zero.
     clear(effects[VY + 1 : before.motion.rows])
     if heights.row:
         clear(effects[heights.row + height.ZZ : heights.row + height.ROWS])
+
+
+@subroutine
+def add_place_errors(step: Step) -> None:
+    """Turn each sensor's error of place into one of its value, at the predicted position."""
+    x, y = step.origin_x, step.origin_y
+    for detection in step.detections:
+        noise, place_m = detection.noise, detection.noise.place_m
+        if place_m:
+            line = line_of_position(detection, x, y, step.spread_m**2 + place_m**2, step.known)
+            noise.white = math.hypot(noise.white, place_m / line.lever_m if line.variance < math.inf else 0.0)
+            detection.sigma = noise.spread
 
 
 @subroutine

@@ -3,6 +3,7 @@
 A particle's regime is a speed and a rate at which its velocity decays, and between jumps it moves by
 `transition`. Both are 0 when it is still. A steady one keeps its velocity for hundreds of ranges, and a
 manoeuvring one for a quarter of a range. At random times a particle draws a new regime, so none dies out.
+A steady one may also turn, and keep its speed.
 All rates follow from the target's usual speed over its range, so no scale is special.
 
 The `manoeuvring` setting states the decay rate, and perhaps the usual speed. Every particle then manoeuvres.
@@ -32,6 +33,7 @@ _AT_START, _LATER = (0.3, 0.3), (0.02, 0.03)
 _ALONE_AT_START, _ALONE_LATER, _ALONE_CHANGES = (0.4, 0.58), (0.03, 0.3), 0.04
 # Changes of regime for each range travelled, and for each scan: when still, steady and manoeuvring.
 _CHANGES_PER_RANGE, _CHANGES_PER_SCAN = (0.5, 0.3, 1.5), (3e-4, 3e-4, 5e-3)
+_TURNS_PER_RANGE, _WIDEST_TURN = 0.7, f32(2.4)  # Of a steady particle, by up to so many radians either way.
 _SPEED_SPREAD_AT_START, _SPEED_SPREAD = 1.2, 0.8  # Of the logarithm, around the scene's usual speed.
 _FROM_OWN, _OWN_SPREAD = f32(0.3), f32(0.6)  # Some new speeds lie around the old one, so any can be reached.
 _ALERT_SPAN = f32(4)  # An alert tries speeds up to e^4 = 55 times the usual.
@@ -68,6 +70,7 @@ class RegimeTerms(Record):
     still_changes: Single  # The chance of a new regime, in each of the three.
     steady_changes: Single
     agile_changes: Single
+    turn_share: Single  # Of a steady particle's changes, those that are a turn at the same speed.
     to_still: Single
     to_steady: Single
     angular_speed: Single
@@ -98,7 +101,9 @@ def fill_terms(regimes: Regimes, gap_s: float, first: bool, starts: bool, terms:
     else:
         calm = _ALONE_CHANGES if alone else 1.0
         terms.still_changes, terms.steady_changes = _chance(0, travel, calm), _chance(1, travel, calm)
-        terms.agile_changes = _chance(2, travel, 1.0)
+        terms.agile_changes, odds = _chance(2, travel, 1.0), _TURNS_PER_RANGE * travel
+        terms.steady_changes += (1 - terms.steady_changes) * odds / (1 + odds)
+        terms.turn_share = odds / (1 + odds) / terms.steady_changes
         terms.to_still, terms.to_steady = _ALONE_LATER if alone else _LATER
     terms.gap_s, terms.scale_m = gap_s, regimes.scale_m * regimes.crossed
     terms.angular_speed, terms.speed, terms.decay_rate = (
@@ -144,6 +149,13 @@ def _share(word: u64) -> f32:
 @inlined
 def _draw_regime(states: Array, i: int, words: tuple[u64, u64, u64, u64], terms: RegimeTerms) -> None:
     kind, origin = _share(words[0]), _share(words[1])
+    if states[DECAY_RATE, i] < ZERO:
+        if kind < terms.turn_share:  # The velocity's variance is round, so only its mean turns.
+            sine, cosine = sincos(_WIDEST_TURN * (TWO * origin - ONE))
+            vx, vy = states[VX, i], states[VY, i]
+            states[VX, i], states[VY, i] = vx * cosine + vy * sine, vy * cosine - vx * sine
+            return
+        kind = (kind - terms.turn_share) / (ONE - terms.turn_share)
     if kind < terms.to_still:
         for row in (VX, VY, OWN_SPEED, DECAY_RATE, VELOCITY_VARIANCE):
             states[row, i] = ZERO

@@ -11,9 +11,10 @@ from tracker.filters.model import Array
 from tracker.filters.variance import student_multiplier
 from tracker.models.bands import band_normals, fill_bands
 from tracker.models.cloud import FIXED_LAG, Cloud
-from tracker.models.ellipse import axes
+from tracker.models.ellipse import CHI_SQUARED_95, axes
 from tracker.models.geodesy import turned, turned_cov
 from tracker.models.geometry import residual
+from tracker.models.initiation import FARTHEST_M
 from tracker.models.kinds import BEARING
 from tracker.models.kinds.shared import range_m
 from tracker.models.motion.transition import VX, VY, X, Y
@@ -30,6 +31,7 @@ FLAGS = (
 )
 SPEED, COURSE = 4, 5  # The last two bands.
 _TRUSTED_FAMILIES = 5  # A variance from fewer errs by over two thirds. Independent scramblings need half.
+_LEAST_PARALLAX = 1.2  # In deviations. A smaller one bounds no range.
 _NORMAL_95 = 1.96
 
 
@@ -97,6 +99,8 @@ def describe(
         _turn_covariance(cov, turn)
     fill_bands(cloud, out.normals, turn, bands)
     _widen(cov, bands, scan.unseen_cov(x, y, cloud.spread_m), -from_true)
+    if scan.is_range_open:
+        _reach_farther(scan, cloud, turn, cov, bands)
     multiplier = student_multiplier(cloud.families)
     for row in range(4):
         figures.mc_var[row] = cloud.mc_var[row] + (cloud.carried_error[row, row] if cloud.carries else 0.0)
@@ -146,6 +150,28 @@ def _widen(cov: Array, limits: Array, unseen: tuple[float, float, float], turn: 
             half = math.hypot(limits[axis, 1] - middle, _NORMAL_95 * math.sqrt(variance))
             limits[axis, 0], limits[axis, 1] = middle - half, middle + half
     cov[X, Y] = cov[Y, X] = cov[X, Y] + xy
+
+
+@subroutine
+def _reach_farther(scan: Scan, cloud: Cloud, turn: float, cov: Array, limits: Array) -> None:
+    """Stretch the ellipse to the farthest range that the parallax allows. That errs in inverse range."""
+    sensor, health = scan.step.detections[-1], scan.health
+    east, north = turned(cloud.mean[X] - sensor.x, cloud.mean[Y] - sensor.y, turn)
+    own_m, least = (
+        math.hypot(east, north) + 1e-30,
+        max(1 - _LEAST_PARALLAX / (health.parallax + 1e-30), 1e-30),
+    )
+    far_m, east, north = (
+        min(own_m / least, sensor.noise.max_range_m or FARTHEST_M),
+        east / own_m,
+        north / own_m,
+    )
+    own = cov[X, X] * east * east + 2 * cov[X, Y] * east * north + cov[Y, Y] * north * north
+    along = max(far_m - own_m, 0.0) ** 2 / CHI_SQUARED_95 - own
+    if along > 0:
+        across = along * (sensor.sigma**2 + sensor.noise.unseen**2)
+        xx, yy = along * east * east + across * north * north, along * north * north + across * east * east
+        _widen(cov, limits, (xx, (along - across) * east * north, yy), 0.0)
 
 
 @subroutine

@@ -16,6 +16,7 @@ from tracker.tracking.scans.observability import Baseline
 _MEMORY = 0.8  # Six misses in a row take a score past _MISSING, and eleven past _HOPELESS.
 _MISSING, _HOPELESS = 0.7, 0.9
 _HEARD_WITHIN = 32  # Scans. A sensor that has been silent for longer has no say in whether the track is lost.
+_RANGED = 2.0  # Deviations of parallax, from which the range counts as known.
 MOST_SCORED = 64  # Sensors. So many speak for any others.
 MOST_LATEST = REMEMBERED_SENSORS * (len(kinds.KINDS) - 1)
 
@@ -35,20 +36,20 @@ class TrackHealth(Record):
     age: int
     scores: Table[Score] = table()
     latest: Table[Latest] = table()  # The longest silent first.
-    is_measuring: bool  # Until the sensors' places have surely given a range, they go into `baseline`.
     baseline: Baseline
-    ranged: bool  # Whether those places can give a range.
+    has_range: bool  # A measurement has given one by itself.
+    parallax: float  # See `Baseline.parallax`. It is infinite if no parallax is needed.
 
     @subroutine
     def start(self, first: Reading, time: float) -> None:
         clear(self.baseline)
-        self.age, self.scores.count, self.latest.count, self.is_measuring = 0, 0, 0, True
-        self.baseline.place, self.baseline.time = first.place, time
+        self.age, self.scores.count, self.latest.count, self.has_range = 0, 0, 0, False
+        self.baseline.place, self.baseline.time, self.baseline.sensor = first.place, time, first.sensor.key
 
     @subroutine
     def take(self, before: "TrackHealth") -> None:
         """Carry on from the scan before, without the sensors that have fallen silent."""
-        self.age, self.is_measuring, self.baseline = before.age, before.is_measuring, before.baseline
+        self.age, self.has_range, self.baseline = before.age, before.has_range, before.baseline
         self.scores.count = 0
         self.latest.take(before.latest)
         for score in before.scores:
@@ -59,7 +60,7 @@ class TrackHealth(Record):
     @subroutine
     def note(self, readings: Table[Reading], step: Step) -> None:
         """Add a scan, whose readings have been gated."""
-        self.age, beam_m = self.age + 1, 0.0
+        self.age, last = self.age + 1, step.detections[0]
         for index in range(len(readings)):
             reading, detection = readings[index], step.detections[index]
             if detection.kind != kinds.BEARING:
@@ -74,13 +75,23 @@ class TrackHealth(Record):
                 score.sensor, score.heard = reading.sensor.key, self.age
                 score.range_m = range_m(detection, step.origin_x, step.origin_y)
                 score.missed = _MEMORY * score.missed + (1 - _MEMORY) * reading.missed
-            if self.is_measuring:
-                self.baseline.add(step.time, reading.place, step.plane.is_geographic)
-                _, by_x, by_y, _ = kinds.predict(detection, step.origin_x, step.origin_y, 0.0)
-                beam_m = detection.sigma / (math.hypot(by_x, by_y) + 1e-30)
-        self.is_measuring = self.is_measuring and not step.gives_range
-        self.ranged = not self.is_measuring or self.baseline.gives_range(beam_m, step.motion.still)
-        self.is_measuring = self.is_measuring and not (self.ranged and self.baseline.is_settled)
+            self.baseline.add(
+                step.time, reading.sensor.key, reading.place, step.plane.is_geographic, step.motion.still
+            )
+            last = detection
+        if len(self.latest) and step.gives_range:
+            self.has_range = True
+        nearest_m = math.inf
+        for score in self.scores:
+            nearest_m = min(nearest_m, score.range_m)
+        self.parallax = (
+            math.inf if self.has_range else self.baseline.parallax(nearest_m, last.noise, len(self.scores))
+        )
+
+    @property
+    @subroutine
+    def ranged(self) -> bool:
+        return self.parallax > _RANGED
 
     @subroutine
     def _keep_latest(self, reading: Reading, step: Step, index: int) -> None:

@@ -41,6 +41,7 @@ class Scan(Record):
     restart: bool  # The track must start again here.
     moved: bool  # It does so in another part of the world, where nothing learned still holds.
     alert: bool  # Bearings missed from here on, so it is drawn with a manoeuvre in mind.
+    is_shed: bool  # A thinned checkpoint has dropped its level's particles, which can be drawn again.
     readings: Table[Reading] = table()
     plane: Plane  # That the readings are placed in.
     learned: int  # How many of the readings these two have taken in.
@@ -53,6 +54,7 @@ class Scan(Record):
     level: Level = link()
     health: TrackHealth = link()
     carryover: Carryover
+    is_range_open: bool  # The config gives no prior on it.
     reacquired: bool  # The track started again here.
     renewal: float  # The steps' running mean: one over the scans that the filter remembers.
     doubt: int  # For how many more scans a collapse leaves the Monte Carlo variance in doubt.
@@ -79,7 +81,7 @@ class Scan(Record):
     @subroutine
     def reset(self, time: float, drawn_by: int, budget: int) -> None:
         self.time, self.drawn_by, self.budget, self.readings.count = time, drawn_by, budget, 0
-        self.restart = self.moved = self.alert = self.surprised = False
+        self.restart = self.moved = self.alert = self.surprised = self.is_shed = False
         self.learned, self.is_calibrated = 0, False
 
     @property
@@ -107,7 +109,17 @@ class Scan(Record):
 
     def take_drawn(self, other: "Scan") -> None:
         """What came of drawing another scan of the same measurements."""
-        for name in ("step", "level", "health", "carryover", "reacquired", "renewal", "doubt", "surprised"):
+        for name in (
+            "step",
+            "level",
+            "health",
+            "carryover",
+            "is_range_open",
+            "reacquired",
+            "renewal",
+            "doubt",
+            "surprised",
+        ):
             setattr(self, name, getattr(other, name))
         for own, its in zip(self.readings, other.readings, strict=True):
             own.placed, own.missed = its.placed, its.missed

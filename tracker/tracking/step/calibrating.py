@@ -18,6 +18,9 @@ AS_DRAWN, MOVED_ON, FOUND_SCALE = range(3)
 """What a calibration means for the scans before: nothing, a redraw from the start, or a new start."""
 
 _BIAS_OUTLASTS = 30.0  # Times the drift. A bias that lasted for ever would be learned to a false precision.
+# A persistent error that is not carried counts in part as white, and in part as one of the sensor's place,
+# which keeps a sensor that is close to the target from outweighing the others.
+_AS_WHITE, _AS_PLACE = 0.35, 0.27
 _OFTEN_BEHIND = 0.1  # A sensor that points the opposite way more rarely than this just has outliers.
 # A young track is drawn again when an error has changed by half, the scale twofold or the speed threefold,
 # but only once it has a quarter more bearings, which holds all that work to five times the track's own.
@@ -98,7 +101,9 @@ def _review(state: WindowState, scale_m: float, crossed: bool) -> int:
 @subroutine
 def _has_moved_on(settings: Settings, first: Calibration, latest: Calibration) -> bool:
     """Whether a young track would be drawn much differently now than its first scan was."""
-    regrouped = first.alone != latest.alone or first.crossed != latest.crossed
+    regrouped = (
+        first.alone != latest.alone or first.crossed != latest.crossed or first.carries != latest.carries
+    )
     if latest.bearings < _MORE_BEARINGS * first.bearings and not regrouped:
         return False
     if settings.learns_scale and _differ(first.scale_m, latest.scale_m, _NEW_SCALE):
@@ -143,7 +148,9 @@ def fill_inputs(settings: Settings, scan: Scan) -> None:
         (own.x, own.y, own.value), own.noise = reading.placed, sensor.noise
         learned = known.elevations if own.kind == kinds.ELEVATION else known.sensors
         if scan.is_calibrated and sensor.learns and len(learned):
-            _fill_noise(sensor, learned, own.noise)
+            _fill_noise(
+                sensor, learned, known.carries or own.kind == kinds.ELEVATION, known.scale_m, own.noise
+            )
         own.sigma = own.noise.spread
     if scan.is_calibrated and step.motion.has_regimes:
         scene = step.motion.regimes
@@ -156,7 +163,9 @@ def fill_inputs(settings: Settings, scan: Scan) -> None:
 
 
 @subroutine
-def _fill_noise(sensor: SensorModel, learned: Table[LearnedSensor], noise: SensorNoise) -> None:
+def _fill_noise(
+    sensor: SensorModel, learned: Table[LearnedSensor], carries: bool, scale_m: float, noise: SensorNoise
+) -> None:
     """The learned errors, shared out as the sensor's table says where it says anything.
 
     Of more sensors than the learner remembers, the forgotten are like the last.
@@ -170,6 +179,11 @@ def _fill_noise(sensor: SensorModel, learned: Table[LearnedSensor], noise: Senso
     if sensor.states_share or not sensor.robust:
         scale = math.hypot(white, drift) / math.hypot(stated.white, stated.persistent)
         white, drift = scale * stated.white, scale * stated.persistent
+    elif not (carries or sensor.states_bias):
+        lasting = math.hypot(drift, bias)
+        white, drift, bias = math.hypot(white, _AS_WHITE * lasting), 0.0, 0.0
+        noise.unseen = math.hypot(noise.unseen, lasting)
+        noise.place_m = noise.place_m or _AS_PLACE * lasting * scale_m
     noise.white, noise.persistent, noise.bias, noise.learned = white, drift, bias, True
     noise.correlation_s = sensor.correlation_s or correlation_s
     noise.bias_s = math.inf if sensor.states_bias else _BIAS_OUTLASTS * correlation_s

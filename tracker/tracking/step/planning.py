@@ -74,6 +74,8 @@ def open_level(state: WindowState, gap_s: float, first: bool, is_predicted: bool
     """For the next scan, whose step has its motion. Only a start without a prior is not predicted."""
     scan, prediction, cloud = state.scan(state.history.count), state.prediction, state.cloud
     step = scan.step
+    scan.is_range_open = state.settings.learns_scale
+    step_builder.add_place_errors(step)
     plan_height(cloud, step, gap_s, prediction)
     _gate(scan, prediction, is_predicted)
     step_builder.add_measurements(scan.readings, prediction, step)
@@ -81,7 +83,7 @@ def open_level(state: WindowState, gap_s: float, first: bool, is_predicted: bool
     scan.health.note(scan.readings, step)
     scan.surprised = recovery.is_surprised(scan)
     state.history.open_level(first)
-    state.is_answering = True
+    state.is_answering, scan.is_shed = True, False
     clear(scan.carryover)
     if not first:
         lag_shortens = (

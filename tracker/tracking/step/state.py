@@ -81,8 +81,10 @@ class WindowState(Record):
 
     @kernel
     def redraw_from(self, index: int) -> None:
-        """Forget the levels from this one on."""
+        """Forget the levels from this one on, and any before it that have given up their particles."""
         history, self.is_current = self.history, False
+        while 1 < index <= history.count and self.scan(index - 1).is_shed:
+            index -= 1
         if index < history.count:
             history.count, self.is_answering = index, False
         if self.cloud_serial >= history.dropped + index:

@@ -1,4 +1,5 @@
 """A track as bytes: a magic word, a format version, a CRC-32 of the rest, then MessagePack.
+That of a thinned track is compressed.
 
 The body is the live structures by field name, so a new field with a default needs nothing here. Any other
 change to them needs a new `VERSION`, and a migration such as `format_2`.
@@ -27,6 +28,8 @@ from tracker.tracking.window.window import Window
 
 VERSION = 3
 _MAGIC, _HEADER = b"ATRK", struct.Struct("<4sHI")
+_ZLIB = b"x"  # How a zlib stream starts, and no MessagePack map does.
+_DAMAGE = msgspec.DecodeError, ValueError, TypeError, LookupError, AttributeError, struct.error, zlib.error
 
 
 class Saved(msgspec.Struct):
@@ -78,26 +81,27 @@ def dump(
     particles: int | None,
 ) -> bytes:
     history, cap, names = window.history, window.bank.max_particles, window.sensors.names
-    levels, ancestors = history.packed(particles)
+    levels, ancestors, shed = window.packed(particles, sheds=particles is not None)
     for level in levels:
         level.observation = None
     saved = Saved(
-        name, config.motion.kind, [*map(_without_leftovers, window.scans)], levels, ancestors,
+        name, config.motion.kind, [*map(_without_leftovers, window.scans, shed)], levels, ancestors,
         window.reference, history.dropped, history.dropped_log_likelihood,
         cap if cap < config.filter.max_particles else None,
         fallback, finished, window.state.first_proposals, window.earlier,
         window.state.opening if window.earlier else None, {key: names[key] for key in window.sensor_keys()},
         towing,
     )  # fmt: skip
-    body = fields.encode(saved)
+    body = fields.encode(saved) if particles is None else zlib.compress(fields.encode(saved), 1)
     return _HEADER.pack(_MAGIC, VERSION, zlib.crc32(body)) + body
 
 
-def _without_leftovers(scan: Scan) -> Scan:
+def _without_leftovers(scan: Scan, is_shed: bool) -> Scan:
     """A copy without its level, and without whatever an earlier use of its memory left in it."""
     step, first = scan.step, scan.level.first
     return scan.copy(
         level=None,
+        is_shed=is_shed,
         learner=scan.learner.twin() if scan.learned else None,
         elevations=scan.elevations.twin() if scan.learned and scan.elevations.count else None,
         calibration=scan.calibration if scan.is_calibrated else None,
@@ -115,6 +119,7 @@ def load(data: bytes, config: Config) -> Saved:
     if zlib.crc32(body) != checksum:
         raise InputError("the track checkpoint is damaged: its checksum does not match")
     try:
+        body = zlib.decompress(body) if body.startswith(_ZLIB) else body
         if version == 1:
             old = msgspec.msgpack.decode(body)
             body = fields.encode(format_1.upgrade(old, resumed(config, old["motion"])))
@@ -122,7 +127,7 @@ def load(data: bytes, config: Config) -> Saved:
             body = fields.encode(format_2.upgrade(msgspec.msgpack.decode(body)))
         saved = fields.decode(body, Saved)
         saved.check()
-    except (msgspec.DecodeError, ValueError, TypeError, LookupError, AttributeError, struct.error) as error:
+    except _DAMAGE as error:
         raise InputError(f"the track checkpoint is damaged: {error}") from None
     return saved
 

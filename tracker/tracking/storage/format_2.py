@@ -4,10 +4,12 @@ Each step keeps what the next one carries on from, and loses its kernel's terms.
 blocks, as after a thinned checkpoint.
 """
 
+import math
 from typing import Any
 
 import numpy as np
 
+from tracker.filters.model import Array
 from tracker.learning.state import SCENE, SENSOR
 from tracker.models.kinds import BEARING, ELEVATION
 from tracker.models.noise import sensor_key
@@ -24,6 +26,7 @@ _CARRIED = (
     "noise_dim",
     "jitter_debt",
 )
+_PATH_M, _GAIN = 6, 22  # Their places among the words of a scene and of a sensor.
 _LOG_SPEED, _AFTER_MANOEUVRE = 4, 6  # A manoeuvring particle had two rows where a regime has three.
 
 
@@ -70,6 +73,11 @@ def _scan(old: Fields) -> Fields:
         )
         errors["states"] += [each | {"kind": ELEVATION} for each in height["errors"]["states"]]
         health["latest"] = [_latest(name, *witness) for name, witness in height["witnesses"].items()]
+    # Format 2 stopped measuring the baseline once that gave a range.
+    health["has_range"], health["parallax"] = (
+        not health.get("is_measuring"),
+        math.inf if health.get("ranged") else 0.0,
+    )
     if place := health.get("baseline", {}).get("place"):
         health["baseline"]["place"] = (*place, 0.0)
     raised = old.get("elevations") or {"angles": {}, "heights": {}, "ranged": False}
@@ -95,20 +103,24 @@ def _latest(name: str, time: float, error_m: float, correlation_s: float) -> Fie
 
 
 def _learner(old: Fields, heights: Any) -> Fields:
-    """Some fields of its arrays have new names, and a sensor has gained `z` at the end."""
     new = dict(old)
     if "scene" in old:
-        new["scene"] = plain(np.frombuffer(old["scene"][2], SCENE))
+        new["scene"] = plain(_recast(old["scene"], SCENE, _PATH_M))
     if "sensors" in old:
-        words = np.frombuffer(old["sensors"][2], np.int64).reshape(-1, SENSOR.itemsize // 8 - 1)
-        sensors = np.pad(words, ((0, 0), (0, 1))).view(SENSOR).ravel()
+        sensors = _recast(old["sensors"], SENSOR, _GAIN)
         sensors["z"] = heights
         new["sensors"] = plain(sensors)
     return new
 
 
+def _recast(stored: list[Any], dtype: Any, dropped: int) -> Array:
+    """Each of the learner's two kinds of row has lost one word, and gained one at its end."""
+    words = np.frombuffer(stored[2], np.int64).reshape(-1, dtype.itemsize // 8)
+    return np.pad(np.delete(words, dropped, axis=1), ((0, 0), (0, 1))).view(dtype).ravel()
+
+
 def _calibration(old: Fields | None) -> Fields | None:
-    return old and old | {"angular_speed": old.get("pace", 0.0)}
+    return old and old | {"angular_speed": old.get("pace", 0.0), "carries": True}
 
 
 def _give_regimes(step: Fields, level: Fields, decay_s: float) -> None:

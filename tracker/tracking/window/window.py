@@ -8,7 +8,7 @@ drawing. This class keeps the scans in order, and gives it what it needs of Pyth
 import bisect
 
 from tracker.config import Config
-from tracker.filters.level import NO_PARTICLES
+from tracker.filters.level import NO_PARTICLES, Level
 from tracker.filters.model import Array
 from tracker.filters.schedule import BLOCK_SHARE
 from tracker.filters.smc import SMC
@@ -217,12 +217,30 @@ class Window(ScanRing):
             self.thin(cap, frees_memory=True)
         self.bank.max_particles, self.state.is_current = cap, False
 
+    def packed(self, particles: int | None, sheds: bool) -> tuple[list[Level], list[Array], list[bool]]:
+        """As `LevelHistory.packed`, and which levels are shed.
+
+        With `sheds`, those between the oldest and the newest keep only their sums, unless a final or more
+        blocks still need them. A late bearing then has the window drawn again from its oldest.
+        """
+        (levels, ancestors), shed = self.history.packed(particles), [scan.is_shed for scan in self.scans]
+        for index, level in enumerate(levels[:-1] if sheds else ()):
+            level.sealed = True
+            is_needed = not self.scans[index].published or (
+                index == len(levels) - 2 and not levels[-1].sealed
+            )
+            if index and not is_needed:
+                level.release()
+                level.traced, shed[index] = False, True
+        return levels, ancestors, shed
+
     def thin(self, particles: int, frees_memory: bool) -> None:
-        """Resample each level that has more than so many particles."""
+        """Resample each level that has more than so many particles: to free memory, or as a checkpoint."""
         self.draw()
-        levels, self.history.dropped_ancestors = self.history.packed(particles)
-        for scan, level in zip(self.scans, levels, strict=True):
+        levels, self.history.dropped_ancestors, shed = self.packed(particles, sheds=not frees_memory)
+        for scan, level, is_shed in zip(self.scans, levels, shed, strict=True):
             scan.level = level.unpacked(NO_PARTICLES if frees_memory else scan.level.particles)
+            scan.is_shed = is_shed
         spare = self._spare_scans()
         for scan in spare if frees_memory else ():
             scan.level.particles = NO_PARTICLES
