@@ -128,11 +128,18 @@ class Origin(msgspec.Struct, frozen=True, gc=False):
     lon: float
 
 
-class LearnedErrors(msgspec.Struct, frozen=True, gc=False):
-    """The scales of one sensor's error: the part that is new in each bearing, and the part that persists."""
+class LearnedErrors(msgspec.Struct, frozen=True, omit_defaults=True, repr_omit_defaults=True, gc=False):
+    """The scales of one sensor's error: the part that is new in each bearing, and the part that persists.
+
+    The rest are the site's corrections, while they apply. The shift is added to the sensor's place.
+    """
 
     white_deg: float
     persistent_deg: float
+    bias_deg: float | None = None
+    clock_offset_s: float | None = None
+    shift_x: float | None = None
+    shift_y: float | None = None
 
 
 class LearnedMotion(msgspec.Struct, frozen=True, gc=False):

@@ -9,7 +9,7 @@ from tracker.config.http import Http
 from tracker.config.input import Input
 from tracker.config.section import Section
 from tracker.config.service import Cluster, Daemon, Journal, Limits, Mqtt, Zeromq
-from tracker.config.tracking import Filter, Motion, Prior, Sensor, Start
+from tracker.config.tracking import Filter, Motion, Prior, Sensor, Site, Start
 
 VERSION: Final = 2
 _DEFAULT_SENSOR = Sensor()
@@ -33,6 +33,7 @@ class Config(Section, frozen=True):
     zeromq: Zeromq = Zeromq()
     cluster: Cluster = Cluster()
     association: Association = Association()
+    site: Site = Site()
 
     def sensor(self, name: str) -> Sensor:
         """The settings that apply to the sensor of this name."""

@@ -119,6 +119,12 @@ class Start(Section, frozen=True):
     restart: bool | None = None
 
 
+class Site(Section, frozen=True):
+    """`[site]`: what all tracks together show about the sensors."""
+
+    learn: bool = True
+
+
 class Filter(Section, frozen=True):
     """`[filter]`."""
 

@@ -3,6 +3,8 @@
 import functools
 import math
 
+from msgspec.structs import replace
+
 from tracker.config import Config
 from tracker.config.tracking import Sensor
 from tracker.models import kinds
@@ -10,6 +12,10 @@ from tracker.models.kinds.shared import KnownHeight
 from tracker.models.measuring import Measurement
 from tracker.models.motion.model import motion_of
 from tracker.models.noise import SensorModel, SensorNoise, sensor_key
+
+
+def is_textbook(config: Config) -> bool:
+    return {each.noise for each in config.sensors.values()} == {"gaussian"} and config.prior is not None
 
 
 class StatedModel:
@@ -20,7 +26,7 @@ class StatedModel:
         self.motion = motion_of(config.motion)
         height_m, std_m = config.motion.height_m, config.motion.height_std_m or 0.0
         self.known_height = KnownHeight() if height_m is None else KnownHeight(float(height_m), float(std_m))
-        textbook = {each.noise for each in config.sensors.values()} == {"gaussian"} and self.prior is not None
+        textbook = is_textbook(config)
         self.learns_noise = not textbook and any(
             each.learns for each in (*config.sensors.values(), config.sensor("default"))
         )
@@ -34,7 +40,23 @@ class StatedModel:
     def sensor_of(self, measurement: Measurement) -> SensorModel:
         settings = self._config.sensor(measurement.sensor)
         learns = self.learns_noise and settings.learns and measurement.learnable
+        if learns and measurement.measured:
+            settings = _as_measured(settings, *measurement.measured)
+            return _sensor_model(
+                measurement.sensor, measurement.kind, settings, math.radians(settings.sigma_deg), False
+            )
         return _sensor_model(measurement.sensor, measurement.kind, settings, measurement.sigma, learns)
+
+
+def _as_measured(settings: Sensor, white: float, persistent: float) -> Sensor:
+    """With the site's errors wherever it states none. Half of the persistent variance drifts."""
+    half = persistent / math.sqrt(2)
+    return replace(
+        settings,
+        sigma_deg=math.degrees(math.hypot(white, half)),
+        correlated_share=_given(settings.correlated_share, half**2 / (white**2 + half**2)),
+        bias_std_deg=_given(settings.bias_std_deg, math.degrees(half)),
+    )
 
 
 @functools.lru_cache(maxsize=1024)

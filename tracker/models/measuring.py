@@ -34,6 +34,7 @@ class Measurement(msgspec.Struct, frozen=True, gc=False):
     learnable: bool = True  # That is only the sensor's usual one, which a learned scale may replace.
     mirror: float = 0.0  # These two are as in a `Detection`.
     curvature: float = 0.0
+    measured: tuple[float, float] | None = None  # Its white and persistent error, if the site knows them.
 
     @property
     def own_centre(self) -> Place | None:

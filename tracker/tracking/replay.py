@@ -13,9 +13,11 @@ from msgspec.structs import replace
 from tracker.config import Config
 from tracker.errors import BearingError, InputError
 from tracker.messages import Bearing, Estimate
+from tracker.site.site import Site
 from tracker.tracking.admission import PlaceVote
 from tracker.tracking.idle_tracks import IdleTracks
 from tracker.tracking.protocol import Tracking
+from tracker.tracking.site_feed import OnSite, SiteFeed, warn_of_changes
 from tracker.tracking.targets.summary import report
 from tracker.tracking.track import Load
 
@@ -84,21 +86,32 @@ class _Replay:
     With a `rate` each track has a processor. With none, every level is filled.
     """
 
-    def __init__(self, idle: IdleTracks, rate: float | None, counts: Counter[str] | None) -> None:
-        self._idle, self._rate, self._counts = idle, rate, counts
+    def __init__(self, idle: IdleTracks, rate: float | None, counts: Counter[str] | None, site: Site) -> None:
+        self._idle, self._rate, self._counts, self._site = idle, rate, counts, site
         self._processors: dict[str, PacedProcessor] = {}
         # The tracks that owe a final, each with its time, the longest waiting first.
         self._unfinished: dict[str, tuple[Tracking, float]] = {}
         self._open: set[str] = set()  # Sources of unlabelled targets, which end with their bearings.
         self._votes: defaultdict[str, PlaceVote] = defaultdict(PlaceVote)
         self._finals: list[tuple[float, int, Estimate]] = []
+        self._latest_given: dict[str, float] = {}  # By each of the site's sensors, on its own clock.
         self._order, self._latest = itertools.count(), -math.inf
 
-    def take(self, bearing: Bearing) -> bool:
-        """Returns whether the bearing's time is new to its track."""
+    def take(self, given: Bearing, bearing: Bearing) -> list[Estimate]:
+        """Track a bearing as the site corrected it, and return the finals that are then ready.
+
+        When a clock's correction first applies, a few bearings belong before those that have been tracked.
+        They take the latest time, which is nearer the truth than their own.
+        """
         if self._counts is not None:
             self._counts[bearing.track] -= 1
-        return self._observe(bearing)
+        is_in_order = given.time >= self._latest_given.get(given.sensor, math.inf)
+        if bearing.time < self._latest and is_in_order and self._site.snapshot.has_revisions:
+            bearing = replace(bearing, time=self._latest)
+        is_new = self._observe(bearing)
+        if given.sensor in self._site.snapshot.sensors:
+            self._latest_given[given.sensor] = given.time
+        return self.settle(bearing.time) if is_new else []
 
     def _observe(self, bearing: Bearing) -> bool:
         name, time, unfinished = bearing.track, bearing.time, self._unfinished
@@ -114,6 +127,7 @@ class _Replay:
                 processor.run_until(track, time)
             elif is_new:
                 track.work(math.inf)
+            track.take_site(self._site.snapshot)
             self._keep(track.observe(bearing, processor.load(track, time) if processor else UNHURRIED))
         except BearingError as error:
             if self._votes[name].is_lost(error):
@@ -198,6 +212,7 @@ def track_bearings(
     threads: int = 1,
     on_refused: Callable[[Bearing, BearingError], None] | None = None,
     on_bearing: Callable[[], None] = lambda: None,
+    on_site: OnSite = warn_of_changes,
 ) -> Iterator[Estimate]:
     """One final estimate for each track and distinct time, in time order, from bearings in time order.
 
@@ -209,19 +224,19 @@ def track_bearings(
     config = unpaced(config or Config(), particles, rate)
     with contextlib.closing(IdleTracks(config, threads)) as idle:
         counts = Counter(bearing.track for bearing in bearings) if isinstance(bearings, Sized) else None
-        replay = _Replay(idle, rate, counts)
-        for bearing in bearings:
+        feed = SiteFeed(config, on_site)
+        replay = _Replay(idle, rate, counts, feed.site)
+        for given, bearing in feed.corrected(bearings):
             on_bearing()
             try:
-                is_new = replay.take(bearing)
+                finals = replay.take(given, bearing)
             except BearingError as error:
                 if on_refused is None:
                     raise
-                on_refused(bearing, error)
+                on_refused(given, error)
                 continue
-            if is_new:
-                yield from replay.settle(bearing.time)
-        yield from replay.settle(math.inf)
+            yield from feed.noted(finals)
+        yield from feed.noted(replay.settle(math.inf))
 
 
 def unpaced(config: Config, particles: int | None, rate: float | None = None) -> Config:

@@ -13,6 +13,8 @@ from tracker.filters.model import Array
 from tracker.messages import Bearing, Estimate
 from tracker.models.grid import grid_of
 from tracker.models.measuring import Measurement, measure
+from tracker.site.snapshot import Snapshot
+from tracker.site.view import SiteView
 from tracker.tracking.admission import admit
 from tracker.tracking.estimates.message import make_estimate, published_offsets
 from tracker.tracking.fallback import ENDLESS, FEWEST_PARTICLES, Fallback, Load
@@ -35,12 +37,17 @@ class Track(Tracking):
     def __init__(self, name: str = "default", config: ConfigLike = None, *, threads: int = 1) -> None:
         self.name, self.config, self._threads = name, as_config(config), threads
         self._open_window(threads)
-        self._fallback, self._finished = Fallback(), True
+        self._fallback, self._finished, self._site = Fallback(), True, SiteView()
         self._most_scans = self.config.filter.window + 1  # The oldest is only the others' parent.
 
     def promise_order(self, fills_levels: bool) -> None:
         """No bearing will be late. If each level is also filled before the next, old ones free memory."""
         self.window.in_order = fills_levels
+
+    def take_site(self, snapshot: Snapshot) -> None:
+        """Say which snapshot has corrected the bearings from now on. The same one again costs nothing."""
+        if snapshot is not self._site.snapshot:
+            self._site.take(snapshot, self.time, self.oldest_time)
 
     def observe(self, bearing: Bearing, load: Load = _UNLOADED) -> list[Estimate]:
         """Take a bearing, and return the finals that it makes due.
@@ -59,6 +66,10 @@ class Track(Tracking):
             index = window.scan_at(time)
         if moved or len(window.scans) == 1:
             self._anchor(window.scans[index], measurements[0], moved)
+        if is_newest and self._site.is_stale:  # Its cloud and its learned errors have absorbed the old fault.
+            scan, self._site.is_stale = window.scans[index], False
+            scan.restart, scan.moved = scan.restart or window.model.restarts, True
+        self._site.hear(measurements)
         window.add(index, measurements)
         self._finished = False
         if len(window.scans) > self._most_scans:
@@ -152,7 +163,9 @@ class Track(Tracking):
     def checkpoint(self, particles: int | None = None) -> bytes:
         """The track as bytes: exact, or thinned to this many particles for each level."""
         self.window.draw()  # Or the bytes would depend on whether anyone had asked for an estimate.
-        return checkpoint.dump(self.name, self.config, self.window, self._fallback, self._finished, particles)
+        return checkpoint.dump(
+            self.name, self.config, self.window, self._fallback, self._finished, self._site, particles
+        )
 
     @classmethod
     def restore(cls, data: bytes, config: ConfigLike = None, *, threads: int = 1) -> Self:
@@ -162,7 +175,7 @@ class Track(Tracking):
         if track._grid and saved.scans and saved.reference is None:
             track._open_window(threads, flat=True)
         checkpoint.fill(track.window, saved, track.config)
-        track._fallback, track._finished = saved.fallback, saved.finished
+        track._fallback, track._finished, track._site = saved.fallback, saved.finished, saved.site
         return track
 
     def _open_window(self, threads: int, *, flat: bool = False) -> None:
@@ -212,9 +225,10 @@ class Track(Tracking):
         if not (is_described := state.is_described):
             state.list_levels(index)
         levels, names = description.levels.tolist()[-description.level_count :], window.sensors.names
-        return make_estimate(
+        estimate = make_estimate(
             self.name, scan, cloud, window.reference, names, levels, final, description, is_described
         )
+        return self._site.amended(estimate)
 
     def _in_own_frame(self, estimate: Estimate) -> Estimate:
         return self._grid.publish(estimate) if self._grid else estimate

@@ -55,6 +55,12 @@ def predict(sensor: Any, x: float, y: float, z: float) -> tuple[float, float, fl
     return math.atan2(east, north), north / squared, -east / squared, 0.0
 
 
+def predict_many(east: Array, north: Array) -> tuple[Array, Array, Array]:
+    """`predict` for arrays of offsets from the sensor: the value, and its slopes in x and y."""
+    squared = east * east + north * north + LEAST**2
+    return np.arctan2(east, north), north / squared, -east / squared
+
+
 @inlined
 def nearest(detection: Detection, x: float, y: float, doubt: float, known: KnownHeight) -> Place:
     """On the ray, at the root mean square range of a position that has the variance `doubt`."""

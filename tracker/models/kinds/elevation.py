@@ -72,6 +72,12 @@ def predict(sensor: Any, x: float, y: float, z: float) -> tuple[float, float, fl
     return math.atan2(up, out), outward * (x - sensor.x), outward * (y - sensor.y), out / squared
 
 
+def predict_many(ground_m: Array, rise_m: Array, curvature: float) -> tuple[Array, Array]:
+    """`predict` for arrays of offsets, to first order in curvature: the value, and its slope in z."""
+    up = rise_m - curvature * ground_m * ground_m / 2
+    return np.arctan2(up, ground_m), ground_m / (ground_m * ground_m + up * up + LEAST**2)
+
+
 @subroutine
 def nearest(detection: Detection, x: float, y: float, doubt: float, known: KnownHeight) -> geodesy.Place:
     """On the circle where the rays first reach a known height. NaN if they never do, or only vaguely."""

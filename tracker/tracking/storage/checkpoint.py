@@ -18,6 +18,7 @@ from tracker.learning.learner import Calibration, Learner
 from tracker.models.geodesy import Place
 from tracker.models.kinds import KINDS
 from tracker.models.step import TrackingModel
+from tracker.site.view import SiteView
 from tracker.tracking.fallback import Fallback
 from tracker.tracking.scans.scan import ENGINES, PastScan, Scan
 from tracker.tracking.step import calibrating
@@ -46,6 +47,7 @@ class Saved(msgspec.Struct):
     earlier: list[PastScan] = []
     opening: Calibration | None = None
     sensors: dict[int, str] = {}
+    site: SiteView = msgspec.field(default_factory=SiteView)
 
     def check(self) -> None:
         counts = [(len(scan.measurements or ()), len(scan.readings)) for scan in self.scans]
@@ -67,7 +69,13 @@ class Saved(msgspec.Struct):
 
 
 def dump(
-    name: str, config: Config, window: Window, fallback: Fallback, finished: bool, particles: int | None
+    name: str,
+    config: Config,
+    window: Window,
+    fallback: Fallback,
+    finished: bool,
+    site: SiteView,
+    particles: int | None,
 ) -> bytes:
     history, cap, names = window.history, window.bank.max_particles, window.sensors.names
     levels, ancestors = history.packed(particles)
@@ -79,6 +87,7 @@ def dump(
         cap if cap < config.filter.max_particles else None,
         fallback, finished, window.state.first_proposals, window.earlier,
         window.state.opening if window.earlier else None, {key: names[key] for key in window.sensor_keys()},
+        site,
     )  # fmt: skip
     body = fields.encode(saved)
     return _HEADER.pack(_MAGIC, VERSION, zlib.crc32(body)) + body

@@ -12,6 +12,7 @@ from tracker.association.kernels.records import TYPES
 from tracker.errors import InputError
 from tracker.filters.model import Array
 from tracker.messages import Estimate
+from tracker.site.snapshot import Snapshot
 from tracker.tracking.targets.target import Life
 
 VERSION = 1
@@ -32,6 +33,7 @@ class Progress(msgspec.Struct):
     cap: int | None = None
     first_proposals: int = 0
     due: list[Estimate] = []  # Finals that `assign` brought about, which the next `finish` hands over.
+    site: Snapshot = Snapshot()
 
 
 class Saved(msgspec.Struct):

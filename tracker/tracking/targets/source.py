@@ -15,6 +15,7 @@ from tracker.config.sources import ConfigLike, as_config
 from tracker.errors import BearingError, InputError
 from tracker.filters.model import Array
 from tracker.messages import Bearing, Estimate
+from tracker.site.snapshot import Snapshot
 from tracker.tracking.fallback import ENDLESS, FEWEST_PARTICLES, Load
 from tracker.tracking.protocol import TargetCounts, Tracking
 from tracker.tracking.targets import checkpoint
@@ -48,6 +49,12 @@ class Targets(Tracking):
     def promise_order(self, fills_levels: bool) -> None:
         """No bearing will be late, and `finish` comes only after a whole time. See `Window.in_order`."""
         self._associator.in_order, self._in_order = True, fills_levels
+
+    def take_site(self, snapshot: Snapshot) -> None:
+        """Say which snapshot has corrected the bearings from now on. Those that wait keep the one before."""
+        if snapshot is not self._progress.site and snapshot != self._progress.site:
+            self.assign()
+        self._progress.site = snapshot
 
     def observe(self, bearing: Bearing, load: Load = _UNLOADED) -> list[Estimate]:
         """Take a bearing, and return the finals that it makes due.
@@ -266,9 +273,8 @@ class Targets(Tracking):
         budget = progress.budget
         if budget is not None and budget < ENDLESS:
             budget = max(budget // max(sharers, 1), min(budget, 2 * FEWEST_PARTICLES))
-        terms = Terms(
-            self._associator.memory.origin, progress.cap or self.config.filter.max_particles, self._in_order
-        )
+        cap = progress.cap or self.config.filter.max_particles
+        terms = Terms(self._associator.memory.origin, cap, self._in_order, progress.site)
         for outcome, belief in news[same:]:
             progress.due += target.give(
                 outcome.time, outcome.claims[serial], belief, Load(budget, progress.backlog), terms

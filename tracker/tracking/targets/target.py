@@ -14,7 +14,9 @@ from tracker.filters.model import Array
 from tracker.messages import Bearing, Estimate
 from tracker.models.geodesy import Place
 from tracker.models.grid import grid_of
-from tracker.tracking.targets.amending import excess, moved, offset, widened
+from tracker.models.widening import excess, widened
+from tracker.site.snapshot import Snapshot
+from tracker.tracking.targets.amending import moved, offset
 from tracker.tracking.track import Load, Track
 
 # The associator has already used the bearings that a track starts with, so its spread is widened for a prior.
@@ -36,6 +38,7 @@ class Terms(NamedTuple):
     origin: Place | None
     cap: int
     in_order: bool
+    site: Snapshot
 
 
 class Given(msgspec.Struct):
@@ -71,6 +74,11 @@ class _PlainTrack(Track):
         prior = self.config.prior
         super()._open_window(threads, flat=flat or (prior is not None and prior.mean.lat is None))
 
+    @property
+    def is_stale(self) -> bool:
+        """Whether the site has changed the correction of a sensor that it has heard."""
+        return self._site.is_stale
+
     def take_back(self, time: float) -> bool:
         """Forget the scans from this time on. False if the scan before them has left the window."""
         if count := sum(scan.time < time for scan in self.window.scans):
@@ -104,12 +112,15 @@ class Target:
     ) -> list[Estimate]:
         """The bearings of a time later than all it has. Returns the finals that this makes due."""
         life, finals = self.life, self.finish()
-        if self.track is None or self._has_strayed():
+        if self.track is not None:
+            self.track.take_site(terms.site)
+        if self.track is None or self.track.is_stale or self._has_strayed():
             life.restarted = time if life.published > -math.inf else None
             life.prior = _prior(belief, terms.origin)
             self.track = _PlainTrack(life.name, self._track_config(), threads=self._threads)
             self.track.window.in_order = terms.in_order
             self.track.limit(terms.cap)
+            self.track.take_site(terms.site)
         life.given.append(Given(time, [serial for serial, _ in bearings], belief))
         for _, bearing in bearings:
             finals += map(self._final, self.track.observe(bearing, load))

@@ -17,16 +17,17 @@ class Sensors:
         self.kinds: set[int] = set()
         self.count = 0  # At least as many as any record of the track can name.
         self._model, self._room = model, _MOST_NAMES
-        self._latest: dict[tuple[str, int], tuple[float, bool, SensorModel]] = {}
+        self._latest: dict[tuple[str, int], tuple[object, SensorModel]] = {}
 
     def known(self, measurement: Measurement) -> SensorModel | None:
         """Its model, if that is the same as at the sensor's last measurement."""
-        sigma, learnable, model = self._latest.get((measurement.sensor, measurement.kind), (0, False, None))
-        return model if sigma == measurement.sigma and learnable == measurement.learnable else None
+        errors, model = self._latest.get((measurement.sensor, measurement.kind), (None, None))
+        return model if errors == (measurement.sigma, measurement.learnable, measurement.measured) else None
 
     def meet(self, measurement: Measurement) -> SensorModel:
         model = self._model.sensor_of(measurement)
-        self._latest[measurement.sensor, measurement.kind] = measurement.sigma, measurement.learnable, model
+        errors = measurement.sigma, measurement.learnable, measurement.measured
+        self._latest[measurement.sensor, measurement.kind] = errors, model
         self.kinds.add(measurement.kind)
         self.count += model.key not in self.names
         self.names[model.key] = measurement.sensor
