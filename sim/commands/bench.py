@@ -15,6 +15,7 @@ _BENCHMARKS = (
     "error",
     "locate",
     "peers",
+    "site",
     "targets",
     "throughput",
 )

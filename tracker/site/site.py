@@ -171,8 +171,7 @@ class Site:
         }
         groups = tuple(group for group in old.groups if not names & {*group})
         snapshot = replace(old, serial=old.serial + 1, sensors=sensors, groups=groups)
-        before = {name: each for name, each in state.solution.before.items() if name not in names}
-        state.solution, state.news_at = replace(state.solution, snapshot=snapshot, before=before), state.noted
+        state.solution, state.news_at = replace(state.solution, snapshot=snapshot), state.noted
 
     def _has_room(self) -> bool:
         """For one more open stretch. If an idle one had barely begun, its track may be one of very many."""

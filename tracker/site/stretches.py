@@ -9,7 +9,7 @@ from tracker.filters.model import Array
 from tracker.messages import Estimate
 from tracker.models.geodesy import Place
 
-TIME, X, Y, Z, BEARING, ELEVATION, TARGET_X, TARGET_Y, TARGET_VX, TARGET_VY, RESIDUAL, SENSOR = range(12)
+TIME, X, Y, Z, BEARING, ELEVATION, TARGET_X, TARGET_Y, TARGET_VX, TARGET_VY, TARGET_Z, SENSOR = range(12)
 COLUMNS = SENSOR + 1
 _SHORTEST, _ROUNDS, _LONGEST = 128, 16, 1024  # A stretch has 16 sightings a sensor, within these bounds.
 
@@ -62,7 +62,7 @@ class OpenStretch(msgspec.Struct):
             self.values += (
                 time, x, y, seen.z or 0.0, degrees, elevation,
                 state.x * unit_m, state.y * unit_m, state.vx * unit_m, state.vy * unit_m,
-                seen.residual_deg, sensors.setdefault(seen.sensor, len(sensors)),
+                math.nan if state.z is None else state.z, sensors.setdefault(seen.sensor, len(sensors)),
             )  # fmt: skip
 
     @property
