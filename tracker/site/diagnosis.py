@@ -27,15 +27,30 @@ _ROUNDS, _SETTLED = 5, 1.0  # Of linearising again, until the misses move by les
 _TRUST = 3.0  # A correction in force is a prior for the next, with this many times its standard error.
 _CHANGE_RATIO, _CHANGE_SCORE = 1.6, 4.5  # Of the misses after a change to those before; in standard errors.
 _RECENT = 24  # Moments, whose mean miss is the doubt.
-_STILL_MOMENTS, _STRAY_DOF = 24, 8.0
+_DOUBT_MARGIN = 1.6  # A track may side with any of the lines, and so lie farther off than their crossing.
+_SETTLED_DOF = 8.0
+_BETTER = 1.0  # Log odds, to exchange the kind of a sensor's fault or to withdraw one.
+_MENDED = 0.25  # The misses after a change over those before.
+_FADED = 3.0  # The growth of a correction's standard error which shows that its evidence has gone.
+_PATIENCE_S = 45.0  # A suspicion is no news before this, since the target's own motion often resolves it.
 
 
 class Standing(NamedTuple):
-    """The corrections in force, a row for each kind, with their standard errors. They hold from `since`."""
+    """The corrections in force, a row for each kind, with their standard errors. They hold from `since`.
+
+    `base` is the part that rests on earlier evidence than the site still holds. The rest is found anew each time.
+    """
 
     values: Array
     std: Array
+    base: Array
+    base_std: Array
     since: float = -math.inf
+
+    @property
+    def faults(self) -> Faults:
+        is_found = (self.std > 0) & (self.base_std == 0)
+        return frozenset(Fault(*each) for each in np.argwhere(is_found[: SHIFT_X + 1]).tolist())
 
 
 class Diagnosis(NamedTuple):
@@ -50,11 +65,14 @@ class Diagnosis(NamedTuple):
 
 
 class _Explanation(NamedTuple):
+    """`fit` counts from the base of `standing`. Unless it `is_new`, it only refines the corrections in force."""
+
+    standing: Standing
     regression: Regression
     fit: Fit
     misses: Misses  # With its change made.
-    is_certain: bool
-    suspects: list[int]
+    is_new: bool = False
+    suspects: list[int] = []  # noqa: RUF012
 
 
 class Diagnostician:
@@ -71,79 +89,101 @@ class Diagnostician:
         """None if too few lines have met to say anything."""
         if np.count_nonzero(self._misses.present.any(axis=1)) < FEWEST_MOMENTS:
             return None
-        old, (start, rose) = self._standing, _change_point(self._misses)
-        after = self._explain(start) if rose else None
-        if after is not None and after.is_certain:
-            found, since = after, float(self._times[start])
+        old, (start, ratio) = self._standing, _change_point(self._misses)
+        found = self._explain(old, 0)
+        if found.is_new and start and not _suits(found.misses, self._misses, start, ratio):
+            found = _Explanation(old, found.regression, found.regression.fit(old.faults), self._misses)
+        if start and not found.is_new and ratio > 1:
+            since = float(self._times[start])
+            after = self._explain(Standing(old.values, old.std, old.values, old.std, since), start)
+            found = after if after.is_new else found._replace(suspects=found.suspects or after.suspects)
+        if found.is_new or not start:
+            new = self._standing_after(found)
+        elif ratio < _MENDED:  # The doubt of the time before is dropped with its evidence.
+            new, found = old._replace(since=float(self._times[start])), found._replace(suspects=[])
         else:
-            found, since = self._explain(0), old.since
-            if found.is_certain and start and not self._helps_after(found, start):
-                found = found._replace(is_certain=False, suspects=[])
-            if start and not rose and not found.is_certain:
-                since = float(self._times[start])  # What was wrong has been mended.
-        suspects = [] if found.is_certain else found.suspects or (after.suspects if after else [])
-        # While a change is unexplained, the corrections in force are not refined across it.
-        fit = found.fit if found.is_certain else found.regression.fit(frozenset())
-        new = self._standing_after(fit, since) if found.is_certain or not start else old._replace(since=since)
-        effects = _effects(self._misses, new.values - old.values)
-        revised = (effects > self._large * fit.lasting) | ((new.values != 0) != (old.values != 0)).any(axis=0)
+            new = old  # A change is unexplained, so nothing is refined across it.
+        revised = _effects(self._misses, new.values - old.values) > 2 * self._large * found.fit.lasting
+        revised |= ((new.std > 0) != (old.std > 0)).any(axis=0) | (found.is_new & _differing(found, old))
         misses = self._misses_with(new.values) if revised.any() else self._misses
         regression, scale = found.regression, self._angles.scale
-        is_checked = regression.redundancy.sum(axis=0) > 0.1
-        doubt = np.full(len(scale), _recent_miss(misses, start))
-        if suspects and not found.is_certain:
-            blamed = _effects(
-                self._misses, (after if after and not found.suspects else found).fit.change
-            ).max()
-            doubt[suspects] = np.maximum(doubt[suspects], blamed / math.sqrt(len(suspects)))
-        return Diagnosis(
-            new, revised, suspects,
-            np.where(is_checked, fit.lasting * scale, np.nan), doubt * scale,
-            regression.dof.sum() >= _STRAY_DOF,
-        )  # fmt: skip
+        lasting = np.where(regression.redundancy.sum(axis=0) > 0.1, found.fit.lasting * scale, np.nan)
+        doubt = _DOUBT_MARGIN * _recent_miss(misses, start) * scale
+        return Diagnosis(new, revised, found.suspects, lasting, doubt, regression.dof.sum() >= _SETTLED_DOF)
 
     def _misses_with(self, values: Array) -> Misses:
         return self._angles.misses(values).of(self._era)
 
-    def _explain(self, start: int) -> _Explanation:
-        """By faults that act from the moment `start`. After a change, any correction in force may be stale."""
-        (values, std, _), misses, usual = self._standing, self._misses, self._angles.usual
-        held = np.divide(1, (_TRUST * std) ** 2, out=np.zeros(std.shape), where=(std > 0) & (not start))
-        tried, faults = np.zeros(values.shape), Faults()
+    def _regression(self, standing: Standing, misses: Misses, start: int, tried: Array) -> Regression:
+        """After a change any correction in force may be stale, so none is held."""
+        std = standing.base_std * (not start)
+        held = np.divide(1, (_TRUST * std) ** 2, out=np.zeros(std.shape), where=std > 0)
+        return Regression(misses, self._place, start, self._angles.usual, tried, held)
+
+    def _explain(self, standing: Standing, start: int) -> _Explanation:
+        """By faults that act from the moment `start`."""
+        misses, tried = self._misses, standing.values - standing.base
+        regression = self._regression(standing, misses, start, tried)
+        if (kept := _with_fading_in_base(standing, regression)) is not standing:
+            standing, tried = kept, kept.values - kept.base
+            regression = self._regression(standing, misses, start, tried)
+        as_now = _Explanation(standing, regression, regression.fit(standing.faults), misses)
+        fit = regression.best(standing.faults)
+        if fit.faults == standing.faults and (start or fit.lasting > _LARGE / 2):
+            fit = regression.promising(fit)
         for _ in range(_ROUNDS):
-            regression = Regression(misses, self._place, start, usual, tried, held)
-            fit, plain = regression.best(faults), regression.fit(frozenset())
-            if not fit.faults and not tried.any():
-                fit = self._likeliest_fault(regression, plain)
-            if (
-                _effects(misses, fit.change - tried).max() < _SETTLED * max(fit.lasting, 1.0)
-                or not fit.faults
-            ):
+            if _effects(misses, fit.change - tried).max() < _SETTLED * max(fit.lasting, 1.0):
                 break
-            tried, faults = fit.change, fit.faults
-            misses = _joined(self._misses, self._misses_with(values + tried), start)
-        fit = self._without_small(regression, fit, misses.of(slice(start, None)))
-        if not fit.faults or regression.held_out_gain(fit) < (1.0 if self._is_surveyed else _HELD_OUT_GAIN):
-            return _Explanation(regression, fit, misses, False, _strays(regression, plain))
-        is_decisive, rivals = fit.evidence - plain.evidence >= _DECISIVE, _rivals(regression, fit)
-        if is_decisive and not rivals:
-            return _Explanation(regression, fit, misses, True, [])
-        # A still target can never tell a fault from an error of its place, so its misses speak for themselves.
-        is_still = regression.places == 1 and misses.present[start:].any(axis=1).sum() >= _STILL_MOMENTS
-        suspects = rivals or sorted({each.sensor for each in fit.faults})
-        return _Explanation(regression, fit, misses, False, suspects if is_decisive or is_still else [])
+            tried = fit.change
+            misses = _joined(self._misses, self._misses_with(standing.base + tried), start)
+            regression = self._regression(standing, misses, start, tried)
+            if (fit := regression.best(fit.faults)).faults == standing.faults:
+                break
+        fit = self._without_small(regression, fit, misses.of(slice(start, None)), standing.faults)
+        if fit.faults != standing.faults:
+            is_certain, suspects = self._verdict(regression, fit, regression.fit(standing.faults))
+            if is_certain:
+                return _Explanation(standing, regression, fit, misses, True)
+            if suspects and self._has_lasted(start):
+                return as_now._replace(suspects=suspects)
+        return as_now._replace(suspects=self._unexplained(as_now, start) if self._has_lasted(start) else [])
 
-    def _likeliest_fault(self, regression: Regression, plain: Fit) -> Fit:
-        """Where the misses are large but the evidence prefers no fault, the best one is still worth a look."""
-        ranked = [each for each in regression.ranked(plain) if each.kind == BIAS]
-        is_large = plain.lasting > _LARGE / 2 and regression.places == 1
-        return regression.fit(frozenset(ranked[:1])) if is_large else plain
+    def _verdict(self, regression: Regression, fit: Fit, old: Fit) -> tuple[bool, list[int]]:
+        """Whether these faults are certain to be better than the old ones, and if not, whom they make suspect."""
+        accused = {each.sensor for each in fit.faults} - {each.sensor for each in old.faults}
+        if fit.evidence - old.evidence < (_DECISIVE if accused else _BETTER):
+            return False, []
+        if self._is_surveyed or not accused:
+            return True, []
+        if regression.held_out_gain(fit, old, sorted(accused)) < _HELD_OUT_GAIN:
+            return False, []
+        rivals = _rivals(regression, fit, accused)
+        return not rivals and regression.is_borne_out(fit, sorted(accused)), rivals or sorted(accused)
 
-    def _without_small(self, regression: Regression, fit: Fit, misses: Misses) -> Fit:
-        """Drop the faults that any sensor might have, unless most sensors have a larger one of that kind."""
-        while fit.faults:
+    def _has_lasted(self, start: int) -> bool:
+        times = self._times[start:][self._misses.present[start:].any(axis=1)]
+        return len(times) >= 2 * FEWEST_MOMENTS and times[-1] - times[0] >= _PATIENCE_S
+
+    def _unexplained(self, as_now: _Explanation, start: int) -> list[int]:
+        """The suspects, when no faults are likely enough.
+
+        One place can never tell a fault from an error of that place, so a still target's misses need only be
+        large and steady.
+        """
+        regression, old = as_now.regression, as_now.fit
+        if regression.places > 1 or _recent_miss(self._misses, start) < _LARGE:
+            return _strays(regression, old)
+        turned = [each for each in regression.ranked(old) if each.kind == BIAS][:1]
+        fit, accused = regression.fit(old.faults | {*turned}), {each.sensor for each in turned}
+        if not turned or regression.held_out_gain(fit, old, sorted(accused)) < 2 * _HELD_OUT_GAIN:
+            return []
+        return _rivals(regression, fit, accused) or sorted(accused)
+
+    def _without_small(self, regression: Regression, fit: Fit, misses: Misses, kept: Faults) -> Fit:
+        """Drop the new faults that any sensor might have, unless most sensors have a larger one of that kind."""
+        while fit.faults - kept:
             sizes = {each: _effect(misses, fit.change, each) / fit.lasting for each in sorted(fit.faults)}
-            small = [each for each in sizes if sizes[each] < self._large]
+            small = [each for each in sizes if sizes[each] < self._large and each not in kept]
             small = [each for each in small if not self._is_common(each.kind, sizes)]
             if not small:
                 break
@@ -152,28 +192,63 @@ class Diagnostician:
 
     def _is_common(self, kind: int, sizes: dict[Fault, float]) -> bool:
         faulty = {each.sensor for each, size in sizes.items() if each.kind == kind and size >= self._large}
-        faulty |= {*np.flatnonzero(self._standing.values[kind]).tolist()}
         return len(faulty) > max(len(self._angles.scale) / 2, 2)
 
-    def _helps_after(self, found: _Explanation, start: int) -> bool:
-        """Whether corrections that fit the whole era also suit the time since its misses changed."""
-        before, after = (_levels(each.of(slice(start, None)))[1] for each in (self._misses, found.misses))
-        return bool(len(before) and len(after) and after.mean() < before.mean() + 2 * math.log(_CHANGE_RATIO))
-
-    def _standing_after(self, fit: Fit, since: float) -> Standing:
+    def _standing_after(self, found: _Explanation) -> Standing:
         """A correction that has come back to nothing is withdrawn."""
-        old = self._standing
-        values, is_new = old.values + fit.change, np.zeros(old.values.shape, bool)
+        (_, _, base, base_std, since), fit = found.standing, found.fit
+        values, base, base_std = base + fit.change, base.copy(), base_std.copy()
         for fault in fit.faults:
-            is_new[fault.rows, fault.sensor] = True
-        std = np.where(is_new, fit.std, np.where(fit.std > 0, np.minimum(fit.std, old.std), old.std))
-        for kind, sensor in np.argwhere(old.std[: SHIFT_X + 1] > 0).tolist():
+            base_std[fault.rows, fault.sensor] = 0.0
+        std = np.where(base_std > 0, np.minimum(np.where(fit.std > 0, fit.std, np.inf), base_std), fit.std)
+        for kind, sensor in np.argwhere(base[: SHIFT_X + 1]).tolist():
             fault = Fault(kind, sensor)
-            is_small = _effect(self._misses, values, fault) < self._large / 2 * fit.lasting
-            has_fallen = _effect(self._misses, values, fault) < _effect(self._misses, old.values, fault) / 2
-            if significance(values, std, fault) < _CLEAR - 1 or (is_small and has_fallen):
-                values[fault.rows, sensor] = std[fault.rows, sensor] = 0.0
-        return Standing(values, std, since)
+            size, before = (_effect(self._misses, each, fault) for each in (values, base))
+            is_nothing = size < self._large * fit.lasting or significance(values, std, fault) < _CLEAR
+            if not std[kind, sensor]:  # Its change is no longer believed.
+                base_std[fault.rows, sensor] = std[fault.rows, sensor] = self._standing.std[
+                    fault.rows, sensor
+                ]
+            elif size < before / 2 and is_nothing:
+                for each in (values, std, base, base_std):
+                    each[fault.rows, sensor] = 0.0
+        return Standing(values, std, base, base_std, since)
+
+
+def _with_fading_in_base(standing: Standing, regression: Regression) -> Standing:
+    """A correction stays as it is when the stretches that showed it have gone."""
+    fit = regression.fit(standing.faults)
+    fading = [
+        each for each in standing.faults if fit.std[each] > _FADED * standing.std[each] * max(fit.lasting, 1)
+    ]
+    if not fading:
+        return standing
+    base, base_std = standing.base.copy(), standing.base_std.copy()
+    for fault in fading:
+        own = fault.rows, fault.sensor
+        base[own], base_std[own] = standing.values[own], standing.std[own]
+    return standing._replace(base=base, base_std=base_std)
+
+
+def _differing(found: _Explanation, old: Standing) -> Array:
+    """For each sensor, whether its faults are others than before."""
+    before = old.faults if found.standing.since == old.since else frozenset()
+    return np.isin(np.arange(old.values.shape[1]), [each.sensor for each in found.fit.faults ^ before])
+
+
+def _suits(new: Misses, old: Misses, start: int, ratio: float) -> bool:
+    """Whether corrections that were fitted across a change in the misses leave neither side of it worse.
+
+    After a rise they must also bring the later misses down to the earlier ones.
+    """
+    (early, late), (was_early, was_late) = (
+        [float(np.mean(levels)) if len(levels := _levels(each.of(part))[1]) else math.inf for part in (slice(start), slice(start, None))]
+        for each in (new, old)
+    )  # fmt: skip
+    slack = 2 * math.log(_CHANGE_RATIO)
+    return early < was_early + slack and late < (
+        was_late + slack if ratio < 1 else (was_early + was_late) / 2
+    )
 
 
 def _joined(before: Misses, after: Misses, start: int) -> Misses:
@@ -194,23 +269,20 @@ def _effect(misses: Misses, values: Array, fault: Fault) -> float:
     return math.sqrt(moved @ moved / max(misses.present[:, fault.sensor].sum(), 1))
 
 
-def _rivals(regression: Regression, fit: Fit) -> list[int]:
-    """Each of its sensors that others could stand in for, with those others."""
+def _rivals(regression: Regression, fit: Fit, accused: set[int]) -> list[int]:
+    """Each of the accused that other sensors could stand in for, with those others."""
     own, found = {each.sensor for each in fit.faults}, set()
-    for sensor in sorted(own):
+    for sensor in sorted(accused):
         rest = regression.fit(frozenset(each for each in fit.faults if each.sensor != sensor))
         ranked = [each for each in regression.ranked(rest, sensor) if each.sensor not in own]
         swaps = [*[each for each in ranked if each.kind == BIAS][:3], *ranked[:2]]
         others = [regression.fit(rest.faults | {each}) for each in swaps]
-        if len(own) <= 2:
+        if len(accused) <= 2:
             others.append(regression.improved(rest, sensor))
         for other in others:
             stand_ins = {each.sensor for each in other.faults} - own
-            if (
-                stand_ins
-                and other.evidence > fit.evidence - _UNRIVALLED
-                and (len(own) == 1 or other.evidence > rest.evidence)
-            ):
+            is_needed = len(own) == 1 or other.evidence > rest.evidence
+            if stand_ins and is_needed and other.evidence > fit.evidence - _UNRIVALLED:
                 found |= {sensor, *stand_ins}
     return sorted(found)
 
@@ -228,7 +300,7 @@ def _strays(regression: Regression, plain: Fit) -> list[int]:
     is_apart = is_checked & (own > _LARGE**2 * rest)
     dofs = shares * rest_dof
     apart, checked = (dofs * is_apart).sum(axis=0), (dofs * is_checked).sum(axis=0)
-    found = np.flatnonzero((apart >= _STRAY_DOF) & (apart > checked * 2 / 3)).tolist()
+    found = np.flatnonzero((apart >= _SETTLED_DOF) & (apart > checked * 2 / 3)).tolist()
     return found if len(found) == 1 else []
 
 
@@ -239,21 +311,23 @@ def _levels(misses: Misses) -> tuple[Array, Array]:
     return used, np.log((misses.values[used] ** 2).sum(axis=1) / spare[used] + 0.5)
 
 
-def _change_point(misses: Misses) -> tuple[int, bool]:
-    """The moment from which the misses are clearly larger or smaller, or 0, and whether they are larger."""
-    used, levels = _levels(misses)
-    count = len(levels)
-    earlier = np.arange(2 * FEWEST_MOMENTS, count - FEWEST_MOMENTS + 1)
-    if not len(earlier):
-        return 0, False
-    sums = np.cumsum(levels - levels.mean())[earlier - 1]
-    rises = -sums * count / (earlier * (count - earlier))
-    explained = -sums * rises
-    best = int(explained.argmax())
-    variance = max(float(levels.var()) - explained[best] / count, 1e-9)
-    if abs(rises[best]) < 2 * math.log(_CHANGE_RATIO) or explained[best] < _CHANGE_SCORE**2 * variance:
-        return 0, False
-    return int(used[earlier[best]]), bool(rises[best] > 0)
+def _change_point(misses: Misses) -> tuple[int, float]:
+    """The last moment at which the misses clearly changed, or 0, and the later ones' size over the earlier."""
+    (used, levels), found = _levels(misses), (0, 1.0)
+    while len(earlier := np.arange(2 * FEWEST_MOMENTS, (count := len(levels)) - FEWEST_MOMENTS + 1)):
+        sums = np.cumsum(levels - levels.mean())[earlier - 1]
+        rises = -sums * count / (earlier * (count - earlier))
+        explained = -sums * rises
+        best = int(explained.argmax())
+        variance = max(float(levels.var()) - explained[best] / count, 1e-9)
+        if abs(rises[best]) < 2 * math.log(_CHANGE_RATIO) or explained[best] < _CHANGE_SCORE**2 * variance:
+            break
+        used, levels, ratio = used[earlier[best] :], levels[earlier[best] :], math.exp(rises[best] / 2)
+        if (
+            ratio > 1 or found[1] <= 1 or ratio * found[1] < _CHANGE_RATIO
+        ):  # A rise stands until it is undone.
+            found = int(used[0]), ratio
+    return found
 
 
 def _recent_miss(misses: Misses, start: int) -> float:

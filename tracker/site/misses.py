@@ -20,6 +20,7 @@ _STEPS, _LONGEST_STEP = 4, 0.5  # Of Gauss-Newton for each position; in ranges t
 _STUDENT_DOF = 4.0
 _NEAR = 0.15  # In usual ranges. Nearer than this, the target's size and its wobble outweigh a sensor's error.
 _LONGEST_TURN = 0.3  # Radians, that the target may travel between two angles that are interpolated.
+_CLEAR_TURN = 6.0  # White errors, between two angles.
 _FIXED = 0.01  # In usual ranges: the most that a fixed sensor's reported place may wander.
 _SAME_PLACE, _MOST_PLACES = 0.15, 40  # Radians, averaged over the sensors.
 _USUAL_BIAS, _USUAL_SHIFT, _USUAL_CLOCK_S = (
@@ -120,7 +121,10 @@ class Bearings:
                 east, north = _robust_step(residuals, by_x, by_y, present, reach)
                 x, y = x + east, y + north
         self.x, self.y = x, y
-        slopes = [unit, -by_x * self._vx - by_y * self._vy, -by_x, -by_y]
+        # A sensor's own rate is exact where it stands out from its noise. Elsewhere noise would pass for a clock.
+        rate, own = by_x * self._vx + by_y * self._vy, unit * seen.rate
+        is_clear = self.is_fixed & (np.abs(rate) * seen.gap_s > _CLEAR_TURN) & np.isfinite(own)
+        slopes = [unit, -np.where(is_clear, own, rate), -by_x, -by_y]
         return _projected(residuals, present, [] if self.is_surveyed else [by_x, by_y], slopes)
 
 

@@ -34,6 +34,7 @@ class Solution(msgspec.Struct, frozen=True):
         -math.inf,
         -math.inf,
     )  # The last change in the bearings, and the elevations.
+    bases: dict[str, tuple[Correction, Correction]] = {}  # As in a `Standing`, with their standard errors.
     is_news: bool = False  # The next solution should come soon.
 
 
@@ -53,22 +54,20 @@ class Problem(NamedTuple):
         commonest = [name for name, _ in heard.most_common(MOST_SENSORS)]
         names = sorted(name for name in commonest if self._is_unambiguous(name))
         reports = self._earlier_reports(commonest)
-        unchanged = Solution(replace(old, sensors=reports, unit_m=self.unit_m), self.last.since)
+        unchanged = Solution(
+            replace(old, sensors=reports, unit_m=self.unit_m), self.last.since, self.last.bases
+        )
         if len(names) < (1 if self.is_surveyed else 2):
             return unchanged
         sightings = Sightings.of(self.stretches, names)
         has_elevations = bool(np.isfinite(sightings.table[:, column.ELEVATION]).any())
         if len(sightings.table) < 3 or (len(names) == 2 and not (self.is_surveyed or has_elevations)):
             return unchanged
-        values, std = (
-            np.array([astuple(getattr(reports[name], field)) for name in names]).T / _UNITS
-            for field in ("correction", "std")
+        bearings, raised, standings = (
+            Bearings(sightings, self.most_moments, self.is_surveyed),
+            None,
+            self._standings(names, reports),
         )
-        bearings, raised = Bearings(sightings, self.most_moments, self.is_surveyed), None
-        standings = [
-            Standing(values[own], std[own], since)
-            for own, since in zip((_GROUND, _RAISED), self.last.since, strict=True)
-        ]
         if ground := Diagnostician(bearings, standings[0], self.is_surveyed).diagnose():
             standings[0] = ground.standing
         if has_elevations and not (ground and ground.suspects):
@@ -78,7 +77,17 @@ class Problem(NamedTuple):
         found = [each for each in (ground, raised) if each]
         if not found:
             return unchanged
-        values, std = (np.vstack(each) * _UNITS for each in zip(*(own[:2] for own in standings), strict=True))
+        values, std, base, base_std = (
+            np.vstack([each[at] for each in standings]) * _UNITS for at in range(4)
+        )
+        bases = {
+            name: each for name, each in self.last.bases.items() if name in reports and name not in names
+        }
+        bases |= {
+            name: (_rounded(base[:, at], 5), _rounded(base_std[:, at], 2))
+            for at, name in enumerate(names)
+            if base[:, at].any()
+        }
         for at, name in enumerate(names):
             report = replace(
                 reports[name], correction=_rounded(values[:, at], 5), std=_rounded(std[:, at], 2)
@@ -94,7 +103,21 @@ class Problem(NamedTuple):
             old.serial, float(sightings.table[:, column.TIME].max()), reports, groups,
             max(since) if max(since) > -math.inf else None, self.unit_m,
         )  # fmt: skip
-        return Solution(snapshot, since, any(each.revised.any() for each in found))
+        return Solution(snapshot, since, bases, any(each.revised.any() for each in found))
+
+    def _standings(self, names: list[str], reports: dict[str, SensorReport]) -> list[Standing]:
+        """Of the bearings, and of the elevations."""
+        rows = [
+            (reports[name].correction, reports[name].std, *self.last.bases.get(name, (Correction(),) * 2))
+            for name in names
+        ]
+        values, std, base, base_std = (
+            np.array([[*map(astuple, row)] for row in rows]).transpose(1, 2, 0) / _UNITS
+        )
+        return [
+            Standing(values[own], std[own], base[own], base_std[own], since)
+            for own, since in zip((_GROUND, _RAISED), self.last.since, strict=True)
+        ]
 
     def _is_unambiguous(self, name: str) -> bool:
         """A sighting does not say which side of a mirror was right."""

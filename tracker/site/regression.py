@@ -25,6 +25,7 @@ _COLUMNS = {BIAS: (BIAS,), CLOCK: (CLOCK,), SHIFT_X: (SHIFT_X, SHIFT_Y)}
 # Log odds against a fault of each kind, and against one more of a kind that the site has already shown.
 _AGAINST, _AGAINST_ANOTHER = {BIAS: 3.0, CLOCK: 4.0, SHIFT_X: 4.0}, 1.5
 _LOOSE = 0.003  # A precision that only keeps the equations regular, since a fault's prior has long tails.
+_FEWEST_SPARE, _USUAL_MISS = 2.9, 3.0  # Degrees of freedom; lasting errors.
 _TRIED = 3  # Faults that are weighed at each step, of those that lower the squares most.
 
 
@@ -223,17 +224,36 @@ class Regression:
             found = max(found, self.improved(self.fit(clear)), key=lambda each: each.evidence)
         return found
 
-    def held_out_gain(self, fit: Fit) -> float:
-        """How many times smaller its sensors' misses become, in folds that had no say in the corrections."""
-        columns, sensors = self._columns(fit.faults), sorted({each.sensor for each in fit.faults})
+    def promising(self, fit: Fit) -> Fit:
+        """With one more fault, if that takes a third off the squares. A large one is far from linear."""
+        for fault in self.ranked(fit)[:1]:
+            other = self.fit(fit.faults | {fault})
+            before, after = (
+                (fit.weights * (self.fold < FOLDS)) @ (self.left(each) ** 2).sum(axis=1)
+                for each in (fit, other)
+            )
+            if after < before * 2 / 3:
+                return other
+        return fit
+
+    def held_out_gain(self, fit: Fit, old: Fit, sensors: list[int]) -> float:
+        """How many times smaller than with `old` these sensors' misses are, in folds that had no say in it."""
+        columns, plain = self._columns(fit.faults), self.left(old)
         before, after = np.zeros(FOLDS), np.zeros(FOLDS)
-        plain = self.left(self.fit(frozenset()))
         for fold in range(FOLDS):
             change, _ = self._solved(columns, fit.weights * (self.fold != fold), fit.lasting)
             own = fit.weights * (self.fold == fold)
             left = self.misses - self.design[:, :, columns] @ change
             before[fold], after[fold] = (own @ (each[:, sensors] ** 2).sum(axis=1) for each in (plain, left))
         return math.sqrt(before.sum() / (after.sum() + 1e-300))
+
+    def is_borne_out(self, fit: Fit, sensors: list[int]) -> bool:
+        """Whether these sensors have had checks to spare, and at most of them miss no more than is usual."""
+        cells = (self.fold < FOLDS) & (self.redundancy[:, sensors].sum(axis=1) > 0)
+        dofs, squares = self.redundancy[cells].sum(axis=1), (self.left(fit)[cells] ** 2).sum(axis=1)
+        is_usual = squares <= dofs * (_USUAL_MISS * max(fit.lasting, 1.0)) ** 2
+        spare = dofs.sum() - sum(len(each.rows) for each in fit.faults)
+        return bool(spare >= _FEWEST_SPARE and dofs @ is_usual >= 0.75 * dofs.sum())
 
 
 def significance(values: Array, std: Array, fault: Fault) -> float:

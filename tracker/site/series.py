@@ -63,6 +63,7 @@ class Readings(NamedTuple):
     """For each moment and sensor: its angle and place then, if it has any, and the gap that they span."""
 
     angle: Array
+    rate: Array  # Between the two angles around it, or NaN.
     x: Array
     y: Array
     z: Array
@@ -124,13 +125,18 @@ class Series:
         since_s, gap_s = times - self._times[before], self._times[after] - self._times[before]
         is_own = self._series[before] == series
         is_exact = is_own & (since_s == 0)
-        is_between = is_own & (self._series[after] == series) & (since_s > 0) & (since_s <= gap_s)
+        is_between = (
+            is_own & (self._series[after] == series) & (since_s >= 0) & (gap_s > 0) & (since_s <= gap_s)
+        )
         is_between &= gap_s <= _BREAK_GAPS * self.gap_s
         share = np.divide(since_s, gap_s, out=np.zeros(times.shape), where=is_between)
         first, place = self._angles[before], self._places[:, before]
         x, y, z = place + share * (self._places[:, after] - place)
-        angle = first + share * wrapped(self._angles[after] - first)
-        return Readings(angle, x, y, z, gap_s * is_between, is_exact | is_between)
+        turn = wrapped(self._angles[after] - first)
+        rate = np.divide(turn, gap_s, out=np.full(times.shape, np.nan), where=is_between)
+        return Readings(
+            first + share * turn, rate, x, y, z, gap_s * (is_between & ~is_exact), is_exact | is_between
+        )
 
 
 def _medians(values: Array, sensor: Array, count: int, fewest: int) -> Array:

@@ -25,6 +25,7 @@ MOST_OPEN, MOST_KEPT = 16, 48  # Stretches. Further tracks wait for one of the o
 _OLDEST = 40 * MOST_KEPT  # A stretch is forgotten once so many have come after it.
 _LEAST_PATIENCE, _MOST_PATIENCE = 256.0, 65_536.0
 _SOONEST, _LATEST = 8, 256  # Sightings of each sensor between two solutions.
+_HASTE = 3  # The wait is the time since the last news, or this much less while any sensor is in doubt.
 _RECENT, _SURGE = (
     32,
     1.7,
@@ -104,7 +105,8 @@ class Site:
         """Soon after the start or any news, and then at intervals that grow."""
         state = self._state
         sensors = max(len(state.solution.snapshot.sensors), 4)
-        wait = min(max(state.solved_at - state.news_at, _SOONEST * sensors), _LATEST * sensors)
+        since = (state.solved_at - state.news_at) // (_HASTE if self.snapshot.has_faults else 1)
+        wait = min(max(since, _SOONEST * sensors), _LATEST * sensors)
         return state.noted - state.solved_at >= wait
 
     def problem(self) -> Problem:
@@ -170,8 +172,9 @@ class Site:
             for name, each in old.sensors.items()
         }
         groups = tuple(group for group in old.groups if not names & {*group})
+        bases = {name: each for name, each in state.solution.bases.items() if name not in names}
         snapshot = replace(old, serial=old.serial + 1, sensors=sensors, groups=groups)
-        state.solution, state.news_at = replace(state.solution, snapshot=snapshot), state.noted
+        state.solution, state.news_at = replace(state.solution, snapshot=snapshot, bases=bases), state.noted
 
     def _has_room(self) -> bool:
         """For one more open stretch. If an idle one had barely begun, its track may be one of very many."""
