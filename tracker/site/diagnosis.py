@@ -21,7 +21,10 @@ from tracker.site.regression import (
 FEWEST_MOMENTS = 6
 _DECISIVE, _UNRIVALLED = 5.0, 4.0  # Log odds of some faults against none, and of a sensor against any other.
 _HELD_OUT_GAIN = 2.5  # True corrections cut real misses 4 to 40 times, and false ones at most 1.5 times.
+# Several unknowns can mimic a smooth error of place, so the gain must grow as the root of their number.
 _LARGE = 5.0  # In lasting errors. Every sensor is a little off, and only a larger effect is a fault.
+_GROSS = 30.0  # In lasting errors.
+_ALARMING = 8.0  # White errors. A lasting miss of this size is a fault, though nothing shows whose.
 _CLEAR = 3.0  # Standard errors.
 _ROUNDS, _SETTLED = 5, 1.0  # Of linearising again, until the misses move by less than a white error.
 _TRUST = 3.0  # A correction in force is a prior for the next, with this many times its standard error.
@@ -142,7 +145,7 @@ class Diagnostician:
         fit = self._without_small(regression, fit, misses.of(slice(start, None)), standing.faults)
         if fit.faults != standing.faults:
             is_certain, suspects = self._verdict(regression, fit, regression.fit(standing.faults))
-            if is_certain:
+            if is_certain and (not start or self._has_lasted(start) or _is_gross(fit, misses, start)):
                 return _Explanation(standing, regression, fit, misses, True)
             if suspects and self._has_lasted(start):
                 return as_now._replace(suspects=suspects)
@@ -151,14 +154,18 @@ class Diagnostician:
     def _verdict(self, regression: Regression, fit: Fit, old: Fit) -> tuple[bool, list[int]]:
         """Whether these faults are certain to be better than the old ones, and if not, whom they make suspect."""
         accused = {each.sensor for each in fit.faults} - {each.sensor for each in old.faults}
+        accused = accused or {each.sensor for each in fit.faults - old.faults if fit.faults > old.faults}
         if fit.evidence - old.evidence < (_DECISIVE if accused else _BETTER):
             return False, []
         if self._is_surveyed or not accused:
             return True, []
-        if regression.held_out_gain(fit, old, sorted(accused)) < _HELD_OUT_GAIN:
+        unknowns = sum(len(each.rows) for each in fit.faults - old.faults)
+        if regression.held_out_gain(fit, old, sorted(accused)) < _HELD_OUT_GAIN * math.sqrt(unknowns):
             return False, []
         rivals = _rivals(regression, fit, accused)
-        return not rivals and regression.is_borne_out(fit, sorted(accused)), rivals or sorted(accused)
+        if regression.is_borne_out(fit, sorted(accused)):
+            return not rivals, rivals
+        return False, (rivals or sorted(accused)) if _recent_miss(self._misses, 0) >= _ALARMING else []
 
     def _has_lasted(self, start: int) -> bool:
         times = self._times[start:][self._misses.present[start:].any(axis=1)]
@@ -171,7 +178,7 @@ class Diagnostician:
         large and steady.
         """
         regression, old = as_now.regression, as_now.fit
-        if regression.places > 1 or _recent_miss(self._misses, start) < _LARGE:
+        if regression.places > 1 or _recent_miss(self._misses, start) < _ALARMING:
             return _strays(regression, old)
         turned = [each for each in regression.ranked(old) if each.kind == BIAS][:1]
         fit, accused = regression.fit(old.faults | {*turned}), {each.sensor for each in turned}
@@ -234,6 +241,11 @@ def _differing(found: _Explanation, old: Standing) -> Array:
     """For each sensor, whether its faults are others than before."""
     before = old.faults if found.standing.since == old.since else frozenset()
     return np.isin(np.arange(old.values.shape[1]), [each.sensor for each in found.fit.faults ^ before])
+
+
+def _is_gross(fit: Fit, misses: Misses, start: int) -> bool:
+    """A smaller change may be a passing error, such as a reflection or a few late frames."""
+    return bool(_effects(misses.of(slice(start, None)), fit.change).max() > _GROSS * fit.lasting)
 
 
 def _suits(new: Misses, old: Misses, start: int, ratio: float) -> bool:

@@ -16,7 +16,7 @@ from tracker.site.series import Series, Sightings, wrapped
 
 BIAS, CLOCK, SHIFT_X, SHIFT_Y = range(4)
 _NEWEST_SHARE = 4  # A quarter of the moments are the newest, unthinned, so that a change shows soon.
-_STEPS, _LONGEST_STEP = 4, 0.5  # Of Gauss-Newton for each position; in ranges to the nearest sensor.
+_STEPS, _LONGEST_STEP, _SETTLED_STEP = 10, 0.5, 0.03  # For each position; in ranges to the nearest sensor.
 _STUDENT_DOF = 4.0
 _NEAR = 0.15  # In usual ranges. Nearer than this, the target's size and its wobble outweigh a sensor's error.
 _LONGEST_TURN = 0.3  # Radians, that the target may travel between two angles that are interpolated.
@@ -79,11 +79,16 @@ class Bearings:
     faults, or 0 for one that it cannot have. Moments that the sensors see in the same directions share a `place`.
     """
 
-    def __init__(self, sightings: Sightings, most: int, is_surveyed: bool) -> None:
+    def __init__(self, sightings: Sightings, clocks: Array, most: int, is_surveyed: bool) -> None:
         self.sightings, self.is_surveyed = sightings, is_surveyed
         self.series, table, count = Series(sightings, column.BEARING), sightings.table, len(sightings.names)
         self.white, self.scale = self.series.white, _scales(self.series.white)
-        rows = _moments(sightings, 1 if is_surveyed else count, most)
+        rows = _moments(sightings, 1 if is_surveyed else count)
+        fewest = 1 if is_surveyed else 2 if np.isfinite(table[:, column.ELEVATION]).any() else 3
+        rows = _thinned(rows, 3 * most)
+        is_heard = self.series.at(sightings.track[rows], table[rows, column.TIME, None] + clocks).present
+        is_checked = is_heard.sum(axis=1) >= fewest
+        rows = _thinned(rows[is_checked] if is_checked.any() else rows, most)
         self.tracks, self.times = sightings.track[rows], table[rows, column.TIME]
         self.x, self.y, self._vx, self._vy = table[rows, column.TARGET_X : column.TARGET_VY + 1].T[:, :, None]
         self.z = table[rows, column.TARGET_Z, None]
@@ -113,13 +118,11 @@ class Bearings:
         range_m = np.hypot(x - xs, y - ys) + 1e-9 * self.range_m
         present = seen.present & (np.hypot(self._vx, self._vy) * seen.gap_s < _LONGEST_TURN * range_m)
         unit = present / (self.scale * np.hypot(1, _NEAR * self.range_m / range_m))
-        reach = _LONGEST_STEP * np.where(present, range_m, self.range_m).min(axis=1, keepdims=True)
-        for step in range(1 if self.is_surveyed else _STEPS):
-            predicted, by_x, by_y = bearing.predict_many(x - xs, y - ys)
-            residuals, by_x, by_y = unit * wrapped(angle - predicted), unit * by_x, unit * by_y
-            if step + 1 < _STEPS and not self.is_surveyed:
-                east, north = _robust_step(residuals, by_x, by_y, present, reach)
-                x, y = x + east, y + north
+        if not self.is_surveyed:
+            x, y, has_settled = _crossings(x, y, xs, ys, angle, unit)
+            present, unit = present & has_settled, unit * has_settled
+        predicted, by_x, by_y = bearing.predict_many(x - xs, y - ys)
+        residuals, by_x, by_y = unit * wrapped(angle - predicted), unit * by_x, unit * by_y
         self.x, self.y = x, y
         # A sensor's own rate is exact where it stands out from its noise. Elsewhere noise would pass for a clock.
         rate, own = by_x * self._vx + by_y * self._vy, unit * seen.rate
@@ -161,15 +164,18 @@ class Elevations:
         )
 
 
-def _moments(sightings: Sightings, spacing: int, most: int) -> Array:
-    """The rows whose times are used: one for each round of the sensors, or fewer among the older."""
+def _moments(sightings: Sightings, spacing: int) -> Array:
+    """The rows whose times are used: one for each round of the sensors."""
     times, track = sightings.table[:, column.TIME], sightings.track
     heard = np.zeros((track[-1] + 1, len(sightings.names)), bool)
     heard[track, sightings.sensor] = True
     spacings = heard.sum(axis=1).clip(1, spacing)[track]
     rows = np.flatnonzero(np.arange(len(track)) % spacings == 0)
     rows = rows[np.r_[True, (np.diff(times[rows]) != 0) | (np.diff(track[rows]) != 0)]]
-    rows = rows[np.argsort(times[rows], kind="stable")]
+    return rows[np.argsort(times[rows], kind="stable")]
+
+
+def _thinned(rows: Array, most: int) -> Array:
     if len(rows) > most:
         older = len(rows) - most // _NEWEST_SHARE
         rows = np.r_[rows[np.linspace(0, older - 1, most - most // _NEWEST_SHARE).astype(int)], rows[older:]]
@@ -189,21 +195,36 @@ def _places(directions: Array) -> Array:
     return place
 
 
-def _robust_step(
-    residuals: Array, by_x: Array, by_y: Array, present: Array, reach: Array
-) -> tuple[Array, Array]:
-    """One damped step of each position, under a Student loss whose scale is the usual residual."""
-    squares = residuals * residuals
-    usual = max(float(np.median(squares[present])), 1.0) if present.any() else 1.0
-    weights = 1 / (usual + squares / _STUDENT_DOF)
-    east, north, ridge = weights * by_x, weights * by_y, 1 / (reach[:, 0] * reach[:, 0])
-    xx, xy, yy, pull_x, pull_y = (
-        np.einsum("es,es->e", *pair)
-        for pair in ((east, by_x), (east, by_y), (north, by_y), (east, residuals), (north, residuals))
-    )
-    xx, yy = xx + ridge, yy + ridge
-    step = np.array([yy * pull_x - xy * pull_y, xx * pull_y - xy * pull_x]) / np.maximum(
-        xx * yy - xy * xy, ridge**2
-    )
-    step /= np.maximum(np.hypot(*step) / reach[:, 0], 1.0)
-    return step[0][:, None], step[1][:, None]
+def _crossings(
+    x: Array, y: Array, xs: Array, ys: Array, angle: Array, unit: Array
+) -> tuple[Array, Array, Array]:
+    """Each moment's position by damped Gauss-Newton steps from (x, y), and whether it has settled.
+
+    The loss is Student's, with a scale that follows the moment's residuals, so that a poor start traps nothing.
+    """
+    x, y, lines = x.copy(), y.copy(), np.count_nonzero(unit, axis=1)
+    moving = np.flatnonzero(lines > 1)
+    for _ in range(_STEPS):
+        own, east, north = unit[moving], x[moving] - xs[moving], y[moving] - ys[moving]
+        predicted, by_x, by_y = bearing.predict_many(east, north)
+        rows = np.stack([by_x, by_y, wrapped(angle[moving] - predicted)], axis=1) * own[:, None]
+        squares = rows[:, 2] ** 2
+        weights = 1 / (
+            _STUDENT_DOF + squares.sum(axis=1, keepdims=True) / (2 * lines[moving, None]) + squares
+        )
+        (xx, xy, pull_x), (_, yy, pull_y) = (
+            (rows[:, :2] * weights[:, None]) @ rows.transpose(0, 2, 1)
+        ).transpose(1, 2, 0)
+        range_m = np.sqrt(np.where(own > 0, east * east + north * north, np.inf).min(axis=1)) + 1e-30
+        ridge = 1e-4 * (xx + yy) + 0.1 / range_m**2
+        xx, yy = xx + ridge, yy + ridge
+        step = np.array([yy * pull_x - xy * pull_y, xx * pull_y - xy * pull_x]) / (xx * yy - xy * xy)
+        length = np.hypot(*step) / range_m
+        step /= np.maximum(length / _LONGEST_STEP, 1.0)
+        x[moving, 0] += step[0]
+        y[moving, 0] += step[1]
+        if not len(moving := moving[length > _SETTLED_STEP]):
+            break
+    has_settled = np.ones(x.shape, bool)
+    has_settled[moving] = False
+    return x, y, has_settled

@@ -13,7 +13,7 @@ from tracker.filters.model import Array
 from tracker.models import geodesy
 from tracker.site import stretches as column
 from tracker.site.diagnosis import Diagnosis, Diagnostician, Standing
-from tracker.site.misses import Bearings, Elevations
+from tracker.site.misses import CLOCK, Bearings, Elevations
 from tracker.site.series import Sightings
 from tracker.site.snapshot import Correction, SensorReport, Snapshot, Status
 from tracker.site.stretches import Stretch
@@ -63,11 +63,8 @@ class Problem(NamedTuple):
         has_elevations = bool(np.isfinite(sightings.table[:, column.ELEVATION]).any())
         if len(sightings.table) < 3 or (len(names) == 2 and not (self.is_surveyed or has_elevations)):
             return unchanged
-        bearings, raised, standings = (
-            Bearings(sightings, self.most_moments, self.is_surveyed),
-            None,
-            self._standings(names, reports),
-        )
+        standings, raised = self._standings(names, reports), None
+        bearings = Bearings(sightings, standings[0].values[CLOCK], self.most_moments, self.is_surveyed)
         if ground := Diagnostician(bearings, standings[0], self.is_surveyed).diagnose():
             standings[0] = ground.standing
         if has_elevations and not (ground and ground.suspects):
@@ -103,7 +100,10 @@ class Problem(NamedTuple):
             old.serial, float(sightings.table[:, column.TIME].max()), reports, groups,
             max(since) if max(since) > -math.inf else None, self.unit_m,
         )  # fmt: skip
-        return Solution(snapshot, since, bases, any(each.revised.any() for each in found))
+        # Fresh doubt of a correction may show that the fault was of another kind.
+        was_calm = not any(each.doubt_deg for each in old.sensors.values())
+        is_doubted = ground is not None and was_calm and bool(ground.standing.faults) and ground.doubt.any()
+        return Solution(snapshot, since, bases, bool(is_doubted or any(each.revised.any() for each in found)))
 
     def _standings(self, names: list[str], reports: dict[str, SensorReport]) -> list[Standing]:
         """Of the bearings, and of the elevations."""

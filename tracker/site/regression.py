@@ -76,6 +76,8 @@ class Regression:
         weights, acts = np.zeros(len(place)), np.arange(len(place)) >= start
         for part in (slice(start), slice(start, None)):
             weights[part] = moment_weights(misses.of(part))
+        if len(np.unique(place[:start][weights[:start] > 0])) < FOLDS:
+            weights[:start] = 0.0  # A place or two before a change may have agreed by chance.
         used = np.flatnonzero(weights)
         fold = np.where(acts[used], (np.cumsum(acts[used]) - 1) * FOLDS // max(acts[used].sum(), 1), FOLDS)
         spot = 2 * place[used] + acts[used]
