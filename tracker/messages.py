@@ -36,6 +36,7 @@ class Bearing(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
     seq: int | None = None
     elevation_deg: float | None = None  # Up from the horizontal.
     sensor_z: float | None = None
+    subtracted_s: float = 0.0  # The `clock_offset_s` that the tracker has already taken from `time`.
 
 
 class Pose(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
@@ -287,6 +288,7 @@ def _converted(fields: Mapping[str, Any]) -> Bearing:
         _counter(get("seq")),
         _number("elevation_deg", get("elevation_deg")),
         _number("sensor_z", get("sensor_z")),
+        _number("subtracted_s", get("subtracted_s")) or 0.0,
     )
 
 
@@ -315,6 +317,8 @@ def check_bearing(bearing: Bearing) -> None:
         _within("elevation_deg", bearing.elevation_deg, -90.0, 90.0)
     if bearing.sensor_z is not None:
         _within("sensor_z", bearing.sensor_z, -MAX_COORDINATE_M, MAX_COORDINATE_M)
+    if bearing.subtracted_s:
+        _within("subtracted_s", bearing.subtracted_s, -MAX_TIME_S, MAX_TIME_S)
 
 
 def plain_bearing(bearing: Bearing) -> Bearing:

@@ -10,6 +10,7 @@ from typing import Any
 
 from tracker.api import journals
 from tracker.config import Config
+from tracker.config.intake import changes_intake, disabled, in_corrected_order
 from tracker.config.tables import plain
 from tracker.errors import InputError
 from tracker.formats.read.estimates import finals_of, iter_finals
@@ -48,7 +49,7 @@ def open_bearings(
     """Any bearings as a recording, in time order. What was skipped is left for the caller to report."""
     source = bearing_source(data)
     if isinstance(source, Recording):
-        return source
+        return source.under(config)
     if journals.is_folder(source):
         name, numbered = os.fspath(source), enumerate(journals.bearings_of(source), 1)
         skipped = Skipped(name, strict=strict)
@@ -64,6 +65,28 @@ def open_bearings(
     if not (recording := Recording(name, rows, skipped, config)):
         raise skipped.nothing_left("bearings")
     return recording
+
+
+def taken_in(bearings: Iterable[Bearing], config: Config) -> Iterable[Bearing]:
+    """`Bearing`s on the common clock and in its order, without those of disabled sensors. A list stays one."""
+    if isinstance(bearings, Recording):
+        return bearings.under(config)
+    if not changes_intake(config):
+        return bearings
+
+    def enabled() -> Iterator[Bearing]:
+        skipped = Skipped("the input", row_word="row")
+        try:
+            for number, bearing in enumerate(bearings):
+                if config.sensor(bearing.sensor).enabled:
+                    yield bearing
+                else:
+                    skipped.add(number, disabled(bearing.sensor))
+        finally:
+            skipped.report()
+
+    ordered = in_corrected_order(enabled(), config)
+    return ordered if isinstance(bearings, Iterator) else list(ordered)
 
 
 def several_recordings(data: Data) -> list[Data]:

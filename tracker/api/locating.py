@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 
 from tracker.api import progress as bars
-from tracker.api.inputs import Data, bearing_source, open_bearings, optional_number, whole_number
+from tracker.api.inputs import Data, bearing_source, open_bearings, optional_number, taken_in, whole_number
 from tracker.api.journals import config_for
 from tracker.config import Config
 from tracker.config.sources import ConfigLike, Settings
@@ -57,7 +57,7 @@ def locate(
         raise InputError(f"gap_s is {gap_s}, but must be above 0")
     source = bearing_source(bearings)
     if not isinstance(source, str | os.PathLike | Table):
-        return fixes.locate(source, own, by=names, gap_s=gap_s, particles=count)
+        return fixes.locate(taken_in(source, own), own, by=names, gap_s=gap_s, particles=count)
     return list(fixes_of(read_groups(source, own, names, gap_s, strict), own, count, progress))
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sized
 
 from tracker.api import progress as bars
 from tracker.api.advice import Advice
-from tracker.api.inputs import Data, bearing_source, open_bearings, optional_number, whole_number
+from tracker.api.inputs import Data, bearing_source, open_bearings, optional_number, taken_in, whole_number
 from tracker.api.journals import config_for
 from tracker.config import Config
 from tracker.config.sources import ConfigLike, Settings
@@ -120,9 +120,9 @@ def _estimates(
     announce_compiling()
     source = bearing_source(data)
     if isinstance(source, Recording):
-        return _advised(run(source, refuse), config)
+        return _advised(run(taken_in(source, config), refuse), config)
     if not isinstance(source, str | os.PathLike | Table):
-        return run(source, refuse)
+        return run(taken_in(source, config), refuse)
     recording = open_for_tracking(source, config, strict)
     # Now, since the caller may never ask for the last estimate.
     recording.skipped.report()

@@ -10,6 +10,7 @@ from tracker.api.progress import counted, progress
 from tracker.cli.options import config_options
 from tracker.cli.pacing import AboveZero, Pace, max_wait_option, paced, within_broker_rate
 from tracker.config import Config
+from tracker.config.intake import with_offset
 
 log = logging.getLogger(__name__)
 
@@ -48,6 +49,6 @@ def send(
     with connecting as sender, progress("Sending", len(recording)) as step:
         due = paced(counted(recording, step), Pace(speed or math.inf, max_wait))
         for bearing in within_broker_rate(due, url, max_rate):
-            sender.send(bearing)
+            sender.send(with_offset(bearing, 0.0))  # As its sensor would: the daemon corrects the clock.
     log.info("Sent %s bearing%s", f"{len(recording):,}", "s" * (len(recording) != 1))
     recording.skipped.report()

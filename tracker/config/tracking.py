@@ -6,7 +6,7 @@ from msgspec import Meta
 
 from tracker.config.section import UNSET, Positive, Section
 from tracker.errors import set_option
-from tracker.messages import MAX_COORDINATE_M, MIN_SIGMA_DEG
+from tracker.messages import MAX_COORDINATE_M, MAX_TIME_S, MIN_SIGMA_DEG
 
 Engine = Literal["simcmc", "smc", "sqmc"]
 Coordinate = Annotated[float, Meta(ge=-MAX_COORDINATE_M, le=MAX_COORDINATE_M)]
@@ -69,6 +69,8 @@ class Sensor(Section, frozen=True):
     bias_std_elevation_deg: Annotated[float, Meta(ge=0, le=90)] | None = None
     position_std_m: Spread | None = None
     astern_m: Spread = 0.0
+    clock_offset_s: Annotated[float, Meta(ge=-MAX_TIME_S, le=MAX_TIME_S)] = 0.0
+    enabled: bool = True
 
     @property
     def learns(self) -> bool:

@@ -49,7 +49,8 @@ def with_part(bearing: Bearing, part: str, poses: Sequence[Pose], config: Config
         pose = min(reversed(near), key=lambda pose: (pose.time > time, abs(pose.time - time)))
         return replace(bearing, **{field: getattr(pose, field) for field in PARTS[part]})
     name, keys = bearing.sensor, _SETTINGS[part]
-    if not poses or any(getattr(config.sensor(name), key) is not None for key in keys):
+    sensor = config.sensor(name)
+    if not (poses and sensor.enabled) or any(getattr(sensor, key) is not None for key in keys):
         return bearing
     advice = (
         f"hold it longer with {set_option('input.pose_hold_s', 'SECONDS')}, or state "

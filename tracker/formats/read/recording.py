@@ -9,8 +9,10 @@ from typing import Any
 
 import numpy as np
 from msgspec.structs import asdict, astuple
+from msgspec.structs import replace as changed
 
 from tracker.config import Config
+from tracker.config.intake import changes_intake, corrected_time, disabled, on_common_clock
 from tracker.errors import BearingError, InputError
 from tracker.formats.read import sanity_checks
 from tracker.formats.read.column_names import BEARINGS
@@ -56,7 +58,8 @@ class Recording:
         self.skipped = skipped
         self.has_times = has_times
         self._names: dict[str, list[Any]] = {}
-        self._columns = self._gather(rows)
+        self._offsets: dict[str, float] = {}  # Of the sensors whose `clock_offset_s` has been subtracted.
+        self._columns = self._gather(self._taken_in(rows, config or Config()))
         self._order = (*_ORDER, *(field for field in _RAISED if field in self._columns))
         self._sort()
         if np.any(self._columns["bearing_deg"] == ABSENT):
@@ -85,6 +88,20 @@ class Recording:
     def tracks(self) -> list[str]:
         return self._names["track"]
 
+    def under(self, config: Config) -> "Recording":
+        """As it would have been read with this config's clock offsets and disabled sensors."""
+        sensors = {name: config.sensor(name) for name in self._names["sensor"]}
+        if all(own.enabled and own.clock_offset_s == self._offsets.get(name, 0) for name, own in sensors.items()):
+            return self
+        lines = self._columns["line"].tolist()
+        rows = ((line, *labelled) for line, labelled in zip(lines, self.labelled(), strict=True))
+        skipped = Skipped(self.name, row_word=self.skipped.row_word)
+        recording = Recording(self.name, rows, skipped, config, has_times=self.has_times)
+        if not recording:
+            raise skipped.nothing_left("bearings")
+        skipped.report()
+        return recording
+
     def labelled(self) -> Iterator[tuple[Bearing, Labels]]:
         """Each bearing with the text of the columns that `read_recording` was asked to keep."""
         labels = self._names["labels"]
@@ -99,7 +116,29 @@ class Recording:
 
     def _bearings(self, rows: slice) -> Iterator[Bearing]:
         fields = (field for field in Bearing.__struct_fields__ if field in self._columns)
-        return map(Bearing, *(self._values(field, rows) for field in fields))
+        bearings = map(Bearing, *(self._values(field, rows) for field in fields))
+        if not self._offsets:
+            return bearings
+        return (changed(each, subtracted_s=self._offsets.get(each.sensor, 0.0)) for each in bearings)
+
+    def _taken_in(self, rows: Iterable[tuple[Any, ...]], config: Config) -> Iterator[tuple[Any, ...]]:
+        """Without the rows of disabled sensors, and with the others on the common clock."""
+        applies = changes_intake(config)
+        for row in rows:
+            if not (applies or getattr(row[1], "subtracted_s", 0)):
+                yield row
+                continue
+            line, item, *labels = row
+            if not (sensor := config.sensor(item.sensor)).enabled:
+                self.skipped.add(line, disabled(item.sensor))
+                continue
+            if self.has_times and sensor.clock_offset_s:
+                self._offsets[item.sensor] = sensor.clock_offset_s
+            if isinstance(item, Pose):
+                item = changed(item, time=corrected_time(item.time, sensor.clock_offset_s))
+            elif self.has_times:
+                item = on_common_clock(item, config)
+            yield line, item, *labels
 
     def _values(self, field: str, rows: slice) -> list[Any]:
         column = self._columns[field][rows]

@@ -3,6 +3,7 @@
 import logging
 from collections import Counter
 
+from tracker.config.intake import DISABLED
 from tracker.errors import BearingError, InputError
 
 log = logging.getLogger(__name__)
@@ -22,7 +23,7 @@ class Skipped:
         self._examples: dict[str, tuple[str, list[int]]] = {}
 
     def add(self, line: int, error: BearingError) -> None:
-        if self.strict and error.cause != BELOW_THRESHOLD:
+        if self.strict and error.cause not in (BELOW_THRESHOLD, DISABLED):
             raise InputError(f"{self._file_name}, {self.row_word} {line}: {error}") from None
         self.counts[error.cause] += 1
         _, lines = self._examples.setdefault(error.cause, (str(error), []))
