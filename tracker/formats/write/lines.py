@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
-from typing import IO
+from typing import IO, Any
 
 from tracker.errors import InputError
 from tracker.formats.write.appending import AppendedFile, Mend, first_bytes, repair
@@ -20,13 +20,14 @@ log = logging.getLogger(__name__)
 class LineFormat:
     """An output format, given by how it spells one estimate."""
 
-    line: Callable[[Estimate], bytes]
+    line: Callable[[Any], bytes]
     mend: Mend
     objection: Callable[[bytes], str | None]
     """Given an existing file's first bytes, says why estimates cannot be added to it."""
     header: bytes = b""
     earlier: tuple["LineFormat", ...] = ()
     """The forms that earlier releases wrote. A file in one of them is continued in it."""
+    holds: str = "estimates"
 
     @contextmanager
     def open(self, path: PathLike | None, *, append: bool) -> Iterator[Writer]:
@@ -39,7 +40,7 @@ class LineFormat:
         start = first_bytes(path)
         form = next((each for each in (self, *self.earlier) if not each.objection(start)), self)
         if objection := form.objection(start):
-            raise InputError(f"{path} {objection}, so estimates cannot be added to it; choose another name")
+            raise InputError(f"{path} {objection}, so {self.holds} cannot be added to it; choose another name")
         if form is not self:
             log.warning("%s keeps an earlier release's columns, which leave out height and status", path)
         repair(path, form.mend)

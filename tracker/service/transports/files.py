@@ -11,12 +11,16 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import Future
 from functools import partial
+from typing import cast
+
+from msgspec import Raw
 
 from tracker.errors import InputError, RunError
-from tracker.formats.write import Writer, open_writer
+from tracker.formats.write import Writer
 from tracker.formats.write.files import check_output
 from tracker.formats.write.lines import LineFormat
 from tracker.formats.write.writers import output_format
+from tracker.messages import Estimate
 from tracker.service.logs import Throttle
 from tracker.service.transports.link import Backoff
 from tracker.service.transports.queued_output import Batch, QueuedOutput
@@ -77,17 +81,18 @@ class FileOutput(_ThreadedOutput):
     """Adds to a file in the format that its extension names. It refuses a file in the folder `spared`.
 
     A file that stops taking estimates, as on a full disk, is tried again. A pipe or a device ends the run.
+    With `lines`, the file holds each message's JSON in that format, whatever its name.
     """
 
-    def __init__(self, path: str, throttle: Throttle, spared: str | None = None) -> None:
+    def __init__(self, path: str, throttle: Throttle, spared: str | None = None, lines: LineFormat | None = None) -> None:
         super().__init__(path, throttle)
-        self._spared = spared
+        self._spared, self._lines = spared, lines
         check_output(path, [spared])
         self._opened = contextlib.ExitStack()
         self._writer: Writer | None = None
         self._is_file = os.path.isfile(path) or not os.path.exists(path)
         # A map takes its own place at each drawing, so only a file of lines can be known again.
-        self._may_rotate = isinstance(output_format(path), LineFormat) and self._is_file
+        self._may_rotate = isinstance(lines or output_format(path), LineFormat) and self._is_file
         self._status: os.stat_result | None = None
         self._error: Exception | None = None
 
@@ -131,10 +136,12 @@ class FileOutput(_ThreadedOutput):
             self._writer = self._status = None
             self._opened.close()
         if self._writer is None:
-            self._writer = self._opened.enter_context(open_writer(self.name, [self._spared], append=True))
+            check_output(self.name, [self._spared])
+            kind = self._lines or output_format(self.name)
+            self._writer = self._opened.enter_context(kind.open(self.name, append=True))
             self._status = os.stat(self.name) if self._may_rotate else None
-        for estimate, _ in batch:
-            self._writer.write(estimate)
+        for estimate, encoded in batch:
+            self._writer.write(cast(Estimate, Raw(encoded)) if self._lines else estimate)
         self._writer.flush()
 
 
