@@ -13,6 +13,9 @@ from tracker.config import Config
 estimates_option = click.option(
     "--out", metavar="FILE", help="A .jsonl, .csv, .geojson, .kml or .gpx file.  [default: standard output]"
 )
+events_option = click.option(
+    "--events", metavar="FILE|URL", help="Write what happens to sensors and tracks here, as JSON."
+)
 strict_option = click.option("--strict", is_flag=True, help="Fail on the first unusable row; do not skip it.")
 
 

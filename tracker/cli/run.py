@@ -2,9 +2,10 @@
 
 import click
 
-from tracker.cli.options import associate_option, tracking_options
+from tracker.cli.options import associate_option, config_files, tracking_options
 from tracker.cli.serving import dashboard_for, format_log, serve, serving_options
 from tracker.config import Config
+from tracker.formats.write import check_output
 from tracker.service.transports.schemes import SCHEMES
 
 DEFAULT_LISTEN = "tcp://127.0.0.1:5555"
@@ -42,6 +43,7 @@ def run(
     journal: str | None,
     out: str | None,
     http: str | None,
+    events: str | None,
     log_format: str,
 ) -> None:
     """Track live bearings until SIGINT, SIGTERM or SIGHUP. --listen and --publish may be repeated."""
@@ -49,6 +51,7 @@ def run(
     from tracker.service.transports.files import FileOutput, StandardOutput
 
     format_log(log_format)
+    check_output(events, config_files())
     http, publish = http or config.daemon.http, publish or config.daemon.publish
     daemon = Daemon(
         config,
@@ -58,6 +61,7 @@ def run(
         journal=journal or config.daemon.journal,
         threads=threads,
         extend_app=dashboard_for(config, http),
+        events=events,
     )
     if out and out != "-":
         daemon.outputs.append(FileOutput(out, daemon.counters.throttle, journal or config.daemon.journal))

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from tracker.cli.options import events_option
 from tracker.config import Config
 
 if TYPE_CHECKING:
@@ -19,7 +20,8 @@ def serving_options(command: Callable[..., Any]) -> Callable[..., Any]:
     command = click.option(
         "--log-format", type=click.Choice(["text", "json"]), default="text", show_default=True
     )(command)
-    help_text = "Serve the dashboard, /events, /metrics and /healthz."
+    command = events_option(command)
+    help_text = "Serve the dashboard, /events, /sensors, /metrics and /healthz."
     return click.option("--http", metavar="HOST:PORT", help=help_text)(command)
 
 

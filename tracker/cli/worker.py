@@ -18,7 +18,13 @@ from tracker.config import Config
 @tracking_options
 @associate_option
 def worker(
-    config: Config, threads: int | None, nats: tuple[str, ...], watch: bool, http: str | None, log_format: str
+    config: Config,
+    threads: int | None,
+    nats: tuple[str, ...],
+    watch: bool,
+    http: str | None,
+    events: str | None,
+    log_format: str,
 ) -> None:
     """Track a share of the bearings on bearings.<track>, and publish on estimates.<track>.
 
@@ -31,4 +37,6 @@ def worker(
         raise click.UsageError("--watch needs --http")
     format_log(log_format)
     kind = Watcher if watch else Worker
-    serve(kind(config, nats, http=http, threads=threads, extend_app=dashboard_for(config, http)))
+    serve(
+        kind(config, nats, http=http, threads=threads, extend_app=dashboard_for(config, http), events=events)
+    )

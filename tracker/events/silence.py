@@ -51,7 +51,12 @@ class Silences:
             self._sensors[name] = _Sensor(time, self._elapsed_s)
             return []
         events, gap_s, limit_s = [], time - sensor.time, sensor.limit_s
-        if gap_s > limit_s and track_began is not None and track_began <= sensor.time and not sensor.is_silent:
+        if (
+            gap_s > limit_s
+            and track_began is not None
+            and track_began <= sensor.time
+            and not sensor.is_silent
+        ):
             events.append(self._fall_silent(name, sensor, limit_s))
         if sensor.is_silent:
             sensor.is_silent = False

@@ -1,6 +1,7 @@
 """The daemon: any mix of inputs and outputs around the scheduler, with an optional journal."""
 
 import asyncio
+import os
 import socket
 import time
 from asyncio.proactor_events import BaseProactorEventLoop
@@ -10,7 +11,7 @@ from pathlib import Path
 import msgspec
 
 from tracker.config.sources import ConfigLike, as_config
-from tracker.errors import BearingError, RunError
+from tracker.errors import BearingError, InputError, RunError
 from tracker.formats.read.live_poses import RecentPoses
 from tracker.messages import Bearing, Estimate, Pose, check_bearing, plain_bearing
 from tracker.service.journal.writer import Journal
@@ -18,7 +19,8 @@ from tracker.service.lifecycle import Service, cancel
 from tracker.service.logs import inform
 from tracker.service.monitoring.health import ExtendApp
 from tracker.service.scheduling.track_queue import Arrival, TrackQueue, Turn
-from tracker.service.transports.protocol import Hub, Input
+from tracker.service.transports.events import event_output
+from tracker.service.transports.protocol import Hub, Input, Output
 from tracker.service.transports.schemes import schemes_for, transport
 from tracker.service.transports.urls import parse_url
 
@@ -29,6 +31,7 @@ class Daemon(Service):
     """Tracks the bearings from the `listen` URLs and `feed`, and sends estimates to the `publish` URLs.
 
     With a `journal` folder it resumes its tracks after a restart. `http` is a HOST:PORT for its health.
+    `events` is a file or a URL for its events.
     """
 
     def __init__(
@@ -41,8 +44,9 @@ class Daemon(Service):
         journal: Path | str | None = None,
         threads: int | None = None,
         extend_app: ExtendApp | None = None,
+        events: str | None = None,
     ) -> None:
-        super().__init__(config := as_config(config), http, threads, extend_app)
+        super().__init__(config := as_config(config), http, threads, extend_app, events)
         self.addresses: list[str] = []
         self._listen = [parse_url(url, schemes_for("listen")) for url in dict.fromkeys(listen)]
         self._publish_urls = [parse_url(url, schemes_for("publish")) for url in dict.fromkeys(publish)]
@@ -95,6 +99,12 @@ class Daemon(Service):
             await output.open(self._closing)
         self._rejoined_at = time.monotonic() + max((output.rejoin_s for output in self.outputs), default=0)
 
+    def _event_output(self, target: str) -> Output:
+        output = event_output(target, self._hub, self._folder and str(self._folder))
+        if any(os.path.realpath(output.name) == os.path.realpath(other.name) for other in self.outputs):
+            raise InputError(f"{output.name} takes the estimates; give --events a place of its own")
+        return output
+
     async def _begin(self) -> None:
         for output in self.outputs:
             self.spawn(output.run())
@@ -118,7 +128,7 @@ class Daemon(Service):
         for _, encoded in journal.owed:
             self._publish(msgspec.json.decode(encoded, type=Estimate), encoded)
         for guarded in replayer.tracks.values():
-            self.scheduler.adopt(TrackQueue(guarded, is_new=False))
+            self.adopt(TrackQueue(guarded, is_new=False))
         tracks, finals = len(replayer.tracks), len(journal.owed)
         message = f"Resumed from {journal.folder}: tracks {tracks}, finals sent again {finals}"
         inform("resumed", message, tracks=tracks, finals=finals)
@@ -130,6 +140,8 @@ class Daemon(Service):
             await self.scheduler.drain()
         await self.scheduler.drain()
         await self.scheduler.finish(list(self.scheduler.queues), release=not self._journal)
+        if not self._journal:
+            self.sensors.reporter.close_all()
         await asyncio.gather(*(output.flush() for output in self.outputs))
         if self._journal and not self._failure:
             if self._checkpointing:

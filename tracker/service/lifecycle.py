@@ -12,14 +12,19 @@ from typing import Any, Self
 import numpy as np
 
 from tracker.config import Config
+from tracker.config.intake import disabled, on_common_clock
 from tracker.errors import BearingError, InputError, RunError
+from tracker.events.message import Event
+from tracker.events.reporter import Emit
 from tracker.formats.read.live import MessageReader
 from tracker.messages import Bearing, Estimate, Pose
 from tracker.service.logs import event, inform
 from tracker.service.monitoring.counters import Counters
 from tracker.service.monitoring.health import ExtendApp, Health, Subscriber
+from tracker.service.monitoring.sensors import SensorWatch
 from tracker.service.scheduling.scheduler import Scheduler
-from tracker.service.scheduling.track_queue import Arrival, Turn
+from tracker.service.scheduling.track_queue import Arrival, TrackQueue, Turn
+from tracker.service.transports.events import event_output, hub_for_events, send_event
 from tracker.service.transports.link import Link
 from tracker.service.transports.protocol import Output
 from tracker.service.transports.urls import join_address, parse_address
@@ -40,7 +45,12 @@ class Service:
     scheduler: Scheduler
 
     def __init__(
-        self, config: Config, http: str | None, threads: int | None, extend_app: ExtendApp | None
+        self,
+        config: Config,
+        http: str | None,
+        threads: int | None,
+        extend_app: ExtendApp | None,
+        events: str | None = None,
     ) -> None:
         self.config = config
         self.counters = Counters(config.limits)
@@ -49,6 +59,10 @@ class Service:
         )
         self.input_links: list[Link] = []
         self.outputs: list[Output] = []
+        self.event_outputs: list[Output] = []
+        self.sensors = SensorWatch(config, self.counters.throttle, self._send_event)
+        self._events = events
+        self._event_subscribers: list[Emit] = []
         self.http_url: str | None = None
         self._http = parse_address(http) if http else None
         self._extend_app = extend_app
@@ -80,6 +94,8 @@ class Service:
         self._closing.callback(self.scheduler.close)
         try:
             await self._open()
+            if self._events:
+                await self._open_events(self._events)
             if self._http:
                 await self._serve_http(*self._http)
             await asyncio.to_thread(self._warm_up)
@@ -97,6 +113,7 @@ class Service:
             try:
                 if not self._failure:
                     await self._end()
+                    await asyncio.gather(*(output.flush() for output in self.event_outputs))
             finally:
                 await self._close()
                 self.counters.throttle.flush()
@@ -124,6 +141,14 @@ class Service:
         self._subscribers += (subscriber,)
         return unsubscribe
 
+    def subscribe_to_events(self, subscriber: Emit) -> None:
+        self._event_subscribers.append(subscriber)
+
+    def adopt(self, queue: TrackQueue) -> None:
+        """Carry on with a track that was saved."""
+        self.sensors.adopted(queue)
+        self.scheduler.adopt(queue)
+
     async def cloud(self, track: str, count: int) -> np.ndarray | None:
         def sample(turn: Turn) -> np.ndarray | None:
             held = turn.queue.guarded.track
@@ -138,7 +163,11 @@ class Service:
 
     def health(self, track: str | None = None) -> Health:
         counters = self.counters
-        links = [*self.input_links, counters.pose_link, *(output.link for output in self.outputs)]
+        links = [
+            *self.input_links,
+            counters.pose_link,
+            *(output.link for output in self.outputs + self.event_outputs),
+        ]
         return Health(
             ready=self._is_started and not self._failure and self._is_listening(),
             inputs=self.inputs(),
@@ -172,8 +201,12 @@ class Service:
 
     def admit(self, arrival: Arrival, may_shed: bool = False) -> bool:
         """Queue a bearing for its track. False if it is refused at the door."""
+        arrival.bearing = on_common_clock(arrival.bearing, self.config)
         try:
             self.counters.admit(arrival.bearing, arrival.clock)
+            if not self.config.sensor(arrival.bearing.sensor).enabled:
+                raise disabled(arrival.bearing.sensor)
+            self.sensors.heard(arrival.bearing, arrival.clock)
             shed = self.scheduler.submit(arrival, may_shed)
         except BearingError as error:
             self.counters.refuse(error, arrival.bearing)
@@ -222,6 +255,7 @@ class Service:
     def _tick(self) -> None:
         self.scheduler.tick()
         self.counters.throttle.tick()
+        self.sensors.tick()
 
     def _is_listening(self) -> bool:
         return all(self.inputs().values())
@@ -239,6 +273,7 @@ class Service:
             now = time.monotonic()
             for turn in turns:
                 self.counters.record(turn, now)
+                self.sensors.record(turn)
         except Exception as error:
             self.fail(error)
 
@@ -251,6 +286,24 @@ class Service:
             except Exception as error:
                 message = f"A subscriber failed: {error!r}"
                 self.counters.throttle.warn("subscriber_failed", message, trace=error)
+
+    def _event_output(self, target: str) -> Output:
+        return event_output(
+            target, hub_for_events(self.config, self.counters.throttle, self._closing, self.spawn)
+        )
+
+    async def _open_events(self, target: str) -> None:
+        output = self._event_output(target)
+        await output.open(self._closing)
+        self.event_outputs.append(output)
+        self.spawn(output.run())
+        inform("events", f"Events go to {output.name}", url=output.name)
+
+    def _send_event(self, event: Event) -> None:
+        for output in self.event_outputs:
+            send_event(output, event)
+        for subscriber in self._event_subscribers:
+            subscriber(event)
 
     async def _serve_http(self, host: str, port: int) -> None:
         from tracker.service.monitoring.http import serve_http

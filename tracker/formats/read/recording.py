@@ -91,7 +91,9 @@ class Recording:
     def under(self, config: Config) -> "Recording":
         """As it would have been read with this config's clock offsets and disabled sensors."""
         sensors = {name: config.sensor(name) for name in self._names["sensor"]}
-        if all(own.enabled and own.clock_offset_s == self._offsets.get(name, 0) for name, own in sensors.items()):
+        if all(
+            own.enabled and own.clock_offset_s == self._offsets.get(name, 0) for name, own in sensors.items()
+        ):
             return self
         lines = self._columns["line"].tolist()
         rows = ((line, *labelled) for line, labelled in zip(lines, self.labelled(), strict=True))

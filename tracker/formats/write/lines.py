@@ -40,7 +40,9 @@ class LineFormat:
         start = first_bytes(path)
         form = next((each for each in (self, *self.earlier) if not each.objection(start)), self)
         if objection := form.objection(start):
-            raise InputError(f"{path} {objection}, so {self.holds} cannot be added to it; choose another name")
+            raise InputError(
+                f"{path} {objection}, so {self.holds} cannot be added to it; choose another name"
+            )
         if form is not self:
             log.warning("%s keeps an earlier release's columns, which leave out height and status", path)
         repair(path, form.mend)

@@ -31,8 +31,9 @@ class Connected(Service):
         http: str | None = None,
         threads: int | None = None,
         extend_app: ExtendApp | None = None,
+        events: str | None = None,
     ) -> None:
-        super().__init__(config, http, threads, extend_app)
+        super().__init__(config, http, threads, extend_app, events)
         self.counters = Counters(config.limits, watches_seq=False)  # A sensor's bearings go to many workers.
         urls = [parse_url(url.strip(), ("nats", "tls")) for text in servers for url in text.split(",")]
         self.connection = Connection(urls, config.cluster, self.counters.throttle)

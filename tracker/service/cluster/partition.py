@@ -94,6 +94,7 @@ class Partition:
         self._is_reading = False
         for name in self.names:
             self._worker.scheduler.drop(name)
+            self._worker.sensors.reporter.forget(name)
 
     def note_closed(self, name: str) -> None:
         if name in self.names and name not in self._worker.scheduler.queues:
@@ -154,7 +155,7 @@ class Partition:
         for queue in queues:
             self.names.add(queue.name)
             self._loaded[queue.name] = queue.position
-            self._worker.scheduler.adopt(queue)
+            self._worker.adopt(queue)
 
     async def _save(self, age_s: float) -> None:
         for name in [name for name, unsaved in self._unsaved.items() if unsaved.is_due(age_s)]:

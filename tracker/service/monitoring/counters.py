@@ -7,6 +7,7 @@ from collections.abc import Container
 from dataclasses import dataclass, field
 from typing import Any
 
+from tracker.config.intake import DISABLED
 from tracker.config.service import Limits
 from tracker.errors import BearingError, set_option
 from tracker.messages import Bearing
@@ -100,6 +101,8 @@ class Counters:
             if error.cause not in ("too_many_tracks", "too_many_sensors"):
                 refused = self._row(bearing, time.monotonic()).refused
                 refused[error.cause] = refused.get(error.cause, 0) + 1
+        if error.cause == DISABLED and self.refused[DISABLED] > 1:
+            return  # The user asked for it, so one line will do.
         message = f"Refused ({error.cause}) {place}: {error}"
         trace = error.__cause__ if error.cause == "reader_failed" else None
         self.throttle.warn("refused", message, trace=trace, cause=error.cause, **fields)

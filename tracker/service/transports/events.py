@@ -2,13 +2,16 @@
 
 import asyncio
 import contextlib
-import socket
 import threading
-from collections.abc import Iterator
+import uuid
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from typing import NamedTuple, cast
+from typing import NamedTuple, NoReturn, cast
+
+from msgspec.structs import replace
 
 from tracker.config import Config
+from tracker.config.service import Mqtt
 from tracker.errors import RunError
 from tracker.events.message import EVENT_LINES, Event
 from tracker.events.reporter import Emit
@@ -29,12 +32,32 @@ class _Envelope(NamedTuple):
     final: bool = True
 
 
+def hub_for_events(
+    config: Config, throttle: Throttle, closing: contextlib.AsyncExitStack, spawn: Callable[..., object]
+) -> Hub:
+    """For a program that is no daemon. It has no inputs, and leaves a daemon's MQTT session and status alone."""
+
+    def no_input(*_: object, **__: object) -> NoReturn:
+        raise AssertionError("an output receives nothing")
+
+    config = replace(
+        config, mqtt=replace(config.mqtt, client_id=Mqtt().client_id, status_topic=Mqtt().status_topic)
+    )
+    hub = Hub(config, throttle, uuid.uuid4().hex, closing, spawn, no_input, no_input, no_input)
+    hub.resumed.set()
+    return hub
+
+
 def event_output(target: str, hub: Hub, spared: str | None = None) -> Output:
     """For a URL, a file that is not in the folder `spared`, or "-"."""
     if "://" in target:
         url = parse_url(target, _SCHEMES)
         return cast(Output, transport(url.scheme, "publish")(url, hub))
-    return StandardOutput(hub.throttle) if target == "-" else FileOutput(target, hub.throttle, spared, EVENT_LINES)
+    return (
+        StandardOutput(hub.throttle)
+        if target == "-"
+        else FileOutput(target, hub.throttle, spared, EVENT_LINES)
+    )
 
 
 def send_event(output: Output, event: Event) -> None:
@@ -51,12 +74,12 @@ def publishing_events(url: str, config: Config) -> Iterator[Emit]:
     async def serve() -> None:
         async with contextlib.AsyncExitStack() as closing:
             tasks: list[asyncio.Task[None]] = []
-            hub = Hub(config, Throttle(), f"{socket.gethostname()} replay {url}", closing)
-            hub.spawn = lambda work: tasks.append(asyncio.create_task(work))
+            hub = hub_for_events(
+                config, Throttle(), closing, lambda work: tasks.append(asyncio.create_task(work))
+            )
             output, done = event_output(url, hub), asyncio.Event()
             await output.open(closing)
             hub.spawn(output.run())
-            hub.resumed.set()
             await asyncio.sleep(output.rejoin_s)
             ready.set_result((asyncio.get_running_loop(), output, done))
             await done.wait()

@@ -84,7 +84,9 @@ class FileOutput(_ThreadedOutput):
     With `lines`, the file holds each message's JSON in that format, whatever its name.
     """
 
-    def __init__(self, path: str, throttle: Throttle, spared: str | None = None, lines: LineFormat | None = None) -> None:
+    def __init__(
+        self, path: str, throttle: Throttle, spared: str | None = None, lines: LineFormat | None = None
+    ) -> None:
         super().__init__(path, throttle)
         self._spared, self._lines = spared, lines
         check_output(path, [spared])

@@ -1,7 +1,7 @@
 // What the Plotly charts share: colours from the style sheet, axes, and zoom that survives updates.
 
 const CONFIG = { displayModeBar: false, showSendToCloud: false, showTips: false, doubleClick: "reset" };
-const COLOURS = ["card", "ink", "muted", "faint", "rule", "blue", "orange", "green", "purple", "veil", ...[0, 1, 2, 3, 4, 5, 6].map((index) => `hue${index}`)];
+const COLOURS = ["card", "ink", "muted", "faint", "rule", "blue", "orange", "green", "purple", "bad", "veil", ...[0, 1, 2, 3, 4, 5, 6].map((index) => `hue${index}`)];
 const zooms = new Map();
 const themes = {};
 

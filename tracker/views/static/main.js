@@ -15,6 +15,7 @@ import { byName } from "./scene.js";
 import { Scrubber } from "./scrubber.js";
 import { freshCloud } from "./selected.js";
 import { offerPosition } from "./share.js";
+import { standingsOf } from "./standing.js";
 import { describeState } from "./state.js";
 import { Store } from "./store.js";
 import { showTargets } from "./targets.js";
@@ -47,7 +48,7 @@ const painters = {
     document.querySelector("main").hidden = byId("scrubber").hidden = !whole.length && !latest().scene.targets.size;
     document.body.classList.toggle("has-many", latest().scene.targets.size > 1);
     showFlags(store, store.newest && freshCloud(store));
-    map.draw({ store, whole, targets, track, unitM: store.settings.unit_m });
+    map.draw({ store, whole, targets, track, unitM: store.settings.unit_m, standings: standingsOf(store.newest, shown().status) });
     markTime(past?.time);
   }),
   detail: new Painter({ gapMs: 100 }, () => {

@@ -68,7 +68,7 @@ export class TargetMap {
   }
 
   /** `whole` is every estimate held of the selected track, so that going back in time keeps the view. */
-  draw({ store, whole, targets, track, unitM }) {
+  draw({ store, whole, targets, track, unitM, standings }) {
     const { view } = this;
     const pen = new Pen(byId("map"), view);
     const own = targets.find(({ name }) => name === track);
@@ -97,8 +97,8 @@ export class TargetMap {
     }
     for (const target of others) drawTrail(pen, target, trailPx);
     if (store.newest) drawPosterior(pen, ringOf(store, store.newest), freshCloud(store));
-    const sensors = sensorsOf(store);
-    pen.triangles(sensors.map(([, spot]) => spot), 7, { fill: pen.colour.muted, stroke: pen.colour.card });
+    const sensors = sensorsOf(store).map(([name, spot]) => ({ name, spot, ...standings.get(name) }));
+    drawSensors(pen, sensors);
     for (const target of others) drawMarker(pen, target);
     if (store.newest) drawEstimate(pen, store.newest);
     if (store.newest && own?.phase === "new") drawBirth(pen, store.newest.spot, pen.colour.orange);
@@ -131,13 +131,17 @@ export class TargetMap {
     this.#hits = targets.map((target) => ({ target, pixel: pen.view.pixel(target.spot) })).filter(({ pixel }) => pen.shows(pixel));
     const named = this.#hits.slice(0, MOST_LABELS);
     for (const { pixel: [x, y] } of named) pen.reserve([x - 4, y - 4, x + 4, y + 4]);
+    for (const { name, spot, words } of sensors.filter(({ isFault }) => isFault)) {
+      const style = { fill: pen.colour.bad, font: "700 12px", always: true };
+      if (!pen.label(`${shortName(name)} · ${words}`, spot, style)) pen.label(shortName(name), spot, style); // On a narrow map.
+    }
     for (const hit of named) {
       const { name, spot, phase, isSelected } = hit.target;
       const words = shortName(name) + ({ new: " · new", ended: " · ended", gone: " · ended" }[phase] ?? "");
       const style = isSelected ? { fill: pen.colour.ink, font: "700 13px", always: true } : { ...look(pen, hit.target), font: "500 12px" };
       if (name !== "default" || targets.length > 1) hit.box = pen.label(words, spot, style);
     }
-    for (const [name, spot] of sensors) pen.label(shortName(name), spot, { font: "11.5px" });
+    for (const { name, spot } of sensors.filter(({ isFault }) => !isFault)) pen.label(shortName(name), spot, { font: "11.5px" });
   }
 
   /** The name of the target whose marker is nearest to a pixel, or whose label is under it. */
@@ -175,6 +179,17 @@ function countWithin(view, items, spotOf, pixels) {
     [left, last] = [left - Math.hypot(next[0] - last[0], next[1] - last[1]), next];
   }
   return Math.max(taken, 2);
+}
+
+/** A faulty one is ringed as well as red, and a silent one is hollow. */
+function drawSensors(pen, sensors) {
+  const { muted, card, bad } = pen.colour;
+  for (const { spot, isFault, isQuiet } of sensors) {
+    const colour = isFault ? bad : muted;
+    if (isFault) pen.dots([spot], 11, { stroke: bad, width: 1.5 });
+    pen.triangles([spot], 7, isQuiet ? { fill: card, stroke: colour, width: 1.5 } : { fill: colour, stroke: card });
+  }
+  byId("fault-key").hidden = !sensors.some(({ isFault }) => isFault);
 }
 
 function drawTrail(pen, target, pixels) {
