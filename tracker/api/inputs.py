@@ -68,7 +68,7 @@ def open_bearings(
 
 
 def taken_in(bearings: Iterable[Bearing], config: Config) -> Iterable[Bearing]:
-    """`Bearing`s on the common clock and in its order, without those of disabled sensors. A list stays one."""
+    """`Bearing`s on the common clock and in its order, without those of disabled sensors."""
     if isinstance(bearings, Recording):
         return bearings.under(config)
     if not changes_intake(config):

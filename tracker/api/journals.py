@@ -8,6 +8,7 @@ from typing import TypeGuard
 from tracker.config import Config
 from tracker.config.sources import ConfigLike, Settings, as_config
 from tracker.errors import InputError
+from tracker.events.reporter import Reporter
 from tracker.messages import Bearing, Estimate
 
 Folder = str | os.PathLike[str]
@@ -28,9 +29,9 @@ def bearings_of(folder: Folder) -> Iterator[Bearing]:
     return _reader(folder).journal_bearings(folder)
 
 
-def published_finals(folder: Folder) -> Iterator[Estimate]:
+def published_finals(folder: Folder, reporter: Reporter | None = None) -> Iterator[Estimate]:
     """What the daemon published, computed again."""
-    return _reader(folder).replay_journal(folder)
+    return _reader(folder).replay_journal(folder, reporter=reporter)
 
 
 def _reader(folder: Folder) -> ModuleType:

@@ -1,6 +1,7 @@
 """`track_bearings` and `smooth`."""
 
 import io
+import math
 import os
 from collections.abc import Callable, Iterable, Iterator, Sized
 
@@ -11,6 +12,7 @@ from tracker.api.journals import config_for
 from tracker.config import Config
 from tracker.config.sources import ConfigLike, Settings
 from tracker.errors import BearingError
+from tracker.events.reporter import Emit, replay_reporter
 from tracker.formats.read.recording import Recording
 from tracker.formats.read.skipped import Skipped
 from tracker.formats.read.table import Table
@@ -37,6 +39,7 @@ def track_bearings(
     progress: bool = False,
     on_refused: Callable[[Bearing, BearingError], None] | None = None,
     on_bearing: Callable[[], None] = lambda: None,
+    on_event: Emit | None = None,
 ) -> Iterator[Estimate]:
     """One final estimate for each track and distinct time, in time order: `tracker replay` as a generator.
 
@@ -46,6 +49,7 @@ def track_bearings(
 
     `config` is a `Config`, a shipped name, a path, a dictionary of tables or a list of these, and `settings`
     are as `--set`. The work is `particles` proposals for each time, or `rate` for each second of stream time.
+    `on_event` is given each event, as `--events` is.
     """
     own, rate = config_for(bearings, config, settings), optional_number("rate", rate)
     particles = None if particles is None else whole_number("particles", particles, 1, MOST_PARTICLES)
@@ -60,7 +64,11 @@ def track_bearings(
                 on_bearing()
                 step()
 
-            yield from replay.track_bearings(
+            reporter = replay_reporter(own, on_event)
+            ends = (
+                {each.track: each.time for each in ordered} if on_event and isinstance(ordered, Sized) else {}
+            )
+            for final in replay.track_bearings(
                 ordered,
                 own,
                 particles=particles,
@@ -68,7 +76,14 @@ def track_bearings(
                 threads=threads,
                 on_refused=refuse,
                 on_bearing=count,
-            )
+                on_site=lambda _, snapshot: reporter.take_site(snapshot),
+                on_given=reporter.heard,
+            ):
+                reporter.published(final)
+                if final.source is None and final.time >= ends.get(final.track, math.inf):
+                    reporter.closed(final.track)
+                yield final
+            reporter.close_all()
 
     def when_asked() -> Iterator[Estimate]:
         yield from _estimates(bearings, own, run, strict, on_refused)

@@ -15,6 +15,7 @@ from tracker.cli.pacing import LONG_WAIT_S, Pace
 from tracker.cli.standard_error import unblock_standard_error
 from tracker.config import Config
 from tracker.errors import InputError
+from tracker.events.reporter import Emit, replay_reporter
 from tracker.formats.read.recording import Recording
 from tracker.messages import Estimate
 from tracker.service.daemon import Daemon
@@ -38,6 +39,7 @@ def replay_live(
     stay: bool | None,
     threads: int | None,
     to_stdout: bool,
+    emit: Emit | None = None,
 ) -> None:
     """Hands each final to `keep`, and calls `finish` after the last, even if the dashboard stays up.
 
@@ -77,6 +79,7 @@ def replay_live(
         check_refusals(daemon, fatal=recording.skipped.strict or not daemon.health().accepted)
         if playback is not None:
             await daemon.scheduler.finish(list(daemon.scheduler.queues), release=True)
+            daemon.sensors.reporter.close_all()
             if not failures:
                 await stay_up(daemon, playback)
 
@@ -104,6 +107,8 @@ def replay_live(
                 daemon.request_stop()
 
         daemon.subscribe(on_estimate)
+        daemon.sensors.is_live = False
+        daemon.sensors.reporter = replay_reporter(config, emit)
         async with daemon:
             await daemon.wait(feed(daemon))
 

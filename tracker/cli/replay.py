@@ -7,15 +7,18 @@ import click
 
 from tracker.api.journals import is_folder, published_finals
 from tracker.api.progress import counted, has_room, progress
+from tracker.cli.events import open_events
 from tracker.cli.options import (
     associate_option,
     estimates_option,
+    events_option,
     strict_option,
     tracking_options,
     with_filter,
 )
 from tracker.cli.pacing import AboveZero, Pace, max_wait_option
 from tracker.config import Config
+from tracker.events.reporter import replay_reporter
 from tracker.formats.write import check_output, open_writer, output_format
 from tracker.messages import Estimate
 
@@ -23,6 +26,7 @@ from tracker.messages import Estimate
 @click.command()
 @click.argument("file")
 @estimates_option
+@events_option
 @click.option("--particles", type=click.IntRange(1, 2**24), metavar="N", help="Proposals for each time.")
 @click.option("--rate", type=AboveZero(1e12), metavar="R", help="Proposals for each second of stream time.")
 @click.option("--speed", type=AboveZero(), metavar="X", help="Track it live, at X times real time.")
@@ -38,6 +42,7 @@ from tracker.messages import Estimate
 def replay(
     file: str,
     out: str | None,
+    events: str | None,
     particles: int | None,
     rate: float | None,
     speed: float | None,
@@ -67,6 +72,9 @@ def replay(
     given = click.get_current_context().params
     output_format(out)
     check_output(out, [file, truth, *given["config"]])
+    emit = click.get_current_context().with_resource(
+        open_events(events, config, out, [file, truth, *given["config"]])
+    )
 
     if live:
         _replay_live(
@@ -80,11 +88,12 @@ def replay(
             truth=truth,
             stay=stay,
             threads=threads,
+            emit=emit,
         )
         return
     changed = any(given[key] is not None for key in ("engine", "seed", "particles", "rate"))
     if is_folder(file) and not (changed or given["config"] or given["settings"] or given["associate"]):
-        finals = published_finals(file)
+        finals = published_finals(file, replay_reporter(config, emit))
         with open_writer(out) as writer, progress("Repeating", None, uses_stdout=not out) as step:
             for estimate in counted(finals, step):
                 writer.write(estimate)
@@ -99,6 +108,7 @@ def replay(
         threads=threads or 1,
         strict=strict,
         progress=has_room(not out),
+        on_event=emit,
     )
     with open_writer(out) as writer:
         for estimate in finals:

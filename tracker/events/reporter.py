@@ -9,6 +9,7 @@ from tracker.config import Config
 from tracker.events.message import Event, new_event
 from tracker.events.silence import Silences
 from tracker.messages import Bearing, Estimate
+from tracker.site.snapshot import Snapshot, changes
 
 log = logging.getLogger(__name__)
 
@@ -16,12 +17,19 @@ Emit = Callable[[Event], None]
 _ENDED_KEPT = 1024  # A late bearing may bring a target's last estimate again.
 
 
-def log_event(event: Event) -> None:
+def log_event(event: Event, prefix: str = "") -> None:
     """A sensor's event as a line of the log, with its fields for a collector."""
     fields = {"stream_time" if key == "time" else key: own for key, own in msgspec.to_builtins(event).items()}
     del fields["v"], fields["message"]
     level = logging.INFO if event.event == "sensor_back" else logging.WARNING
-    log.log(level, "%s (at time %.12g)", event.message, round(event.time, 1), extra={"fields": fields})
+    log.log(
+        level,
+        "%sAt time %.12g: %s",
+        prefix * (level > logging.INFO),
+        round(event.time, 1),
+        event.message,
+        extra={"fields": fields},
+    )
 
 
 class Reporter:
@@ -30,6 +38,8 @@ class Reporter:
     def __init__(self, config: Config, emit: Emit | None = None, tell: Emit = log_event) -> None:
         self.config = config
         self.silences = Silences(config.limits.sensors)
+        self.snapshot = Snapshot()
+        self.findings: dict[str, str] = {}  # By sensor: the site's last word on it.
         self.time = 0.0  # The stream's: that of the last estimate.
         self._emit, self._tell = emit or (lambda _: None), tell
         self._open: dict[str, float] = {}  # Each track that has started, with its newest time.
@@ -48,13 +58,28 @@ class Reporter:
                 return
             self._first.setdefault(source or name, time)
             if source is None or int(name.rpartition("-")[2]) > self._named.get(source, 0):
-                self._emit(new_event("track_started", time, f"Track {name!r} has started", track=name))
+                self._emit(new_event("track_started", time, f"Track {name!r} has started.", track=name))
         self._open[name] = max(time, self._open.get(name, time))
         if estimate.status == "ended":
             self.closed(name)
             self._ended[name] = None
             if len(self._ended) > _ENDED_KEPT:
                 del self._ended[next(iter(self._ended))]
+
+    def take_site(self, snapshot: Snapshot, is_news: bool = True) -> None:
+        """It is no news if an earlier run has reported it."""
+        found, self.snapshot = changes(self.snapshot, snapshot), snapshot
+        time = self.time if snapshot.time is None else snapshot.time
+        self.findings = {name: words for name, words in self.findings.items() if name in snapshot.sensors}
+        for change in found:
+            self.findings |= dict.fromkeys(
+                [change.sensor] if change.sensor else change.sensors, change.message
+            )
+            if is_news:
+                names = {"sensor": change.sensor, "sensors": list(change.sensors) or None}
+                self.report(
+                    [new_event(change.event, time, change.message, **names, **change.correction.found())]
+                )
 
     def resumed(self, name: str, time: float | None, targets_named: int | None) -> None:
         """A track, or a source of unlabelled targets, that started before this run or on another worker."""
@@ -75,7 +100,7 @@ class Reporter:
 
     def closed(self, name: str) -> None:
         if (time := self.forget(name)) is not None:
-            self._emit(new_event("track_ended", time, f"Track {name!r} has ended", track=name))
+            self._emit(new_event("track_ended", time, f"Track {name!r} has ended.", track=name))
 
     def close_all(self) -> None:
         for name in sorted(self._open, key=self._open.__getitem__):
@@ -86,3 +111,8 @@ class Reporter:
         for event in events:
             self._tell(event)
             self._emit(event)
+
+
+def replay_reporter(config: Config, emit: Emit | None) -> Reporter:
+    """For a log whose lines do not show their level."""
+    return Reporter(config, emit, lambda event: log_event(event, "Warning: "))

@@ -22,7 +22,6 @@ class _Sensor:
     heard_at: float  # On the clock `Silences._elapsed_s`.
     usual_s: float = 0.0
     gaps: int = 0
-    is_silent: bool = False
 
     @property
     def limit_s(self) -> float:
@@ -33,6 +32,7 @@ class Silences:
     """Follows at most `most` sensors, and forgets the longest silent to make room."""
 
     def __init__(self, most: int) -> None:
+        self.silent: dict[str, str] = {}  # Each with what was said of it.
         self._most = most
         self._sensors: dict[str, _Sensor] = {}
         self._elapsed_s = self._checked_s = 0.0
@@ -40,14 +40,13 @@ class Silences:
     def last_times(self) -> dict[str, float]:
         return {name: sensor.time for name, sensor in self._sensors.items()}
 
-    def silent(self) -> set[str]:
-        return {name for name, sensor in self._sensors.items() if sensor.is_silent}
-
     def hear(self, name: str, time: float, track_began: float | None) -> list[Event]:
-        """A gap that all sensors share is a silence only within a track: between tracks, nothing was there."""
+        """A gap that all sensors share counts only within a track: between tracks, nothing was there."""
         if (sensor := self._sensors.get(name)) is None:
             if len(self._sensors) >= self._most:
-                del self._sensors[min(self._sensors, key=lambda other: self._sensors[other].heard_at)]
+                oldest = next(iter(self.silent or self._sensors))
+                del self._sensors[oldest]
+                self.silent.pop(oldest, None)
             self._sensors[name] = _Sensor(time, self._elapsed_s)
             return []
         events, gap_s, limit_s = [], time - sensor.time, sensor.limit_s
@@ -55,12 +54,11 @@ class Silences:
             gap_s > limit_s
             and track_began is not None
             and track_began <= sensor.time
-            and not sensor.is_silent
+            and name not in self.silent
         ):
             events.append(self._fall_silent(name, sensor, limit_s))
-        if sensor.is_silent:
-            sensor.is_silent = False
-            events.append(new_event("sensor_back", time, f"Sensor {name!r} reports again", sensor=name))
+        if self.silent.pop(name, None):
+            events.append(new_event("sensor_back", time, f"Sensor {name!r} reports again.", sensor=name))
         if gap_s > 0:
             if sensor.gaps >= _FEWEST_GAPS:
                 gap_s = min(gap_s, max(_MOST_GROWTH * sensor.usual_s, _LEAST_S / 2))
@@ -78,11 +76,10 @@ class Silences:
         """`quiet_s` is how long no sensor at all has been heard, which only a live service knows."""
         for name, sensor in self._sensors.items():
             silent_s = self._elapsed_s + quiet_s - sensor.heard_at
-            if silent_s > sensor.limit_s and not sensor.is_silent:
+            if silent_s > sensor.limit_s and name not in self.silent:
                 yield self._fall_silent(name, sensor, silent_s)
 
     def _fall_silent(self, name: str, sensor: _Sensor, silent_s: float) -> Event:
-        sensor.is_silent = True
         usual = f"it usually reports within {float(f'{sensor.usual_s:.2g}'):g} s"
-        message = f"Sensor {name!r} has been silent for {silent_s:,.0f} s; {usual}"
+        message = self.silent[name] = f"Sensor {name!r} has been silent for {silent_s:,.0f} s; {usual}."
         return new_event("sensor_silent", sensor.time + silent_s, message, sensor=name)

@@ -1,6 +1,7 @@
 """The daemon: any mix of inputs and outputs around the scheduler, with an optional journal."""
 
 import asyncio
+import math
 import os
 import socket
 import time
@@ -23,6 +24,7 @@ from tracker.service.transports.events import event_output
 from tracker.service.transports.protocol import Hub, Input, Output
 from tracker.service.transports.schemes import schemes_for, transport
 from tracker.service.transports.urls import parse_url
+from tracker.site.snapshot import Snapshot, changes
 
 _LAST_READ_S = 2.0  # At a stop: enough to empty the sockets' buffers, though a sender may never pause.
 
@@ -77,6 +79,11 @@ class Daemon(Service):
         """Wait until the queue is empty, and the estimates that it brought are out."""
         await self.scheduler.drain()
 
+    def use_site(self, snapshot: Snapshot, is_news: bool = True) -> None:
+        if self._journal and is_news and changes(self.scheduler.site, snapshot):
+            self._journal.unsaved_s = math.inf  # Only a checkpoint holds all of a solution.
+        super().use_site(snapshot, is_news)
+
     def _is_listening(self) -> bool:
         return not any(each.delays_ready and each.link.fault for each in self._inputs)
 
@@ -111,6 +118,7 @@ class Daemon(Service):
         if self._journal:
             await self._resume(self._journal)
             self.spawn(self._journal.keep_syncing())
+        self._solving = self.spawn(self.site.run(lambda: self.scheduler.workload.is_busy))
         self._hub.resumed.set()
         self._readers = [self.spawn(each.run()) for each in self._inputs]
         for address in self.addresses:
@@ -121,7 +129,8 @@ class Daemon(Service):
     async def _resume(self, journal: Journal) -> None:
         replayer = await asyncio.to_thread(journal.recover)
         self.counters.resume_seqs(replayer.last_seqs)
-        self._poses = journal.poses
+        self._poses, self.site.site = journal.poses, journal.site
+        self.use_site(journal.site.snapshot, is_news=False)
         if not (replayer.tracks or journal.owed):
             return
         await asyncio.sleep(self._rejoined_at - time.monotonic())
@@ -134,7 +143,7 @@ class Daemon(Service):
         inform("resumed", message, tracks=tracks, finals=finals)
 
     async def _end(self) -> None:
-        await cancel(*self._readers)
+        await cancel(*self._readers, self._solving)
         deadline = time.monotonic() + _LAST_READ_S
         while time.monotonic() < deadline and sum(each.wind_down() for each in self._inputs):
             await self.scheduler.drain()

@@ -15,7 +15,6 @@ from tracker.config import Config
 from tracker.config.intake import disabled, on_common_clock
 from tracker.errors import BearingError, InputError, RunError
 from tracker.events.message import Event
-from tracker.events.reporter import Emit
 from tracker.formats.read.live import MessageReader
 from tracker.messages import Bearing, Estimate, Pose
 from tracker.service.logs import event, inform
@@ -23,11 +22,13 @@ from tracker.service.monitoring.counters import Counters
 from tracker.service.monitoring.health import ExtendApp, Health, Subscriber
 from tracker.service.monitoring.sensors import SensorWatch
 from tracker.service.scheduling.scheduler import Scheduler
+from tracker.service.scheduling.site_keeper import SiteKeeper
 from tracker.service.scheduling.track_queue import Arrival, TrackQueue, Turn
 from tracker.service.transports.events import event_output, hub_for_events, send_event
 from tracker.service.transports.link import Link
 from tracker.service.transports.protocol import Output
 from tracker.service.transports.urls import join_address, parse_address
+from tracker.site.snapshot import Snapshot
 from tracker.tracking.warmup import warm_up
 
 _TICK_S = 0.2  # Timeouts are seconds long, so this is prompt, and a resting daemon stays almost idle.
@@ -60,9 +61,9 @@ class Service:
         self.input_links: list[Link] = []
         self.outputs: list[Output] = []
         self.event_outputs: list[Output] = []
-        self.sensors = SensorWatch(config, self.counters.throttle, self._send_event)
+        self.sensors = SensorWatch(config, self._send_event)
+        self.site = SiteKeeper(config, self.counters.throttle, self.use_site)
         self._events = events
-        self._event_subscribers: list[Emit] = []
         self.http_url: str | None = None
         self._http = parse_address(http) if http else None
         self._extend_app = extend_app
@@ -141,13 +142,15 @@ class Service:
         self._subscribers += (subscriber,)
         return unsubscribe
 
-    def subscribe_to_events(self, subscriber: Emit) -> None:
-        self._event_subscribers.append(subscriber)
-
     def adopt(self, queue: TrackQueue) -> None:
         """Carry on with a track that was saved."""
         self.sensors.adopted(queue)
         self.scheduler.adopt(queue)
+
+    def use_site(self, snapshot: Snapshot, is_news: bool = True) -> None:
+        """Each track takes it at its next turn."""
+        self.scheduler.site = snapshot
+        self.sensors.reporter.take_site(snapshot, is_news)
 
     async def cloud(self, track: str, count: int) -> np.ndarray | None:
         def sample(turn: Turn) -> np.ndarray | None:
@@ -178,6 +181,7 @@ class Service:
             refused=dict(counters.refused),
             sensors=counters.sensors_of(track and self._source_of(track)),
             faults={f"{link.role} {link.name}": fault for link in links if (fault := link.fault)},
+            standing=self.sensors.unusual(),
         )
 
     def inputs(self) -> dict[str, bool]:
@@ -263,6 +267,11 @@ class Service:
     def _store(self, turns: list[Turn]) -> None:
         """Make a record of turns, before their estimates go out."""
 
+    def _note(self, turn: Turn) -> None:
+        """Learn from a turn, after its estimates have gone out."""
+        self.sensors.record(turn)
+        self.site.note(turn)
+
     def _deliver(self, turns: list[Turn]) -> None:
         try:
             self._store(turns)
@@ -273,7 +282,7 @@ class Service:
             now = time.monotonic()
             for turn in turns:
                 self.counters.record(turn, now)
-                self.sensors.record(turn)
+                self._note(turn)
         except Exception as error:
             self.fail(error)
 
@@ -302,8 +311,6 @@ class Service:
     def _send_event(self, event: Event) -> None:
         for output in self.event_outputs:
             send_event(output, event)
-        for subscriber in self._event_subscribers:
-            subscriber(event)
 
     async def _serve_http(self, host: str, port: int) -> None:
         from tracker.service.monitoring.http import serve_http

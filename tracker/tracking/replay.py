@@ -213,6 +213,7 @@ def track_bearings(
     on_refused: Callable[[Bearing, BearingError], None] | None = None,
     on_bearing: Callable[[], None] = lambda: None,
     on_site: OnSite = warn_of_changes,
+    on_given: Callable[[Bearing], None] = lambda _: None,
 ) -> Iterator[Estimate]:
     """One final estimate for each track and distinct time, in time order, from bearings in time order.
 
@@ -228,6 +229,7 @@ def track_bearings(
         replay = _Replay(idle, rate, counts, feed.site)
         for given, bearing in feed.corrected(bearings):
             on_bearing()
+            on_given(given)
             try:
                 finals = replay.take(given, bearing)
             except BearingError as error:

@@ -8,6 +8,7 @@ from typing import Self
 
 import numpy as np
 
+from tracker.config.intake import with_offset
 from tracker.config.sources import ConfigLike, as_config
 from tracker.filters.model import Array
 from tracker.messages import Bearing, Estimate
@@ -55,7 +56,9 @@ class Track(Tracking):
         A late one inside the window is inserted, and the later times are drawn again and published again.
         Raises `BearingError`, and changes nothing, if the bearing cannot be used.
         """
-        measurements = measure(bearing, self.config.sensor(bearing.sensor), self._grid)
+        if not (sensor := self.config.sensor(bearing.sensor)).enabled:
+            return []
+        measurements = measure(bearing := with_offset(bearing, sensor.clock_offset_s), sensor, self._grid)
         window, time, finals = self.window, float(bearing.time), []
         is_newest = not window.scans or time > window.scans[-1].time
         moved = admit(self.name, window, measurements[0], time, is_newest)

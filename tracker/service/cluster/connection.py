@@ -30,6 +30,8 @@ SORTED_AT = "Tracker-Stored"  # A header of a moved bearing: when it was first s
 ROSTER_BUCKET = "TRACKER_ROSTER"
 TRACKS_BUCKET = "TRACKER_TRACKS"
 POSES_BUCKET = "TRACKER_POSES"
+SITE_BUCKET = "TRACKER_SITE"
+SITE_HISTORY = 64  # The most revisions that a bucket can keep of a key.
 OLDEST_SERVER = (2, 10)  # Older ones drop the subject transform that partitions the stream.
 REQUEST_S = 2.0  # A third of the default lease, so that a lost request can be made again in time.
 _WATCH_S = 0.2  # How soon a change in the client's state shows in the link.
@@ -139,7 +141,7 @@ class Connection:
                     await self.client.close()
 
     async def create_stores(self) -> None:
-        """Create the stream and the two buckets, unless another worker has."""
+        """Create the stream and the buckets, unless another worker has."""
         self._check_server_version()
         settings, jetstream = self._settings, self.jetstream
         replicas = self.replicas
@@ -161,11 +163,11 @@ class Connection:
                 f"{transform and transform.dest}; every worker needs the stream's number: "
                 + set_option("cluster.partitions", "N")
             )
-        for bucket in (ROSTER_BUCKET, TRACKS_BUCKET):
+        for bucket, history in ((ROSTER_BUCKET, 1), (TRACKS_BUCKET, 1), (SITE_BUCKET, SITE_HISTORY)):
             try:
                 await jetstream.key_value(bucket)
             except NotFoundError:
-                await jetstream.create_key_value(bucket=bucket, replicas=replicas)
+                await jetstream.create_key_value(bucket=bucket, history=history, replicas=replicas)
 
     def _check_server_version(self) -> None:
         stated = str(self.client._server_info.get("version"))
@@ -238,6 +240,14 @@ class Bucket:
             if error.err_code != _NO_MESSAGE:
                 raise
             return b"", 0
+        return message.data or b"", message.seq or 0
+
+    async def after(self, key: str, revision: int) -> tuple[bytes, int] | None:
+        """The oldest value that is kept of those after this revision, and its own."""
+        try:
+            message = await self._jetstream.get_msg(self._stream, revision + 1, self._prefix + key, next=True)
+        except NotFoundError:
+            return None
         return message.data or b"", message.seq or 0
 
     async def replace(self, key: str, value: bytes, revision: int) -> int | None:

@@ -18,9 +18,10 @@ from tracker.service.cluster.connection import PASSING_ERRORS, ROSTER_BUCKET
 from tracker.service.cluster.member import ESTIMATES, Connected, Member
 from tracker.service.cluster.partition import Partition
 from tracker.service.cluster.roster import ROSTER_VERSION, Roster, Silences
+from tracker.service.cluster.site import SharedSite
 from tracker.service.cluster.sorter import Sorter
 from tracker.service.logs import inform, warn
-from tracker.service.scheduling.track_queue import Turn
+from tracker.service.scheduling.track_queue import Arrival, Turn
 from tracker.service.transports.link import Backoff
 
 _BEATS_A_LEASE = 6  # So that a lease outlasts a few renewals that are lost or collide.
@@ -47,6 +48,7 @@ class Watcher(Connected):
                 self._publish(estimate, msgspec.json.encode(estimate))
 
         await self._connect()
+        self.spawn(SharedSite(self).follow())
         while True:
             with contextlib.suppress(*PASSING_ERRORS):
                 await self._subscribe(on_message)
@@ -76,6 +78,7 @@ class Worker(Member):
         self.name = f"{socket.gethostname()}-{uuid.uuid4().hex[:8]}"
         self.partitions: dict[int, Partition] = {}
         self._sorter = Sorter(self)
+        self._shared_site = SharedSite(self)
         self._silences = Silences(self.config.cluster.lease_s)
         self._is_leaving = False
         self._beat = self._workers = 0
@@ -102,6 +105,15 @@ class Worker(Member):
             message = "Stopping without a handover; other workers will resume from the last checkpoints"
             warn("no_handover", message)
 
+    def admit(self, arrival: Arrival, may_shed: bool = False) -> bool:
+        if is_queued := super().admit(arrival, may_shed):
+            self._shared_site.hear(arrival.bearing.sensor, arrival.bearing.time)
+        return is_queued
+
+    def _note(self, turn: Turn) -> None:
+        super()._note(turn)
+        self._shared_site.gather()
+
     def _store(self, turns: list[Turn]) -> None:
         for turn in turns:
             if turn.closed:
@@ -111,6 +123,11 @@ class Worker(Member):
     async def _take_part(self) -> None:
         await self._connect()
         await self._create_stores()
+        with contextlib.suppress(*PASSING_ERRORS):
+            await self._shared_site.refresh()  # So that its first tracks start with the corrections.
+        self.spawn(self._shared_site.follow())
+        self.spawn(self._shared_site.contribute())
+        self.spawn(self._shared_site.solve_while(lambda: 0 in self.partitions and self.has_lease))
         self.spawn(self.poses.watch())
         self.spawn(self._sorter.run())
         while self.partitions or not self._is_leaving or self._beat:

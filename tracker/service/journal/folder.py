@@ -28,6 +28,7 @@ class Checkpoint(msgspec.Struct, rename={"last_seqs": "counters"}):
     last_seqs: dict[str, tuple[float, int]]
     sizes: dict[str, int]
     poses: list[Pose] = msgspec.field(default_factory=list)
+    site: bytes = b""  # As it stood at `end`. It states its own version.
 
 
 def segment_path(folder: Path, number: int) -> Path:

@@ -1,11 +1,12 @@
-"""The lines of a journal: the records of the tracks' turns, and three of its own."""
+"""The lines of a journal: the records of the tracks' turns, and four of its own."""
 
 from typing import Any
 
 from tracker.messages import Pose
 from tracker.service.scheduling.operations import Position, Record, TrackRecord
+from tracker.site.snapshot import Snapshot
 
-JOURNAL_VERSION = 2  # Version 1 has no `crc` on its lines, and no `after` in its headers.
+JOURNAL_VERSION = 3  # Version 2 has no `site` lines. Version 1 also has no `crc`, and no `after` in headers.
 
 
 class Header(Record, tag="header"):
@@ -30,4 +31,10 @@ class Posed(Record, tag="pose"):
     pose: Pose
 
 
-Line = Header | Delivered | Posed | TrackRecord
+class Sited(Record, tag="site"):
+    """This snapshot corrects the bearings from here to the next such line, or to the segment's end."""
+
+    snapshot: Snapshot
+
+
+Line = Header | Delivered | Posed | Sited | TrackRecord

@@ -10,14 +10,15 @@ from typing import Any
 from tracker.config import Config, config_tables
 from tracker.config.loading import stored_config
 from tracker.errors import InputError, RunError
+from tracker.events.reporter import Reporter
 from tracker.formats.read.live_poses import RecentPoses
 from tracker.messages import Bearing, Estimate, encode
 from tracker.service.journal import folder as files
 from tracker.service.journal.folder import BEGINNING
 from tracker.service.journal.lines import LineReader
-from tracker.service.journal.records import Delivered, Header, Line, Posed
+from tracker.service.journal.records import Delivered, Header, Line, Posed, Sited
 from tracker.service.logs import warn
-from tracker.service.scheduling.guarded_track import Effects, GuardedTrack
+from tracker.service.scheduling.guarded_track import EMPTY_SITE, Effects, GuardedTrack
 from tracker.service.scheduling.operations import (
     Close,
     Open,
@@ -29,20 +30,39 @@ from tracker.service.scheduling.operations import (
     seq_key,
 )
 from tracker.service.transports.queued_output import MAX_BACKLOG
+from tracker.site.problem import Solution
+from tracker.site.site import Site
+from tracker.site.snapshot import changes
 
 
 def is_journal(path: str | os.PathLike[str]) -> bool:
     return Path(path).is_dir() and bool(files.list_segments(Path(path)))
 
 
-def replay_journal(path: str | os.PathLike[str], threads: int | None = 1) -> Iterator[Estimate]:
+def replay_journal(
+    path: str | os.PathLike[str], threads: int | None = 1, reporter: Reporter | None = None
+) -> Iterator[Estimate]:
     """The finals that the daemon published, revisions included, from the oldest retained segment on."""
     folder = _require_journal(path)
     replayer = Replayer.from_first_usable(folder, _starts(folder))
     for _, line in LineReader(folder, replayer.start):
-        yield from replayer.apply(line)
+        finals = replayer.apply(line)
+        if reporter:
+            _report(reporter, line, finals)
+        yield from finals
     if replayer.failed:
         raise RunError(f"{folder}: the replay is incomplete, as track {replayer.failed[0]!r} failed")
+
+
+def _report(reporter: Reporter, line: Line, finals: list[Estimate]) -> None:
+    if isinstance(line, Take):
+        reporter.heard(line.bearing)
+    elif isinstance(line, Sited):
+        reporter.take_site(line.snapshot)
+    for final in finals:
+        reporter.published(final)
+    if isinstance(line, Close):
+        reporter.closed(line.track)
 
 
 def journal_bearings(path: str | os.PathLike[str]) -> Iterator[Bearing]:
@@ -72,6 +92,8 @@ def journalled_settings(config: Config) -> dict[str, Any]:
     kept = {name: tables[name] for name in ("version", "motion", "sensors", "prior", "start", "filter")}
     if config.association.enabled:
         kept["association"] = tables["association"]
+    if not config.site.learn:
+        kept["site"] = tables["site"]
     if config.input.crs is not None:
         kept["input"] = {"crs": config.input.crs, "north": config.input.north}
     return kept | {"limits": {"clock_tolerance_s": config.limits.clock_tolerance_s}}
@@ -93,6 +115,9 @@ class Replayer:
         self.owed: deque[tuple[Position, bytes]] = deque(maxlen=MAX_BACKLOG)
         self.last_seqs: dict[str, tuple[float, int]] = {}
         self.poses = RecentPoses()
+        self.site: Site | None = None  # Only `recover` keeps it up to date.
+        self._snapshot = EMPTY_SITE
+        self._saved_site = b""
         self._saved: dict[str, GuardedTrack] = {}  # Each waits for its `save` line.
         self._programs = {program_version()}
 
@@ -100,11 +125,13 @@ class Replayer:
     def recover(cls, folder: Path) -> "Replayer":
         """The state at the journal's end, with the finals that may not have reached every output."""
         replayer = cls.from_first_usable(folder, _starts(folder)[::-1])
+        replayer.site = replayer._restored_site(replayer._saved_site)
         reader = LineReader(folder, replayer.start)
         for position, line in reader:
             finals = replayer.apply(line)
             if position >= replayer.end:
                 replayer.owed.extend((position, encode(final)) for final in finals)
+                replayer._follow_site(line, finals)
             if isinstance(line, Delivered):
                 while replayer.owed and replayer.owed[0][0] < line.before:
                     replayer.owed.popleft()
@@ -137,7 +164,9 @@ class Replayer:
         """Follow one line, and return the finals that it brought."""
         if isinstance(line, Header):
             return self._follow_header(line)
-        if isinstance(line, Open):
+        if isinstance(line, Sited):
+            self._snapshot = line.snapshot
+        elif isinstance(line, Open):
             self.tracks[line.track] = GuardedTrack(line.track, self.config)
         elif isinstance(line, Close):
             self.tracks.pop(line.track, None)
@@ -153,11 +182,27 @@ class Replayer:
         self.config = stored_config(checkpoint.settings)
         self.owed.extend(checkpoint.owed)
         self.last_seqs = checkpoint.last_seqs
-        self.poses = RecentPoses(checkpoint.poses)
+        self.poses, self._saved_site = RecentPoses(checkpoint.poses), checkpoint.site
         self._saved = {name: GuardedTrack.restore(state, self.config) for name, state in states.items()}
 
+    def _restored_site(self, saved: bytes) -> Site:
+        try:
+            return Site.restore(saved, self.config) if saved else Site(self.config)
+        except InputError as error:
+            warn("damaged_site", f"The site is learned afresh, as its saved state cannot be used: {error}")
+            return Site(self.config)
+
+    def _follow_site(self, line: Line, finals: list[Estimate]) -> None:
+        """Nothing is solved again. Of the snapshots since the checkpoint, it takes those that were news."""
+        assert self.site is not None
+        for final in finals:
+            if not isinstance(line, Header):  # Those were made under the settings before.
+                self.site.note(final)
+        if isinstance(line, Sited) and changes(self.site.snapshot, line.snapshot):
+            self.site.take(Solution(line.snapshot))
+
     def _follow_operation(self, guarded: GuardedTrack, operation: Operation) -> list[Estimate]:
-        effects = Effects()
+        effects, guarded.site = Effects(), self._snapshot
         try:
             if operation.work:
                 guarded.track.work(operation.work)
@@ -173,10 +218,12 @@ class Replayer:
         if header.program not in self._programs:
             self._programs.add(header.program)
             warn("other_version", f"Version {header.program} wrote part of the journal; results may differ")
-        config = stored_config(header.settings)
+        config, self._snapshot = stored_config(header.settings), EMPTY_SITE
         if config == self.config:
             return []
         self.config, finals = config, []
+        if self.site:
+            self.site = self._restored_site(self.site.checkpoint())
         for name, guarded in list(self.tracks.items()):
             finals += guarded.track.finish()
             try:

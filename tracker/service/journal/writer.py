@@ -21,13 +21,16 @@ from tracker.formats.read.live_poses import RecentPoses
 from tracker.messages import Pose
 from tracker.service.journal import folder as files
 from tracker.service.journal.lines import encode_lines
-from tracker.service.journal.records import JOURNAL_VERSION, Delivered, Header, Posed
+from tracker.service.journal.records import JOURNAL_VERSION, Delivered, Header, Posed, Sited
 from tracker.service.journal.replay import Replayer, journalled_settings, program_version
 from tracker.service.logs import event, warn
+from tracker.service.scheduling.guarded_track import EMPTY_SITE
 from tracker.service.scheduling.operations import Position, Record
 from tracker.service.scheduling.scheduler import Scheduler
 from tracker.service.scheduling.track_queue import MIN_PARTICLES, Turn
 from tracker.service.transports.queued_output import MAX_BACKLOG
+from tracker.site.site import Site
+from tracker.site.snapshot import Snapshot
 
 _SYNC_S = 1.0  # The most that a power failure loses of bearings that nobody waits to have acknowledged.
 _SEGMENT_S = 86_400.0  # So that a quiet journal also has old segments to let go of.
@@ -45,6 +48,8 @@ class Journal:
         self.folder = folder
         self.owed: deque[tuple[Position, bytes]] = deque(maxlen=MAX_BACKLOG)
         self.poses = RecentPoses()  # The daemon adds to them, and each checkpoint holds the newest.
+        self.site = Site(config)  # The same.
+        self._snapshot: Snapshot | None = EMPTY_SITE  # That which every reader has at this point, if any.
         self.unsaved_s = 0.0  # The processor time that a recovery would have to spend again.
         self._config = config
         self._explained_mb = config.journal.checkpoint_mb  # A larger checkpoint gets a warning.
@@ -83,11 +88,16 @@ class Journal:
         self.owed, self.poses = replayer.owed, replayer.poses
         finals = replayer.apply(self._start_segment(replayer.reached))
         self.owed.extend(((self._number, 0), msgspec.json.encode(final)) for final in finals)
+        self.site = replayer.site or self.site
         return replayer
 
     def write(self, turns: list[Turn]) -> None:
         position, records = self.position, []
         for turn in turns:
+            if turn.site is not None and turn.site is not self._snapshot:
+                if turn.site != self._snapshot:
+                    records.append(Sited(turn.site))
+                self._snapshot = turn.site
             records += turn.records
             for estimate, encoded in turn.estimates:
                 if estimate.final:
@@ -145,6 +155,8 @@ class Journal:
             self._start_segment(self.position)
         start = (self._number, 0) if self._needs_anchor else self.position
         self._needs_anchor, self.unsaved_s = False, 0.0
+        if self._snapshot != EMPTY_SITE:
+            self._snapshot = None  # A reader that starts here has none.
         names, states = list(scheduler.queues), {}
         share_bytes = self._config.journal.checkpoint_mb * 1e6 / max(len(names), 1)
         for name in names:
@@ -157,6 +169,7 @@ class Journal:
         self._check_size(sum(sizes.values()) / 1e6, len(sizes))
         checkpoint = files.Checkpoint(start, self.position, self._settings, list(self.owed), last_seqs, sizes)
         checkpoint.poses = self.poses.newest()
+        checkpoint.site = self.site.checkpoint() if self.site.learns else b""
         await self.sync()
         try:
             await asyncio.to_thread(self._store, checkpoint, list(states.values()))
@@ -201,7 +214,7 @@ class Journal:
         except OSError as error:
             raise self._write_error(error) from None
         self._number, self._offset, self._crc, self._opened_at = self._number + 1, 0, 0, time.monotonic()
-        self._needs_anchor = self._number > 1
+        self._needs_anchor, self._snapshot = self._number > 1, EMPTY_SITE
         header = Header(JOURNAL_VERSION, program_version(), time.time(), self._settings, after)
         try:
             self._append([header])

@@ -7,6 +7,7 @@ import msgspec
 import numpy as np
 
 from tracker.messages import Estimate
+from tracker.service.monitoring.standing import Standing
 
 if TYPE_CHECKING:
     from aiohttp.web import Application
@@ -44,6 +45,7 @@ class Health(msgspec.Struct):
     refused: dict[str, int]
     sensors: list[SensorHealth]
     faults: dict[str, str] = msgspec.field(default_factory=dict)
+    standing: list[Standing] = msgspec.field(default_factory=list)  # Of sensors that are not simply well.
 
 
 class RunningService(Protocol):

@@ -1,4 +1,4 @@
-"""The HTTP server: /healthz, /metrics, and whatever a view adds."""
+"""The HTTP server: /healthz, /metrics, /sensors, /site.toml, and whatever a view adds."""
 
 import os
 from collections.abc import Callable
@@ -10,6 +10,7 @@ from tracker.errors import RunError
 from tracker.messages import encode
 from tracker.service.monitoring.health import ExtendApp
 from tracker.service.monitoring.metrics import Measured, Metrics
+from tracker.service.monitoring.standing import SENSORS_VERSION, site_toml
 from tracker.service.transports.urls import join_address
 
 MAY_READ = web.AppKey[Callable[[web.Request], bool]]("may_read")
@@ -21,10 +22,12 @@ async def serve_http(service: Measured, host: str, port: int, extend_app: Extend
 
     async def answer_health(request: web.Request) -> web.Response:
         health = service.health()
-        status = "not ready" if not health.ready else "degraded" if health.faults else "ok"
+        is_degraded = health.faults or any(each.status == "suspect" for each in health.standing)
+        status = "not ready" if not health.ready else "degraded" if is_degraded else "ok"
         body: dict[str, object] = {"status": status}
-        if health.faults and (MAY_READ not in app or app[MAY_READ](request)):
-            body["faults"] = health.faults
+        if MAY_READ not in app or app[MAY_READ](request):
+            sensors = {each.sensor: each.status for each in health.standing}
+            body |= {key: own for key, own in (("faults", health.faults), ("sensors", sensors)) if own}
         code = 200 if status == "ok" else 503
         return web.Response(body=encode(body), status=code, content_type="application/json")
 
@@ -32,7 +35,17 @@ async def serve_http(service: Measured, host: str, port: int, extend_app: Extend
         content_type = "text/plain; version=0.0.4; charset=utf-8"
         return web.Response(body=generate_latest(metrics), headers={"Content-Type": content_type})
 
+    async def answer_sensors(_: web.Request) -> web.Response:
+        sensors = {each.sensor: each for each in service.sensors.standings()}
+        body = {"v": SENSORS_VERSION, "time": service.sensors.reporter.snapshot.time, "sensors": sensors}
+        return web.Response(body=encode(body), content_type="application/json")
+
+    async def answer_site(_: web.Request) -> web.Response:
+        return web.Response(text=site_toml(service.sensors.reporter.snapshot, service.config))
+
     app = web.Application()
+    app.router.add_get("/sensors", answer_sensors)
+    app.router.add_get("/site.toml", answer_site)
     app.router.add_get("/healthz", answer_health)
     app.router.add_get("/metrics", answer_metrics)
     if extend_app:

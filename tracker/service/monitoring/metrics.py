@@ -12,10 +12,21 @@ from prometheus_client.registry import Collector
 from tracker.config import Config
 from tracker.service.monitoring.counters import LATENCY_BOUNDS_S, Counters
 from tracker.service.monitoring.health import RunningService
+from tracker.service.monitoring.sensors import SensorWatch
+from tracker.service.monitoring.standing import STATUSES, Standing, by_urgency
 from tracker.service.scheduling.scheduler import Scheduler
+from tracker.service.scheduling.site_keeper import SiteKeeper
 from tracker.service.transports.protocol import Output
 
 _Kind = type[CounterMetricFamily | GaugeMetricFamily]
+MOST_NAMED_SENSORS = 32
+_CORRECTIONS = {
+    "bias_degrees": "bias_deg",
+    "elevation_bias_degrees": "bias_elevation_deg",
+    "clock_offset_seconds": "clock_offset_s",
+    "shift_x_meters": "shift_x",
+    "shift_y_meters": "shift_y",
+}
 _USUAL_CAUSES = ("shed", "too_late", "duplicate")  # Shown from zero, so that an alert sees the first one.
 
 
@@ -26,13 +37,16 @@ class Measured(RunningService, Protocol):
     counters: Counters
     scheduler: Scheduler
     outputs: list[Output]
+    event_outputs: list[Output]
+    sensors: SensorWatch
+    site: SiteKeeper
 
     def inputs(self) -> dict[str, bool]: ...
     def gauges(self) -> list[tuple[str, str, float]]: ...
 
 
 class Metrics(Collector):
-    """No label holds a track's or a sensor's name, so the number of series stays small."""
+    """No label holds a track's name, and only the most urgent sensors are named, so the number of series stays small."""
 
     def __init__(self, service: Measured) -> None:
         self._service, self._process = service, ProcessCollector(registry=None)
@@ -46,6 +60,9 @@ class Metrics(Collector):
             ("bearings_accepted", "Bearings used by a track", counters.accepted),
             ("bearings_late", "Bearings inserted before a track's newest time", counters.late),
             ("poses", "Messages that gave a sensor's pose", counters.poses),
+            ("site_solutions", "Times that the site was solved", service.site.solutions),
+            ("site_cpu_seconds", "Processor time spent on solving the site", service.site.solving_s),
+            ("events_dropped", "Events not sent", sum(output.dropped for output in service.event_outputs)),
             ("refining_proposals", "Proposals made in idle time", counters.proposals),
         ):
             yield CounterMetricFamily(f"tracker_{name}", meaning, count)
@@ -77,7 +94,7 @@ class Metrics(Collector):
         engines = dict.fromkeys(("simcmc", "smc", "sqmc"), 0) | Counter(queue.engine for queue in queues)
         yield _labelled(GaugeMetricFamily, "tracks", "Tracks, by their newest estimate", "engine", engines)
         yield _labelled(GaugeMetricFamily, "input_up", "1 if it works", "input", service.inputs())
-        working = {output.name: not output.link.fault for output in service.outputs}
+        working = {output.name: not output.link.fault for output in service.outputs + service.event_outputs}
         yield _labelled(GaugeMetricFamily, "output_up", "1 if it works", "output", working)
         owed = {output.name: output.owed for output in service.outputs}
         yield _labelled(GaugeMetricFamily, "output_lag", "Finals since the oldest unsent", "output", owed)
@@ -91,6 +108,23 @@ class Metrics(Collector):
             *service.gauges(),
         ):
             yield GaugeMetricFamily(f"tracker_{name}", meaning, value)
+        yield from _of_sensors(service.sensors.standings())
+
+
+def _of_sensors(standings: list[Standing]) -> Iterator[Metric]:
+    counts = dict.fromkeys(STATUSES, 0) | Counter(each.status for each in standings)
+    yield _labelled(GaugeMetricFamily, "sensors_by_status", "Sensors of each status", "status", counts)
+    named = by_urgency(standings, MOST_NAMED_SENSORS)
+    family = GaugeMetricFamily("tracker_sensor_status", "1 for its status", labels=["sensor", "status"])
+    for each in named:
+        family.add_metric([each.sensor, each.status], 1)
+    yield family
+    for name, key in _CORRECTIONS.items():
+        values = {each.sensor: each.corrections.get(key, 0.0) for each in named}
+        yield _labelled(GaugeMetricFamily, f"sensor_{name}", f"Its correction {key}", "sensor", values)
+    for kind in ("white", "persistent"):
+        values = {each.sensor: own for each in named if (own := getattr(each, f"{kind}_deg")) is not None}
+        yield _labelled(GaugeMetricFamily, f"sensor_{kind}_degrees", f"Its {kind} error", "sensor", values)
 
 
 def _labelled(kind: _Kind, name: str, meaning: str, label: str, values: Mapping[str, float]) -> Metric:

@@ -12,12 +12,14 @@ from tracker.errors import BearingError, InputError
 from tracker.messages import Bearing, Estimate, encode
 from tracker.service.scheduling.clock_guard import ClockGuard, Timed
 from tracker.service.scheduling.operations import Assign, End, Finish, Limit, Operation, Release, Save, Take
+from tracker.site.snapshot import Snapshot
 from tracker.tracking.admission import PlaceVote
 from tracker.tracking.protocol import Tracking
 from tracker.tracking.targets import kind_of
 from tracker.tracking.track import Load
 
 STATE_VERSION = 1
+EMPTY_SITE = Snapshot()
 REMEMBERED_BEARINGS = 2048  # Twice what an MQTT broker may deliver again after a lost connection.
 _PRINT_BYTES = 8  # A new bearing is then taken for a repeat about once in 10^15.
 
@@ -54,6 +56,7 @@ class GuardedTrack:
         self.track: Tracking = kind_of(config)(name, config)
         self.clock_guard = ClockGuard(config.limits.clock_tolerance_s)
         self.cap = config.filter.max_particles
+        self.site = EMPTY_SITE  # What corrects its bearings. Whoever applies an operation sets it first.
         self._vote = PlaceVote()
         self._prints = bytearray()
         self._latest = float("-inf")
@@ -136,7 +139,8 @@ class GuardedTrack:
         try:
             if self.clock_guard.is_before_start(timed):
                 raise BearingError("too_late", "its time is long before the track's first")
-            effects.finals += self.track.observe(bearing, load)
+            self.track.take_site(self.site)
+            effects.finals += self.track.observe(corrected := self.site.corrected(bearing), load)
         except BearingError as error:
             if error.cause == "too_late" and self.clock_guard.note_too_late(timed):
                 self._start_again(self.clock_guard.behind, error, load, effects)
@@ -146,7 +150,7 @@ class GuardedTrack:
                 effects.refused.append((bearing, error))
             return
         self._vote.note_used()
-        effects.used.append((bearing, newest is not None and bearing.time < newest))
+        effects.used.append((bearing, newest is not None and corrected.time < newest))
         for disproved in self.clock_guard.note_used(timed):
             effects.refused.append((disproved, self._ahead(disproved)))
         if self.clock_guard.beneath and self.clock_guard.is_stranded:

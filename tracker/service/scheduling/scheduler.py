@@ -19,7 +19,7 @@ from typing import TypeVar
 from tracker.config import Config
 from tracker.errors import BearingError, set_option
 from tracker.service.scheduling.batches import Batches
-from tracker.service.scheduling.guarded_track import GuardedTrack
+from tracker.service.scheduling.guarded_track import EMPTY_SITE, GuardedTrack
 from tracker.service.scheduling.track_queue import Arrival, TrackQueue, Turn
 from tracker.service.scheduling.waiters import Waiters
 from tracker.service.scheduling.workload import Workload
@@ -40,6 +40,7 @@ class Scheduler:
         self.queues: dict[str, TrackQueue] = {}
         self.queued = 0
         self.workload = Workload(config.filter, threads)
+        self.site = EMPTY_SITE  # A track takes it as a turn begins, and keeps it throughout.
         self._config = config
         self._threads = threads
         self._deliver = deliver
@@ -236,7 +237,7 @@ class Scheduler:
 
     def _serve(self, queue: TrackQueue, batch: list[Turn] | None = None) -> None:
         """Give a track one turn: its next errand, or else its waiting bearings, perhaps in a batch."""
-        workload = self.workload
+        workload, queue.guarded.site = self.workload, self.site
         budget = workload.budget(queue, self.queued)
         will_refine = workload.will_refine(queue, budget)
         if queue.errands or not workload.is_light(queue, budget):

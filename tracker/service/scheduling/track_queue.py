@@ -17,6 +17,7 @@ from tracker.filters.schedule import ANSWER_SHARE, BLOCK_SHARE, FIRST_SHARE
 from tracker.messages import Bearing, Estimate, encode
 from tracker.service.scheduling import operations as op
 from tracker.service.scheduling.guarded_track import Effects, GuardedTrack
+from tracker.site.snapshot import Snapshot
 
 MIN_PARTICLES = 256  # A cap is never cut below this: it is the smallest block that the bank draws.
 LEAST_ANSWER = 1024  # Fewer particles save little beside a bearing's cost in Python.
@@ -46,6 +47,7 @@ class Turn(msgspec.Struct):
     records: list[op.Record] = []
     effects: Effects = msgspec.field(default_factory=Effects)
     estimates: list[tuple[Estimate, bytes]] = []
+    site: Snapshot | None = None  # That which corrected its bearings, if it took any.
     will_refine: bool = True  # If not, its answer is the final.
     proposals: int = 0
     dropped_targets: tuple[int, int] = (0, 0)  # Tentative and confirmed ones that a cap had no room for.
@@ -282,6 +284,8 @@ class TrackQueue:
         self.guarded.apply(operation, effects)
         self._work = 0
         turn.records.append(operation)
+        if isinstance(operation, op.Take | op.Release):
+            turn.site = self.guarded.site
         if len(effects.refused) > refused:
             turn.records += [op.Refused(error.cause, bearing) for bearing, error in effects.refused[refused:]]
         if effects.finals:

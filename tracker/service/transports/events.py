@@ -11,7 +11,6 @@ from typing import NamedTuple, NoReturn, cast
 from msgspec.structs import replace
 
 from tracker.config import Config
-from tracker.config.service import Mqtt
 from tracker.errors import RunError
 from tracker.events.message import EVENT_LINES, Event
 from tracker.events.reporter import Emit
@@ -35,13 +34,13 @@ class _Envelope(NamedTuple):
 def hub_for_events(
     config: Config, throttle: Throttle, closing: contextlib.AsyncExitStack, spawn: Callable[..., object]
 ) -> Hub:
-    """For a program that is no daemon. It has no inputs, and leaves a daemon's MQTT session and status alone."""
+    """For a program that is no daemon. It leaves a daemon's MQTT session and status topic alone."""
 
     def no_input(*_: object, **__: object) -> NoReturn:
         raise AssertionError("an output receives nothing")
 
     config = replace(
-        config, mqtt=replace(config.mqtt, client_id=Mqtt().client_id, status_topic=Mqtt().status_topic)
+        config, mqtt=replace(config.mqtt, client_id=None, status_topic=f"{config.mqtt.status_topic}/events")
     )
     hub = Hub(config, throttle, uuid.uuid4().hex, closing, spawn, no_input, no_input, no_input)
     hub.resumed.set()

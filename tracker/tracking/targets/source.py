@@ -11,6 +11,7 @@ from msgspec.structs import replace
 
 from tracker.association.associator import Associator, Outcome
 from tracker.config import Config
+from tracker.config.intake import on_common_clock
 from tracker.config.sources import ConfigLike, as_config
 from tracker.errors import BearingError, InputError
 from tracker.filters.model import Array
@@ -62,7 +63,9 @@ class Targets(Tracking):
         A late one inside the window is inserted, and the targets whose bearings change are published again.
         Raises `BearingError`, and changes nothing, if the bearing cannot be used.
         """
-        self._associator.admit(bearing)
+        if not self.config.sensor(bearing.sensor).enabled:
+            return []
+        self._associator.admit(bearing := on_common_clock(bearing, self.config))
         is_new = self.time is not None and bearing.time > self.time
         finals = self.finish() + self._close_scan() if is_new else []
         self._associator.add(bearing)
