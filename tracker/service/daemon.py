@@ -107,7 +107,7 @@ class Daemon(Service):
         self._rejoined_at = time.monotonic() + max((output.rejoin_s for output in self.outputs), default=0)
 
     def _event_output(self, target: str) -> Output:
-        output = event_output(target, self._hub, self._folder and str(self._folder))
+        output = event_output(target, self._hub, str(self._folder) if self._folder else None)
         if any(os.path.realpath(output.name) == os.path.realpath(other.name) for other in self.outputs):
             raise InputError(f"{output.name} takes the estimates; give --events a place of its own")
         return output

@@ -127,7 +127,7 @@ class Recording:
         """Without the rows of disabled sensors, and with the others on the common clock."""
         applies = changes_intake(config)
         for row in rows:
-            if not (applies or getattr(row[1], "subtracted_s", 0)):
+            if not (applies or getattr(row[1], "subtracted_s", False)):
                 yield row
                 continue
             line, item, *labels = row

@@ -57,7 +57,9 @@ def replay_journal(
 def _report(reporter: Reporter, line: Line, finals: list[Estimate]) -> None:
     if isinstance(line, Take):
         reporter.heard(line.bearing)
-    elif isinstance(line, Sited):
+    elif isinstance(line, Sited) and changes(
+        reporter.snapshot, line.snapshot
+    ):  # A slow turn brings an old one.
         reporter.take_site(line.snapshot)
     for final in finals:
         reporter.published(final)

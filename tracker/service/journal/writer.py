@@ -92,7 +92,7 @@ class Journal:
         return replayer
 
     def write(self, turns: list[Turn]) -> None:
-        position, records = self.position, []
+        position, records = self.position, list[Record]()
         for turn in turns:
             if turn.site is not None and turn.site is not self._snapshot:
                 if turn.site != self._snapshot:

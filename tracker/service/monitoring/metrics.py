@@ -46,7 +46,7 @@ class Measured(RunningService, Protocol):
 
 
 class Metrics(Collector):
-    """No label holds a track's name, and only the most urgent sensors are named, so the number of series stays small."""
+    """No label holds a track's name, and only the most urgent sensors are named, so the series stay few."""
 
     def __init__(self, service: Measured) -> None:
         self._service, self._process = service, ProcessCollector(registry=None)

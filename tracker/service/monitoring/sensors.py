@@ -57,7 +57,7 @@ class SensorWatch:
     def _standing(self, name: str, newest: float | None = None) -> Standing:
         snapshot = self.reporter.snapshot
         report = snapshot.sensors.get(name) or SensorReport()
-        status, message = report.status if self._learns else "unchecked", ""
+        status, message = str(report.status) if self._learns else "unchecked", ""
         if not self._config.sensor(name).enabled:
             status = "disabled"
         elif name in self.reporter.silences.silent:
