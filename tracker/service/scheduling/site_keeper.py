@@ -25,7 +25,12 @@ class SiteKeeper:
         self.solving_s = 0.0  # Of the processor.
         self._throttle, self._use = throttle, use
         self._due = asyncio.Event()
-        self._last_s = 0.0
+        self._last_s, self._is_solving = 0.0, False
+
+    @property
+    def is_behind(self) -> bool:
+        """Whether a solution is due or under way."""
+        return self._is_solving or self.site.is_due
 
     def note(self, turn: Turn) -> None:
         if self.site.learns:
@@ -46,12 +51,15 @@ class SiteKeeper:
 
     async def solve(self, site: Site) -> Solution | None:
         """The solution that `site` has taken, if there is one."""
+        self._is_solving = True
         try:
             solution, self._last_s = await asyncio.to_thread(_solved, site.problem())
         except Exception as error:
             message = f"The site cannot be solved, so its corrections stay as they are: {error!r}"
             self._throttle.warn("site_failed", message, trace=error)
             return None
+        finally:
+            self._is_solving = False
         self.solutions, self.solving_s = self.solutions + 1, self.solving_s + self._last_s
         return msgspec.structs.replace(solution, snapshot=site.take(solution))
 
