@@ -33,11 +33,11 @@ def test_faults_are_marked_and_residuals_share_one_scale(page):
         found = {"bias_deg": -12.04, "clock_offset_s": 0.5}
         standing = [Standing(HTML, "corrected", corrections=found), Standing("gone", "silent")]
         daemon.counts = replace(daemon.counts, standing=standing)
-        expect(status_of(page, HTML)).to_have_text("corrected −12.0°, clock +0.50 s")
+        expect(status_of(page, HTML)).to_have_text("corrected \u221212.0°, clock +0.50 s")
         expect(status_of(page, "gone")).to_have_text("silent")
-        expect(status_of(page, "good")).to_have_text("–")
+        expect(status_of(page, "good")).to_have_text("\u2013")
         eventually(
-            page, lambda: any(word.endswith("· corrected −12.0°, clock +0.50 s") for word in words(page))
+            page, lambda: any(word.endswith("· corrected \u221212.0°, clock +0.50 s") for word in words(page))
         )
         expect(page.locator("#fault-key")).to_be_visible()
         assert len(where(picture(page), RED)) > 20 and page.locator("#sensors img").count() == 0
@@ -56,4 +56,4 @@ def test_a_replay_shows_the_turned_sensor_and_the_silent_one(page, tmp_path):
             lambda: "sw · silent" in words(page) and any("ne · corrected +1" in each for each in words(page)),
         )
         slide_back(page, 0.02, 199.8)
-        expect(status_of(page, "ne")).to_have_text("–")
+        expect(status_of(page, "ne")).to_have_text("\u2013")

@@ -81,7 +81,11 @@ def track_bearings(
             ):
                 reporter.published(final)
                 if final.source is None and final.time >= ends.get(final.track, math.inf):
-                    reporter.closed(final.track)
+                    found = reporter.snapshot.sensors.values()
+                    if all(
+                        each.correction.clock_offset_s >= 0 for each in found
+                    ):  # Or later ones may follow.
+                        reporter.closed(final.track)
                 yield final
             reporter.close_all()
 
