@@ -13,7 +13,7 @@ from tracker.errors import InputError
 from tracker.filters.model import Array
 from tracker.messages import Estimate
 from tracker.site.snapshot import Snapshot
-from tracker.tracking.targets.target import Life
+from tracker.tracking.targets.target import TargetRecord
 
 VERSION = 1
 _MAGIC, _HEADER = b"ATGS", struct.Struct("<4sHI")
@@ -42,7 +42,7 @@ class Saved(msgspec.Struct):
     name: str
     memory: Memory
     progress: Progress
-    targets: list[tuple[Life, bytes | None]]
+    targets: list[tuple[TargetRecord, bytes | None]]
 
 
 def dump(saved: Saved) -> bytes:
