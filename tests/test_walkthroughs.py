@@ -5,14 +5,16 @@ import math
 import sys
 from xml.etree import ElementTree
 
+import pytest
 from geographiclib.geodesic import Geodesic
 
+from sim.benchmarks.cluster_servers import free_ports
 from sim.benchmarks.daemon_process import wait_for
 from tests.service.conftest import broker, new_broker  # noqa: F401
 from tests.service.rig import MqttPeer
 from tests.service.transports.kraken_server import KrakenServer
 from tests.walkthrough import GUIDES, Walkthrough
-from tracker import score
+from tracker import load_config, score
 from tracker.formats.read.estimates import read_estimates
 
 # Where the hares of docs/examples/hares.csv were put, in the order of their fixes.
@@ -62,6 +64,22 @@ def test_live(tmp_path):
         for file in (out, tmp_path / "again.csv")
     )
     assert len(again) == 20 and again == published
+
+
+def test_commissioning(tmp_path):
+    (port,) = free_ports(1)
+    swaps = {"tcp://127.0.0.1:5555": "ipc://bearings.socket", "127.0.0.1:8080": f"127.0.0.1:{port}"}
+    with Walkthrough("commissioning", tmp_path, swaps) as steps:
+        steps.run()
+        log = steps.start()
+        wait_for(lambda: "Listening on" in log.read_text(), "the daemon")
+        steps.run()
+        wait_for(lambda: "sensor_corrected" in (tmp_path / "events.jsonl").read_text(), "the correction")
+        assert "Warning" not in "".join(steps.run_rest())
+    found = load_config(tmp_path / "found.toml").sensors
+    assert {name: own.bias_deg for name, own in found.items() if own.bias_deg} == {
+        "ne": pytest.approx(8, abs=1)
+    }
 
 
 def test_wildlife(tmp_path):
