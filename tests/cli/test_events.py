@@ -40,19 +40,20 @@ def test_a_replay_writes_them(tmp_path, pace):
     assert written(tmp_path / "events.log") == EXPECTED
 
 
-def test_they_change_no_estimate_and_the_log_has_those_of_sensors(tmp_path):
+def test_they_change_no_estimate_and_the_log_has_those_of_sensors(tmp_path, caplog):
     plain = replay(*arguments(tmp_path))
+    logged = caplog.text
     assert plain.stdout == replay(*arguments(tmp_path), "--events", tmp_path / "events").stdout
-    assert "'nw' has been silent" in plain.stderr and "has started" not in plain.stderr
+    assert "'nw' has been silent" in logged and "has started" not in logged
 
 
-def test_a_turned_sensor_is_named_with_its_correction(tmp_path):
-    result = replay(*arguments(tmp_path, network(150, turned={"ne": 12})), "--events", tmp_path / "events")
+def test_a_turned_sensor_is_named_with_its_correction(tmp_path, caplog):
+    replay(*arguments(tmp_path, network(150, turned={"ne": 12})), "--events", tmp_path / "events")
     events = map(json.loads, (tmp_path / "events").read_text().splitlines())
     corrected = [each for each in events if each["event"] == "sensor_corrected"]
     assert {each["sensor"] for each in corrected} == {"ne"}
     assert corrected[-1]["bias_deg"] == pytest.approx(12, abs=1)
-    assert corrected[-1]["message"] in result.stderr
+    assert corrected[-1]["message"] in caplog.text
 
 
 def test_a_track_ends_with_its_last_bearing_and_each_target_starts_and_ends(tmp_path):

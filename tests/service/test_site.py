@@ -169,7 +169,9 @@ def test_a_wrong_clock_gets_advice_that_mends_it(caplog, tmp_path, offset_s):
         for b in true
         if b.sensor != "ne" or b.time > 3
     ]
-    daemon, _ = track_live(stream, network_config(site={"learn": False}))
+    daemon, _ = track_live(
+        stream, network_config(site={"learn": False}, filter={"max_particles": 1024, "window": 2})
+    )
     assert [(each.sensor, each.status) for each in daemon.health().standing] == [("ne", "suspect")]
     (advised,) = set(re.findall(r"--set sensors\.(\S+)\.clock_offset_s=(\S+)", caplog.text))
     assert advised[0] == "ne" and float(advised[1]) == pytest.approx(offset_s, abs=0.6)

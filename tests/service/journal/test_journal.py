@@ -115,7 +115,7 @@ def test_a_damaged_checkpoint_is_reported_and_the_journal_used(tmp_path, caplog,
 
 @pytest.mark.parametrize(
     ("old", "new", "message"),
-    [(b'"op":"open"', b'"op":open"', "line 2, is damaged"), (b'"v":2', b'"v":3', "has version 3")],
+    [(b'"op":"open"', b'"op":open"', "line 2, is damaged"), (b'"v":3', b'"v":4', "has version 4")],
 )
 def test_other_damage_stops_the_start_and_changes_nothing(tmp_path, old, new, message):
     track_live(STREAM[:10], journal=tmp_path)

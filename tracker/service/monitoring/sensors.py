@@ -82,14 +82,10 @@ class SensorWatch:
         self.reporter.resumed(queue.name, track.time, track.counts.named if track.associates else None)
 
     def record(self, turn: Turn) -> None:
-        for bearing, _ in turn.effects.used:
-            self.clocks.note_used(bearing)
-        for bearing, error in turn.effects.refused:
-            if name := self.clocks.note_refused(bearing, error, turn.queue.guarded.clock_guard.newest):
-                advice = self.clocks.advice[name]
-                self.reporter.report([new_event("sensor_suspect", self.reporter.time, advice, sensor=name)])
         for estimate, _ in turn.estimates:
             self.reporter.published(estimate)
+        for name, advice in self.clocks.record(turn).items():
+            self.reporter.report([new_event("sensor_suspect", self.reporter.time, advice, sensor=name)])
         if turn.closed:
             self.reporter.closed(turn.queue.name)
 

@@ -67,6 +67,7 @@ class TrackQueue:
         self.position = position  # In the cluster's stream: of the last bearing taken.
         self.waiting: deque[Arrival] = deque()
         self.jobs: deque[Callable[[Turn], Any]] = deque()
+        self.last_used: Arrival | None = None  # Refused bearings have their clocks compared with its.
         self.busy = False
         self._is_open = not is_new
         self.owes_final = not is_new
