@@ -1,6 +1,8 @@
 """The daemon: any mix of inputs and outputs around the scheduler, with an optional journal."""
 
 import asyncio
+import math
+import os
 import socket
 import time
 from asyncio.proactor_events import BaseProactorEventLoop
@@ -10,7 +12,7 @@ from pathlib import Path
 import msgspec
 
 from tracker.config.sources import ConfigLike, as_config
-from tracker.errors import BearingError, RunError
+from tracker.errors import BearingError, InputError, RunError
 from tracker.formats.read.live_poses import RecentPoses
 from tracker.messages import Bearing, Estimate, Pose, check_bearing, plain_bearing
 from tracker.service.journal.writer import Journal
@@ -18,9 +20,11 @@ from tracker.service.lifecycle import Service, cancel
 from tracker.service.logs import inform
 from tracker.service.monitoring.health import ExtendApp
 from tracker.service.scheduling.track_queue import Arrival, TrackQueue, Turn
-from tracker.service.transports.protocol import Hub, Input
+from tracker.service.transports.events import event_output
+from tracker.service.transports.protocol import Hub, Input, Output
 from tracker.service.transports.schemes import schemes_for, transport
 from tracker.service.transports.urls import parse_url
+from tracker.site.snapshot import Snapshot, changes
 
 _LAST_READ_S = 2.0  # At a stop: enough to empty the sockets' buffers, though a sender may never pause.
 
@@ -29,6 +33,7 @@ class Daemon(Service):
     """Tracks the bearings from the `listen` URLs and `feed`, and sends estimates to the `publish` URLs.
 
     With a `journal` folder it resumes its tracks after a restart. `http` is a HOST:PORT for its health.
+    `events` is a file or a URL for its events.
     """
 
     def __init__(
@@ -41,8 +46,9 @@ class Daemon(Service):
         journal: Path | str | None = None,
         threads: int | None = None,
         extend_app: ExtendApp | None = None,
+        events: str | None = None,
     ) -> None:
-        super().__init__(config := as_config(config), http, threads, extend_app)
+        super().__init__(config := as_config(config), http, threads, extend_app, events)
         self.addresses: list[str] = []
         self._listen = [parse_url(url, schemes_for("listen")) for url in dict.fromkeys(listen)]
         self._publish_urls = [parse_url(url, schemes_for("publish")) for url in dict.fromkeys(publish)]
@@ -73,6 +79,11 @@ class Daemon(Service):
         """Wait until the queue is empty, and the estimates that it brought are out."""
         await self.scheduler.drain()
 
+    def use_site(self, snapshot: Snapshot, is_news: bool = True) -> None:
+        if self._journal and is_news and changes(self.scheduler.site, snapshot):
+            self._journal.unsaved_s = math.inf  # Only a checkpoint holds all of a solution.
+        super().use_site(snapshot, is_news)
+
     def _is_listening(self) -> bool:
         return not any(each.delays_ready and each.link.fault for each in self._inputs)
 
@@ -95,12 +106,19 @@ class Daemon(Service):
             await output.open(self._closing)
         self._rejoined_at = time.monotonic() + max((output.rejoin_s for output in self.outputs), default=0)
 
+    def _event_output(self, target: str) -> Output:
+        output = event_output(target, self._hub, str(self._folder) if self._folder else None)
+        if any(os.path.realpath(output.name) == os.path.realpath(other.name) for other in self.outputs):
+            raise InputError(f"{output.name} takes the estimates; give --events a place of its own")
+        return output
+
     async def _begin(self) -> None:
         for output in self.outputs:
             self.spawn(output.run())
         if self._journal:
             await self._resume(self._journal)
             self.spawn(self._journal.keep_syncing())
+        self._solving = self.spawn(self.site.run(lambda: self.scheduler.workload.is_busy))
         self._hub.resumed.set()
         self._readers = [self.spawn(each.run()) for each in self._inputs]
         for address in self.addresses:
@@ -111,25 +129,28 @@ class Daemon(Service):
     async def _resume(self, journal: Journal) -> None:
         replayer = await asyncio.to_thread(journal.recover)
         self.counters.resume_seqs(replayer.last_seqs)
-        self._poses = journal.poses
+        self._poses, self.site.site = journal.poses, journal.site
+        self.use_site(journal.site.snapshot, is_news=False)
         if not (replayer.tracks or journal.owed):
             return
         await asyncio.sleep(self._rejoined_at - time.monotonic())
         for _, encoded in journal.owed:
             self._publish(msgspec.json.decode(encoded, type=Estimate), encoded)
         for guarded in replayer.tracks.values():
-            self.scheduler.adopt(TrackQueue(guarded, is_new=False))
+            self.adopt(TrackQueue(guarded, is_new=False))
         tracks, finals = len(replayer.tracks), len(journal.owed)
         message = f"Resumed from {journal.folder}: tracks {tracks}, finals sent again {finals}"
         inform("resumed", message, tracks=tracks, finals=finals)
 
     async def _end(self) -> None:
-        await cancel(*self._readers)
+        await cancel(*self._readers, self._solving)
         deadline = time.monotonic() + _LAST_READ_S
         while time.monotonic() < deadline and sum(each.wind_down() for each in self._inputs):
             await self.scheduler.drain()
         await self.scheduler.drain()
         await self.scheduler.finish(list(self.scheduler.queues), release=not self._journal)
+        if not self._journal:
+            self.sensors.reporter.close_all()
         await asyncio.gather(*(output.flush() for output in self.outputs))
         if self._journal and not self._failure:
             if self._checkpointing:

@@ -18,9 +18,10 @@ from tracker.service.cluster.connection import PASSING_ERRORS, ROSTER_BUCKET
 from tracker.service.cluster.member import ESTIMATES, Connected, Member
 from tracker.service.cluster.partition import Partition
 from tracker.service.cluster.roster import ROSTER_VERSION, Roster, Silences
+from tracker.service.cluster.site import SharedSite
 from tracker.service.cluster.sorter import Sorter
 from tracker.service.logs import inform, warn
-from tracker.service.scheduling.track_queue import Turn
+from tracker.service.scheduling.track_queue import Arrival, Turn
 from tracker.service.transports.link import Backoff
 
 _BEATS_A_LEASE = 6  # So that a lease outlasts a few renewals that are lost or collide.
@@ -47,6 +48,7 @@ class Watcher(Connected):
                 self._publish(estimate, msgspec.json.encode(estimate))
 
         await self._connect()
+        self.spawn(SharedSite(self).follow())
         while True:
             with contextlib.suppress(*PASSING_ERRORS):
                 await self._subscribe(on_message)
@@ -76,6 +78,7 @@ class Worker(Member):
         self.name = f"{socket.gethostname()}-{uuid.uuid4().hex[:8]}"
         self.partitions: dict[int, Partition] = {}
         self._sorter = Sorter(self)
+        self._shared_site = SharedSite(self)
         self._silences = Silences(self.config.cluster.lease_s)
         self._is_leaving = False
         self._beat = self._workers = 0
@@ -92,7 +95,7 @@ class Worker(Member):
 
     async def _end(self) -> None:
         self._is_leaving = True
-        self.hurry()
+        self.request_renewal()
         deadline = time.monotonic() + _LEAVING_S
         while (self.partitions or self.has_lease) and time.monotonic() < deadline:
             if self._membership.done() or self._failure:
@@ -101,6 +104,15 @@ class Worker(Member):
         if self.partitions:
             message = "Stopping without a handover; other workers will resume from the last checkpoints"
             warn("no_handover", message)
+
+    def admit(self, arrival: Arrival, may_shed: bool = False) -> bool:
+        if is_queued := super().admit(arrival, may_shed):
+            self._shared_site.hear(arrival.bearing.sensor, arrival.bearing.time)
+        return is_queued
+
+    def _note(self, turn: Turn) -> None:
+        super()._note(turn)
+        self._shared_site.gather()
 
     def _store(self, turns: list[Turn]) -> None:
         for turn in turns:
@@ -111,10 +123,15 @@ class Worker(Member):
     async def _take_part(self) -> None:
         await self._connect()
         await self._create_stores()
+        with contextlib.suppress(*PASSING_ERRORS):
+            await self._shared_site.refresh()  # So that its first tracks start with the corrections.
+        self.spawn(self._shared_site.follow())
+        self.spawn(self._shared_site.contribute())
+        self.spawn(self._shared_site.solve_while(lambda: 0 in self.partitions and self.has_lease))
         self.spawn(self.poses.watch())
         self.spawn(self._sorter.run())
         while self.partitions or not self._is_leaving or self._beat:
-            self._hurried.clear()
+            self._renewal_requested.clear()
             try:
                 is_renewed = await self._renew()
             except PASSING_ERRORS as error:
@@ -128,7 +145,7 @@ class Worker(Member):
             if is_renewed:
                 with contextlib.suppress(TimeoutError):
                     async with asyncio.timeout(self.config.cluster.lease_s / _BEATS_A_LEASE):
-                        await self._hurried.wait()
+                        await self._renewal_requested.wait()
 
     async def _create_stores(self) -> None:
         backoff = Backoff(0.2, 2.0)
@@ -166,7 +183,7 @@ class Worker(Member):
             message = f"Worker {self.name} owns {len(self.partitions)} of {len(roster.owners)} partitions"
             inform("partitions", message, partitions=len(self.partitions), workers=self._workers)
         if not self._beat:
-            self.hurry()
+            self.request_renewal()
         async with self._renewed:
             self._renewed_at = began_at
             self._renewed.notify_all()
@@ -196,7 +213,7 @@ class Worker(Member):
         return lapsed
 
     def _follow(self, roster: Roster, released: list[int]) -> None:
-        self.pairing.floors = roster.floors
+        self.pairing.floors = dict(enumerate(roster.floors))
         for number in released:
             self.partitions.pop(number).abandon()
         for number in roster.owned_by(self.name):

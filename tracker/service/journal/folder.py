@@ -1,4 +1,4 @@
-"""A journal folder's layout, and its checkpoint files. `docs/reference/operations.md` gives the formats."""
+"""A journal folder's layout, and its checkpoint files. `docs/reference/journal.md` gives the formats."""
 
 import os
 import re
@@ -28,6 +28,7 @@ class Checkpoint(msgspec.Struct, rename={"last_seqs": "counters"}):
     last_seqs: dict[str, tuple[float, int]]
     sizes: dict[str, int]
     poses: list[Pose] = msgspec.field(default_factory=list)
+    site: bytes = b""  # As it stood at `end`. It states its own version.
 
 
 def segment_path(folder: Path, number: int) -> Path:

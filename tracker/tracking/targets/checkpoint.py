@@ -8,17 +8,17 @@ import msgspec
 import numpy as np
 
 from tracker.association.associator import Memory
-from tracker.association.kernels.records import TYPES
+from tracker.association.kernels.records import STORED
 from tracker.errors import InputError
 from tracker.filters.model import Array
 from tracker.messages import Estimate
 from tracker.site.snapshot import Snapshot
-from tracker.tracking.targets.target import Life
+from tracker.tracking.targets.target import TargetRecord
 
 VERSION = 1
 _MAGIC, _HEADER = b"ATGS", struct.Struct("<4sHI")
 # An array is tagged with a checksum of its type, so a record whose fields have changed is never misread.
-_TAGS = {dtype: zlib.crc32(str(dtype.descr).encode()) for dtype in (np.dtype("f8"), *TYPES)}
+_TAGS = {dtype: zlib.crc32(str(dtype.descr).encode()) for dtype in (np.dtype("f8"), *STORED)}
 _TAGGED = {tag: dtype for dtype, tag in _TAGS.items()}
 
 
@@ -42,7 +42,7 @@ class Saved(msgspec.Struct):
     name: str
     memory: Memory
     progress: Progress
-    targets: list[tuple[Life, bytes | None]]
+    targets: list[tuple[TargetRecord, bytes | None]]
 
 
 def dump(saved: Saved) -> bytes:
