@@ -7,15 +7,16 @@ from click.testing import CliRunner
 from msgspec.structs import replace
 
 from sim.scenarios import bearings_of
+from sim.sites import Network, with_faults
 from sim.targets import DriftingTarget
 from tests.models.plain import squared_distance
 from tracker import config_from_tables, track_bearings
 from tracker.cli.main import main
 from tracker.config.tables import stated_tables
-from tracker.fitting.biases import Biases, Residual, find_biases
 from tracker.fitting.candidate import Candidate
 from tracker.formats.read.truth import TruthPoint, truth_tracks
 from tracker.messages import encode
+from tracker.site.snapshot import Correction
 
 
 @pytest.fixture(scope="module")
@@ -60,13 +61,13 @@ def test_the_printed_config_keeps_the_layout_and_the_places():
         "sensors": {"default": {"sigma_deg": 9, "bias_deg": 1}, "a.b": {"x": 1, "y": 2, "sigma_deg": 4}},
         "filter": {"window": 3},
     }
-    candidate = Candidate("still", "gaussian", {"sigma_deg": 2.0}, 1.0, {"range_m": 50.0}, {"a.b": 5.0})
+    candidate = Candidate("still", "gaussian", {"sigma_deg": 2.0}, 1.0, {"range_m": 50.0})
     config = config_from_tables(candidate.tables(stated_tables(config_from_tables(given))))
     assert config.input.columns.bearing_deg == "Azimuth" and config.filter.window == 3
     assert (config.sensor("a.b").x, config.sensor("a.b").sigma_deg, config.sensor("a.b").bias_deg) == (
         1,
         2,
-        6,
+        1,
     )
 
 
@@ -85,35 +86,40 @@ def test_it_keeps_the_doubt_when_the_geometry_cannot_tell_which_sensor_is_biased
     assert squared_distance(last, 1000, 1000) < 5.991
 
 
-def residuals_of(biases_deg, path, seed=0):
-    """Of a track that is 30 m off, seen from a ring of sensors with half a degree of white error."""
-    random, found = np.random.default_rng(seed), []
-    places = 1000 * np.exp(2j * np.pi * np.arange(len(biases_deg)) / len(biases_deg))
-    for target in path:
-        for index, (place, bias) in enumerate(zip(places, biases_deg, strict=True)):
-            seen = target + 30 - place
-            degrees = np.degrees(np.angle(seen / (target - place))) + bias + 0.5 * random.normal()
-            found.append(
-                Residual(str(index), degrees, seen.imag / abs(seen) ** 2, -seen.real / abs(seen) ** 2)
-            )
-    return [found]
+def fitted_to(tmp_path, bearings, *options):
+    (path := tmp_path / "bearings.jsonl").write_bytes(b"\n".join(map(encode, bearings)))
+    cheap = ["--threads", "1", "--particles", "256", "--max-bearings", "60"]
+    result = CliRunner().invoke(main, ["fit", str(path), *cheap, *options])
+    assert result.exit_code == 0, result.output
+    return config_from_tables(tomllib.loads(result.stdout)), result.stdout
 
 
-STILL, ROAMING = np.full(200, 100 + 200j), 700 * np.exp(1j * np.linspace(0, 2 * np.pi, 200))
+def test_it_finds_a_clock_and_a_place_and_adds_to_what_the_config_states(tmp_path):
+    clean, _ = Network(sensors=6, white_deg=0.1, seconds=200).simulate(0)
+    faults = {"s1": Correction(clock_offset_s=2.0), "s4": Correction(shift_x=60.0, shift_y=-40.0)}
+    config, text = fitted_to(tmp_path, with_faults(clean, faults), "--set", "sensors.s1.clock_offset_s=-1")
+    assert config.sensor("s1").clock_offset_s == pytest.approx(2.0, abs=0.1)
+    moved = config.sensor("s4")
+    assert (moved.x, moved.y) == pytest.approx((clean[4].sensor_x, clean[4].sensor_y), abs=5)
+    assert text.count("is corrected by") == 2 and "only for messages that give none" in text
 
 
-@pytest.mark.parametrize(
-    ("biases", "path"), [([0, 8, 0], ROAMING), ([-5, 8, 0], ROAMING), ([0, 8, 0, 0, 0, 0], STILL)]
-)
-def test_biases_are_found_where_the_geometry_shows_them(biases, path):
-    found = find_biases(residuals_of(biases, path), independent=40)
-    assert (
-        set(found.clear) == {str(index) for index, bias in enumerate(biases) if bias} and not found.suspects
+def test_a_truth_calibrates_two_sensors_that_cannot_check_each_other(tmp_path):
+    clean, truths = Network(sensors=2, white_deg=0.5, seconds=200, elevations=True).simulate(0)
+    truth = truths["target1"]
+    rows = np.column_stack([truth.times, truth.positions, truth.heights])
+    np.savetxt(tmp_path / "truth.csv", rows, delimiter=",", header="time,x,y,z", comments="")
+    faulty = with_faults(
+        clean, {"s0": Correction(1.0), "s1": Correction(clock_offset_s=2, bias_elevation_deg=-2)}
     )
-    assert all(abs(bias - biases[int(name)]) < 4 * error for name, (bias, error) in found.known.items())
+    config, _ = fitted_to(tmp_path, faulty, "--truth", str(tmp_path / "truth.csv"))
+    first, second = config.sensor("s0"), config.sensor("s1")
+    assert (first.bias_deg, first.clock_offset_s, second.bias_deg) == pytest.approx((1, 0, 0), abs=0.15)
+    assert (second.clock_offset_s, second.bias_elevation_deg) == pytest.approx((2, -2), abs=0.25)
 
 
-def test_three_sensors_and_a_still_target_blame_nobody():
-    found = find_biases(residuals_of([0, 8, 0], STILL), independent=40)
-    assert not found.known and found.suspects == ("0", "1", "2")
-    assert find_biases(residuals_of([0, 0, 0], STILL), independent=40) == Biases({})
+def test_a_truth_of_another_time_is_refused(tmp_path):
+    (truth := tmp_path / "truth.csv").write_text("time,x,y\n1000,0,0\n1001,1,1\n")
+    path = str(Path(__file__).parents[1] / "cases" / "bias_east.csv")
+    result = CliRunner().invoke(main, ["fit", path, "--truth", str(truth)])
+    assert result.exit_code == 2 and "the truth covers fewer" in result.stderr

@@ -3,23 +3,28 @@
 import logging
 import os
 import tomllib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+
+import numpy as np
 
 from tracker.api import progress as bars
-from tracker.api.inputs import Data, open_bearings, paths_in, several_recordings, whole_number
+from tracker.api.inputs import Data, open_bearings, paths_in, several_recordings, truths_in, whole_number
 from tracker.api.journals import config_for
 from tracker.config import Config, config_from_tables
+from tracker.config.layers import merged
 from tracker.config.sources import ConfigLike, Settings
 from tracker.config.tables import as_toml, stated_tables
 from tracker.errors import BearingError, InputError, set_option
-from tracker.fitting import FEWEST_BEARINGS
+from tracker.filters.model import Array
+from tracker.fitting import FEWEST_BEARINGS, mounting
 from tracker.fitting.candidate import MOTION_PARAMETERS
 from tracker.fitting.evidence import Evidence
-from tracker.fitting.notes import fit_notes, interval_notes, persistence_notes
+from tracker.fitting.notes import fit_notes, interval_notes, mounting_notes, persistence_notes
 from tracker.fitting.search import USUAL_RUNS, Search
 from tracker.formats.read.recording import Recording
+from tracker.formats.read.truth import TruthTrack, truth_of
 from tracker.formats.write import check_output, open_output
-from tracker.messages import Bearing
+from tracker.messages import Bearing, Estimate
 from tracker.tracking.offline import by_track, drawn_windows
 from tracker.tracking.warmup import announce_compiling, warm_up
 
@@ -32,6 +37,7 @@ def fit(
     *,
     settings: Settings = (),
     out: str | os.PathLike[str] | None = None,
+    truth: Data | None = None,
     particles: int = 2048,
     max_bearings: int = 5000,
     pmmh: int | None = None,
@@ -40,14 +46,15 @@ def fit(
     strict: bool = False,
     progress: bool = False,
 ) -> Config:
-    """Learn the motion and the sensors' errors without a truth, and return them as a config.
+    """Learn the motion and the sensors' errors, mountings and clocks, and return them as a config.
 
     `bearings` is one recording, or a list of paths or frames. `out` saves the config as TOML, under notes on
     what was found; the notes are also logged. More `threads` start processes, so a script that asks for them
-    needs an `if __name__ == "__main__"` guard.
+    needs an `if __name__ == "__main__"` guard. No `truth` is needed; with one, the sensors are calibrated
+    against the target's known places.
     """
     recordings = several_recordings(bearings)
-    check_output(out, paths_in(recordings, config))
+    check_output(out, paths_in([*recordings, *([] if truth is None else [truth])], config))
     if out is not None and not os.path.isdir(os.path.dirname(os.path.abspath(out))):
         raise InputError(f"{out}: its folder does not exist")
     config = config_for(recordings[0], config, settings)
@@ -66,6 +73,12 @@ def fit(
         (open_bearings(each, config, strict=strict) for each in recordings), config, max_bearings
     )
     warm_up(Config())
+    log.info("Checking the sensors against %s", "each other" if truth is None else "the truth")
+    if truth is None:
+        hindsight = mounting.from_bearings(streams, config)
+    else:
+        hindsight = mounting.from_truth(streams, config, _true_place(truths_in(truth, config, [])))
+    streams = [[own for own, _ in hindsight.corrected(stream)] for stream in streams]
     base = stated_tables(config)
     noise = base.get("sensors", {}).get("default", {}).get("noise")
     motions = ["decaying_velocity", *sorted(set(MOTION_PARAMETERS) - {"decaying_velocity"})]
@@ -79,7 +92,7 @@ def fit(
             motions if config.motion.model == "auto" else [config.motion.model],
             [noise] if noise else ["robust", "student", "gaussian"],
         )
-        notes = fit_notes(found, sum(map(len, evidence.streams)))
+        notes = fit_notes(found, sum(map(len, evidence.streams))) + mounting_notes(hindsight, config)
         if pmmh:
             log.info("Sampling the posterior")
             notes += interval_notes(*search.intervals(found.candidate, pmmh), pmmh)
@@ -89,11 +102,21 @@ def fit(
         notes += persistence_notes(found)
     if out != "-":
         log.info("%s", "\n".join(notes))
-    text = "".join(f"# {note}\n" for note in notes) + "\n" + as_toml(best.tables(base))
+    tables = merged(best.tables(base), hindsight.last.as_tables(config))
+    text = "".join(f"# {note}\n" for note in notes) + "\n" + as_toml(tables)
     if out is not None:
         with open_output(out) as file:
             file.write(text.encode())
     return config_from_tables(tomllib.loads(text))
+
+
+def _true_place(truths: Mapping[str, TruthTrack]) -> mounting.TruePlace:
+    def true_place(estimate: Estimate) -> Array:
+        if (own := truth_of(truths, estimate)) is None or own.miss(estimate) is None:
+            return np.full(3, np.nan)
+        return np.append(own.beside(estimate), own.height_at(estimate.time))
+
+    return true_place
 
 
 def _streams(recordings: Iterable[Recording], config: Config, most: int) -> list[list[Bearing]]:

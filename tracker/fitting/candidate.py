@@ -52,7 +52,7 @@ NOISE_PARAMETERS = {
 
 
 class Candidate(NamedTuple):
-    """`speed` is the spread of the starting velocity at constant velocity. `biases` are extra, in degrees.
+    """`speed` is the spread of the starting velocity at constant velocity.
 
     `sizes` multiply `sigma_deg` for the sensors that are unlike the rest. `most_bias_deg` bounds
     `bias_std_deg`: with a free bias the likelihood would put the track anywhere that it runs smoothly.
@@ -63,7 +63,6 @@ class Candidate(NamedTuple):
     values: dict[str, float]
     speed: float
     start: dict[str, float]
-    biases: dict[str, float]
     max_range_m: float | None = None
     sizes: dict[str, float] | None = None
     unseen_deg: float = 0.0
@@ -145,9 +144,6 @@ class Candidate(NamedTuple):
             for name, table in base.get("sensors", {}).items()
         }
         sensors = {"default": noise | sensors.pop("default", {})} | sensors
-        for name, bias in self.biases.items():
-            known = sensors.get(name, {}).get("bias_deg", sensors["default"].get("bias_deg", 0.0))
-            sensors[name] = sensors.get(name, {}) | {"bias_deg": _rounded(known + bias)}
         for name, size in (self.sizes or {}).items():
             sigma_deg = min(max(size * values["sigma_deg"], MIN_SIGMA_DEG), 180.0)
             sensors[name] = sensors.get(name, {}) | {"sigma_deg": _rounded(sigma_deg)}

@@ -7,13 +7,11 @@ from concurrent.futures import ProcessPoolExecutor
 from types import TracebackType
 from typing import Any, NamedTuple
 
-from tracker.fitting.biases import Residual
 from tracker.fitting.candidate import Candidate
 from tracker.fitting.learned import LearnerSummary, learn
 from tracker.messages import Bearing
-from tracker.models import geometry, kinds
-from tracker.models.geodesy import Place
-from tracker.models.kinds.shared import Detection, range_m
+from tracker.models import kinds
+from tracker.models.kinds.shared import range_m
 from tracker.models.motion.transition import VX, VY
 from tracker.tracking.offline import drawn_windows
 
@@ -25,12 +23,11 @@ _shared: tuple[Streams, dict[str, Any]] = [], {}
 
 
 class TrackSummary(NamedTuple):
-    """Ranges where the track was sure of them, its speeds, and each track's residuals with no bias set."""
+    """Ranges where the track was sure of them, and its speeds."""
 
     ranges_m: list[float]
     unsure_share: float
     speeds: list[float]
-    residuals: list[list[Residual]]
 
 
 class Evidence:
@@ -73,27 +70,19 @@ class Evidence:
     def track_summary(self, candidate: Candidate, particles: int, seed: int) -> TrackSummary:
         ranges, speeds, config = [], [], candidate.config(self.base, seed)
         unsure = 0
-        residuals: list[list[Residual]] = []
         for stream in self.streams:
-            residuals.append([])
             for window in drawn_windows(stream, config, particles, None):
                 cloud, scan = window.cloud(), window.scans[-1]
-                pairs = zip(scan.measurements, scan.step.detections, strict=True)
-                bearings = [(each.sensor, own) for each, own in pairs if own.kind == kinds.BEARING]
-                seen = (range_m(own, *cloud.position) for _, own in bearings)
+                bearings = (own for own in scan.step.detections if own.kind == kinds.BEARING)
+                seen = (range_m(own, *cloud.position) for own in bearings)
                 sure = [each for each in seen if cloud.spread_m < each / 4]
                 ranges += sure
                 unsure += not sure
                 speeds.append(math.hypot(cloud.mean[VX], cloud.mean[VY]))
-                for sensor, own in bearings:
-                    residuals[-1].append(
-                        _residual(sensor, own, cloud.position, candidate.biases.get(sensor, 0.0))
-                    )
         self.on_run()
-        return TrackSummary(ranges, unsure / len(speeds), speeds, residuals)
+        return TrackSummary(ranges, unsure / len(speeds), speeds)
 
     def learned(self, candidate: Candidate) -> LearnerSummary:
-        """With this candidate's biases taken out."""
         return learn(self._longer, candidate.config(self.base, 0))
 
 
@@ -111,12 +100,3 @@ def _log_likelihood(job: tuple[Candidate, int, int, int]) -> float:
     (candidate, stream, particles, seed), (streams, base) = job, _shared
     *_, window = drawn_windows(streams[stream], candidate.config(base, seed), particles, None)
     return window.cloud().log_likelihood
-
-
-def _residual(sensor: str, bearing: Detection, position: Place, bias_deg: float) -> Residual:
-    residual, unmirrored = (
-        geometry.residual(each, *position, 0.0, each.noise.front_back > 0)
-        for each in (bearing, bearing.copy(mirror=0.0))
-    )
-    side, (_, by_x, by_y, _) = 1 if residual == unmirrored else -1, kinds.predict(bearing, *position, 0.0)
-    return Residual(sensor, math.degrees(residual) + bias_deg, side * by_x, side * by_y)

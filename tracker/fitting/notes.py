@@ -4,7 +4,10 @@ import json
 import logging
 import math
 
+from tracker.config import Config
 from tracker.fitting.search import Fit
+from tracker.site.snapshot import Snapshot, changes
+from tracker.tracking.hindsight import Hindsight
 
 log = logging.getLogger(__name__)
 
@@ -19,18 +22,40 @@ def fit_notes(found: Fit, count: int) -> list[str]:
         notes.append(f"q and decay_s mean a usual speed of {speed:.3g} m/s on each axis.")
     if candidate.max_range_m:
         notes.append("max_range_m is 1.5 times the farthest range seen. Remove it if targets may go farther.")
-    for name, (bias, error) in sorted(found.biases.known.items()):
-        verdict = "set below" if name in candidate.biases else "too small to set"
-        notes.append(f"Bias of sensor {json.dumps(name)}: {bias:+.2f} +/- {error:.2f} degrees, {verdict}.")
-    if suspects := found.biases.suspects:
-        names, degrees = ", ".join(map(json.dumps, suspects)), found.biases.disagreement_deg
-        notes += [
-            f"Sensors {names} disagree by {degrees:.2g} degrees.",
-            "This geometry cannot tell which is biased. None is corrected, and the ellipse keeps the doubt.",
-        ]
-        log.warning("Warning: %s %s", *notes[-2:])
-    elif not found.biases.known:
-        notes.append("No sensor's bias is large enough for this geometry to show it.")
+    return notes
+
+
+def mounting_notes(hindsight: Hindsight, config: Config) -> list[str]:
+    """Each correction with its standard errors, and whatever a config cannot state."""
+    snapshot, notes = hindsight.last, []
+    for name, report in snapshot.sensors.items():
+        own, stated, shown = report.correction, config.sensor(name), json.dumps(name)
+        if not own:
+            continue
+        found = (
+            f"{key} {value:+.4g} +/- {getattr(report.std, key):.2g}" for key, value in own.found().items()
+        )
+        notes.append(f"Sensor {shown} is corrected by {', '.join(found)}.")
+        if name == "default":
+            notes.append(
+                "That is not set below, since its table serves every sensor. Give the sensor a name."
+            )
+        elif (own.shift_x or own.shift_y) and stated.x is None and stated.lat is None:
+            notes.append("Its place below counts only for messages that give none, so correct it in those.")
+    if not notes:
+        notes.append("No sensor is clearly turned, moved or on another clock.")
+    if hindsight.changed_at is not None:
+        notes.append(
+            f"A sensor changed at about time {hindsight.changed_at:.10g}. This config holds from then."
+        )
+    for change in changes(Snapshot(), snapshot):
+        if change.event == "sensor_suspect":
+            names = ", ".join(map(json.dumps, change.sensors or [change.sensor]))
+            cause = (
+                "This geometry cannot tell which is biased" if change.sensors else "No correction is certain"
+            )
+            notes += [f"The lines of {names} miss.", f"{cause}, so the ellipse keeps the doubt."]
+            log.warning("Warning: %s", change.message)
     return notes
 
 

@@ -11,7 +11,6 @@ import numpy as np
 
 from tracker.filters.model import Array
 from tracker.filters.pmmh import run_pmmh
-from tracker.fitting.biases import Biases, find_biases
 from tracker.fitting.candidate import MOTION_PARAMETERS, NOISE_PARAMETERS, PARAMETERS, Candidate
 from tracker.fitting.evidence import Evidence
 from tracker.fitting.learned import LearnerSummary
@@ -29,7 +28,6 @@ class Fit(NamedTuple):
 
     candidate: Candidate
     log_likelihood: float
-    biases: Biases
     learned: LearnerSummary
 
 
@@ -50,11 +48,6 @@ class Search:
         guess, learned = self._first_guess(motions[0], noises[0])
         best = self._restart(self._scan(guess))
         log.info("Refining")
-        for _ in range(2):  # The equations are linear about the track, which a large bias has moved.
-            biases = self._biases(best, learned)
-            best = best._replace(biases=biases.clear)
-        if best.biases:
-            best, learned = self._scan(best), self.evidence.learned(best)
         best = self._restart(self._cma_es(best._replace(sizes=learned.sizes), _GENERATIONS // 2, 1.0))
         best = self._cma_es(best, _GENERATIONS // 2, 0.6)
         log.info("Comparing kinds of motion and noise")
@@ -63,7 +56,7 @@ class Search:
         for name in ("sigma_deg", "q"):
             best = self._line_search(best, name, PARAMETERS[name].step / 2)
         [log_likelihood] = self.evidence.log_likelihoods([best], 4 * self.particles, next(self._seeds))
-        return Fit(best, log_likelihood, biases, learned)
+        return Fit(best, log_likelihood, learned)
 
     def intervals(self, best: Candidate, iterations: int) -> tuple[dict[str, tuple[float, float]], float]:
         """95% posterior intervals by PMMH, and its acceptance rate."""
@@ -99,7 +92,7 @@ class Search:
     def _first_guess(self, motion: str, noise: str) -> tuple[Candidate, LearnerSummary]:
         timescale = math.sqrt(self.gap_s * self.span_s)
         values = {"q": 1.0, "sigma_deg": 3.0, "dof": 4.0, "outlier_rate": 0.02, "correlated_share": 0.5}
-        guess = Candidate(motion, noise, values, 1.0, {}, {})
+        guess = Candidate(motion, noise, values, 1.0, {})
         guess = guess.changed(decay_s=2 * timescale, correlation_s=timescale / 2, bias_std_deg=1.5)
         learned = self.evidence.learned(guess)
         range_m = learned.scale_m or self.evidence.base.get("start", {}).get("range_m", 1000.0)
@@ -183,13 +176,6 @@ class Search:
         limited = len(sensors) > 1 and len(logs) >= 100 and summary.unsure_share > 0.1
         return best._replace(
             start=start, max_range_m=1.5 * math.exp(np.quantile(logs, 0.98)) if limited else None
-        )
-
-    def _biases(self, best: Candidate, learned: LearnerSummary) -> Biases:
-        summary = self.evidence.track_summary(best, 4 * self.particles, next(self._seeds))
-        seconds = sum(stream[-1].time - stream[0].time for stream in self.evidence.streams)
-        return find_biases(
-            summary.residuals, max(seconds / learned.errors.correlation_s, len(summary.residuals))
         )
 
     def _as_motion(self, best: Candidate, motion: str) -> Candidate:

@@ -21,6 +21,7 @@ _STUDENT_DOF = 4.0
 _NEAR = 0.15  # In usual ranges. Nearer than this, the target's size and its wobble outweigh a sensor's error.
 _LONGEST_TURN = 0.3  # Radians, that the target may travel between two angles that are interpolated.
 _CLEAR_TURN = 6.0  # White errors, between two angles.
+_SPELLS = 6
 _FIXED = 0.01  # In usual ranges: the most that a fixed sensor's reported place may wander.
 _SAME_PLACE, _MOST_PLACES = 0.15, 40  # Radians, averaged over the sensors.
 _USUAL_BIAS, _USUAL_SHIFT, _USUAL_CLOCK_S = (
@@ -105,6 +106,8 @@ class Bearings:
         clock_s = np.fmax(self.series.gap_s, _USUAL_CLOCK_S)
         self.usual = np.array([np.full(count, _USUAL_BIAS), clock_s, shift_m, shift_m])
         self.place = _places(bearing.predict_many(self.x - xs, self.y - ys)[0])
+        if is_surveyed:  # Against a truth an error of place is an error too, so each spell of time counts.
+            self.place = self.place * _SPELLS + np.arange(len(rows)) * _SPELLS // len(rows)
 
     def misses(self, corrections: Array) -> Misses:
         """With these corrections, which have a row for each kind. It leaves the positions in `x` and `y`."""

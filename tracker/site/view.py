@@ -14,6 +14,7 @@ from tracker.models.measuring import Measurement
 from tracker.models.widening import excess, widened
 from tracker.site.snapshot import SensorReport, Snapshot
 
+_RIDGE = 0.05  # Over the longest range squared. It bounds the doubt along parallel lines.
 _MOST_HEARD, _TURNS = 64, 4  # A sensor counts while it is among the last four turns of all that were heard.
 _WELL_ALIGNED = (
     1.0  # The most persistent error, in white ones, of a sensor whose errors a track takes as known.
@@ -73,28 +74,41 @@ class SiteView(msgspec.Struct):
         if not (self.inherits or snapshot.has_faults):
             return estimate
         reports = {name: snapshot.sensors[name] for name in self.heard if name in snapshot.sensors}
-        if any(each.doubt_deg for each in reports.values()):
-            estimate = self._with_doubt(estimate, reports)
+        if _exceeds_learned(estimate, reports):
+            least, origin = self.count - _TURNS * len(self.heard), estimate.origin
+            places = {
+                name: project_sensor((origin.lat, origin.lon), place)[:2] if origin else place
+                for name, (number, place) in self.heard.items()
+                if number > least
+            }
+            estimate = with_doubt(estimate, reports, places)
         return with_corrections(estimate, reports, self.inherits)
 
-    def _with_doubt(self, estimate: Estimate, reports: dict[str, SensorReport]) -> Estimate:
-        """The doubt passes through a least-squares fix. A ridge bounds it along parallel lines."""
-        least, origin, rows = self.count - _TURNS * len(self.heard), estimate.origin, []
-        for name, (number, place) in self.heard.items():
-            if number > least:
-                x, y = project_sensor((origin.lat, origin.lon), place)[:2] if origin else place
-                rows.append(
-                    (estimate.state.x - x, estimate.state.y - y, reports.get(name, _UNKNOWN).doubt_deg)
-                )
-        east, north, doubt_deg = np.array(rows).T
-        jacobian = np.array(bearing.predict_many(east, north)[1:])
-        ridge = _RIDGE / max(float((east * east + north * north).max()), 1e-12)
-        gain = np.linalg.pinv(jacobian @ jacobian.T + ridge * np.eye(2), hermitian=True) @ jacobian
-        gain *= np.radians(doubt_deg)
-        return widened(estimate, *excess(gain @ gain.T - np.array(estimate.cov)[:2, :2]))
+
+_NOTHING, _UNKNOWN = Snapshot(), SensorReport()
 
 
-_NOTHING, _UNKNOWN, _RIDGE = Snapshot(), SensorReport(), 0.05
+def _exceeds_learned(estimate: Estimate, reports: dict[str, SensorReport]) -> bool:
+    """Whether any doubt is more than the persistent error that the track itself allows for."""
+    learned = estimate.learned.sensors if estimate.learned else {}
+    return any(
+        each.doubt_deg > (learned[name].persistent_deg if name in learned else 0.0)
+        for name, each in reports.items()
+    )
+
+
+def with_doubt(estimate: Estimate, reports: dict[str, SensorReport], places: dict[str, Place]) -> Estimate:
+    """Its ellipse also holds the error that the doubt gives a least-squares fix from sensors at these places."""
+    if not _exceeds_learned(estimate, reports):
+        return estimate
+    east, north = (estimate.state.planar[:2] - np.array([*places.values()])).T
+    jacobian = np.array(bearing.predict_many(east, north)[1:])
+    (xx, xy), (_, yy) = (jacobian @ jacobian.T).tolist()
+    ridge = max(_RIDGE / max(float((east * east + north * north).max()), 1e-12), 1e-9 * (xx + yy))
+    xx, yy = xx + ridge, yy + ridge
+    gain = np.array([[yy, -xy], [-xy, xx]]) @ jacobian / (xx * yy - xy * xy)
+    gain *= np.radians([reports.get(name, _UNKNOWN).doubt_deg for name in places])
+    return widened(estimate, *excess(gain @ gain.T - np.array(estimate.cov)[:2, :2]))
 
 
 def _is_well_aligned(report: SensorReport) -> bool:

@@ -239,6 +239,7 @@ def track_bearings(
                 continue
             yield from feed.noted(finals)
         yield from feed.noted(replay.settle(math.inf))
+        feed.finish()
 
 
 def unpaced(config: Config, particles: int | None, rate: float | None = None) -> Config:

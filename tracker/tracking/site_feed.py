@@ -54,6 +54,11 @@ class SiteFeed:
             self.solve()
         return finals
 
+    def finish(self) -> None:
+        """Use what has been noted since the last solution."""
+        if self.site.learns:
+            self.solve()
+
     def solve(self) -> None:
         old = self.site.snapshot
         if (new := self.site.take(self.site.problem().solve())) is not old:

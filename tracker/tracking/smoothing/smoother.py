@@ -28,10 +28,13 @@ from tracker.models.geodesy import Place, project
 from tracker.models.grid import grid_of
 from tracker.models.motion.transition import predict_cov, turn_states
 from tracker.models.step import Step
+from tracker.site.snapshot import Snapshot
 from tracker.tracking.estimates.figures import Description
 from tracker.tracking.estimates.message import Names, make_estimate
+from tracker.tracking.hindsight import Hindsight
 from tracker.tracking.offline import Refusal, by_track, drawn_windows
 from tracker.tracking.scans.scan import Scan
+from tracker.tracking.site_feed import warn_of_changes
 from tracker.tracking.smoothing.gaussians import balanced_noise, root
 from tracker.tracking.smoothing.heights import draw_heights, smoothed_heights
 
@@ -69,9 +72,15 @@ def smooth_bearings(
             "smoothing needs bearings that name their target. Track these with `tracker replay`, or if each "
             f"`track` is one target, use {set_option('association.enabled', False)}"
         )
+    bearings = list(bearings)
+    hindsight = Hindsight.of(sorted(bearings, key=lambda each: each.time), config)
+    warn_of_changes(Snapshot(), hindsight.last)
+    pairs = hindsight.corrected(bearings)
+    given = {id(own): each for own, each in pairs if own is not each}
+    refuse = on_refused and (lambda own, error: on_refused(given.get(id(own), own), error))
     tracks = (
-        _smooth_track(own, config, particles, threads, on_refused, on_time)
-        for own in by_track(bearings).values()
+        hindsight.amended(_smooth_track(own, config, particles, threads, refuse, on_time))
+        for own in by_track(own for own, _ in pairs).values()
     )
     estimates, grid = heapq.merge(*tracks, key=lambda estimate: estimate.time), grid_of(config.input)
     return map(grid.publish, estimates) if grid else iter(estimates)
