@@ -1,4 +1,4 @@
-"""`tracker bench site`: faults put into a real flight, healthy sites, a late track's ellipses, and the cost."""
+"""`tracker bench site`: faults in a real flight, healthy sites, a late track's ellipses, and the cost."""
 
 import math
 import time
@@ -94,7 +94,8 @@ def _faults(path: Path, seed: int, particles: int | None) -> None:
         times = [f"{when - start:.0f}" for when, each in own.events if each.event == "sensor_corrected"]
         rows.append([
             name, figure(error_m), f"{error_m / clean_m:.2f}", f"{own.scores(truth).coverage:.0%}",
-            f"{len(own.named & {*faults})} of {len(faults)}", str(len(own.named - {*faults})), "".join(times[:1]),
+            f"{len(own.named & {*faults})} of {len(faults)}", str(len(own.named - {*faults})),
+            "".join(times[:1]),
         ])  # fmt: skip
     header = ["Fault", "Median (m)", "Over clean", "Coverage", "Named", "Others named", "Corrected after (s)"]
     print_table(

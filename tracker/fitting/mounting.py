@@ -47,7 +47,7 @@ def from_truth(streams: Sequence[list[Bearing]], config: Config, true_place: Tru
         stretches.append(stretch.closed(str(number)))
     if not stretches:
         raise InputError(
-            f"the truth covers fewer than {_FEWEST_SURVEYED} times of any track; check its times and track names"
+            f"the truth covers fewer than {_FEWEST_SURVEYED} times of any track; check its times and names"
         )
     solution = Solution()
     for _ in range(_SOLUTIONS):

@@ -1,4 +1,4 @@
-"""Decide, for one kind of angle, which corrections are certain, who is suspect, and how much doubt is left."""
+"""Decide, for one kind of angle, which corrections are certain, who is suspect, and what doubt is left."""
 
 import math
 from typing import NamedTuple
@@ -30,7 +30,6 @@ _ROUNDS, _SETTLED = 5, 1.0  # Of linearising again, until the misses move by les
 _TRUST = 3.0  # A correction in force is a prior for the next, with this many times its standard error.
 _CHANGE_RATIO, _CHANGE_SCORE = 1.6, 4.5  # Of the misses after a change to those before; in standard errors.
 _RECENT = 24  # Moments, whose mean miss is the doubt.
-_DOUBT_MARGIN = 1.6  # A track may side with any of the lines, and so lie farther off than their crossing.
 _SETTLED_DOF = 8.0
 _BETTER = 1.0  # Log odds, to exchange the kind of a sensor's fault or to withdraw one.
 _MENDED = 0.25  # The misses after a change over those before.
@@ -41,7 +40,7 @@ _PATIENCE_S = 45.0  # A suspicion is no news before this, since the target's own
 class Standing(NamedTuple):
     """The corrections in force, a row for each kind, with their standard errors. They hold from `since`.
 
-    `base` is the part that rests on earlier evidence than the site still holds. The rest is found anew each time.
+    `base` is the part whose evidence the site no longer holds. The rest is found anew each time.
     """
 
     values: Array
@@ -57,7 +56,7 @@ class Standing(NamedTuple):
 
 
 class Diagnosis(NamedTuple):
-    """The arrays have a value for each sensor. Errors are radians, and NaN where nothing checks the sensor."""
+    """Arrays have a value for each sensor. Errors are radians, and NaN where nothing checks it."""
 
     standing: Standing
     revised: Array  # Its correction changed by more than its errors.
@@ -68,7 +67,7 @@ class Diagnosis(NamedTuple):
 
 
 class _Explanation(NamedTuple):
-    """`fit` counts from the base of `standing`. Unless it `is_new`, it only refines the corrections in force."""
+    """`fit` counts from the base of `standing`. Unless it `is_new`, it only refines what is in force."""
 
     standing: Standing
     regression: Regression
@@ -79,7 +78,7 @@ class _Explanation(NamedTuple):
 
 
 class Diagnostician:
-    """With `is_surveyed` the target's places are known, so that any error which is clear is worth correcting."""
+    """With `is_surveyed` the target's places are known, so any clear error is worth correcting."""
 
     def __init__(self, angles: Bearings | Elevations, standing: Standing, is_surveyed: bool) -> None:
         self._angles, self._standing, self._is_surveyed = angles, standing, is_surveyed
@@ -111,7 +110,7 @@ class Diagnostician:
         misses = self._misses_with(new.values) if revised.any() else self._misses
         regression, scale = found.regression, self._angles.scale
         lasting = np.where(regression.redundancy.sum(axis=0) > 0.1, found.fit.lasting * scale, np.nan)
-        doubt = _DOUBT_MARGIN * _recent_miss(misses, start) * scale
+        doubt = _recent_miss(misses, start) * scale
         return Diagnosis(new, revised, found.suspects, lasting, doubt, regression.dof.sum() >= _SETTLED_DOF)
 
     def _misses_with(self, values: Array) -> Misses:
@@ -139,6 +138,9 @@ class Diagnostician:
                 break
             tried = fit.change
             misses = _joined(self._misses, self._misses_with(standing.base + tried), start)
+            if misses.present[start:].sum() < self._misses.present[start:].sum() / 2:
+                fit, misses, regression = as_now.fit, as_now.misses, as_now.regression
+                break  # Lines that no longer meet explain nothing.
             regression = self._regression(standing, misses, start, tried)
             if (fit := regression.best(fit.faults)).faults == standing.faults:
                 break
@@ -152,7 +154,7 @@ class Diagnostician:
         return as_now._replace(suspects=self._unexplained(as_now, start) if self._has_lasted(start) else [])
 
     def _verdict(self, regression: Regression, fit: Fit, old: Fit) -> tuple[bool, list[int]]:
-        """Whether these faults are certain to be better than the old ones, and if not, whom they make suspect."""
+        """Whether these faults are certainly better than the old ones, and if not, who is suspect."""
         accused = {each.sensor for each in fit.faults} - {each.sensor for each in old.faults}
         accused = accused or {each.sensor for each in fit.faults - old.faults if fit.faults > old.faults}
         if fit.evidence - old.evidence < (_DECISIVE if accused else _BETTER):
@@ -187,7 +189,7 @@ class Diagnostician:
         return _rivals(regression, fit, accused) or sorted(accused)
 
     def _without_small(self, regression: Regression, fit: Fit, misses: Misses, kept: Faults) -> Fit:
-        """Drop the new faults that any sensor might have, unless most sensors have a larger one of that kind."""
+        """Drop new faults that any sensor might have, unless most sensors have a large one of that kind."""
         while fit.faults - kept:
             sizes = {each: _effect(misses, fit.change, each) / fit.lasting for each in sorted(fit.faults)}
             small = [each for each in sizes if sizes[each] < self._large and each not in kept]
@@ -253,10 +255,11 @@ def _suits(new: Misses, old: Misses, start: int, ratio: float) -> bool:
 
     After a rise they must also bring the later misses down to the earlier ones.
     """
-    (early, late), (was_early, was_late) = (
-        [float(np.mean(levels)) if len(levels := _levels(each.of(part))[1]) else math.inf for part in (slice(start), slice(start, None))]
+    early, late, was_early, was_late = (
+        float(np.mean(levels)) if len(levels := _levels(each.of(part))[1]) else math.inf
         for each in (new, old)
-    )  # fmt: skip
+        for part in (slice(start), slice(start, None))
+    )
     slack = 2 * math.log(_CHANGE_RATIO)
     return early < was_early + slack and late < (
         was_late + slack if ratio < 1 else (was_early + was_late) / 2
@@ -271,7 +274,7 @@ def _joined(before: Misses, after: Misses, start: int) -> Misses:
 
 
 def _effects(misses: Misses, change: Array) -> Array:
-    """How far a change of the corrections moves each sensor's angles: the root mean square, in white errors."""
+    """How far a change moves each sensor's angles: the root mean square, in white errors."""
     moved = np.einsum("kes,ks->es", misses.slopes, change)
     return np.sqrt((moved * moved).sum(axis=0) / misses.present.sum(axis=0).clip(1))
 
@@ -300,7 +303,7 @@ def _rivals(regression: Regression, fit: Fit, accused: set[int]) -> list[int]:
 
 
 def _strays(regression: Regression, plain: Fit) -> list[int]:
-    """The one sensor, if any, without which the rest mostly agree far better. Its error need not be steady."""
+    """The one sensor, if any, without which the rest agree far better. Its error need not be steady."""
     if plain.lasting < _LARGE / 2:
         return []
     squares, spare = regression.left(plain) ** 2, regression.spare
@@ -324,7 +327,7 @@ def _levels(misses: Misses) -> tuple[Array, Array]:
 
 
 def _change_point(misses: Misses) -> tuple[int, float]:
-    """The last moment at which the misses clearly changed, or 0, and the later ones' size over the earlier."""
+    """The last moment at which the misses clearly changed, or 0, and their size after over before."""
     (used, levels), found = _levels(misses), (0, 1.0)
     while len(earlier := np.arange(2 * FEWEST_MOMENTS, (count := len(levels)) - FEWEST_MOMENTS + 1)):
         sums = np.cumsum(levels - levels.mean())[earlier - 1]
@@ -343,7 +346,7 @@ def _change_point(misses: Misses) -> tuple[int, float]:
 
 
 def _recent_miss(misses: Misses, start: int) -> float:
-    """The lasting error, in white ones, that would give the newest moments' mean miss if every sensor had it."""
+    """The lasting error, in white ones, that would give the newest mean misses if every sensor had it."""
     used = np.flatnonzero(misses.present.any(axis=1))
     misses = misses.of(used[used >= start][-_RECENT:])
     weights = moment_weights(misses)

@@ -76,8 +76,8 @@ def _scales(white: Array) -> Array:
 class Bearings:
     """The bearings at no more than about `most` moments, in time order.
 
-    If `is_surveyed`, the sightings hold the target's true places. `usual` is the prior spread of each sensor's
-    faults, or 0 for one that it cannot have. Moments that the sensors see in the same directions share a `place`.
+    If `is_surveyed`, the sightings hold the target's true places. `usual` is the prior spread of each
+    sensor's faults, or 0 for one that it cannot have. Moments seen in the same directions share a `place`.
     """
 
     def __init__(self, sightings: Sightings, clocks: Array, most: int, is_surveyed: bool) -> None:
@@ -127,7 +127,7 @@ class Bearings:
         predicted, by_x, by_y = bearing.predict_many(x - xs, y - ys)
         residuals, by_x, by_y = unit * wrapped(angle - predicted), unit * by_x, unit * by_y
         self.x, self.y = x, y
-        # A sensor's own rate is exact where it stands out from its noise. Elsewhere noise would pass for a clock.
+        # A sensor's own rate is best where it stands out. Elsewhere its noise would pass for a clock.
         rate, own = by_x * self._vx + by_y * self._vy, unit * seen.rate
         is_clear = self.is_fixed & (np.abs(rate) * seen.gap_s > _CLEAR_TURN) & np.isfinite(own)
         slopes = [unit, -np.where(is_clear, own, rate), -by_x, -by_y]
@@ -203,7 +203,7 @@ def _crossings(
 ) -> tuple[Array, Array, Array]:
     """Each moment's position by damped Gauss-Newton steps from (x, y), and whether it has settled.
 
-    The loss is Student's, with a scale that follows the moment's residuals, so that a poor start traps nothing.
+    The loss is Student's, with a scale that follows the moment's residuals, so a poor start is no trap.
     """
     x, y, lines = x.copy(), y.copy(), np.count_nonzero(unit, axis=1)
     moving = np.flatnonzero(lines > 1)

@@ -9,13 +9,14 @@ import numpy as np
 from msgspec.structs import astuple, replace
 
 from tracker.config import Config
+from tracker.config.tracking import Sensor
 from tracker.filters.model import Array
 from tracker.models import geodesy
 from tracker.site import stretches as column
 from tracker.site.diagnosis import Diagnosis, Diagnostician, Standing
 from tracker.site.misses import CLOCK, Bearings, Elevations
 from tracker.site.series import Sightings
-from tracker.site.snapshot import Correction, SensorReport, Snapshot, Status
+from tracker.site.snapshot import DOUBT_MARGIN, Correction, SensorReport, Snapshot, Status
 from tracker.site.stretches import Stretch
 
 MOST_SENSORS = 64  # That one solution compares: those heard most. Twice as many have a report.
@@ -89,7 +90,9 @@ class Problem(NamedTuple):
             report = replace(
                 reports[name], correction=_rounded(values[:, at], 5), std=_rounded(std[:, at], 2)
             )
-            reports[name] = self._placed(name, _reported(report, at, bearings, ground, found), bearings, at)
+            reports[name] = self._placed(
+                name, _reported(report, self.config.sensor(name), at, bearings, ground, found), bearings, at
+            )
         groups = tuple(
             dict.fromkeys(
                 tuple(names[at] for at in each.suspects) for each in found if len(each.suspects) > 1
@@ -102,7 +105,12 @@ class Problem(NamedTuple):
         )  # fmt: skip
         # Fresh doubt of a correction may show that the fault was of another kind.
         was_calm = not any(each.doubt_deg for each in old.sensors.values())
-        is_doubted = ground is not None and was_calm and bool(ground.standing.faults) and ground.doubt.any()
+        is_doubted = (
+            ground is not None
+            and was_calm
+            and bool(ground.standing.faults)
+            and any(each.doubt_deg for each in reports.values())
+        )
         return Solution(snapshot, since, bases, bool(is_doubted or any(each.revised.any() for each in found)))
 
     def _standings(self, names: list[str], reports: dict[str, SensorReport]) -> list[Standing]:
@@ -124,7 +132,7 @@ class Problem(NamedTuple):
         return not self.config.sensor(name).mirror
 
     def _earlier_reports(self, heard: list[str]) -> dict[str, SensorReport]:
-        """Of the sensors in the stretches, and of the corrected ones that have left them, whose doubt lapses."""
+        """Of the sensors in the stretches, and of corrected ones that have left, whose doubt lapses."""
         old = self.last.snapshot.sensors
         gone = [name for name, each in old.items() if name not in heard and each.revision][-MOST_SENSORS:]
         reports = {name: old.get(name, SensorReport()) for name in sorted(heard)}
@@ -157,9 +165,14 @@ class Problem(NamedTuple):
 
 
 def _reported(
-    report: SensorReport, at: int, bearings: Bearings, ground: Diagnosis | None, found: list[Diagnosis]
+    report: SensorReport,
+    stated: Sensor,
+    at: int,
+    bearings: Bearings,
+    ground: Diagnosis | None,
+    found: list[Diagnosis],
 ) -> SensorReport:
-    """With its status, errors and revision."""
+    """With its status, errors and revision, and any doubt beyond the error that its settings state."""
     is_checked = any(math.isfinite(each.lasting[at]) and each.is_settled for each in found)
     status: Status = "ok" if is_checked or report.status != "learning" else "learning"
     if any(at in each.suspects for each in found):
@@ -173,7 +186,11 @@ def _reported(
         report = replace(report, white_deg=_degrees(bearings.white[at]))
     if ground and math.isfinite(ground.lasting[at]):
         report = replace(report, persistent_deg=_degrees(ground.lasting[at]))
-    return replace(report, doubt_deg=_degrees(ground.doubt[at])) if ground else report
+    if ground is None:
+        return report
+    allowed_deg = 0.0 if stated.learns else math.hypot(stated.sigma_deg, stated.unseen_deg or 0.0)
+    is_doubted = math.degrees(ground.doubt[at]) > allowed_deg or status == "suspect"
+    return replace(report, doubt_deg=_degrees(DOUBT_MARGIN * ground.doubt[at]) if is_doubted else 0.0)
 
 
 def _degrees(radians: float) -> float:

@@ -1,7 +1,7 @@
 """Weigh sets of faults against each other, by how well they explain the misses at each place.
 
-Misses at one place share whatever error is tied to it, so they are averaged, and only distinct places count as
-evidence. A place's mean miss is the faults' effect plus a lasting error, whose scale is unknown and whose
+Misses at one place share whatever error is tied to it, so they are averaged, and only distinct places count
+as evidence. A place's mean miss is the faults' effect plus a lasting error, whose scale is unknown and whose
 tails are Student's. The evidence for a set of faults is their marginal likelihood, by Laplace's method.
 """
 
@@ -26,6 +26,7 @@ _COLUMNS = {BIAS: (BIAS,), CLOCK: (CLOCK,), SHIFT_X: (SHIFT_X, SHIFT_Y)}
 _AGAINST, _AGAINST_ANOTHER = {BIAS: 3.0, CLOCK: 4.0, SHIFT_X: 4.0}, 1.5
 _LOOSE = 0.003  # A precision that only keeps the equations regular, since a fault's prior has long tails.
 _FEWEST_SPARE, _USUAL_MISS = 2.9, 3.0  # Degrees of freedom; lasting errors.
+_NOTABLE = 6.0
 _TRIED = 3  # Faults that are weighed at each step, of those that lower the squares most.
 
 
@@ -44,7 +45,7 @@ Faults = frozenset[Fault]
 
 
 class Fit(NamedTuple):
-    """`change` and `std` are shaped as corrections. `lasting` is the scale of what is left, in white errors."""
+    """`change` and `std` are shaped as corrections. `lasting` is the scale of the rest, in white errors."""
 
     faults: Faults
     evidence: float
@@ -65,8 +66,8 @@ def moment_weights(misses: Misses) -> Array:
 class Regression:
     """The misses by cell: one place in one fold of time. Faults act from the moment `start` on.
 
-    `misses` are those left by the corrections in force plus `tried`, and fits count from those in force. `held`
-    is the precision of each correction that is in force: it is always refined, and needs no evidence.
+    `misses` are those left by a base of corrections plus `tried`, and fits count from the base. `held` is the
+    precision of each correction in the base: it is always refined, and needs no evidence.
     """
 
     def __init__(
@@ -175,8 +176,11 @@ class Regression:
     def left(self, fit: Fit) -> Array:
         return self.misses - self.design @ self._in_usual(fit.change)
 
-    def ranked(self, fit: Fit, without: int = -1) -> list[Fault]:
-        """The other faults, of sensors but `without`, by how much each would lower the squares."""
+    def ranked(self, fit: Fit, without: int = -1, notable: bool = False) -> list[Fault]:
+        """The other faults, of sensors but `without`, by how much each would lower the squares.
+
+        A `notable` one lowers them by more than chance would, or by a third.
+        """
         root, columns = np.sqrt(fit.weights)[:, None], self._columns(fit.faults)
         design, left = (
             (self.design * root[:, :, None]).reshape(-1, self._usual.size),
@@ -196,14 +200,18 @@ class Regression:
                 sizes[y] - cross * cross / sizes[x]
             )
         others = [each for each in self._free if each not in fit.faults and each.sensor != without]
+        if notable:
+            least = min(_NOTABLE * fit.lasting**2, float(left @ left) / 3)
+            others = [each for each in others if gains[each] > least]
         return sorted(others, key=lambda each: -gains[each])
 
     def improved(self, fit: Fit, without: int = -1) -> Fit:
         """Add and drop one fault at a time, for as long as the evidence rises."""
         for _ in range(2 * self._count):
-            ranked = self.ranked(fit, without)
+            ranked = self.ranked(fit, without, notable=True)
             tried = {*ranked[:_TRIED], *[each for each in ranked if each.kind == BIAS][:1]}
             weakest = sorted(sorted(fit.faults), key=lambda each: significance(fit.change, fit.std, each))
+            weakest = [each for each in weakest if significance(fit.change, fit.std, each) < _NOTABLE]
             others = [fit.faults | {each} for each in sorted(tried)] + [
                 fit.faults - {each} for each in weakest[:2]
             ]
@@ -239,7 +247,7 @@ class Regression:
         return fit
 
     def held_out_gain(self, fit: Fit, old: Fit, sensors: list[int]) -> float:
-        """How many times smaller than with `old` these sensors' misses are, in folds that had no say in it."""
+        """How many times smaller than with `old` these sensors' misses are, in folds that had no say."""
         columns, plain = self._columns(fit.faults), self.left(old)
         before, after = np.zeros(FOLDS), np.zeros(FOLDS)
         for fold in range(FOLDS):

@@ -12,7 +12,7 @@ from tracker.models.geodesy import Place, project_sensor
 from tracker.models.kinds import bearing
 from tracker.models.measuring import Measurement
 from tracker.models.widening import excess, widened
-from tracker.site.snapshot import SensorReport, Snapshot
+from tracker.site.snapshot import DOUBT_MARGIN, SensorReport, Snapshot
 
 _RIDGE = 0.05  # Over the longest range squared. It bounds the doubt along parallel lines.
 _MOST_HEARD, _TURNS = 64, 4  # A sensor counts while it is among the last four turns of all that were heard.
@@ -92,13 +92,13 @@ def _exceeds_learned(estimate: Estimate, reports: dict[str, SensorReport]) -> bo
     """Whether any doubt is more than the persistent error that the track itself allows for."""
     learned = estimate.learned.sensors if estimate.learned else {}
     return any(
-        each.doubt_deg > (learned[name].persistent_deg if name in learned else 0.0)
+        each.doubt_deg > (DOUBT_MARGIN * learned[name].persistent_deg if name in learned else 0.0)
         for name, each in reports.items()
     )
 
 
 def with_doubt(estimate: Estimate, reports: dict[str, SensorReport], places: dict[str, Place]) -> Estimate:
-    """Its ellipse also holds the error that the doubt gives a least-squares fix from sensors at these places."""
+    """Its ellipse also holds the error that the doubt gives a least-squares fix from these places."""
     if not _exceeds_learned(estimate, reports):
         return estimate
     east, north = (estimate.state.planar[:2] - np.array([*places.values()])).T
