@@ -68,10 +68,10 @@ def test_the_sensors_follow_the_slider(page):
         daemon.publish(map(seen, range(11)))
         page.goto(daemon.url)
         rows = page.locator("#sensors tr")
-        latest = [re.compile("^early3 s ago70.0°.*8"), re.compile("^latenow100.0°.*3")]
+        latest = [re.compile("^early3 s ago.70.0°.*8"), re.compile("^latenow.100.0°.*3")]
         expect(rows).to_have_text(latest)
         slide_back(page, 0.5, 10)
-        expect(rows).to_have_text([re.compile(r"^earlyat 5.0 s50.0°.*0.3°\D{4}$")])
+        expect(rows).to_have_text([re.compile(r"^earlyat 5.0 s.50.0°.*0.3°\D{4}$")])
         page.get_by_role("button", name="Latest").click()
         expect(rows).to_have_text(latest)
 
