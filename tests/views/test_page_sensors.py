@@ -23,7 +23,7 @@ def test_faults_are_marked_and_residuals_share_one_scale(page):
     with ScriptedDaemon() as daemon:
         daemon.publish([estimate(time, bearings=sightings) for time in range(10)])
         page.goto(daemon.url)
-        expect(page.locator("#residual-scale")).to_have_text(", to ±15°")
+        expect(page.locator("#residual-scale")).to_have_text(", to ±20°")
         heights = page.locator("#sensors svg circle:last-child").evaluate_all(
             "(all) => all.map((one) => 13 - one.cy.baseVal.value)"
         )

@@ -16,6 +16,8 @@ from tracker.service.daemon import Daemon
 from tracker.service.journal import folder as files
 from tracker.service.journal.lines import LineReader
 from tracker.service.journal.replay import Replayer, replay_journal
+from tracker.site.site import Site
+from tracker.site.snapshot import Correction, SensorReport, Snapshot
 
 
 def faulty_stream(seed, tracks, seconds):
@@ -56,12 +58,25 @@ def test_a_live_run_with_a_site_replays_to_the_same_bytes(tmp_path, seed):
     finals = asyncio.run(run(stream[:restart])) + asyncio.run(run(stream[restart:]))
     assert any(own.bias_deg for final in finals if final.learned for own in final.learned.sensors.values())
     assert len(journal_lines(tmp_path, "site")) > 2
-    published = list(map(encode, finals))
-    assert list(map(encode, replay_journal(tmp_path))) == published
+    assert list(map(encode, replay_journal(tmp_path))) == list(map(encode, finals))
 
-    # A reader that starts at a checkpoint has not seen the snapshots before it.
-    start = files.list_checkpoints(tmp_path)[-2]
+
+def test_a_reader_that_starts_at_a_checkpoint_is_given_the_snapshot_in_use(tmp_path, monkeypatch):
+    monkeypatch.setattr(Site, "is_due", False)
+    turned = Snapshot(1, 0.0, {"ne": SensorReport("corrected", correction=Correction(12.0), revision=1)})
+
+    async def run():
+        async with Daemon(network_config(), journal=tmp_path) as daemon:
+            daemon.use_site(turned, is_news=False)
+            for start in (0, 5):
+                await daemon._journal.checkpoint(daemon.scheduler, {})
+                heard, checkpoint = Heard(daemon), files.list_checkpoints(tmp_path)[-1]
+                for bearing in network(5, turned={"ne": 12}, start=start):
+                    await daemon.feed(bearing)
+                await until(lambda: heard.finals and heard.finals[-1].time == start + 4.75)  # noqa: B023
+        return checkpoint, heard.finals
+
+    start, finals = asyncio.run(run())
     replayer = Replayer.from_first_usable(tmp_path, [start])
-    found = [(position, replayer.apply(line)) for position, line in LineReader(tmp_path, start)]
-    rest = [encode(final) for position, own in found for final in own if position >= replayer.end]
-    assert rest == published[len(published) - len(rest) :]
+    again = [final for _, line in LineReader(tmp_path, start) for final in replayer.apply(line)]
+    assert len(again) == 20 and list(map(encode, again)) == list(map(encode, finals))

@@ -29,7 +29,7 @@ export function showHealth({ estimates }, { status, isPresent }) {
   const names = [...new Set([...standings.keys(), ...known.keys(), ...sightings.keys()])].slice(0, MAX_ROWS).sort(byName);
   const recents = names.map((name) => sightings.get(name)?.slice(-RESIDUALS) ?? []);
   // One scale for all, or a sensor that misses by ten degrees would look like one that misses by one.
-  const limit = 3 * Math.max(...recents.filter((recent) => recent.length).map(usualMiss), 0) || 1;
+  const limit = 4 * Math.max(...recents.filter((recent) => recent.length).map(usualMiss), 0) || 1;
   const rows = names.map((name, index) => row(name, known.get(name), standings.get(name), recents[index], limit, isPresent ? status?.stale_s : null));
   write("residual-scale", recents.some((recent) => recent.length) ? `, to ±${angle(limit)}` : "");
   document.getElementById("sensors").replaceChildren(...rows);
