@@ -92,10 +92,11 @@ class Reporter:
 
     def forget(self, name: str) -> float | None:
         """With no event, as when it goes on elsewhere. Returns its newest time, if it had started."""
-        self._first.pop(name, None)
         self._named.pop(name, None)
-        for target in [each for each in self._ended if each.rpartition("-")[0] == name]:
-            del self._ended[target]  # A source that comes back counts from 1 again.
+        if self._first.pop(name, None) is not None and self.config.association.enabled:
+            for held in (self._open, self._ended):  # A source that comes back counts its targets from 1.
+                for target in [each for each in held if each.rpartition("-")[0] == name]:
+                    del held[target]
         return self._open.pop(name, None)
 
     def closed(self, name: str) -> None:
