@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import click
 import numpy as np
-from msgspec.structs import replace
 
 from sim.benchmarks.tables import figure, print_table
 from sim.sites import Network, with_faults

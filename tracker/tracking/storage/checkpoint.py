@@ -18,6 +18,7 @@ from tracker.learning.learner import Calibration, Learner
 from tracker.models.geodesy import Place
 from tracker.models.kinds import KINDS
 from tracker.models.step import TrackingModel
+from tracker.models.towing import Towing
 from tracker.site.view import SiteView
 from tracker.tracking.fallback import Fallback
 from tracker.tracking.scans.scan import ENGINES, PastScan, Scan
@@ -47,6 +48,7 @@ class Saved(msgspec.Struct):
     earlier: list[PastScan] = []
     opening: Calibration | None = None
     sensors: dict[int, str] = {}
+    towing: Towing = msgspec.field(default_factory=Towing)
     site: SiteView = msgspec.field(default_factory=SiteView)
 
     def check(self) -> None:
@@ -74,6 +76,7 @@ def dump(
     window: Window,
     fallback: Fallback,
     finished: bool,
+    towing: Towing,
     site: SiteView,
     particles: int | None,
 ) -> bytes:
@@ -87,6 +90,7 @@ def dump(
         cap if cap < config.filter.max_particles else None,
         fallback, finished, window.state.first_proposals, window.earlier,
         window.state.opening if window.earlier else None, {key: names[key] for key in window.sensor_keys()},
+        towing,
         site,
     )  # fmt: skip
     body = fields.encode(saved)
