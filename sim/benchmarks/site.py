@@ -78,7 +78,7 @@ def healthy_network(seed: int) -> Network:
     """Three to eight sensors, whose drifting and place-bound errors are each up to thrice the white one."""
     random = np.random.default_rng([seed, 1])
     white, drift_s, place_m, speed = np.exp(
-        random.uniform(*np.log([[0.1, 5, 100, 3], [3, 120, 800, 30]]))
+        random.uniform(*np.log([[0.1, 5.0, 100.0, 3.0], [3.0, 120.0, 800.0, 30.0]]))
     ).tolist()
     drift, place = (white * random.uniform(0, 3, 2)).tolist()
     return Network(int(random.integers(3, 9)), white, drift, drift_s, place, place_m, speed, 200.0, 3)

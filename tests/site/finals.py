@@ -25,7 +25,7 @@ def finals_of(bearings, truths, off_m=50.0):
         own = [each for each in bearings if each.track == name]
         times = np.clip([each.time for each in own], truth.times[0], truth.times[-1] - 0.5)
         places = truth.at(times)
-        states = np.column_stack([places + (off_m, 0), 2 * (truth.at(times + 0.5) - places)]).tolist()
+        states = np.column_stack([np.add(places, (off_m, 0)), 2 * (truth.at(times + 0.5) - places)]).tolist()
         for each, state in zip(own, states, strict=True):
             seen = Sighting(
                 each.sensor,

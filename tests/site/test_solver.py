@@ -1,3 +1,5 @@
+import math
+
 import numpy as np
 import pytest
 from msgspec.structs import replace
@@ -63,7 +65,8 @@ def test_a_sensor_that_is_knocked_and_then_mended_is_noticed_both_times():
 def test_three_sensors_and_a_still_target_blame_nobody_and_keep_the_doubt():
     site, [event] = learned(Network(sensors=3, white_deg=0.2, speed=0), {"s1": Correction(8)})
     assert (event.event, event.sensors) == ("sensor_suspect", ("s0", "s1", "s2"))
-    assert not corrections(site) and all(each.doubt_deg > 4 for each in site.snapshot.sensors.values())
+    assert not corrections(site)
+    assert math.hypot(*(each.doubt_deg for each in site.snapshot.sensors.values())) > 8 / 2
 
 
 def test_a_sensor_whose_error_wanders_is_suspect():

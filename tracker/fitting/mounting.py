@@ -41,7 +41,7 @@ def from_truth(streams: Sequence[list[Bearing]], config: Config, true_place: Tru
             continue
         times, places = [each.time for each, _ in pairs], np.array([place for _, place in pairs])
         origin, velocities = finals[-1].origin, np.gradient(places[:, :2], times, axis=0).tolist()
-        stretch = OpenStretch(origin and (origin.lat, origin.lon))
+        stretch = OpenStretch((origin.lat, origin.lon) if origin else None)
         for (final, _), (x, y, z), (vx, vy) in zip(pairs, places.tolist(), velocities, strict=True):
             stretch.add(replace(final, state=Vector(x, y, vx, vy, z)), unit_m)
         stretches.append(stretch.closed(str(number)))

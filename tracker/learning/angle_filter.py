@@ -19,7 +19,7 @@ _LOG_WHITE, _LOG_WHITE_VARIANCE = math.log(math.radians(8.0)), 1.4**2
 _LEAST_LOG_WHITE = -13.0  # A ten-thousandth of a degree, the least that a config may state.
 _DRIFT = 0.03**2  # Of the log white error for each bearing, so that it rests on the last fifty or so.
 _OUTLIERS = 0.02 / math.tau  # The density of wild bearings, as the robust noise has it.
-_BREAK_GAPS, _BREAK_TURN = 12.0, 1.2  # After so many usual gaps, or so many radians, a rate predicts nothing.
+BREAK_GAPS, _BREAK_TURN = 12.0, 1.2  # After so many usual gaps, or so many radians, a rate predicts nothing.
 _NODES = np.array([-2.857, -1.3556, 0.0, 1.3556, 2.857])  # Gauss-Hermite.
 _NODE_WEIGHTS = np.array([0.01126, 0.22208, 0.53333, 0.22208, 0.01126])
 SHORTEST_GAP_S = 1e-9
@@ -66,7 +66,7 @@ def follow(
 
 @inlined
 def is_stale(sensor: SensorState, gap_s: float) -> bool:
-    return gap_s > _BREAK_GAPS * sensor.gap_s or abs(sensor.rate * gap_s) > _BREAK_TURN
+    return gap_s > BREAK_GAPS * sensor.gap_s or abs(sensor.rate * gap_s) > _BREAK_TURN
 
 
 @inlined

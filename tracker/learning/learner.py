@@ -125,6 +125,15 @@ class Learner(Record):
         ]:
             raise ValueError("what it has learned does not match its sensors")
 
+    def forget_misses(self, keys: list[int]) -> None:
+        """Forget how the lines have missed each other. These sensors' angles are about to jump."""
+        if self.count:
+            for name in ("misclosures", "checks", "checks_now", "log_likelihood", "log_likelihood_now"):
+                self.scene[name] = 0.0
+            heard = self.heard
+            heard["missed"] = heard["expected"] = 0.0
+            heard["time"] -= np.isin(heard["key"], keys) * 2 * angle_filter.BREAK_GAPS * heard["gap_s"]
+
     @subroutine
     def forget(self) -> None:
         self.count, self.has_range = 0, False

@@ -19,6 +19,7 @@ from tracker.filters.model import Array
 from tracker.kernels.maths import HALF, ONE, ZERO, log, wrap
 
 REMEMBERED_SENSORS = 16  # Of each kind, at two rows each. Beyond these, the longest silent is forgotten.
+_VAST = 1e9
 NEVER = -1e30  # A log density that float32 can still add to.
 OUT_OF_RANGE = f32(50)  # A finite loss of log weight, so that a cloud wholly out of range keeps its weights.
 
@@ -154,6 +155,11 @@ class ErrorFilters(Record):
         state.time, state.learned = self.time, noise.learned
         state.bias_scale, state.persistent_scale = noise.bias, noise.persistent
         return variance, ErrorTerms(state.row, bias_kept, kept, bias_gain, persistent_gain)
+
+    def forget(self) -> None:
+        """Start each sensor's errors afresh at its next measurement: `_shrunk` keeps none of a vast one."""
+        for state in self.states:
+            state.learned, state.bias_scale, state.persistent_scale = True, _VAST, _VAST
 
     @subroutine
     def _heard(self, sensor: int, kind: int) -> tuple[ErrorState, bool]:

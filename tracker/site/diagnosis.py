@@ -19,7 +19,7 @@ from tracker.site.regression import (
 )
 
 FEWEST_MOMENTS = 6
-_DECISIVE, _UNRIVALLED = 5.0, 4.0  # Log odds of some faults against none, and of a sensor against any other.
+_DECISIVE, _UNRIVALLED = 7.0, 4.0  # Log odds of some faults against none, and of a sensor against any other.
 _HELD_OUT_GAIN = 2.5  # True corrections cut real misses 4 to 40 times, and false ones at most 1.5 times.
 # Several unknowns can mimic a smooth error of place, so the gain must grow as the root of their number.
 _LARGE = 5.0  # In lasting errors. Every sensor is a little off, and only a larger effect is a fault.
@@ -34,6 +34,7 @@ _SETTLED_DOF = 8.0
 _BETTER = 1.0  # Log odds, to exchange the kind of a sensor's fault or to withdraw one.
 _MENDED = 0.25  # The misses after a change over those before.
 _FADED = 3.0  # The growth of a correction's standard error which shows that its evidence has gone.
+_PROBATION_S = 80.0  # A fault that is not gross must last so long, since a slow drift looks the same.
 _PATIENCE_S = 45.0  # A suspicion is no news before this, since the target's own motion often resolves it.
 
 
@@ -147,7 +148,12 @@ class Diagnostician:
         fit = self._without_small(regression, fit, misses.of(slice(start, None)), standing.faults)
         if fit.faults != standing.faults:
             is_certain, suspects = self._verdict(regression, fit, regression.fit(standing.faults))
-            if is_certain and (not start or self._has_lasted(start) or _is_gross(fit, misses, start)):
+            if is_certain and (
+                self._is_surveyed
+                or standing.faults
+                or _is_gross(fit, misses, start)
+                or self._has_lasted(start, _PROBATION_S)
+            ):
                 return _Explanation(standing, regression, fit, misses, True)
             if suspects and self._has_lasted(start):
                 return as_now._replace(suspects=suspects)
@@ -169,9 +175,9 @@ class Diagnostician:
             return not rivals, rivals
         return False, (rivals or sorted(accused)) if _recent_miss(self._misses, 0) >= _ALARMING else []
 
-    def _has_lasted(self, start: int) -> bool:
+    def _has_lasted(self, start: int, seconds: float = _PATIENCE_S) -> bool:
         times = self._times[start:][self._misses.present[start:].any(axis=1)]
-        return len(times) >= 2 * FEWEST_MOMENTS and times[-1] - times[0] >= _PATIENCE_S
+        return len(times) >= 2 * FEWEST_MOMENTS and times[-1] - times[0] >= seconds
 
     def _unexplained(self, as_now: _Explanation, start: int) -> list[int]:
         """The suspects, when no faults are likely enough.

@@ -90,7 +90,7 @@ class Regression:
         at_spot = ((self._spot == self._spot[:, None]) @ heard).clip(1e-9)
         # A mean of n misses has the variance of the lasting error, and 1 / n of the white one's.
         factor = np.sqrt(1 / (heard.clip(1e-9) * (at_spot + LEAST_LASTING**-2))) * (heard > 0)
-        design = np.zeros((len(first), self._count, kinds, self._count))
+        design: Array = np.zeros((len(first), self._count, kinds, self._count))
         own = np.arange(self._count)
         design[:, own, :, own] = (member @ slopes).transpose(2, 1, 0)
         by_cell = np.argsort(cell, kind="stable")

@@ -81,13 +81,14 @@ class Site:
         if not (self.learns and final.final and final.bearings):
             return
         state.offered += len(final.bearings)
-        origin = final.origin and (final.origin.lat, final.origin.lon)
+        origin = (final.origin.lat, final.origin.lon) if final.origin else None
         own = state.open.get(final.track)
         if own is not None and own.origin != origin:
-            own = self._close(final.track)
+            self._close(final.track)
+            own = None
         if "revised" in final.flags or (own is None and not self._has_room()):
             return
-        own = state.open[final.track] = state.open.pop(final.track, None) or OpenStretch(origin)
+        own = state.open[final.track] = OpenStretch(origin) if own is None else state.open.pop(final.track)
         own.add(final, self._unit_m)
         own.noted = state.offered
         for seen in final.bearings:

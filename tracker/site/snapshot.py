@@ -11,7 +11,7 @@ from tracker.messages import Bearing
 from tracker.models.geodesy import Place, unproject
 
 Status = Literal["learning", "ok", "suspect", "corrected"]
-DOUBT_MARGIN = 1.6  # On a lasting miss. A track may side with any line, and err by more than a crossing.
+DOUBT_MARGIN = 2.0  # On a lasting miss. A track may side with any line, and err by more than a crossing.
 
 
 class Correction(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):

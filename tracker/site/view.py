@@ -28,7 +28,7 @@ class SiteView(msgspec.Struct):
     heard: dict[str, tuple[int, Place]] = {}  # Each sensor's latest bearing, by its number, and its place.
     count: int = 0
     inherits: bool = False  # The site had measured its sensors before the track began.
-    is_stale: bool = False  # What the track has learned rests on a correction that has since changed.
+    revised: list[str] = []  # Sensors whose corrections have changed since the track learned their errors.
 
     @property
     def snapshot(self) -> Snapshot:
@@ -44,10 +44,12 @@ class SiteView(msgspec.Struct):
             return
         if time is None:
             self.inherits = any(each.status in ("ok", "corrected") for each in snapshot.sensors.values())
-        self.is_stale |= any(
-            snapshot.sensors.get(name, _UNKNOWN).revision != old.sensors.get(name, _UNKNOWN).revision
+        self.revised = [
+            name
             for name in self.heard
-        )
+            if name in self.revised
+            or snapshot.sensors.get(name, _UNKNOWN).revision != old.sensors.get(name, _UNKNOWN).revision
+        ]
         self.taken = [*(each for each in self.taken if each[0] < after), (after, snapshot)]
         while len(self.taken) > 1 and self.taken[1][0] < oldest_time:
             del self.taken[0]

@@ -73,9 +73,9 @@ class Track(Tracking):
             index = window.scan_at(time)
         if moved or len(window.scans) == 1:
             self._anchor(window.scans[index], measurements[0], moved)
-        if is_newest and self._site.is_stale:  # Its cloud and its learned errors have absorbed the old fault.
-            scan, self._site.is_stale = window.scans[index], False
-            scan.restart, scan.moved = scan.restart or window.model.restarts, True
+        if is_newest and self._site.revised:
+            window.forget_errors(self._site.revised)
+            self._site.revised = []
         self._site.hear(measurements)
         window.add(index, measurements)
         self._finished = False

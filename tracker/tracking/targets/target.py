@@ -77,7 +77,7 @@ class _PlainTrack(Track):
     @property
     def is_stale(self) -> bool:
         """Whether the site has changed the correction of a sensor that it has heard."""
-        return self._site.is_stale
+        return bool(self._site.revised)
 
     def take_back(self, time: float) -> bool:
         """Forget the scans from this time on. False if the scan before them has left the window."""

@@ -16,7 +16,7 @@ from tracker.models.geodesy import Place
 from tracker.models.inputs import StatedModel
 from tracker.models.measuring import Measurement
 from tracker.models.motion.height import ROWS as HEIGHT_ROWS
-from tracker.models.noise import REMEMBERED_SENSORS
+from tracker.models.noise import REMEMBERED_SENSORS, sensor_key
 from tracker.models.step import TrackingModel
 from tracker.tracking.estimates.figures import Description
 from tracker.tracking.scans.health import MOST_LATEST, MOST_SCORED
@@ -125,6 +125,14 @@ class ScanRing:
         for scan in self.scans:
             for reading, measurement in zip(scan.readings, scan.measurements, strict=True):
                 reading.shown.x, reading.shown.y, reading.shown.value = measurement.placed(reference)
+
+    def forget_errors(self, names: list[str]) -> None:
+        """These sensors' corrections have changed. Every sensor's lasting error had absorbed their faults."""
+        keys = [*map(sensor_key, names)]
+        for scan in self.scans[:-1]:  # Any of them may yet be the parent of those that are drawn again.
+            scan.step.errors.forget()
+            for learner in (scan.learner, scan.elevations) if scan.learned else ():
+                learner.forget_misses(keys)
 
     def sensor_keys(self) -> list[int]:
         """Of the sensors that an estimate may yet name."""
