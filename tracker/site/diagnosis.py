@@ -22,7 +22,8 @@ FEWEST_MOMENTS = 6
 _DECISIVE, _UNRIVALLED = 7.0, 4.0  # Log odds of some faults against none, and of a sensor against any other.
 _HELD_OUT_GAIN = 2.5  # True corrections cut real misses 4 to 40 times, and false ones at most 1.5 times.
 # Several unknowns can mimic a smooth error of place, so the gain must grow as the root of their number.
-_LARGE = 5.0  # In lasting errors. Every sensor is a little off, and only a larger effect is a fault.
+_LARGE = 5.0  # In lasting errors: a miss or a change that chance does not give.
+_LEAST_FAULT = 8.0  # The same for a new fault, whose fit to a smooth error of place understates that error.
 _GROSS = 30.0  # In lasting errors.
 _ALARMING = 8.0  # White errors. A lasting miss of this size is a fault, though nothing shows whose.
 _CLEAR = 3.0  # Standard errors.
@@ -86,7 +87,7 @@ class Diagnostician:
         self._era = slice(int(np.searchsorted(angles.times, standing.since)), None)
         self._times, self._place = angles.times[self._era], angles.place[self._era]
         self._misses = self._misses_with(standing.values)
-        self._large = 1.0 if is_surveyed else _LARGE
+        self._large, self._least_fault = (1.0, 1.0) if is_surveyed else (_LARGE, _LEAST_FAULT)
 
     def diagnose(self) -> Diagnosis | None:
         """None if too few lines have met to say anything."""
@@ -197,8 +198,10 @@ class Diagnostician:
     def _without_small(self, regression: Regression, fit: Fit, misses: Misses, kept: Faults) -> Fit:
         """Drop new faults that any sensor might have, unless most sensors have a large one of that kind."""
         while fit.faults - kept:
-            sizes = {each: _effect(misses, fit.change, each) / fit.lasting for each in sorted(fit.faults)}
-            small = [each for each in sizes if sizes[each] < self._large and each not in kept]
+            # Most of the least lasting error is only an allowance, so it does not count here.
+            usual = math.sqrt(fit.lasting**2 - (0.75 * LEAST_LASTING) ** 2)
+            sizes = {each: _effect(misses, fit.change, each) / usual for each in sorted(fit.faults)}
+            small = [each for each in sizes if sizes[each] < self._least_fault and each not in kept]
             small = [each for each in small if not self._is_common(each.kind, sizes)]
             if not small:
                 break
@@ -206,7 +209,7 @@ class Diagnostician:
         return fit
 
     def _is_common(self, kind: int, sizes: dict[Fault, float]) -> bool:
-        faulty = {each.sensor for each, size in sizes.items() if each.kind == kind and size >= self._large}
+        faulty = {each.sensor for each, size in sizes.items() if each.kind == kind and size >= self._least_fault}
         return len(faulty) > max(len(self._angles.scale) / 2, 2)
 
     def _standing_after(self, found: _Explanation) -> Standing:
