@@ -141,12 +141,17 @@ class Site:
             self._state.noted += len(stretch.table)
 
     def checkpoint(self) -> bytes:
+        return sealed(self.state())
+
+    def state(self) -> bytes:
+        """A checkpoint before it is `sealed`, which is the slow part and may be done on any thread."""
         names = {
             *self.snapshot.sensors,
             *(name for each in self._state.open.values() for name in each.sensors),
         }
         names.update(name for _, each in self._state.kept for name in each.sensors)
-        return _packed(replace(self._state, mountings={name: self._mounting(name) for name in sorted(names)}))
+        mountings = {name: self._mounting(name) for name in sorted(names)}
+        return msgspec.msgpack.encode(replace(self._state, mountings=mountings))
 
     @classmethod
     def restore(cls, data: bytes, config: Config) -> Self:
@@ -210,7 +215,12 @@ class Site:
 
 
 def _packed(value: object) -> bytes:
-    body = zlib.compress(msgspec.msgpack.encode(value), 1)
+    return sealed(msgspec.msgpack.encode(value))
+
+
+def sealed(encoded: bytes) -> bytes:
+    """Compressed, behind its version and checksum."""
+    body = zlib.compress(encoded, 1)
     return _HEADER.pack(_MAGIC, VERSION, zlib.crc32(body)) + body
 
 

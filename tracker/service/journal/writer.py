@@ -29,7 +29,7 @@ from tracker.service.scheduling.operations import Position, Record
 from tracker.service.scheduling.scheduler import Scheduler
 from tracker.service.scheduling.track_queue import MIN_PARTICLES, Turn
 from tracker.service.transports.queued_output import MAX_BACKLOG
-from tracker.site.site import Site
+from tracker.site.site import Site, sealed
 from tracker.site.snapshot import Snapshot
 
 _SYNC_S = 1.0  # The most that a power failure loses of bearings that nobody waits to have acknowledged.
@@ -169,7 +169,8 @@ class Journal:
         self._check_size(sum(sizes.values()) / 1e6, len(sizes))
         checkpoint = files.Checkpoint(start, self.position, self._settings, list(self.owed), last_seqs, sizes)
         checkpoint.poses = self.poses.newest()
-        checkpoint.site = self.site.checkpoint() if self.site.learns else b""
+        if self.site.learns:
+            checkpoint.site = await asyncio.to_thread(sealed, self.site.state())
         await self.sync()
         try:
             await asyncio.to_thread(self._store, checkpoint, list(states.values()))
