@@ -120,6 +120,8 @@ class Sighting(msgspec.Struct, frozen=True, omit_defaults=True, repr_omit_defaul
     z: float | None = None  # These three come with an elevation.
     elevation_deg: float | None = None
     elevation_residual_deg: float | None = None
+    less_deg: float | None = None  # With association: the biases that the source has learned and taken off.
+    less_elevation_deg: float | None = None
 
 
 class Origin(msgspec.Struct, frozen=True, gc=False):

@@ -66,7 +66,7 @@ def test_unlabelled_targets_teach_the_site():
     clean, _ = Network(sensors=5, white_deg=0.1, tracks=2, together=True, seconds=200).simulate(2)
     bearings = [replace(each, track="default") for each in with_faults(clean, {"s3": Correction(1.5)})]
     found = run(bearings, as_config({"association": {"enabled": True}}), 512)
-    assert found.named == {"s3"}
+    assert found.named == {"s3"} and len(found.events) == 1
     assert found.finals[-1].learned.sensors["s3"].bias_deg == pytest.approx(1.5, abs=0.15)
 
 

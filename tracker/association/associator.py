@@ -35,6 +35,7 @@ class Arrivals(msgspec.Struct):
 
     time: float
     bearings: list[tuple[int, Bearing]]
+    forgets_biases: bool = False
 
 
 class Outcome(NamedTuple):
@@ -43,6 +44,7 @@ class Outcome(NamedTuple):
     time: float
     confirmed: Array
     claims: dict[int, list[tuple[int, Bearing]]]
+    biases: dict[str, tuple[float, float]]  # In degrees of bearing and elevation, by sensor.
 
 
 class Memory(msgspec.Struct):
@@ -55,6 +57,7 @@ class Memory(msgspec.Struct):
     sensors: dict[str, int] = {}
     serial: int = 0
     origin: Place | None = None  # The centre of a geographic source's plane.
+    forgets_biases: bool = False  # At the next new time, since the site's corrections have changed.
 
     def check(self) -> None:
         self.base.check()
@@ -141,7 +144,8 @@ class Associator:
                 self.beliefs, self._taken = memory.base.copy(), 0
             self._before_newest = None
         if at == len(scans) or scans[at].time != time:
-            scans.insert(at, Arrivals(time, []))
+            scans.insert(at, Arrivals(time, [], memory.forgets_biases))
+            memory.forgets_biases = False
         scans[at].bearings.append((memory.serial, bearing))
         memory.changed = min(memory.changed, time)
 
@@ -152,13 +156,14 @@ class Associator:
         self.memory.changed = math.inf
         while self._taken < len(scans):
             scan, biases = scans[self._taken], self.beliefs.sensors["bias"].tolist()
-            rows, bearings = self._take_next(), dict(scan.bearings)
+            rows, bearings, taken = self._take_next(), dict(scan.bearings), {}
             claims: dict[int, list[tuple[int, Bearing]]] = {}
             for serial, sensor, owner in rows[["serial", "sensor", "owner"]].tolist():
                 if owner >= 0:
-                    bias = biases[sensor] if sensor < len(biases) else (0.0, 0.0)
+                    bias = biases[sensor] if sensor < len(biases) and not scan.forgets_biases else (0.0, 0.0)
+                    taken[bearings[serial].sensor] = math.degrees(bias[0]), math.degrees(bias[1])
                     claims.setdefault(owner, []).append((serial, _less(bearings[serial], *bias)))
-            yield Outcome(scan.time, self.beliefs.confirmed(), claims)
+            yield Outcome(scan.time, self.beliefs.confirmed(), claims, taken)
 
     def _catch_up(self, count: int) -> None:
         while self._taken < count:
@@ -171,6 +176,8 @@ class Associator:
         return self._take(self.beliefs, self.memory.scans[self._taken - 1])
 
     def _take(self, beliefs: Beliefs, scan: Arrivals) -> Array:
+        if scan.forgets_biases:
+            beliefs.sensors["bias"] = beliefs.sensors["bias_information"] = 0.0
         assert self._settings is not None
         ordered = sorted((self._rows[serial] for serial, _ in scan.bearings), key=_frame_of)
         rows = np.array(ordered, Detection.dtype)

@@ -209,7 +209,9 @@ class Diagnostician:
         return fit
 
     def _is_common(self, kind: int, sizes: dict[Fault, float]) -> bool:
-        faulty = {each.sensor for each, size in sizes.items() if each.kind == kind and size >= self._least_fault}
+        faulty = {
+            each.sensor for each, size in sizes.items() if each.kind == kind and size >= self._least_fault
+        }
         return len(faulty) > max(len(self._angles.scale) / 2, 2)
 
     def _standing_after(self, found: _Explanation) -> Standing:

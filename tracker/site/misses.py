@@ -120,6 +120,7 @@ class Bearings:
         x, y = self.start
         range_m = np.hypot(x - xs, y - ys) + 1e-9 * self.range_m
         present = seen.present & (np.hypot(self._vx, self._vy) * seen.gap_s < _LONGEST_TURN * range_m)
+        present &= np.isfinite(self.white) | self.is_surveyed  # Or its angles follow no one target.
         unit = present / (self.scale * np.hypot(1, _NEAR * self.range_m / range_m))
         if not self.is_surveyed:
             x, y, has_settled = _crossings(x, y, xs, ys, angle, unit)

@@ -93,8 +93,9 @@ class Snapshot(msgspec.Struct, frozen=True, dict=True):
         return any(each.correction or each.doubt_deg for each in self.sensors.values())
 
     @property
-    def has_revisions(self) -> bool:
-        return any(each.revision for each in self.sensors.values())
+    def revisions(self) -> dict[str, int]:
+        """Of the sensors that have ever been corrected."""
+        return {name: each.revision for name, each in self.sensors.items() if each.revision}
 
     @property
     def lead_s(self) -> float:

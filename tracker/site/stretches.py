@@ -53,6 +53,10 @@ class OpenStretch(msgspec.Struct):
         for seen in final.bearings:
             time, x, y, degrees = final.time, seen.x * unit_m, seen.y * unit_m, seen.bearing_deg
             elevation = math.nan if seen.elevation_deg is None else seen.elevation_deg
+            degrees, elevation = (
+                degrees + (seen.less_deg or 0.0),
+                elevation + (seen.less_elevation_deg or 0.0),
+            )
             if learned is not None:
                 if own := learned.sensors.get(seen.sensor):
                     time, degrees = time + (own.clock_offset_s or 0.0), degrees + (own.bias_deg or 0.0)

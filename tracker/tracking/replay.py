@@ -106,7 +106,7 @@ class _Replay:
         if self._counts is not None:
             self._counts[bearing.track] -= 1
         is_in_order = given.time >= self._latest_given.get(given.sensor, math.inf)
-        if bearing.time < self._latest and is_in_order and self._site.snapshot.has_revisions:
+        if bearing.time < self._latest and is_in_order and self._site.snapshot.revisions:
             bearing = replace(bearing, time=self._latest)
         is_new = self._observe(bearing)
         if given.sensor in self._site.snapshot.sensors:

@@ -58,6 +58,7 @@ class Targets(Tracking):
         """Say which snapshot has corrected the bearings from now on. Those that wait keep the one before."""
         if snapshot is not self._progress.site and snapshot != self._progress.site:
             self.assign()
+            self._associator.memory.forgets_biases |= snapshot.revisions != self._progress.site.revisions
         self._progress.site = snapshot
 
     def observe(self, bearing: Bearing, load: Load = _UNLOADED) -> list[Estimate]:
@@ -296,9 +297,7 @@ class Targets(Tracking):
         cap = progress.cap or self.config.filter.max_particles
         start = TrackStart(self._associator.memory.origin, cap, self._in_order, progress.site)
         for outcome, belief in updates[same:]:
-            progress.due += target.give(
-                outcome.time, outcome.claims[serial], belief, Load(budget, progress.backlog), start
-            )
+            progress.due += target.give(outcome, belief, Load(budget, progress.backlog), start)
             progress.first_proposals += target.newly_drawn()
         target.forget_before(self._associator.memory.settled)
 

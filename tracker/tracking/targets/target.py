@@ -7,11 +7,12 @@ import msgspec
 import numpy as np
 from msgspec.structs import replace
 
+from tracker.association.associator import Outcome
 from tracker.association.kernels.records import VX, VY, X, Y, Z
 from tracker.config import Config
 from tracker.config.tracking import Prior, PriorMean, PriorStd
 from tracker.filters.model import Array
-from tracker.messages import Bearing, Estimate
+from tracker.messages import Estimate, Sighting
 from tracker.models.geodesy import Place
 from tracker.models.grid import grid_of
 from tracker.models.widening import excess, widened
@@ -47,6 +48,7 @@ class Assignment(msgspec.Struct):
     time: float
     serials: list[int]
     belief: Belief
+    biases: dict[str, tuple[float, float]] = {}  # As in an `Outcome`.
 
 
 class TargetRecord(msgspec.Struct):
@@ -107,11 +109,10 @@ class Target:
         if record.restarted is not None and record.restarted >= time and self.track is not None:
             record.restarted = None
 
-    def give(
-        self, time: float, bearings: list[tuple[int, Bearing]], belief: Belief, load: Load, start: TrackStart
-    ) -> list[Estimate]:
+    def give(self, outcome: Outcome, belief: Belief, load: Load, start: TrackStart) -> list[Estimate]:
         """The bearings of a time later than all it has. Returns the finals that this makes due."""
         record, finals = self.record, self.finish()
+        time, bearings = outcome.time, outcome.claims[record.serial]
         if self.track is not None:
             self.track.take_site(start.site)
         if self.track is None or self.track.is_stale or self._has_diverged():
@@ -121,7 +122,7 @@ class Target:
             self.track.window.in_order = start.in_order
             self.track.limit(start.cap)
             self.track.take_site(start.site)
-        record.given.append(Assignment(time, [serial for serial, _ in bearings], belief))
+        record.given.append(Assignment(time, [serial for serial, _ in bearings], belief, outcome.biases))
         for _, bearing in bearings:
             finals += map(self._final, self.track.observe(bearing, load))
         self.record.owes, record.worked = True, 0
@@ -186,6 +187,12 @@ class Target:
         }
         if flags := [flag for flag, is_raised in raised.items() if is_raised and flag not in estimate.flags]:
             estimate = replace(estimate, flags=estimate.flags + flags)
+        biases = next((each.biases for each in reversed(record.given) if each.time == estimate.time), {})
+        if any(map(any, biases.values())):
+            estimate = replace(
+                estimate,
+                bearings=[_less(each, *biases.get(each.sensor, (0.0, 0.0))) for each in estimate.bearings],
+            )
         return self._labelled(estimate, self._belief_at(estimate.time) or record.given[0].belief)
 
     def _labelled(self, estimate: Estimate, belief: Belief | None) -> Estimate:
@@ -222,6 +229,12 @@ class Target:
             motion=motion,
             start=replace(config.start, restart=False),
         )
+
+
+def _less(seen: Sighting, bias_deg: float, bias_elevation_deg: float) -> Sighting:
+    """Say what the associator took from it, so that the site can put that back."""
+    raised_deg = None if seen.elevation_deg is None else bias_elevation_deg or None
+    return replace(seen, less_deg=bias_deg or None, less_elevation_deg=raised_deg)
 
 
 def _prior(belief: Belief, origin: Place | None) -> Prior:
