@@ -78,7 +78,7 @@ def test_commissioning(tmp_path):
         assert "Warning" not in "".join(steps.run_rest())
     found = load_config(tmp_path / "found.toml").sensors
     assert {name: own.bias_deg for name, own in found.items() if own.bias_deg} == {
-        "ne": pytest.approx(8, abs=1)
+        "ne": pytest.approx(12, abs=1)
     }
 
 

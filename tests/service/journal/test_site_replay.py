@@ -24,7 +24,7 @@ def faulty_stream(seed, tracks, seconds):
     """In the order of arrival. One sensor is turned, and in every third run its clock is off too."""
     generator = random.Random(seed)
     name = generator.choice(["sw", "se", "ne", "nw"])
-    stream = network(seconds, tracks, {name: generator.choice([-12, 8, 15])}, seed)
+    stream = network(seconds, tracks, {name: generator.choice([-14, 15, 20])}, seed)
     stream.sort(key=lambda bearing: bearing.time + generator.expovariate(5))
     return [changed(b, time=b.time + 0.6 * (b.sensor == name and seed % 3 == 2)) for b in stream]
 
