@@ -101,12 +101,13 @@ class Diagnostician:
             since = float(self._times[start])
             after = self._explain(Standing(old.values, old.std, old.values, old.std, since), start)
             found = after if after.is_new else found._replace(suspects=found.suspects or after.suspects)
-        if found.is_new or not start:
+        is_steady = _MENDED <= ratio < 1 / _MENDED or (ratio > 1 and 2 * start < len(self._times))
+        if found.is_new or is_steady:
             new = self._standing_after(found)
         elif ratio < _MENDED:  # The doubt of the time before is dropped with its evidence.
             new, found = old._replace(since=float(self._times[start])), found._replace(suspects=[])
         else:
-            new = old  # A change is unexplained, so nothing is refined across it.
+            new = old  # A large and recent change is unexplained, so nothing is refined across it.
         revised = _effects(self._misses, new.values - old.values) > 2 * self._large * found.fit.lasting
         revised |= ((new.std > 0) != (old.std > 0)).any(axis=0) | (found.is_new & _differing(found, old))
         misses = self._misses_with(new.values) if revised.any() else self._misses

@@ -206,7 +206,7 @@ class Regression:
         return sorted(others, key=lambda each: -gains[each])
 
     def improved(self, fit: Fit, without: int = -1) -> Fit:
-        """Add and drop one fault at a time, for as long as the evidence rises."""
+        """Add, drop or exchange one fault at a time, for as long as the evidence rises."""
         for _ in range(2 * self._count):
             ranked = self.ranked(fit, without, notable=True)
             tried = {*ranked[:_TRIED], *[each for each in ranked if each.kind == BIAS][:1]}
@@ -215,11 +215,21 @@ class Regression:
             others = [fit.faults | {each} for each in sorted(tried)] + [
                 fit.faults - {each} for each in weakest[:2]
             ]
+            others += self._exchanges(fit.faults)
             best = max(map(self.fit, others), key=lambda each: each.evidence, default=fit)
             if best.evidence <= fit.evidence:
                 break
             fit = best
         return fit
+
+    def _exchanges(self, faults: Faults) -> list[Faults]:
+        """With one sensor's faults replaced by any one. Over a short way a clock passes for a turn."""
+        sensors = {each.sensor for each in faults}
+        return [
+            frozenset({new, *(each for each in faults if each.sensor != new.sensor)})
+            for new in self._free
+            if new.sensor in sensors and len(sensors) <= _TRIED
+        ]
 
     def best(self, start: Faults) -> Fit:
         """Searched from these faults, and from every sensor being turned, which no one fault leads up to."""
