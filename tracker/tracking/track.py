@@ -8,12 +8,15 @@ from typing import Self
 
 import numpy as np
 
+from tracker.config.intake import with_offset
 from tracker.config.sources import ConfigLike, as_config
 from tracker.filters.model import Array
 from tracker.messages import Bearing, Estimate
 from tracker.models.grid import grid_of
 from tracker.models.measuring import Measurement, measure
 from tracker.models.towing import Towing
+from tracker.site.snapshot import Snapshot
+from tracker.site.view import SiteView
 from tracker.tracking.admission import admit
 from tracker.tracking.estimates.message import make_estimate, published_offsets
 from tracker.tracking.fallback import ENDLESS, FEWEST_PARTICLES, Fallback, Load
@@ -37,11 +40,17 @@ class Track(Tracking):
         self.name, self.config, self._threads = name, as_config(config), threads
         self._open_window(threads)
         self._fallback, self._finished, self._towing = Fallback(), True, Towing()
+        self._site = SiteView()
         self._most_scans = self.config.filter.window + 1  # The oldest is only the others' parent.
 
     def promise_order(self, fills_levels: bool) -> None:
         """No bearing will be late. If each level is also filled before the next, old ones free memory."""
         self.window.in_order = fills_levels
+
+    def take_site(self, snapshot: Snapshot) -> None:
+        """Say which snapshot has corrected the bearings from now on. The same one again costs nothing."""
+        if snapshot is not self._site.snapshot:
+            self._site.take(snapshot, self.time, self.oldest_time)
 
     def observe(self, bearing: Bearing, load: Load = _UNLOADED) -> list[Estimate]:
         """Take a bearing, and return the finals that it makes due.
@@ -49,7 +58,9 @@ class Track(Tracking):
         A late one inside the window is inserted, and the later times are drawn again and published again.
         Raises `BearingError`, and changes nothing, if the bearing cannot be used.
         """
-        settings = self.config.sensor(bearing.sensor)
+        if not (settings := self.config.sensor(bearing.sensor)).enabled:
+            return []
+        bearing = with_offset(bearing, settings.clock_offset_s)
         measurements = measure(self._towing.moved(bearing, settings, self._grid), settings, self._grid)
         window, time, finals = self.window, float(bearing.time), []
         is_newest = not window.scans or time > window.scans[-1].time
@@ -62,6 +73,10 @@ class Track(Tracking):
             index = window.scan_at(time)
         if moved or len(window.scans) == 1:
             self._anchor(window.scans[index], measurements[0], moved)
+        if is_newest and self._site.revised:
+            window.forget_errors(self._site.revised)
+            self._site.revised = []
+        self._site.hear(measurements)
         window.add(index, measurements)
         self._finished = False
         if len(window.scans) > self._most_scans:
@@ -156,8 +171,9 @@ class Track(Tracking):
         """The track as bytes: exact, or thinned to this many particles for each level."""
         self.window.draw()  # Or the bytes would depend on whether anyone had asked for an estimate.
         return checkpoint.dump(
-            self.name, self.config, self.window, self._fallback, self._finished, self._towing, particles
-        )
+            self.name, self.config, self.window, self._fallback, self._finished, self._towing, self._site,
+            particles,
+        )  # fmt: skip
 
     @classmethod
     def restore(cls, data: bytes, config: ConfigLike = None, *, threads: int = 1) -> Self:
@@ -168,6 +184,7 @@ class Track(Tracking):
             track._open_window(threads, flat=True)
         checkpoint.fill(track.window, saved, track.config)
         track._fallback, track._finished, track._towing = saved.fallback, saved.finished, saved.towing
+        track._site = saved.site
         return track
 
     def _open_window(self, threads: int, *, flat: bool = False) -> None:
@@ -217,9 +234,10 @@ class Track(Tracking):
         if not (is_described := state.is_described):
             state.list_levels(index)
         levels, names = description.levels.tolist()[-description.level_count :], window.sensors.names
-        return make_estimate(
+        estimate = make_estimate(
             self.name, scan, cloud, window.reference, names, levels, final, description, is_described
         )
+        return self._site.amended(estimate)
 
     def _in_own_frame(self, estimate: Estimate) -> Estimate:
         return self._grid.publish(estimate) if self._grid else estimate

@@ -17,6 +17,7 @@ from tracker.filters.schedule import ANSWER_SHARE, BLOCK_SHARE, FIRST_SHARE
 from tracker.messages import Bearing, Estimate, encode
 from tracker.service.scheduling import operations as op
 from tracker.service.scheduling.guarded_track import Effects, GuardedTrack
+from tracker.site.snapshot import Snapshot
 from tracker.tracking.protocol import TargetCounts
 
 MIN_PARTICLES = 256  # A cap is never cut below this: it is the smallest block that the bank draws.
@@ -47,6 +48,7 @@ class Turn(msgspec.Struct):
     records: list[op.Record] = []
     effects: Effects = msgspec.field(default_factory=Effects)
     estimates: list[tuple[Estimate, bytes]] = []
+    site: Snapshot | None = None  # That which corrected its bearings, if it took any.
     will_refine: bool = True  # If not, its answer is the final.
     proposals: int = 0
     dropped_targets: tuple[int, int] = (0, 0)  # Tentative and confirmed ones that a cap had no room for.
@@ -66,6 +68,7 @@ class TrackQueue:
         self.position = position  # In the cluster's stream: of the last bearing taken.
         self.waiting: deque[Arrival] = deque()
         self.jobs: deque[Callable[[Turn], Any]] = deque()
+        self.last_used: Arrival | None = None  # Refused bearings have their clocks compared with its.
         self.busy = False
         self._is_open = not is_new
         self.owes_final = not is_new
@@ -275,6 +278,8 @@ class TrackQueue:
         self.guarded.apply(operation, effects)
         self._work = 0
         turn.records.append(operation)
+        if isinstance(operation, op.Take | op.Release):
+            turn.site = self.guarded.site
         if len(effects.refused) > refused:
             turn.records += [op.Refused(error.cause, bearing) for bearing, error in effects.refused[refused:]]
         if effects.finals:

@@ -20,6 +20,7 @@ from tracker.models.geodesy import Place
 from tracker.models.kinds import KINDS
 from tracker.models.step import TrackingModel
 from tracker.models.towing import Towing
+from tracker.site.view import SiteView
 from tracker.tracking.fallback import Fallback
 from tracker.tracking.scans.scan import ENGINES, PastScan, Scan
 from tracker.tracking.step import calibrating
@@ -51,6 +52,7 @@ class Saved(msgspec.Struct):
     opening: Calibration | None = None
     sensors: dict[int, str] = {}
     towing: Towing = msgspec.field(default_factory=Towing)
+    site: SiteView = msgspec.field(default_factory=SiteView)
 
     def check(self) -> None:
         counts = [(len(scan.measurements or ()), len(scan.readings)) for scan in self.scans]
@@ -78,6 +80,7 @@ def dump(
     fallback: Fallback,
     finished: bool,
     towing: Towing,
+    site: SiteView,
     particles: int | None,
 ) -> bytes:
     history, cap, names = window.history, window.bank.max_particles, window.sensors.names
@@ -91,6 +94,7 @@ def dump(
         fallback, finished, window.state.first_proposals, window.earlier,
         window.state.opening if window.earlier else None, {key: names[key] for key in window.sensor_keys()},
         towing,
+        site,
     )  # fmt: skip
     body = fields.encode(saved) if particles is None else zlib.compress(fields.encode(saved), 1)
     return _HEADER.pack(_MAGIC, VERSION, zlib.crc32(body)) + body

@@ -13,6 +13,7 @@ from tracker.errors import InputError
 from tracker.filters.model import Array
 from tracker.messages import Estimate
 from tracker.models.towing import Towing
+from tracker.site.snapshot import Snapshot
 from tracker.tracking.targets.target import TargetRecord
 
 VERSION = 1
@@ -33,6 +34,7 @@ class Progress(msgspec.Struct):
     cap: int | None = None
     first_proposals: int = 0
     due: list[Estimate] = []  # Finals that `assign` brought about, which the next `finish` hands over.
+    site: Snapshot = Snapshot()
 
 
 class Saved(msgspec.Struct):

@@ -11,12 +11,14 @@ from msgspec.structs import replace
 
 from tracker.association.associator import Associator, Outcome
 from tracker.config import Config
+from tracker.config.intake import on_common_clock
 from tracker.config.sources import ConfigLike, as_config
 from tracker.errors import BearingError, InputError
 from tracker.filters.model import Array
 from tracker.messages import Bearing, Estimate
 from tracker.models.grid import grid_of
 from tracker.models.towing import Towing
+from tracker.site.snapshot import Snapshot
 from tracker.tracking.fallback import ENDLESS, FEWEST_PARTICLES, Load
 from tracker.tracking.protocol import TargetCounts, Tracking
 from tracker.tracking.targets import checkpoint
@@ -52,13 +54,22 @@ class Targets(Tracking):
         """No bearing will be late, and `finish` comes only after a whole time. See `Window.in_order`."""
         self._associator.in_order, self._in_order = True, fills_levels
 
+    def take_site(self, snapshot: Snapshot) -> None:
+        """Say which snapshot has corrected the bearings from now on. Those that wait keep the one before."""
+        if snapshot is not self._progress.site and snapshot != self._progress.site:
+            self.assign()
+            self._associator.memory.forgets_biases |= snapshot.revisions != self._progress.site.revisions
+        self._progress.site = snapshot
+
     def observe(self, bearing: Bearing, load: Load = _UNLOADED) -> list[Estimate]:
         """Take a bearing, and return the finals that it makes due.
 
         A late one inside the window is inserted, and the targets whose bearings change are published again.
         Raises `BearingError`, and changes nothing, if the bearing cannot be used.
         """
-        settings = self.config.sensor(bearing.sensor)
+        if not (settings := self.config.sensor(bearing.sensor)).enabled:
+            return []
+        bearing = on_common_clock(bearing, self.config)
         self._associator.admit(placed := self._towing.moved(bearing, settings, self._grid))
         self._towing.remember(bearing, settings, self._grid)
         is_new = self.time is not None and bearing.time > self.time
@@ -283,13 +294,10 @@ class Targets(Tracking):
         budget = progress.budget
         if budget is not None and budget < ENDLESS:
             budget = max(budget // max(target_count, 1), min(budget, 2 * FEWEST_PARTICLES))
-        start = TrackStart(
-            self._associator.memory.origin, progress.cap or self.config.filter.max_particles, self._in_order
-        )
+        cap = progress.cap or self.config.filter.max_particles
+        start = TrackStart(self._associator.memory.origin, cap, self._in_order, progress.site)
         for outcome, belief in updates[same:]:
-            progress.due += target.give(
-                outcome.time, outcome.claims[serial], belief, Load(budget, progress.backlog), start
-            )
+            progress.due += target.give(outcome, belief, Load(budget, progress.backlog), start)
             progress.first_proposals += target.newly_drawn()
         target.forget_before(self._associator.memory.settled)
 
