@@ -100,10 +100,11 @@ def test_a_target_that_sets_off_is_followed_by_drawing_the_window_again(monkeypa
 def test_one_miss_is_taken_for_a_manoeuvre_only_after_a_silence(silence_s, is_redrawn):
     track, bearings = (
         Track(),
-        watching(lambda index: (600, 900 if index == 100 else 400), 102, sigma_deg=0.05),
+        watching(lambda index: (2000 if index == 100 else 600, 400), 102, sigma_deg=0.05),
     )
     for index, bearing in enumerate(bearings):
         track.observe(replace(bearing, time=bearing.time + silence_s * (index >= 100)), Load(4096))
+    assert track.window.scans[-2].surprised or is_redrawn
     assert track.window.scans[-2].alert == is_redrawn
 
 

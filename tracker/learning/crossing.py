@@ -36,6 +36,7 @@ LINE, _DETECTION, _FREE = PresentLine.dtype, Detection.dtype, KnownHeight()
 _STALEST, _FARTHEST_TRAVEL = 0.02, 0.2  # Square radians, and ranges: beyond these a line says too little.
 _MOST_AMBIGUOUS = 4  # Each doubles the crossings to try.
 _LEAST_BASELINE = 3.0  # In deviations of the places. Sensors that are closer may be in one place.
+_STRAY = 0.8  # Radians. A sensor that misses by more, where the others agree, is broken and not merely noisy.
 _NO_CROSSING = 1e300
 
 
@@ -72,20 +73,32 @@ def present_lines(sensors: Array, scene: Scene, lines: Array) -> int:
 def best_crossing(lines: Array) -> float:
     """Fill the lines' misses. Returns the crossing's variance in square metres, or infinity if there is none.
 
-    Sensors that confuse two directions take the sides that agree best.
+    Sensors that confuse two directions take the sides that agree best. One broken sensor is left out.
     """
     ambiguous = 0
     for line in lines:
         ambiguous += line.other_side != 0
     sides, least = 0, _NO_CROSSING
     for trial in range(1 << min(ambiguous, _MOST_AMBIGUOUS) if ambiguous else 0):
-        cost = _cross(lines, trial)[0]
+        cost = _cross(lines, trial, len(lines))[0]
         sides, least = (trial, cost) if cost < least else (sides, least)
-    return _cross(lines, sides)[1]
+    variance, worst = _cross(lines, sides, len(lines))[1], 0.0
+    for line in lines:
+        worst = max(worst, abs(line.miss))
+    if len(lines) < 4 or worst < _STRAY / 2:
+        return variance
+    broken, least = len(lines), _NO_CROSSING
+    for index in range(len(lines)):
+        cost, others = _cross(lines, sides, index)[0], 0.0
+        for line in lines:
+            others = max(others, abs(line.miss) if line.weight else 0.0)
+        if cost < least and abs(lines[index].miss) > max(_STRAY, 8 * others):
+            broken, least = index, cost
+    return _cross(lines, sides, broken)[1]
 
 
 @subroutine
-def _cross(lines: Array, sides: int) -> tuple[float, float]:
+def _cross(lines: Array, sides: int, left_out: int) -> tuple[float, float]:
     """Returns a cost and the variance. Each bit of `sides` turns one line."""
     x = y = baseline = doubt = 0.0
     for line in lines:
@@ -101,7 +114,7 @@ def _cross(lines: Array, sides: int) -> tuple[float, float]:
             line.y,
             line.angle + line.other_side * (sides & 1),
         )
-        own.sigma = math.sqrt(line.variance)
+        own.sigma = math.inf if index == left_out else math.sqrt(line.variance)
         line.weight, line.miss, sides = 0.0, 0.0, sides >> (line.other_side != 0)
     if baseline <= _LEAST_BASELINE**2 * doubt + 1e-12:
         return _NO_CROSSING, math.inf

@@ -289,8 +289,9 @@ def _pooled_log_white(sensors: Array) -> float:
 
 @inlined
 def _white(sensor: SensorState, scene: Scene) -> float:
-    """A sensor of which little is known is taken to be like the others."""
-    borrowed = sensor.log_white_variance / (sensor.log_white_variance + _SENSORS_DIFFER)
+    """A sensor of which little is known is taken to be like the others, unless it is far from them."""
+    differ = _SENSORS_DIFFER + (math.log(sensor.white) - scene.log_white) ** 2 / 4  # A Student prior.
+    borrowed = sensor.log_white_variance / (sensor.log_white_variance + differ)
     return math.exp((1 - borrowed) * math.log(sensor.white) + borrowed * scene.log_white)
 
 

@@ -59,7 +59,7 @@ def unseen_cov(
         lasting = own[DRIFT] ** 2 + own[BIAS] ** 2
         seen, unseen = (
             own[WHITE] ** 2 + lasting,
-            own[UNSEEN] ** 2 + _UNCARRIED**2 * lasting * (not learner.carries),
+            own[UNSEEN] ** 2 + _UNCARRIED**2 * lasting * (not (learner.carries or sensor.stated)),
         )
         _fill_row(bearing, seen, unseen, speed * (time - sensor.time), x, y, 0.0, spread_m, rows[count - 1])
     for other in others:

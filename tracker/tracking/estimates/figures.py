@@ -31,7 +31,6 @@ FLAGS = (
 )
 SPEED, COURSE = 4, 5  # The last two bands.
 _TRUSTED_FAMILIES = 5  # A variance from fewer errs by over two thirds. Independent scramblings need half.
-_LEAST_PARALLAX = 1.2  # In deviations. A smaller one bounds no range.
 _NORMAL_95 = 1.96
 
 
@@ -99,7 +98,7 @@ def describe(
         _turn_covariance(cov, turn)
     fill_bands(cloud, out.normals, turn, bands)
     _widen(cov, bands, scan.unseen_cov(x, y, cloud.spread_m), -from_true)
-    if scan.is_range_open:
+    if scan.is_range_open and not scan.health.ranged:
         _reach_farther(scan, cloud, turn, cov, bands)
     multiplier = student_multiplier(cloud.families)
     for row in range(4):
@@ -154,18 +153,11 @@ def _widen(cov: Array, limits: Array, unseen: tuple[float, float, float], turn: 
 
 @subroutine
 def _reach_farther(scan: Scan, cloud: Cloud, turn: float, cov: Array, limits: Array) -> None:
-    """Stretch the ellipse to the farthest range that the parallax allows. That errs in inverse range."""
-    sensor, health = scan.step.detections[-1], scan.health
+    """Stretch the ellipse along its line to the farthest range, since no cloud stays so wide."""
+    sensor = scan.step.detections[-1]
     east, north = turned(cloud.mean[X] - sensor.x, cloud.mean[Y] - sensor.y, turn)
-    own_m, least = (
-        math.hypot(east, north) + 1e-30,
-        max(1 - _LEAST_PARALLAX / (health.parallax + 1e-30), 1e-30),
-    )
-    far_m, east, north = (
-        min(own_m / least, sensor.noise.max_range_m or FARTHEST_M),
-        east / own_m,
-        north / own_m,
-    )
+    own_m, far_m = math.hypot(east, north) + 1e-30, sensor.noise.max_range_m or FARTHEST_M
+    east, north = east / own_m, north / own_m
     own = cov[X, X] * east * east + 2 * cov[X, Y] * east * north + cov[Y, Y] * north * north
     along = max(far_m - own_m, 0.0) ** 2 / CHI_SQUARED_95 - own
     if along > 0:

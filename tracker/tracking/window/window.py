@@ -10,7 +10,7 @@ import bisect
 from tracker.config import Config
 from tracker.filters.level import NO_PARTICLES, Level
 from tracker.filters.model import Array
-from tracker.filters.schedule import BLOCK_SHARE
+from tracker.filters.schedule import BLOCK_SHARE, SMALLEST_BLOCK
 from tracker.filters.smc import SMC
 from tracker.filters.step import chunk_count
 from tracker.models.cloud import Cloud
@@ -52,6 +52,8 @@ class Window(ScanRing):
         if may_recover and (start := recovery.first_miss(scans)):
             scans[start].alert = True
             self.state.redraw_from(start)
+        if len(scans) > 1 and scans[1].is_shed:  # It is about to become the oldest, and so the parent of all.
+            self.state.redraw_from(1)
         scan = self._append(time, engine, reason, budget)
         if self.in_order and self.bank.schedule.max_particles >= _FEWEST_RELEASED and len(scans) > 2:
             self._pass_memory_on(scan)
@@ -220,11 +222,11 @@ class Window(ScanRing):
     def packed(self, particles: int | None, sheds: bool) -> tuple[list[Level], list[Array], list[bool]]:
         """As `LevelHistory.packed`, and which levels are shed.
 
-        With `sheds`, those between the oldest and the newest keep only their sums, unless a final or more
-        blocks still need them. A late bearing then has the window drawn again from its oldest.
+        With `sheds` and the fewest particles, those between the oldest and the newest keep only their sums,
+        unless a final or more blocks need them. The next bearing has the window drawn again from its oldest.
         """
         (levels, ancestors), shed = self.history.packed(particles), [scan.is_shed for scan in self.scans]
-        for index, level in enumerate(levels[:-1] if sheds else ()):
+        for index, level in enumerate(levels[:-1] if sheds and (particles or 0) <= SMALLEST_BLOCK else ()):
             level.sealed = True
             is_needed = not self.scans[index].published or (
                 index == len(levels) - 2 and not levels[-1].sealed
