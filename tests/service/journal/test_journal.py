@@ -209,10 +209,10 @@ def test_refused_bearings_are_journalled_and_odd_names_stay_text(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["journal"]
 
 
-@pytest.mark.parametrize("each_mb", [0.07, 0.35])
+@pytest.mark.parametrize("each_mb", [0.02, 32 / 500, 0.35])
 def test_a_checkpoint_keeps_to_its_limit_or_says_why_it_cannot(tmp_path, caplog, each_mb):
-    """What such a track has learned takes about 0.1 MB, and 256 particles as much again."""
+    """Such a track takes about 0.05 MB at the least, so 500 of them fit the default limit."""
     config = {"journal": {"checkpoint_mb": 3 * each_mb}, "filter": {"max_particles": 4096}}
     track_live(bearings(12, tracks=3, sensors=3), config, gap_s=0.003, journal=tmp_path)
     size_mb = max(tmp_path.glob("checkpoint-*")).stat().st_size / 1e6
-    assert (size_mb > 3 * each_mb) == ("journal.checkpoint_mb=" in caplog.text) == (each_mb < 0.1)
+    assert (size_mb > 3 * each_mb) == ("journal.checkpoint_mb=" in caplog.text) == (each_mb < 0.05)

@@ -1,5 +1,5 @@
 """A track as bytes: a magic word, a format version, a CRC-32 of the rest, then MessagePack.
-That of a thinned track is compressed.
+That of a track which is thinned as far as it can be is compressed.
 
 The body is the live structures by field name, so a new field with a default needs nothing here. Any other
 change to them needs a new `VERSION`, and a migration such as `format_2`.
@@ -96,7 +96,7 @@ def dump(
         towing,
         site,
     )  # fmt: skip
-    body = fields.encode(saved) if particles is None else zlib.compress(fields.encode(saved), 1)
+    body = zlib.compress(fields.encode(saved), 1) if any(shed) else fields.encode(saved)
     return _HEADER.pack(_MAGIC, VERSION, zlib.crc32(body)) + body
 
 
