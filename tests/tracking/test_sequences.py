@@ -12,6 +12,7 @@ from tests.tracking.sequences import seeds, some_bearings, some_config, some_ope
 from tracker import Bearing, BearingError, Track, config_from_tables, track_bearings
 from tracker.messages import encode
 from tracker.tracking import idle_tracks
+from tracker.tracking.admission import PlaceVote
 from tracker.tracking.replay import UNHURRIED, unpaced
 
 
@@ -70,7 +71,7 @@ def meddler(chance):
 
 
 def test_a_track_gives_the_same_finite_bytes_whoever_looks_at_it_or_restores_it():
-    for seed in seeds(100, 0.45, once_failed=[1425, 2492]):
+    for seed in seeds(100, 0.45, once_failed=[45, 67, 1425, 2492]):
         with named(seed) as chance:
             config, operations = some_config(chance), list(some_operations(chance))
             assert driven(config, operations) == driven(config, operations, meddler(chance))
@@ -94,12 +95,20 @@ def test_a_replay_gives_the_same_finite_bytes_from_a_list_and_with_idle_tracks_o
 
 def by_hand(bearings, config):
     """What a replay should give, from a track that keeps its whole window."""
-    track, finals = Track("t", unpaced(config, None)), []
+    track, finals, vote = Track("t", unpaced(config, None)), [], PlaceVote()
     for bearing in bearings:
         if bearing.time != track.time:
             track.work(math.inf)
-        with contextlib.suppress(BearingError):
+        try:
             finals += track.observe(bearing, UNHURRIED)
+        except BearingError as error:
+            if not vote.is_lost(error):
+                continue
+            track.work(math.inf)
+            finals += track.finish()
+            track = track.successor()
+            finals += track.observe(bearing, UNHURRIED)
+        vote.note_used()
     track.work(math.inf)
     return finals + track.finish()
 

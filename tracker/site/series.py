@@ -96,11 +96,8 @@ class Series:
         follows = (series[1:] == series[:-1]) & (gaps > 0)
         self.gap_s = _medians(gaps[follows], sensor[1:][follows], self._count, 1)
         follows &= gaps <= _BREAK_GAPS * self.gap_s[sensor[1:]]
-        inner, share = (
-            follows[1:] & follows[:-1],
-            gaps[:-1] / (gaps[:-1] + gaps[1:] + 1e-300 * ~follows[1:]).clip(1e-300),
-        )
-        share, apart = np.where(inner, share, 0.0), np.zeros(len(rows))
+        inner, apart = follows[1:] & follows[:-1], np.zeros(len(rows))
+        share = np.divide(gaps[:-1], gaps[:-1] + gaps[1:], out=np.zeros(len(inner)), where=inner)
         bend = turns[:-1] - share * (turns[:-1] + turns[1:])
         apart[1:-1] = inner * np.abs(bend) / np.sqrt(1 + share**2 + (1 - share) ** 2)
         white = _medians(apart[1:-1][inner], sensor[1:-1][inner], self._count, _FEWEST) / _NORMAL_MEDIAN

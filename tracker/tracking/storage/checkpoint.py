@@ -17,7 +17,7 @@ from tracker.filters.level import Level
 from tracker.filters.model import Array
 from tracker.learning.learner import Calibration, Learner
 from tracker.models.geodesy import Place
-from tracker.models.kinds import KINDS
+from tracker.models.kinds import ELEVATION, KINDS
 from tracker.models.step import TrackingModel
 from tracker.models.towing import Towing
 from tracker.site.view import SiteView
@@ -165,6 +165,8 @@ def fill(window: Window, saved: Saved, config: Config) -> None:
     window.sensors.count = len(saved.sensors) + max(held, default=0)
     window.sensors.kinds = {each.kind for scan in saved.scans for each in scan.step.errors.states}
     window.sensors.kinds |= {each.detection.kind for scan in saved.scans for each in scan.health.latest}
+    if any(scan.elevations.count for scan in saved.scans):  # What they taught outlasts the last of them.
+        window.sensors.kinds.add(ELEVATION)
     _read_again(window)
     history.count, history.dropped_ancestors = len(levels), saved.dropped_ancestors if levels else []
     has_learned = all(scan.learned for scan in saved.scans)

@@ -52,11 +52,15 @@ class Window(ScanRing):
         if may_recover and (start := recovery.first_miss(scans)):
             scans[start].alert = True
             self.state.redraw_from(start)
-        if len(scans) > 1 and scans[1].is_shed:  # It is about to become the oldest, and so the parent of all.
-            self.state.redraw_from(1)
+        self._redraw_shed()
         scan = self._append(time, engine, reason, budget)
         if self.in_order and self.bank.schedule.max_particles >= _FEWEST_RELEASED and len(scans) > 2:
             self._pass_memory_on(scan)
+
+    def _redraw_shed(self) -> None:
+        """Before a scan is added. The second may then become the oldest, and so the parent of all."""
+        if len(self.scans) > 1 and self.scans[1].is_shed:
+            self.state.redraw_from(1)
 
     def scan_at(self, time: float) -> int:
         """The index of the scan at a time that is not after the newest. A new one is inserted if need be."""
@@ -66,6 +70,7 @@ class Window(ScanRing):
         index = bisect.bisect_left(self.scans, time, key=lambda scan: scan.time)
         if (later := self.scans[index]).time != time:
             self.state.redraw_from(index)
+            self._redraw_shed()
             self._append(time, later.engine, later.reason, later.budget)
             self.scans.insert(index, self.scans.pop())
             self.arrange(self.scans + self._spare_scans())
