@@ -58,11 +58,18 @@ def test_elevations_have_their_own_learned_noise():
 def test_sensors_that_disagree_in_height_widen_it_and_a_stated_bias_is_taken_off():
     bearings = seen(circling, 300, biases={"a": 3.0, "b": -2.0})
     stated = {"sensors": {"a": {"bias_elevation_deg": 3.0}, "b": {"bias_elevation_deg": -2.0}}}
-    biased, mended = (tracked(bearings, tables, particles=1024)[150:] for tables in ({}, stated))
+    uncorrected = {"site": {"learn": False}}
+    biased, mended = (tracked(bearings, tables, particles=1024)[150:] for tables in (uncorrected, stated))
     assert coverage(biased, circling) > 0.9 and coverage(mended, circling) > 0.9
     assert 1.5 < biased[-1].learned.elevations["a"].persistent_deg < 8
     assert biased[-1].cov_xyz[2][2] > 4 * mended[-1].cov_xyz[2][2]
     assert abs(misses(mended, circling)[:, 2].mean()) < 0.3
+
+
+def test_the_site_finds_a_bias_in_elevation_by_itself():
+    finals = tracked(seen(circling, 300, biases={"a": 3.0, "b": -2.0}), {}, particles=1024)[150:]
+    assert coverage(finals, circling) > 0.9
+    assert finals[-1].learned.elevations["a"].bias_deg == pytest.approx(3.0, abs=0.2)
 
 
 @pytest.mark.parametrize("engine", ["simcmc", "smc", "sqmc"])

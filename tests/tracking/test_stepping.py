@@ -1,5 +1,7 @@
 """Who draws a block changes no result: the kernel, Python, a batch or several threads."""
 
+import math
+
 import pytest
 from msgspec.structs import replace
 
@@ -44,9 +46,10 @@ def test_the_step_gives_the_same_bytes_interpreted_as_compiled():
 
 
 def test_a_batch_answers_by_itself_with_elevations_too():
-    track = Track()
-    for count, bearing in enumerate(stations(3, together=False, length=90).bearings):
-        track.observe(replace(bearing, elevation_deg=1.0), Load(256))
+    track, scenario = Track(), stations(3, together=False, length=90)
+    for count, (bearing, true) in enumerate(zip(scenario.bearings, scenario.truth_points, strict=True)):
+        range_m = math.dist((true.x, true.y), (bearing.sensor_x, bearing.sensor_y))
+        track.observe(replace(bearing, elevation_deg=math.degrees(math.atan2(30.0, range_m))), Load(256))
         Batch([track]).run()
         answered = track.first_proposals
         track.answer()

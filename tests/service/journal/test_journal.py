@@ -165,10 +165,10 @@ def test_nothing_is_acknowledged_before_it_is_on_disk(tmp_path, monkeypatch):
 
 
 def test_rotation_and_retention_bound_the_folder_and_what_is_left_replays(tmp_path):
-    limits = {"segment_mb": 0.01, "retain_mb": 1.5, "checkpoint_mb": 0.3, "checkpoint_s": 0.02}
+    limits = {"segment_mb": 0.01, "retain_mb": 0.75, "checkpoint_mb": 0.15, "checkpoint_s": 0.01}
     config = small_config(journal=limits)
     finals = list(map(encode, track_live(bearings(300, tracks=2), config, 0.004, journal=tmp_path)[1].finals))
-    assert sum(map(len, contents(tmp_path).values())) <= 1.5e6
+    assert sum(map(len, contents(tmp_path).values())) <= 0.75e6
     again = replayed(tmp_path)
     assert 20 < len(again) < len(finals)
     for track in (b'"target1"', b'"target2"'):
