@@ -16,7 +16,7 @@ from tracker.site import stretches as column
 from tracker.site.diagnosis import Diagnosis, Diagnostician, Standing
 from tracker.site.misses import CLOCK, Bearings, Elevations
 from tracker.site.series import Sightings
-from tracker.site.snapshot import DOUBT_MARGIN, Correction, SensorReport, Snapshot, Status
+from tracker.site.snapshot import DOUBT_MARGIN, EMPTY_SITE, Correction, SensorReport, Snapshot, Status
 from tracker.site.stretches import Stretch
 
 MOST_SENSORS = 64  # That one solution compares: those heard most. Twice as many have a report.
@@ -30,7 +30,7 @@ _GROUND, _RAISED = slice(4), slice(4, None)
 class Solution(msgspec.Struct, frozen=True):
     """A snapshot, and what the next solution needs besides."""
 
-    snapshot: Snapshot = Snapshot()
+    snapshot: Snapshot = EMPTY_SITE
     since: tuple[float, float] = (
         -math.inf,
         -math.inf,

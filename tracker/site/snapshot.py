@@ -126,6 +126,9 @@ class Snapshot(msgspec.Struct, frozen=True, dict=True):
         return place[0] + own.shift_x / self.unit_m, place[1] + own.shift_y / self.unit_m
 
 
+EMPTY_SITE = Snapshot()  # Shared, so that a track can tell by identity that nothing is new.
+
+
 class Change(NamedTuple):
     """One event. It has a `sensor`, or else the `sensors` among which the geometry cannot choose."""
 

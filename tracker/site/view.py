@@ -12,7 +12,7 @@ from tracker.models.geodesy import Place, project_sensor
 from tracker.models.kinds import bearing
 from tracker.models.measuring import Measurement
 from tracker.models.widening import excess, widened
-from tracker.site.snapshot import DOUBT_MARGIN, SensorReport, Snapshot
+from tracker.site.snapshot import DOUBT_MARGIN, EMPTY_SITE, SensorReport, Snapshot
 
 _RIDGE = 0.05  # Over the longest range squared. It bounds the doubt along parallel lines.
 _MOST_HEARD, _TURNS = 64, 4  # A sensor counts while it is among the last four turns of all that were heard.
@@ -32,7 +32,7 @@ class SiteView(msgspec.Struct):
 
     @property
     def snapshot(self) -> Snapshot:
-        return self.taken[-1][1] if self.taken else _NOTHING
+        return self.taken[-1][1] if self.taken else EMPTY_SITE
 
     def take(self, snapshot: Snapshot, time: float | None, oldest_time: float) -> None:
         """`time` is the track's newest, and it will publish none before `oldest_time` again."""
@@ -72,7 +72,9 @@ class SiteView(msgspec.Struct):
 
     def amended(self, estimate: Estimate) -> Estimate:
         """With the corrections that its bearings had, and an ellipse that holds the doubt."""
-        snapshot = next((each for after, each in reversed(self.taken) if after < estimate.time), _NOTHING)
+        if not self.taken:
+            return estimate
+        snapshot = next((each for after, each in reversed(self.taken) if after < estimate.time), EMPTY_SITE)
         if not (self.inherits or snapshot.has_faults):
             return estimate
         reports = {name: snapshot.sensors[name] for name in self.heard if name in snapshot.sensors}
@@ -87,7 +89,7 @@ class SiteView(msgspec.Struct):
         return with_corrections(estimate, reports, self.inherits)
 
 
-_NOTHING, _UNKNOWN = Snapshot(), SensorReport()
+_UNKNOWN = SensorReport()
 
 
 def _exceeds_learned(estimate: Estimate, reports: dict[str, SensorReport]) -> bool:

@@ -47,7 +47,8 @@ class SiteFeed:
             yield heapq.heappop(self._waiting)[2:]
 
     def noted(self, finals: list[Estimate]) -> list[Estimate]:
-        site = self.site
+        if not (finals and (site := self.site).learns):
+            return finals
         for final in finals:
             site.note(final)
         if site.is_due:

@@ -18,7 +18,7 @@ from tracker.service.journal.folder import BEGINNING
 from tracker.service.journal.lines import LineReader
 from tracker.service.journal.records import Delivered, Header, Line, Posed, Sited
 from tracker.service.logs import warn
-from tracker.service.scheduling.guarded_track import EMPTY_SITE, Effects, GuardedTrack
+from tracker.service.scheduling.guarded_track import Effects, GuardedTrack
 from tracker.service.scheduling.operations import (
     Close,
     Open,
@@ -32,7 +32,7 @@ from tracker.service.scheduling.operations import (
 from tracker.service.transports.queued_output import MAX_BACKLOG
 from tracker.site.problem import Solution
 from tracker.site.site import Site
-from tracker.site.snapshot import changes
+from tracker.site.snapshot import EMPTY_SITE, changes
 
 
 def is_journal(path: str | os.PathLike[str]) -> bool:

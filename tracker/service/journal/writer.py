@@ -24,13 +24,12 @@ from tracker.service.journal.lines import encode_lines
 from tracker.service.journal.records import JOURNAL_VERSION, Delivered, Header, Posed, Sited
 from tracker.service.journal.replay import Replayer, journalled_settings, program_version
 from tracker.service.logs import event, warn
-from tracker.service.scheduling.guarded_track import EMPTY_SITE
 from tracker.service.scheduling.operations import Position, Record
 from tracker.service.scheduling.scheduler import Scheduler
 from tracker.service.scheduling.track_queue import MIN_PARTICLES, Turn
 from tracker.service.transports.queued_output import MAX_BACKLOG
 from tracker.site.site import Site, sealed
-from tracker.site.snapshot import Snapshot
+from tracker.site.snapshot import EMPTY_SITE, Snapshot
 
 _SYNC_S = 1.0  # The most that a power failure loses of bearings that nobody waits to have acknowledged.
 _SEGMENT_S = 86_400.0  # So that a quiet journal also has old segments to let go of.

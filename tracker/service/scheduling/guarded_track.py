@@ -12,14 +12,13 @@ from tracker.errors import BearingError, InputError
 from tracker.messages import Bearing, Estimate, encode
 from tracker.service.scheduling.clock_guard import ClockGuard, Timed
 from tracker.service.scheduling.operations import Assign, End, Finish, Limit, Operation, Release, Save, Take
-from tracker.site.snapshot import Snapshot
+from tracker.site.snapshot import EMPTY_SITE
 from tracker.tracking.admission import PlaceVote
 from tracker.tracking.protocol import Tracking
 from tracker.tracking.targets import kind_of
 from tracker.tracking.track import Load
 
 STATE_VERSION = 1
-EMPTY_SITE = Snapshot()
 REMEMBERED_BEARINGS = 2048  # Twice what an MQTT broker may deliver again after a lost connection.
 _PRINT_BYTES = 8  # A new bearing is then taken for a repeat about once in 10^15.
 

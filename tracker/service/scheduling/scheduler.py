@@ -19,10 +19,11 @@ from typing import TypeVar
 from tracker.config import Config
 from tracker.errors import BearingError, set_option
 from tracker.service.scheduling.batches import Batches
-from tracker.service.scheduling.guarded_track import EMPTY_SITE, GuardedTrack
+from tracker.service.scheduling.guarded_track import GuardedTrack
 from tracker.service.scheduling.track_queue import Arrival, TrackQueue, Turn
 from tracker.service.scheduling.waiters import Waiters
 from tracker.service.scheduling.workload import Workload
+from tracker.site.snapshot import EMPTY_SITE
 
 Result = TypeVar("Result")
 
