@@ -1,6 +1,5 @@
 """Gather what the finals show of the sensors, say when it is worth solving, and keep the answer."""
 
-import struct
 import zlib
 from collections import deque
 from typing import Self, TypeVar
@@ -10,6 +9,7 @@ from msgspec.structs import replace
 
 from tracker.config import Config
 from tracker.config.tracking import PLACE_KEYS
+from tracker.envelope import Envelope
 from tracker.errors import InputError
 from tracker.messages import Estimate
 from tracker.models.grid import grid_of
@@ -20,7 +20,7 @@ from tracker.site.stretches import COLUMNS, OpenStretch, Stretch
 
 Stored = TypeVar("Stored")
 VERSION = 1
-_MAGIC, _HEADER = b"ASIT", struct.Struct("<4sHI")
+_ENVELOPE = Envelope(b"ASIT", VERSION, "a record of a site", "the site's record")
 MOST_OPEN, MOST_KEPT = 16, 48  # Stretches. Further tracks wait for one of the open ones to fill or fall idle.
 _OLDEST = 40 * MOST_KEPT  # A stretch is forgotten once so many have come after it.
 _LEAST_PATIENCE, _MOST_PATIENCE = 256.0, 65_536.0
@@ -222,17 +222,11 @@ def _packed(value: object) -> bytes:
 def sealed(encoded: bytes) -> bytes:
     """Compressed, behind its version and checksum."""
     body = zlib.compress(encoded, 1)
-    return _HEADER.pack(_MAGIC, VERSION, zlib.crc32(body)) + body
+    return _ENVELOPE.wrap(body)
 
 
 def _unpacked(data: bytes, kind: type[Stored]) -> Stored:
-    if len(data) < _HEADER.size or data[:4] != _MAGIC:
-        raise InputError("not a record of a site")
-    (_, version, checksum), body = _HEADER.unpack_from(data), data[_HEADER.size :]
-    if version != VERSION:
-        raise InputError(f"the site's record has format {version}, and this release reads {VERSION}")
-    if zlib.crc32(body) != checksum:
-        raise InputError("the site's record is damaged: its checksum does not match")
+    _, body = _ENVELOPE.open(data)
     try:
         return msgspec.msgpack.decode(zlib.decompress(body), type=kind)
     except (msgspec.DecodeError, zlib.error) as error:

@@ -12,6 +12,7 @@ import msgspec
 from msgspec.structs import replace
 
 from tracker.config import Config
+from tracker.envelope import Envelope
 from tracker.errors import InputError
 from tracker.filters.level import Level
 from tracker.filters.model import Array
@@ -28,7 +29,7 @@ from tracker.tracking.storage import fields, format_1, format_2
 from tracker.tracking.window.window import Window
 
 VERSION = 3
-_MAGIC, _HEADER = b"ATRK", struct.Struct("<4sHI")
+_ENVELOPE = Envelope(b"ATRK", VERSION, "a track checkpoint", "the track checkpoint")
 _ZLIB = b"x"  # How a zlib stream starts, and no MessagePack map does.
 _DAMAGE = msgspec.DecodeError, ValueError, TypeError, LookupError, AttributeError, struct.error, zlib.error
 
@@ -97,7 +98,7 @@ def dump(
         site,
     )  # fmt: skip
     body = zlib.compress(fields.encode(saved), 1) if any(shed) else fields.encode(saved)
-    return _HEADER.pack(_MAGIC, VERSION, zlib.crc32(body)) + body
+    return _ENVELOPE.wrap(body)
 
 
 def _without_leftovers(scan: Scan, is_shed: bool) -> Scan:
@@ -115,13 +116,7 @@ def _without_leftovers(scan: Scan, is_shed: bool) -> Scan:
 
 def load(data: bytes, config: Config) -> Saved:
     """Raises `InputError` unless the bytes are a whole checkpoint. `config` fills what format 1 left out."""
-    if len(data) < _HEADER.size or data[:4] != _MAGIC:
-        raise InputError("not a track checkpoint")
-    (_, version, checksum), body = _HEADER.unpack_from(data), data[_HEADER.size :]
-    if not 1 <= version <= VERSION:
-        raise InputError(f"the track checkpoint has format {version}, and this release reads 1 to {VERSION}")
-    if zlib.crc32(body) != checksum:
-        raise InputError("the track checkpoint is damaged: its checksum does not match")
+    version, body = _ENVELOPE.open(data)
     try:
         body = zlib.decompress(body) if body.startswith(_ZLIB) else body
         if version == 1:

@@ -1,6 +1,5 @@
 """A source as bytes: a magic word, a format version, a CRC-32 of the rest, then zipped MessagePack."""
 
-import struct
 import zlib
 from typing import Any
 
@@ -9,15 +8,16 @@ import numpy as np
 
 from tracker.association.associator import Memory
 from tracker.association.kernels.records import STORED
+from tracker.envelope import Envelope
 from tracker.errors import InputError
 from tracker.filters.model import Array
 from tracker.messages import Estimate
 from tracker.models.towing import Towing
-from tracker.site.snapshot import Snapshot
+from tracker.site.snapshot import EMPTY_SITE, Snapshot
 from tracker.tracking.targets.target import TargetRecord
 
 VERSION = 1
-_MAGIC, _HEADER = b"ATGS", struct.Struct("<4sHI")
+_ENVELOPE = Envelope(b"ATGS", VERSION, "a checkpoint of unlabelled targets", "the targets' checkpoint")
 # An array is tagged with a checksum of its type, so a record whose fields have changed is never misread.
 _TAGS = {dtype: zlib.crc32(str(dtype.descr).encode()) for dtype in (np.dtype("f8"), *STORED)}
 _TAGGED = {tag: dtype for dtype, tag in _TAGS.items()}
@@ -34,7 +34,7 @@ class Progress(msgspec.Struct):
     cap: int | None = None
     first_proposals: int = 0
     due: list[Estimate] = []  # Finals that `assign` brought about, which the next `finish` hands over.
-    site: Snapshot = Snapshot()
+    site: Snapshot = EMPTY_SITE
 
 
 class Saved(msgspec.Struct):
@@ -49,18 +49,12 @@ class Saved(msgspec.Struct):
 
 def dump(saved: Saved) -> bytes:
     body = zlib.compress(msgspec.msgpack.encode(saved, enc_hook=_pack_array), 1)
-    return _HEADER.pack(_MAGIC, VERSION, zlib.crc32(body)) + body
+    return _ENVELOPE.wrap(body)
 
 
 def load(data: bytes) -> Saved:
     """Raises `InputError` unless the bytes are a whole checkpoint."""
-    if len(data) < _HEADER.size or data[:4] != _MAGIC:
-        raise InputError("not a checkpoint of unlabelled targets")
-    (_, version, checksum), body = _HEADER.unpack_from(data), data[_HEADER.size :]
-    if version != VERSION:
-        raise InputError(f"the targets' checkpoint has format {version}, and this release reads {VERSION}")
-    if zlib.crc32(body) != checksum:
-        raise InputError("the targets' checkpoint is damaged: its checksum does not match")
+    _, body = _ENVELOPE.open(data)
     try:
         saved = msgspec.msgpack.decode(zlib.decompress(body), type=Saved, dec_hook=_unpack_array)
         saved.memory.check()
